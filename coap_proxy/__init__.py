@@ -1,0 +1,1 @@
+"""The HTTP-CoAP cross proxy and simulated appliances."""

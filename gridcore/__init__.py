@@ -1,0 +1,1 @@
+"""What every protocol needs: XML binding, TLS, identity, store, bus, clock and fleet."""

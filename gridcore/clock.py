@@ -1,0 +1,144 @@
+"""Time as a dependency, so that tests and simulations can step it."""
+
+import asyncio
+import contextlib
+import heapq
+import itertools
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime, timedelta
+
+__all__ = ["Clock", "SimulatedClock", "SystemClock"]
+
+
+class Clock(ABC):
+    """The time that protocol logic runs on. TLS and I/O timeouts use wall time instead."""
+
+    @abstractmethod
+    def time(self) -> float:
+        """Seconds since 1970, UTC."""
+
+    @abstractmethod
+    async def wait(self, wake: asyncio.Event, until: float | None) -> None:
+        """Return when `wake` is set or the clock reads `until`, whichever is first."""
+
+    def now(self) -> datetime:
+        return datetime.fromtimestamp(self.time(), UTC)
+
+    async def sleep(self, seconds: float) -> None:
+        await self.wait(asyncio.Event(), self.time() + seconds)
+
+    def spawn(self, work: Awaitable[None], name: str | None = None) -> asyncio.Task[None]:
+        """Start a background loop that does all its idling in `wait` or `sleep`.
+
+        A simulated clock moves only while every such loop is idle.
+        """
+        task = asyncio.ensure_future(work)
+        if name:
+            task.set_name(name)
+        return task
+
+
+class SystemClock(Clock):
+    """The machine's clock."""
+
+    _LONGEST_NAP = 30.0  # so that a step of the system clock is noticed
+
+    def time(self) -> float:
+        return time.time()
+
+    async def wait(self, wake: asyncio.Event, until: float | None) -> None:
+        if until is None:
+            await wake.wait()
+            return
+        while not wake.is_set() and (left := until - self.time()) > 0:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(left, self._LONGEST_NAP)):
+                    await wake.wait()
+
+
+class SimulatedClock(Clock):
+    """A clock that moves only when told, from one sleeper's deadline to the next."""
+
+    _SETTLE_TIMEOUT = 60.0
+
+    def __init__(self, start: datetime | float) -> None:
+        self._time = start.timestamp() if isinstance(start, datetime) else float(start)
+        self._deadlines: list[tuple[float, int, asyncio.Future[None]]] = []
+        self._order = itertools.count()
+        self._loops: set[asyncio.Task[None]] = set()
+        self._idle: dict[object, Callable[[], bool]] = {}
+        self._activity = asyncio.Event()
+
+    def time(self) -> float:
+        return self._time
+
+    def spawn(self, work: Awaitable[None], name: str | None = None) -> asyncio.Task[None]:
+        task = super().spawn(work, name)
+        self._loops.add(task)
+        task.add_done_callback(self._forget)
+        return task
+
+    def _forget(self, task: asyncio.Task[None]) -> None:
+        self._loops.discard(task)
+        self._activity.set()
+
+    async def wait(self, wake: asyncio.Event, until: float | None) -> None:
+        if wake.is_set() or (until is not None and until <= self._time):
+            await asyncio.sleep(0)
+            return
+        due: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        if until is not None:
+            heapq.heappush(self._deadlines, (until, next(self._order), due))
+        woken = asyncio.ensure_future(wake.wait())
+        task = asyncio.current_task()
+        self._idle[task] = lambda: not (due.done() or woken.done() or wake.is_set())
+        self._activity.set()
+        try:
+            await asyncio.wait([due, woken], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            del self._idle[task]
+            due.cancel()
+            woken.cancel()
+
+    def _busy(self) -> list[asyncio.Task[None]]:
+        me = asyncio.current_task()
+        return [
+            task
+            for task in self._loops
+            if task is not me and not (task in self._idle and self._idle[task]())
+        ]
+
+    async def settle(self) -> None:
+        """Wait until every spawned loop is idle."""
+        try:
+            async with asyncio.timeout(self._SETTLE_TIMEOUT):
+                await asyncio.sleep(0)
+                while self._busy():
+                    self._activity.clear()
+                    await self._activity.wait()
+        except TimeoutError:
+            names = ", ".join(sorted(task.get_name() for task in self._busy()))
+            raise TimeoutError(f"the simulated clock waits for loops still busy: {names}") from None
+
+    async def advance(self, by: timedelta | float) -> None:
+        """Move on, stopping at each deadline on the way until the loops are idle again."""
+        end = self._time + (by.total_seconds() if isinstance(by, timedelta) else by)
+        await self.settle()
+        while self._deadlines and self._deadlines[0][0] <= end:
+            deadline, _, due = heapq.heappop(self._deadlines)
+            if due.done():
+                continue
+            self._time = max(self._time, deadline)
+            due.set_result(None)
+            while self._deadlines and self._deadlines[0][0] <= self._time:
+                _, _, due = heapq.heappop(self._deadlines)
+                if not due.done():
+                    due.set_result(None)
+            await self.settle()
+        self._time = end
+
+    def jump(self, by: timedelta | float) -> None:
+        """Step the clock without running anything, as a correction of the system time does."""
+        self._time += by.total_seconds() if isinstance(by, timedelta) else by

@@ -1,0 +1,1 @@
+"""OpenADR 2.0b: the generated model, signatures, the VTN and the VEN."""

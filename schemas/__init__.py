@@ -1,0 +1,1 @@
+"""The official XSDs: finding them, validating against them, generating the models."""

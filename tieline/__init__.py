@@ -1,0 +1,1 @@
+"""The head-end, its command line and its simulations."""

@@ -1,0 +1,70 @@
+"""The `tieline` command. Each subcommand's module is imported only when it runs."""
+
+import importlib
+import sys
+from typing import Any
+
+import click
+
+from gridcore.errors import TielineError
+
+__all__ = ["main"]
+
+# name: (module in this package, which defines `command`; one line for `tieline --help`)
+_COMMANDS = {
+    "serve": ("serve", "Run the head-end."),
+    "demo": ("demo", "Run a head-end and a neighbourhood through one day."),
+    "enroll": ("enroll", "Admit a device, an aggregator or a VEN."),
+    "dispatch": ("dispatch", "Send one instruction, in each target's protocol."),
+    "events": ("events", "List, show, modify or cancel dispatches."),
+    "devices": ("devices", "List, show, rekey or remove devices."),
+    "groups": ("groups", "List groups, add one, or move devices."),
+    "defaults": ("defaults", "Set the limits that hold when no event does."),
+    "readings": ("readings", "Print a device's meter readings."),
+    "certs": ("certs", "Issue, inspect, diagnose and revoke certificates."),
+    "xml": ("xml", "Check, show or convert a message of either protocol."),
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module = importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name][0]}")
+        command: click.Command = module.command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except TielineError as error:
+            raise click.ClickException(str(error)) from error
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            where = f"{error.filename}: " if error.filename else ""
+            raise click.ClickException(f"{where}{error.strerror or error}") from error
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="tieline")
+def cli() -> None:
+    """IEEE 2030.5 and OpenADR 2.0b for utilities, vendors and devices.
+
+    \b
+    Example:
+      tieline serve
+      tieline enroll device inverter-1
+      tieline dispatch --to inverter-1 --for 30m --export-limit 1500W
+    """
+
+
+def main() -> None:
+    cli(sys.argv[1:], prog_name="tieline")
