@@ -1,0 +1,66 @@
+"""Writes that leave either the old content or the new, also after a crash."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+__all__ = ["PRIVATE", "PUBLIC", "create_folder", "replace_file"]
+
+PRIVATE = 0o600
+PUBLIC = 0o644
+
+
+def replace_file(path: Path, content: bytes, mode: int = PUBLIC) -> None:
+    draft = _draft_of(path)
+    try:
+        _write(draft, content, mode)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    _sync_folder(path.parent)
+
+
+def create_folder(folder: Path, files: Mapping[str, tuple[bytes, int]]) -> bool:
+    """Make `folder` appear with all of `files` (name: content, mode), for its owner only.
+
+    False, with nothing changed, if it holds files already: another process may have won.
+    """
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    draft = _draft_of(folder)
+    draft.mkdir(mode=0o700)
+    try:
+        for name, (content, mode) in files.items():
+            _write(draft / name, content, mode)
+        _sync_folder(draft)
+        try:
+            draft.rename(folder)
+        except OSError:
+            if folder.is_dir():
+                return False
+            raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    _sync_folder(folder.parent)
+    return True
+
+
+def _draft_of(path: Path) -> Path:
+    return path.parent / f".draft-{secrets.token_hex(8)}"
+
+
+def _write(path: Path, content: bytes, mode: int) -> None:
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync_folder(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
