@@ -1,1 +1,51 @@
-"""The HTTP-CoAP cross proxy and simulated appliances."""
+"""The HTTP-CoAP cross proxy, simulated appliances, and a client for appliances."""
+
+from coap_proxy.appliances.client import ApplianceClient
+from coap_proxy.appliances.models import (
+    Appliance,
+    Battery,
+    EvCharger,
+    Meter,
+    ShiftableLoad,
+    Thermostat,
+    clear_sky,
+)
+from coap_proxy.appliances.server import ApplianceServer
+from coap_proxy.appliances.state import Description, Job, State
+from coap_proxy.discovery import Link
+from coap_proxy.errors import CoapError, Forbidden, NoAnswer, Refused, SettingsError, Unreachable
+from coap_proxy.proxy import Proxy
+from coap_proxy.security import create_oscore_pair
+from coap_proxy.senml import Record, decode_senml, encode_senml
+from coap_proxy.settings import HttpTargetSettings, ProxySettings, TargetSettings, TlsSettings
+
+__all__ = [
+    "Appliance",
+    "ApplianceClient",
+    "ApplianceServer",
+    "Battery",
+    "CoapError",
+    "Description",
+    "EvCharger",
+    "Forbidden",
+    "HttpTargetSettings",
+    "Job",
+    "Link",
+    "Meter",
+    "NoAnswer",
+    "Proxy",
+    "ProxySettings",
+    "Record",
+    "Refused",
+    "SettingsError",
+    "ShiftableLoad",
+    "State",
+    "TargetSettings",
+    "Thermostat",
+    "TlsSettings",
+    "Unreachable",
+    "clear_sky",
+    "create_oscore_pair",
+    "decode_senml",
+    "encode_senml",
+]

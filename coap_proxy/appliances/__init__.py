@@ -1,0 +1,1 @@
+"""Simulated appliances, the CoAP server that exposes one, and the client that commands one."""
