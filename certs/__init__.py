@@ -1,6 +1,9 @@
 """The certificate authority: issue, inspect and diagnose certificates of both protocols."""
 
 from certs.authority import Authority, Issued
+from certs.inspection import Finding, check_chain, describe, profile_of
+from certs.probe import check_url
+from certs.specimens import Specimens
 from certs.verify import chain_problem
 from gridcore.pem import CertificateError, Credential, read_certificate
 
@@ -8,7 +11,13 @@ __all__ = [
     "Authority",
     "CertificateError",
     "Credential",
+    "Finding",
     "Issued",
+    "Specimens",
     "chain_problem",
+    "check_chain",
+    "check_url",
+    "describe",
+    "profile_of",
     "read_certificate",
 ]

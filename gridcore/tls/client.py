@@ -73,7 +73,8 @@ def _context(
     objection: Callable[[Peer], str | None],
 ) -> ssl.SSLContext:
     if isinstance(identity, Identity):
-        identity, roots = identity.credential, roots or identity.roots
+        roots = roots or identity.roots
+        identity = identity.credential
     if roots is None:
         raise TypeError("a Credential needs roots to go with it")
     check_credential(profile, identity)

@@ -1,0 +1,76 @@
+import json
+import ssl
+
+import pytest
+from click.testing import CliRunner
+
+from certs import Specimens
+from gridcore.tls import ServerTls
+from gridcore.tls.contexts import load_credential
+from tests.support.pki import NAMES, copy_pki
+from tests.support.tls import listening
+from tieline.cli import cli
+
+
+@pytest.fixture(autouse=True)
+def authority(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("TIELINE_DIR", raising=False)
+    return copy_pki(tmp_path / "tieline-data/pki")
+
+
+def certs(line):
+    return CliRunner().invoke(cli, ["certs", *line.split()], catch_exceptions=False)
+
+
+def complaints(line):
+    result = certs(f"check {line} --json")
+    report = json.loads(result.stdout)
+    assert result.exit_code == (0 if report["ok"] else 1)
+    return {f["topic"]: f["text"] for f in report["findings"] if f["verdict"] != "ok"}
+
+
+@pytest.mark.parametrize(("kind", "key"), [("device", "lfdi"), ("ven", "fingerprint")])
+def test_what_is_issued_shows_and_passes(kind, key):
+    assert certs("init").exit_code == 0
+    issued = json.loads(certs(f"issue {kind} one --json").stdout)
+    assert issued[key] in certs("show one").stdout
+    assert complaints("one") == complaints("one/cert.pem") == {}
+    assert certs(f"issue {kind} one").exit_code == 1
+
+
+@pytest.mark.parametrize(
+    ("flaw", "topic", "words"),
+    [
+        ("expired", "dates", "expired on"),
+        ("wrong_curve", "key", "P-384"),
+        ("name_constraints", "profile", "name constraints"),
+        ("self_signed", "chain", "self-signed"),
+    ],
+)
+def test_a_flawed_file_is_explained(tmp_path, flaw, topic, words):
+    pki = Specimens()
+    (tmp_path / "root.pem").write_bytes(pki.roots)
+    (tmp_path / "odd.pem").write_bytes(getattr(pki, flaw)().chain_pem)
+    assert words in complaints("odd.pem --ca root.pem")[topic]
+
+
+def test_handshakes_are_explained(authority):
+    certs("issue device one")
+    ours, stranger = authority.sep2_server(NAMES), Specimens(["other.test"])
+    stock = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    load_credential(stock, ours)
+    vtn = ServerTls.openadr(authority.openadr_server(NAMES), authority.roots())
+    for context, path, topics in [
+        (ServerTls.sep2(ours, authority.roots()).context, "dcap", set()),
+        (vtn.context, "OpenADR2/Simple/2.0b", set()),
+        (stock, "dcap", {"cipher"}),
+        (
+            ServerTls.sep2(stranger.of_depth(3), stranger.roots).context,
+            "dcap",
+            {"chain", "name", "handshake"},
+        ),
+        (None, "dcap", {"connection"}),
+    ]:
+        with listening(context) as (port, _):
+            assert set(complaints(f"https://127.0.0.1:{port}/{path} --identity one")) == topics

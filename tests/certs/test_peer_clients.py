@@ -1,0 +1,32 @@
+"""Third-party clients, with their own TLS settings, accept the server certificates."""
+
+from gridcore.identity import Identity
+from gridcore.tls import ServerTls
+from tests.support.environment import peer_module
+from tests.support.pki import NAMES, shared_authority
+from tests.support.tls import greet, listening
+
+
+def test_py20305_connects_over_ccm8(tmp_path):
+    theirs, authority = peer_module("py20305.client.tls"), shared_authority()
+    authority.issue_device("d").write(tmp_path)
+    device, server = Identity.load(tmp_path), authority.sep2_server(NAMES)
+    context = theirs.create_ssl_context(theirs.TlsConfig(device.cert, device.key, device.ca))
+    with listening(ServerTls.sep2(server, authority.roots()).context) as (port, _):
+        assert greet(port, context)[:2] == ("ECDHE-ECDSA-AES128-CCM8", server.der)
+
+
+async def test_openleadr_connects_with_a_mandatory_suite(tmp_path):
+    authority = shared_authority()
+    authority.issue_ven("v", "rsa").write(tmp_path)
+    ven = Identity.load(tmp_path)
+    client = peer_module("openleadr").OpenADRClient(
+        "v", "https://localhost", cert=str(ven.cert), key=str(ven.key), ca_file=str(ven.ca)
+    )
+    await client._ensure_client_session()
+    context = client.client_session.connector._ssl
+    await client.client_session.close()
+    tls = ServerTls.openadr(authority.openadr_server(NAMES), authority.roots())
+    with listening(tls.context, tls.peer) as (port, seen):
+        assert greet(port, context)[0] == "ECDHE-ECDSA-AES128-SHA256"
+    assert seen[0].fingerprint == ven.fingerprint

@@ -1,0 +1,201 @@
+"""`tieline certs`: the PKI, and why a handshake fails."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import click
+
+from gridcore.errors import TielineError
+from tieline.cli import options
+
+if TYPE_CHECKING:
+    from cryptography import x509
+
+    from certs import Authority
+
+_EXAMPLE_PEN = 32473  # RFC 5612
+
+
+@click.group("certs")
+def command() -> None:
+    """Issue, inspect, diagnose and revoke certificates.
+
+    \b
+    Example:
+      tieline certs check https://localhost:8443/dcap --identity inverter-1
+    """
+
+
+@command.command()
+@options.data_dir
+def init(folder: Path) -> None:
+    """Create the certificate authority. One that exists is kept.
+
+    \b
+    Example:
+      tieline certs init --dir /srv/tieline
+    """
+    click.echo(f"The authority is ready. Clients trust {_authority(folder, create=True).ca}")
+
+
+@command.command()
+@click.argument("kind", type=click.Choice(["device", "ven"], case_sensitive=False))
+@click.argument("name")
+@click.option("--out", type=click.Path(path_type=Path), help="The folder to write [default: NAME].")
+@click.option("--key-type", type=click.Choice(["ecc", "rsa"]), default="ecc", show_default=True)
+@options.data_dir
+@options.as_json
+def issue(
+    kind: str,
+    name: str,
+    out: Path | None,
+    key_type: Literal["ecc", "rsa"],
+    folder: Path,
+    as_json: bool,
+) -> None:
+    """Write an identity folder without admitting its holder, which `tieline enroll` does.
+
+    \b
+    Example:
+      tieline certs issue ven building-7 --key-type rsa
+    """
+    if kind == "device" and key_type == "rsa":
+        raise click.UsageError("An IEEE 2030.5 device has an ECC key. Leave out --key-type.")
+    authority = _authority(folder, create=True)
+    issued = (
+        authority.issue_device(name) if kind == "device" else authority.issue_ven(name, key_type)
+    )
+    out = out or Path(name)
+    issued.write(out)
+    facts = {"name": name, "folder": str(out), **issued.identifiers}
+    click.echo(json.dumps(facts, indent=2) if as_json else _table(facts))
+
+
+@command.command()
+@click.argument("path", type=click.Path(path_type=Path))
+@options.as_json
+def show(path: Path, as_json: bool) -> None:
+    """Print the certificates of a file or an identity folder, with their identifiers.
+
+    \b
+    Example:
+      tieline certs show inverter-1/cert.pem
+    """
+    from certs import describe
+
+    described = [describe(certificate) for certificate in _chain_at(path)]
+    click.echo(json.dumps(described, indent=2) if as_json else "\n\n".join(map(_table, described)))
+
+
+@command.command()
+@click.argument("target")
+@click.option("--identity", type=click.Path(path_type=Path), help="The client to connect as.")
+@click.option("--ca", type=click.Path(path_type=Path), help="The roots to trust.")
+@click.option(
+    "--protocol", type=click.Choice(["sep2", "openadr"]), help="The standard [default: guessed]."
+)
+@options.data_dir
+@options.as_json
+def check(
+    target: str,
+    identity: Path | None,
+    ca: Path | None,
+    protocol: str | None,
+    folder: Path,
+    as_json: bool,
+) -> None:
+    """Say why a certificate file, an identity folder or a handshake with a URL fails.
+
+    The roots are those of --ca, else the identity's, else the head-end's.
+
+    \b
+    Examples:
+      tieline certs check vendor-device.p12 --ca vendor-root.pem
+      tieline certs check https://localhost:8443/dcap --identity inverter-1
+    """
+    from certs import check_chain, check_url, profile_of, read_certificate
+    from gridcore.identity import Identity
+    from gridcore.pem import pem_of
+    from gridcore.tls import OPENADR, SEP2
+
+    is_url = "://" in target
+    if identity and not is_url:
+        raise click.UsageError("--identity goes with a URL. To check a folder, name it alone.")
+    if not is_url and Path(target).is_dir():
+        identity = Path(target)
+    client = Identity.load(identity) if identity else None
+    roots = None
+    if ca:
+        roots = pem_of(read_certificate(ca))
+    elif client:
+        roots = client.roots
+    elif (folder / "pki").is_dir():
+        roots = _authority(folder, create=False).roots()
+    profile = {"sep2": SEP2, "openadr": OPENADR}.get(protocol or "")
+    if is_url:
+        findings = check_url(target, roots, client.credential if client else None, profile)
+    else:
+        chain = _chain_at(Path(target))
+        findings = check_chain(chain, roots, profile or profile_of(chain[0]))
+    passed = all(finding.verdict != "fail" for finding in findings)
+    if as_json:
+        click.echo(json.dumps({"ok": passed, "findings": list(map(asdict, findings))}, indent=2))
+    else:
+        click.echo("\n".join(f"{f.verdict.upper():5} {f.topic:11}{f.text}" for f in findings))
+    if not passed:
+        raise SystemExit(1)
+
+
+@command.command()
+@click.argument("who", metavar="NAME|FILE|LFDI|FINGERPRINT")
+@options.data_dir
+def revoke(who: str, folder: Path) -> None:
+    """Refuse a certificate from its next request on, also on an open connection.
+
+    \b
+    Example:
+      tieline certs revoke inverter-1
+    """
+    from tieline.cli.session import run
+
+    holder = _holder(who)
+    click.echo(run(folder, lambda operator: operator.revoke(**holder)))
+
+
+def _holder(who: str) -> dict[str, Any]:
+    from gridcore.identity import lfdi_of, parse_fingerprint, parse_lfdi
+    from gridcore.pem import der_of
+
+    # A bare word is a name also where a folder has it: that may hold an older certificate.
+    path = Path(who)
+    if path.is_file() or (path.name != who and path.exists()):
+        return {"lfdi": lfdi_of(der_of(_chain_at(path)[0]))}
+    with suppress(TielineError):
+        return {"lfdi": parse_lfdi(who)}
+    with suppress(TielineError):
+        return {"fingerprint": parse_fingerprint(who)}
+    return {"name": who}
+
+
+def _authority(folder: Path, *, create: bool) -> "Authority":
+    from certs import Authority
+
+    return Authority.open(folder / "pki", pen=_EXAMPLE_PEN, create=create)
+
+
+def _chain_at(path: Path) -> "list[x509.Certificate]":
+    from gridcore.identity import Identity
+    from gridcore.pem import read_certificate
+
+    return list(Identity.load(path).credential.chain) if path.is_dir() else read_certificate(path)
+
+
+def _table(facts: dict[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        text = ", ".join(value) if isinstance(value, list) else str(value)
+        return (text if text.isprintable() else repr(text)) or "(none)"
+
+    return "\n".join(f"{name:13}{shown(value)}" for name, value in facts.items())
