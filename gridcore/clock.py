@@ -8,6 +8,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 __all__ = ["Clock", "SimulatedClock", "SystemClock"]
 
@@ -96,7 +97,8 @@ class SimulatedClock(Clock):
         self._idle[task] = lambda: not (due.done() or woken.done() or wake.is_set())
         self._activity.set()
         try:
-            await asyncio.wait([due, woken], return_when=asyncio.FIRST_COMPLETED)
+            either: list[asyncio.Future[Any]] = [due, woken]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         finally:
             del self._idle[task]
             due.cancel()

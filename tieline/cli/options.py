@@ -16,3 +16,5 @@ data_dir = click.option(
 )
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+verbose = click.option("-v", "--verbose", is_flag=True, help="Log in more detail.")

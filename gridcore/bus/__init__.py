@@ -1,0 +1,5 @@
+"""Delivers stored facts to handlers, at least once and in order."""
+
+from gridcore.bus.marks import RefusedError, admit, on
+
+__all__ = ["RefusedError", "admit", "on"]

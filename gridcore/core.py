@@ -1,0 +1,76 @@
+"""What the protocol servers of one head-end share."""
+
+from collections.abc import Sequence
+from datetime import UTC, tzinfo
+
+from msgspec.structs import replace
+from sqlalchemy import URL
+
+from gridcore.bus.bus import Bus
+from gridcore.clock import Clock
+from gridcore.facts import JobReceived
+from gridcore.fleet import Fleet, defaults, dispatches, reports
+from gridcore.fleet.callers import Callers
+from gridcore.fleet.edge import Edges
+from gridcore.limits import ServerLimits
+from gridcore.store import Store, Transaction
+from gridcore.store.outbox import Outbox
+from gridcore.vocabulary import Capability, Device, Job
+
+
+class Core:
+    """The store and what stands on it. A protocol server adds itself to `edges` and `outbox`."""
+
+    def __init__(
+        self,
+        database: str | URL,
+        clock: Clock,
+        *,
+        limits: ServerLimits | None = None,
+        zone: tzinfo = UTC,
+        currency: str = "USD",
+        callback_targets: Sequence[str] = ("loopback",),
+    ) -> None:
+        self.clock = clock
+        self.limits = limits or ServerLimits()
+        self.zone = zone
+        self.currency = currency
+        self.callback_targets = callback_targets
+        self.store = Store(database, clock)
+        self.edges = Edges()
+        self.callers = Callers(self.store)
+        self.outbox = Outbox(self.store)
+        self.fleet = Fleet(self.store, self.edges)
+        self.bus = Bus(self.store, self._handler_fleet, self.limits.handler_seconds)
+
+    def _handler_fleet(self, name: str) -> Fleet:
+        return Fleet(self.store, self.edges, name, deferred=True)
+
+    async def start(self) -> None:
+        """Run the handlers and the senders. The command line does not."""
+        self.callers.start()
+        await self.bus.start()
+        self.outbox.start()
+
+    async def stop(self) -> None:
+        await self.bus.close()
+        await self.outbox.close()
+        await self.callers.close()
+
+    def record_job(self, tx: Transaction, device: Device, job: Job) -> bool:
+        """Publish a job. Returns whether a handler claims it; if none does, answer it yourself.
+
+        Raises RefusedError, whose message is for the device, if an admission check turns it away.
+        """
+        job = replace(job, device=device.name)
+        claimed = self.bus.claims(job, device, tx.now)
+        tx.publish(JobReceived(job, claimed))
+        return claimed
+
+    def record_capability(self, tx: Transaction, device: Device, reported: Capability) -> None:
+        """Store what a device reports, and send it the limits that waited for its rating."""
+        known = reports.capabilities_of(tx, [device]).get(device.id, Capability())
+        reports.record_capability(tx, device, reported)
+        if reported.max_watts not in (None, known.max_watts):
+            defaults.apply(tx, self.edges, [device])
+            dispatches.retry_unreached(tx, self.edges, device)

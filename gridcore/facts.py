@@ -1,0 +1,107 @@
+"""What has happened, as handlers hear of it."""
+
+from datetime import datetime
+from typing import Any
+
+from msgspec import Struct
+
+from gridcore.vocabulary import Capability, Dispatch, Job, Offer, Reading, Reply
+
+__all__ = [
+    "CapabilityReported",
+    "DeviceEnrolled",
+    "DeviceRegistered",
+    "DeviceRemoved",
+    "DispatchChanged",
+    "Fact",
+    "IntervalClosed",
+    "JobReceived",
+    "OfferReceived",
+    "OptScheduleChanged",
+    "ReadingReceived",
+    "ReplyReceived",
+    "Started",
+    "TimerFired",
+]
+
+
+class Fact(Struct, frozen=True):
+    """The base of all facts. A fact is stored under its class name, so keep names unique."""
+
+
+class DeviceEnrolled(Fact, frozen=True):
+    """A client was admitted, by the operator or in band."""
+
+    device: str
+
+
+class DeviceRegistered(Fact, frozen=True):
+    """An admitted client made itself known over the wire."""
+
+    device: str
+
+
+class DeviceRemoved(Fact, frozen=True):
+    device: str
+
+
+class ReadingReceived(Fact, frozen=True):
+    reading: Reading
+
+
+class CapabilityReported(Fact, frozen=True):
+    """Holds all that is now known of the device, not only what changed."""
+
+    capability: Capability
+
+
+class OfferReceived(Fact, frozen=True):
+    offer: Offer
+
+
+class JobReceived(Fact, frozen=True):
+    """`claimed` means that an admission check took the job, so a handler owes it a Grant."""
+
+    job: Job
+    claimed: bool = False
+
+
+class ReplyReceived(Fact, frozen=True):
+    reply: Reply
+
+
+class DispatchChanged(Fact, frozen=True):
+    """A dispatch was made, modified or cancelled."""
+
+    dispatch: Dispatch
+
+
+class OptScheduleChanged(Fact, frozen=True, kw_only=True):
+    """A device said when it is available, or not, or took that back. An open end is None."""
+
+    device: str
+    id: str
+    available: bool
+    windows: tuple[tuple[datetime, datetime | None], ...]
+    reason: str = ""
+    resources: tuple[str, ...] = ()
+    cancelled: bool = False
+
+
+class Started(Fact, frozen=True):
+    """The handler has begun to run. It comes first, at every start of the head-end."""
+
+
+class TimerFired(Fact, frozen=True):
+    """A timer that this handler set is due."""
+
+    name: str
+    due: datetime
+    data: Any = None
+
+
+class IntervalClosed(Fact, frozen=True):
+    """One of the intervals asked for with `@on(IntervalClosed, every=...)` is over."""
+
+    start: datetime
+    end: datetime

@@ -1,0 +1,158 @@
+"""The fleet's tables. Times are seconds since 1970, UTC; bodies are JSON."""
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    Table,
+    Text,
+)
+
+from gridcore.store import Id, metadata
+
+
+def device_column(*, primary_key: bool = True) -> Column[int]:
+    """A `device_id` column whose rows go when their device is removed."""
+    return Column(
+        "device_id",
+        Id,
+        ForeignKey("devices.id", ondelete="CASCADE"),
+        primary_key=primary_key,
+        nullable=False,
+        autoincrement=False,
+    )
+
+
+devices = Table(
+    "devices",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("kind", Text, nullable=False),
+    Column("enrolled", Double, nullable=False),
+    Column("lfdi", LargeBinary, unique=True),
+    Column("pin", Integer),
+    Column("aggregator_id", Id, ForeignKey("devices.id"), index=True),
+    Column("edition", Text),
+    Column("profile", Text),
+    Column("fingerprint", Text, unique=True),
+    Column("ven_id", Text, unique=True),
+    Column("options", LargeBinary, nullable=False),
+    Column("certificate", LargeBinary),
+    Column("pinned", Boolean, nullable=False),
+    Column("last_seen", Double),
+    sqlite_autoincrement=True,  # ids appear in URLs, so none is ever used again
+)
+
+groups = Table(
+    "groups",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("primacy", Integer, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+memberships = Table(
+    "memberships",
+    metadata,
+    device_column(),
+    Column("group_id", Id, ForeignKey("groups.id"), primary_key=True, index=True),
+)
+
+revocations = Table(
+    "revocations",
+    metadata,
+    Column("credential", Text, primary_key=True),  # an LFDI in hex, or a fingerprint
+    Column("at", Double, nullable=False),
+)
+
+warnings = Table(
+    "warnings",
+    metadata,
+    device_column(),
+    Column("message", Text, primary_key=True),
+    Column("times", BigInteger, nullable=False),
+    Column("last", Double, nullable=False),
+)
+
+readings = Table(
+    "readings",
+    metadata,
+    device_column(),
+    Column("start", BigInteger, primary_key=True),
+    Column("quantity", Text, primary_key=True),
+    Column("resource", Text, primary_key=True),
+    Column("channel", Text, primary_key=True),
+    Column("forecast", Boolean, primary_key=True),
+    Column("duration", BigInteger, nullable=False),
+    Column("value", Double, nullable=False),
+    Column("unit", Text, nullable=False),
+    Column("quality", Text, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# The newest reading of each series from which demand can be told.
+latest_demand = Table(
+    "latest_demand",
+    metadata,
+    device_column(),
+    Column("quantity", Text, primary_key=True),
+    Column("resource", Text, primary_key=True),
+    Column("channel", Text, primary_key=True),
+    Column("until", BigInteger, nullable=False),
+    Column("value", Double, nullable=False),
+    Column("watts", Double),
+    sqlite_with_rowid=False,
+)
+
+capabilities = Table(
+    "capabilities", metadata, device_column(), Column("body", LargeBinary, nullable=False)
+)
+
+offers = Table("offers", metadata, device_column(), Column("body", LargeBinary, nullable=False))
+
+defaults = Table(
+    "defaults",
+    metadata,
+    Column("audience", Text, primary_key=True),
+    Column("export_watts", Double),
+    Column("import_watts", Double),
+)
+
+dispatches = Table(
+    "dispatches",
+    metadata,
+    Column("number", Id, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    Column("key", Text, unique=True),
+    Column("audience", Text, nullable=False),
+    Column("until", Double, nullable=False),
+    Column("body", LargeBinary, nullable=False),
+    Index(None, "audience", "until"),
+)
+
+targets = Table(
+    "dispatch_targets",
+    metadata,
+    Column("dispatch_id", Text, ForeignKey("dispatches.id"), primary_key=True),
+    device_column(),
+    Column("refusal", Text),  # why the device does not get it
+    Index(None, "device_id"),
+)
+
+replies = Table(
+    "replies",
+    metadata,
+    Column("number", Id, primary_key=True),
+    Column("dispatch_id", Text, ForeignKey("dispatches.id"), nullable=False),
+    device_column(primary_key=False),
+    Column("body", LargeBinary, nullable=False),
+    Index(None, "dispatch_id", "device_id"),
+    Index(None, "device_id"),
+)

@@ -1,0 +1,7 @@
+"""The HTTP listener that both protocols share: who is calling, and within what limits."""
+
+from gridcore.http.body import BodyError, read_body
+from gridcore.http.forwarded import ProxySettings
+from gridcore.http.listener import Application, Listener, Site
+
+__all__ = ["Application", "BodyError", "Listener", "ProxySettings", "Site", "read_body"]

@@ -1,0 +1,48 @@
+"""Reading a request's body within bounds of size and time."""
+
+import asyncio
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from gridcore.errors import TielineError
+from gridcore.limits import ServerLimits
+
+
+class BodyError(TielineError):
+    """The listener answers with `status` unless the protocol catches it first."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+async def read_body(request: web.BaseRequest, limits: ServerLimits) -> bytes:
+    """The whole body, decompressed if it came so."""
+    most, content = limits.body_bytes, request.content
+    if (request.content_length or 0) > most:
+        raise _too_large(most)
+    if request.headers.get("Expect", "").lower() == "100-continue":
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        request.writer.output_size = 0
+    try:
+        body = content.read_nowait()
+        if not content.at_eof():
+            chunks, size = [body], len(body)
+            async with asyncio.timeout(limits.body_seconds):
+                while size <= most and (chunk := await content.readany()):
+                    chunks.append(chunk)
+                    size += len(chunk)
+            body = b"".join(chunks)
+    except TimeoutError:
+        raise BodyError(408, f"the body did not arrive within {limits.body_seconds:g} s") from None
+    except (web.RequestPayloadError, HttpProcessingError) as error:
+        cause = " ".join(str(error).split())
+        raise BodyError(400, f"the body cannot be decoded: {cause}") from error
+    if len(body) > most:
+        raise _too_large(most)
+    return body
+
+
+def _too_large(most: int) -> BodyError:
+    return BodyError(413, f"the body is over the limit of {most} bytes; send it in smaller parts")

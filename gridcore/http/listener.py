@@ -1,0 +1,234 @@
+"""One port: accepts connections, identifies their certificates, and keeps clients in bounds."""
+
+import asyncio
+import errno
+import functools
+import logging
+import socket
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+from aiohttp import web
+from aiohttp.http_exceptions import BadHttpMethod
+
+from gridcore.errors import TielineError
+from gridcore.http.body import BodyError
+from gridcore.http.forwarded import ProxySettings, forwarded_certificate
+from gridcore.limits import ServerLimits
+from gridcore.store import StoreUnavailableError
+from gridcore.tls import CertificateError, Credential, Peer, ServerTls
+
+log = logging.getLogger(__name__)
+
+# `peer` is None when no certificate was presented. One that has a problem never gets this far.
+Application = Callable[[web.BaseRequest, Peer | None], Awaitable[web.StreamResponse]]
+
+_DRAIN_SECONDS = 10.0
+_BURST_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a protocol server is reached, and how it proves itself when it calls a device."""
+
+    url: str  # scheme, host and port, with no slash at the end
+    host: str  # the address that it is bound to
+    credentials: Sequence[Credential]
+    roots: bytes
+
+
+def _plain(status: int, text: str, retry_after: int | None = None) -> web.Response:
+    headers = {"X-Content-Type-Options": "nosniff"}
+    if retry_after is not None:
+        headers["Retry-After"] = str(retry_after)
+    return web.Response(status=status, text=text + "\n", headers=headers)
+
+
+class _Connection(web.RequestHandler):
+    __slots__ = ("client", "expires", "from_proxy", "head_timer", "listener", "peer", "serving")
+
+    def __init__(self, listener: "Listener", server: web.Server) -> None:
+        loop = asyncio.get_running_loop()
+        options: dict[str, Any] = {"access_log": None}
+        super().__init__(
+            server, loop=loop, keepalive_timeout=listener.limits.idle_seconds, **options
+        )
+        self.listener = listener
+        self.peer: Peer | None = None
+        self.client: bytes | str = ""
+        self.expires = float("inf")
+        self.from_proxy = False
+        self.serving = False
+        self.head_timer: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        listener = self.listener
+        listener.open_connections += 1
+        remote = (transport.get_extra_info("peername") or ("",))[0]
+        self.from_proxy = listener.proxy.trusts(remote)
+        if listener.tls is not None:
+            self.peer = listener.tls.peer(transport.get_extra_info("ssl_object"))
+        self.client = self.peer.lfdi if self.peer else remote
+        if self.peer:
+            self.expires = self.peer.not_after.timestamp()
+        super().connection_made(transport)
+        self._await_head()
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        self.listener.open_connections -= 1
+        self.head_arrived()
+        super().connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        before = self._request_count
+        super().data_received(data)
+        if self._request_count != before:
+            self.head_arrived()
+        elif data and not (self.serving or self._messages or self.head_timer):
+            self._await_head()
+
+    def _await_head(self) -> None:
+        self.head_timer = self._loop.call_later(self.listener.limits.header_seconds, self._give_up)
+
+    def head_arrived(self) -> None:
+        if self.head_timer is not None:
+            self.head_timer.cancel()
+            self.head_timer = None
+
+    def _give_up(self) -> None:
+        self.head_timer = None
+        if not self.serving:
+            self.force_close()
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        if status != 400:
+            return super().handle_error(request, status, exc, message)
+        cause = " ".join((message or "").split())[:200]
+        log.info("malformed HTTP from %s: %r", request.remote, cause)
+        response = _plain(501 if isinstance(exc, BadHttpMethod) else 400, f"bad request: {cause}")
+        response.force_close()
+        return response
+
+
+class Listener:
+    """Serves one application on one port, over mutual TLS unless `tls` is None."""
+
+    def __init__(
+        self,
+        application: Application,
+        tls: ServerTls | None,
+        limits: ServerLimits,
+        *,
+        proxy: ProxySettings | None = None,
+        busy_status: int = 429,
+    ) -> None:
+        self.tls = tls
+        self.limits = limits
+        self.proxy = proxy or ProxySettings()
+        self.open_connections = 0
+        self.port = 0
+        self._application = application
+        self._busy_status = busy_status
+        self._spacing = 1 / limits.requests_per_second if limits.requests_per_second else 0.0
+        self._next_turn: dict[bytes | str, float] = {}
+        self._swept = 0.0
+        self._forwarded = functools.lru_cache(limits.connections)(_forwarded_peer)
+        self._http: web.Server | None = None
+        self._socket: asyncio.Server | None = None
+
+    async def bind(self, host: str, port: int, *, reuse_port: bool = False) -> None:
+        """Take the port, or a free one for 0. Requests are served after `serve`."""
+        http = self._http = web.Server(self._handle)
+        secure: dict[str, Any] = {}
+        if self.tls is not None:
+            secure = {"ssl": self.tls.context, "ssl_handshake_timeout": self.limits.header_seconds}
+        try:
+            family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+            taken = socket.create_server(
+                address,
+                family=family,
+                backlog=4096,
+                reuse_port=reuse_port,
+                dualstack_ipv6=host == "::",
+            )
+        except OSError as error:
+            in_use = error.errno == errno.EADDRINUSE
+            cause = (
+                "it is in use; stop what holds it or choose another" if in_use else error.strerror
+            )
+            raise TielineError(f"cannot listen on {host} port {port}: {cause}") from error
+        self.port = taken.getsockname()[1]
+        self._socket = await asyncio.get_running_loop().create_server(
+            lambda: _Connection(self, http), sock=taken, backlog=4096, start_serving=False, **secure
+        )
+
+    async def serve(self) -> None:
+        if self._socket is not None:
+            await self._socket.start_serving()
+
+    async def close(self) -> None:
+        """Stop accepting, and let the requests under way finish."""
+        if self._socket is not None:
+            self._socket.close()
+        if self._http is not None:
+            self._http.pre_shutdown()
+            await self._http.shutdown(_DRAIN_SECONDS)
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        connection = cast(_Connection, request.protocol)
+        connection.serving = True
+        try:
+            if self.open_connections > self.limits.connections:
+                full = _plain(503, "the server has all the connections that it allows", 5)
+                full.force_close()
+                return full
+            peer, client, expires = connection.peer, connection.client, connection.expires
+            if connection.from_proxy:
+                header = request.headers.getall(self.proxy.header, [""])[-1]
+                peer, client, expires = None, "", float("inf")
+                if header:
+                    peer = self._forwarded(header)
+                    client, expires = peer.lfdi, peer.not_after.timestamp()
+            now = time.time()
+            if peer is not None and (peer.problem or now > expires):
+                return _plain(403, f"your certificate is refused: {peer.problem or 'it expired'}")
+            if self._spacing and not self._has_turn(client):
+                rate = self.limits.requests_per_second
+                return _plain(self._busy_status, f"over {rate:g} requests a second; slow down", 1)
+            return await self._application(request, peer)
+        except StoreUnavailableError as error:
+            log.error("%s", error)
+            return _plain(503, "the server cannot reach its database; try again", 5)
+        except BodyError as error:
+            log.info("%s %r: %s", request.method, request.path, error)
+            refusal = _plain(error.status, str(error))
+            refusal.force_close()
+            return refusal
+        except CertificateError as error:
+            return _plain(403, str(error))
+        finally:
+            connection.serving = False
+
+    def _has_turn(self, client: bytes | str) -> bool:
+        """The generic cell rate algorithm: a steady rate, with some seconds' worth as a burst."""
+        now = time.monotonic()
+        if now - self._swept > 60:
+            self._swept = now
+            self._next_turn = {key: turn for key, turn in self._next_turn.items() if turn > now}
+        turn = max(self._next_turn.get(client, now), now)
+        if turn - now >= _BURST_SECONDS:
+            return False
+        self._next_turn[client] = turn + self._spacing
+        return True
+
+
+def _forwarded_peer(header: str) -> Peer:
+    return Peer.from_certificate(forwarded_certificate(header))

@@ -1,0 +1,16 @@
+"""The head-end's database: group-committed writes, snapshot reads and a change log."""
+
+from gridcore.store.engine import Store, StoreUnavailableError
+from gridcore.store.tables import EVERYTHING, Id, metadata
+from gridcore.store.transaction import Snapshot, Transaction, batches
+
+__all__ = [
+    "EVERYTHING",
+    "Id",
+    "Snapshot",
+    "Store",
+    "StoreUnavailableError",
+    "Transaction",
+    "batches",
+    "metadata",
+]

@@ -1,0 +1,51 @@
+"""Opening SQLite or PostgreSQL with the settings that durability needs."""
+
+import sqlite3
+from typing import Any
+
+from sqlalchemy import URL, Engine, create_engine, event, make_url
+from sqlalchemy.exc import ArgumentError
+
+from gridcore.errors import TielineError, import_extra
+
+_FORMS = "use sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME"
+_BUSY_SECONDS = 30
+
+
+def parse_url(url: str | URL) -> URL:
+    try:
+        parsed = make_url(url)
+    except (ArgumentError, ValueError) as error:
+        raise TielineError(f"the database URL cannot be read: {_FORMS}") from error
+    backend = parsed.drivername.partition("+")[0]
+    if backend in ("postgresql", "postgres"):
+        return parsed.set(drivername="postgresql+psycopg")
+    if backend != "sqlite" or parsed.database in (None, "", ":memory:"):
+        raise TielineError(
+            f"{parsed.render_as_string()} is no database that Tieline can use: {_FORMS}"
+        )
+    return parsed
+
+
+def open_engine(url: str | URL, connections: int) -> Engine:
+    """An engine in autocommit mode: the store itself says BEGIN and COMMIT."""
+    parsed = parse_url(url)
+    on_sqlite = parsed.get_backend_name() == "sqlite"
+    if not on_sqlite:
+        import_extra("psycopg", "postgres")
+    engine = create_engine(
+        parsed,
+        isolation_level="AUTOCOMMIT",
+        pool_size=connections,
+        connect_args={"timeout": _BUSY_SECONDS} if on_sqlite else {"connect_timeout": 5},
+    )
+    if on_sqlite:
+        event.listen(engine, "connect", _make_durable)
+    return engine
+
+
+def _make_durable(connection: sqlite3.Connection, _record: Any) -> None:
+    if connection.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
+        connection.execute("PRAGMA journal_mode=WAL")
+    connection.execute("PRAGMA synchronous=FULL")
+    connection.execute("PRAGMA foreign_keys=ON")

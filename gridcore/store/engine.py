@@ -1,0 +1,256 @@
+"""Runs reads and writes off the event loop, and commits waiting writes as one group."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import msgspec
+from sqlalchemy import URL, Connection, bindparam, delete, func, insert, select
+from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, OperationalError
+
+from gridcore.clock import Clock
+from gridcore.errors import TielineError
+from gridcore.store.connect import open_engine
+from gridcore.store.tables import EVERYTHING, FACTS, changes, facts
+from gridcore.store.transaction import Snapshot, Transaction
+
+T = TypeVar("T")
+Listener = Callable[[Collection[str]], None]
+log = logging.getLogger(__name__)
+
+_READERS = 2
+_LARGEST_GROUP = 256
+_TAIL_SECONDS = 0.2
+_CHANGES_KEPT_SECONDS = 600
+
+# PostgreSQL writers take one lock, as SQLite's do. So ids commit in order, and a write may read
+# and then update without a race. Group commit keeps the lock from limiting throughput.
+_BEGIN_WRITE = {
+    "sqlite": ("BEGIN IMMEDIATE",),
+    "postgresql": ("BEGIN", "SELECT pg_advisory_xact_lock(20305)"),
+}
+_BEGIN_READ = {
+    "sqlite": ("BEGIN",),
+    "postgresql": ("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",),
+}
+
+_LAST_CHANGE = select(func.coalesce(func.max(changes.c.id), 0))
+_ADD_CHANGE = insert(changes).values(id=_LAST_CHANGE.scalar_subquery() + 1).inline()
+_CHANGES_AFTER = select(changes).where(changes.c.id > bindparam("after")).order_by(changes.c.id)
+_ADD_FACTS = insert(facts).inline()
+
+
+class StoreUnavailableError(TielineError):
+    """The database is away, full or damaged. The write is not acknowledged; try again later."""
+
+
+@dataclass(slots=True)
+class _Write:
+    work: Callable[[Transaction], Any]
+    done: asyncio.Future[Any]
+    result: Any = None
+    error: Exception | None = None
+
+
+def _is_outage(error: Exception) -> bool:
+    # A plain DatabaseError is how SQLite reports a damaged file.
+    return isinstance(error, OperationalError | InterfaceError) or type(error) is DatabaseError
+
+
+class Store:
+    """The database of one head-end. Several processes may each have one on the same data."""
+
+    def __init__(self, url: str | URL, clock: Clock) -> None:
+        self.clock = clock
+        self.engine = open_engine(url, _READERS + 1)
+        self._origin = secrets.token_hex(8)
+        self._readers = ThreadPoolExecutor(_READERS, "store-read")
+        self._writer = ThreadPoolExecutor(1, "store-write")
+        self._waiting: list[_Write] = []
+        self._committing: asyncio.Task[None] | None = None
+        self._tailing: asyncio.Task[None] | None = None
+        self._seen_change = 0
+        self._listeners: list[Listener] = []
+        self._hooks: list[Callable[[Transaction], None]] = []
+
+    def on_change(self, listener: Listener) -> None:
+        """Call `listener` on the event loop with the keys that each commit touched.
+
+        This process's commits are announced before their writers resume; those of others, once
+        `follow` has been called, within a fraction of a second. EVERYTHING stands for all keys.
+        """
+        self._listeners.append(listener)
+
+    def before_commit(self, hook: Callable[[Transaction], None]) -> None:
+        """Run `hook` at the end of every write that touched a key, inside its transaction."""
+        self._hooks.append(hook)
+
+    async def read(self, work: Callable[[Snapshot], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._readers, self._read, work)
+
+    async def write(self, work: Callable[[Transaction], T]) -> T:
+        """Run `work`, and return its result once the commit is on disk.
+
+        If it raises, its own writes are undone and the rest of its group goes ahead.
+        """
+        write = _Write(work, asyncio.get_running_loop().create_future())
+        self._waiting.append(write)
+        if self._committing is None:
+            self._committing = asyncio.create_task(self._commit_waiting(), name="store-commit")
+        result: T = await write.done
+        return result
+
+    async def follow(self) -> None:
+        """Start to announce what other processes commit."""
+        self._seen_change = await self.read(lambda db: db.execute(_LAST_CHANGE).scalar_one())
+        self._tailing = asyncio.create_task(self._tail(), name="store-tail")
+
+    async def catch_up(self) -> None:
+        """Announce now what other processes have committed."""
+        after = self._seen_change
+        rows = await self.read(lambda db: db.execute(_CHANGES_AFTER, {"after": after}).all())
+        if not rows:
+            return
+        touched = set() if rows[0].id == after + 1 else {EVERYTHING}
+        for row in rows:
+            if row.origin != self._origin:
+                touched.update(msgspec.json.decode(row.touched))
+        self._seen_change = max(self._seen_change, rows[-1].id)
+        self._announce(touched)
+
+    async def close(self) -> None:
+        if self._tailing:
+            self._tailing.cancel()
+            await asyncio.wait([self._tailing])
+        if self._committing:
+            await asyncio.wait([self._committing])
+        await asyncio.to_thread(self._release)
+
+    def _release(self) -> None:
+        self._readers.shutdown()
+        self._writer.shutdown()
+        self.engine.dispose()
+
+    @contextlib.contextmanager
+    def _transaction(self, begin: Mapping[str, tuple[str, ...]]) -> Iterator[Connection]:
+        try:
+            with self.engine.connect() as connection:
+                first, *rest = begin[connection.dialect.name]
+                try:
+                    connection.exec_driver_sql(first)
+                except DBAPIError as error:
+                    if not error.connection_invalidated:
+                        raise
+                    connection.rollback()  # the server restarted since this connection's last use
+                    connection.exec_driver_sql(first)
+                # Leaving the block rolls back whatever has not been committed.
+                for statement in rest:
+                    connection.exec_driver_sql(statement)
+                yield connection
+                connection.exec_driver_sql("COMMIT")
+        except DBAPIError as error:
+            if not _is_outage(error):
+                raise
+            cause = " ".join(str(error.orig).split())
+            where = self.engine.url.render_as_string()
+            raise StoreUnavailableError(f"the database {where} is unavailable: {cause}") from error
+
+    def _read(self, work: Callable[[Snapshot], T]) -> T:
+        with self._transaction(_BEGIN_READ) as connection:
+            return work(Snapshot(connection, self.clock.time()))
+
+    async def _commit_waiting(self) -> None:
+        loop = asyncio.get_running_loop()
+        try:
+            while self._waiting:
+                group = self._waiting[:_LARGEST_GROUP]
+                del self._waiting[:_LARGEST_GROUP]
+                try:
+                    self._announce(await loop.run_in_executor(self._writer, self._commit, group))
+                except Exception as error:
+                    # A commit whose answer was lost may have happened all the same.
+                    self._announce({EVERYTHING})
+                    for write in group:
+                        write.error = error
+                for write in group:
+                    if write.done.cancelled():
+                        continue
+                    if write.error is None:
+                        write.done.set_result(write.result)
+                    else:
+                        write.done.set_exception(write.error)
+        finally:
+            self._committing = None
+
+    def _commit(self, group: list[_Write]) -> set[str]:
+        touched: set[str] = set()
+        published: list[dict[str, Any]] = []
+        with self._transaction(_BEGIN_WRITE) as connection:
+            for write in group:
+                tx = Transaction(connection, self.clock.time())
+                connection.exec_driver_sql("SAVEPOINT one")
+                try:
+                    write.result = write.work(tx)
+                    if tx.touched:
+                        for hook in self._hooks:
+                            hook(tx)
+                    published += [
+                        {"kind": type(f).__name__, "at": tx.time, "body": msgspec.json.encode(f)}
+                        for f in tx.facts
+                    ]
+                    touched |= tx.touched
+                except Exception as error:
+                    if _is_outage(error):
+                        raise
+                    write.error = error
+                    connection.exec_driver_sql("ROLLBACK TO SAVEPOINT one")
+                connection.exec_driver_sql("RELEASE SAVEPOINT one")
+            if published:
+                connection.execute(_ADD_FACTS, published)
+                touched.add(FACTS)
+            if touched:
+                keys = msgspec.json.encode(touched)
+                connection.execute(
+                    _ADD_CHANGE, {"origin": self._origin, "wall_time": time.time(), "touched": keys}
+                )
+        return touched
+
+    def _announce(self, touched: Collection[str]) -> None:
+        if not touched:
+            return
+        for listener in self._listeners:
+            try:
+                listener(touched)
+            except Exception:
+                log.exception("a change listener failed")
+
+    async def _tail(self) -> None:
+        pruned, available = time.monotonic(), True
+        while True:
+            await asyncio.sleep(_TAIL_SECONDS)
+            try:
+                await self.catch_up()
+                if time.monotonic() - pruned > _CHANGES_KEPT_SECONDS / 10:
+                    pruned = time.monotonic()
+                    await self.write(_prune_changes)
+                available = True
+            except StoreUnavailableError as error:
+                if available:
+                    log.error("%s", error)
+                available = False
+
+
+def _prune_changes(tx: Transaction) -> None:
+    # The newest row stays: the next id follows from it.
+    tx.execute(
+        delete(changes).where(
+            changes.c.wall_time < time.time() - _CHANGES_KEPT_SECONDS,
+            changes.c.id < tx.execute(_LAST_CHANGE).scalar_one(),
+        )
+    )

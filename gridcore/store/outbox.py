@@ -1,0 +1,125 @@
+"""Work that a commit asked for and that must happen afterwards: notifications and pushes."""
+
+import asyncio
+import logging
+import random
+from collections.abc import Awaitable, Callable, Collection
+from typing import Any
+
+from sqlalchemy import delete, select, update
+
+from gridcore.errors import TielineError
+from gridcore.store.engine import Store, StoreUnavailableError
+from gridcore.store.tables import EVERYTHING, OUTBOX, outbox
+from gridcore.store.transaction import Transaction
+
+log = logging.getLogger(__name__)
+
+# Given a key and how long it has been failing, in seconds. It reads what to send from the store,
+# so that it sends the present state. It may return the clock time at which to run again.
+Sender = Callable[[str, float], Awaitable[float | None]]
+
+_AT_ONCE = 256
+_LONGEST_BACKOFF = 300.0
+
+
+class DeliveryError(TielineError):
+    """Raised by a sender to be tried again after a back-off."""
+
+
+class Outbox:
+    """Runs a channel's sender for each key that `Transaction.enqueue` named, at least once.
+
+    Keys run side by side, so one that hangs delays no other; one key never runs twice at once.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._clock = store.clock
+        self._senders: dict[str, Sender] = {}
+        self._sending: dict[tuple[str, str], asyncio.Task[None]] = {}
+        self._finished: list[tuple[str, str]] = []
+        self._wake = asyncio.Event()
+        self._loop: asyncio.Task[None] | None = None
+        store.on_change(self._on_change)
+
+    def register(self, channel: str, sender: Sender) -> None:
+        self._senders[channel] = sender
+
+    def start(self) -> None:
+        self._loop = self._clock.spawn(self._run(), "outbox")
+
+    async def close(self) -> None:
+        tasks = [*self._sending.values(), *([self._loop] if self._loop else [])]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        self._sending.clear()
+        self._finished.clear()
+
+    def _on_change(self, touched: Collection[str]) -> None:
+        if OUTBOX in touched or EVERYTHING in touched:
+            self._wake.set()
+
+    async def _run(self) -> None:
+        earliest = (
+            select(outbox)
+            .where(outbox.c.channel.in_(self._senders))
+            .order_by(outbox.c.due)
+            .limit(_AT_ONCE + 1)
+        )
+        while True:
+            self._wake.clear()
+            # Released only here, so that a row read before its send ended is not sent again.
+            while self._finished:
+                del self._sending[self._finished.pop()]
+            try:
+                rows = await self._store.read(lambda db: db.execute(earliest).all())
+            except StoreUnavailableError:
+                await self._clock.sleep(1)
+                continue
+            next_due = None
+            for row in rows:
+                if (row.channel, row.key) in self._sending:
+                    continue
+                if row.due > self._clock.time():
+                    next_due = row.due
+                    break
+                if len(self._sending) < _AT_ONCE:
+                    task = self._clock.spawn(self._send(row), f"{row.channel} {row.key}")
+                    self._sending[row.channel, row.key] = task
+            await self._clock.wait(self._wake, next_due)
+
+    async def _send(self, row: Any) -> None:
+        now = self._clock.time()
+        since = now if row.failing_since is None else row.failing_since
+        outcome: dict[str, Any] = {"attempts": 0, "failing_since": None, "error": None}
+        try:
+            outcome["due"] = await self._senders[row.channel](row.key, now - since)
+        except Exception as error:
+            expected = isinstance(error, TielineError)
+            log.warning("%s %s: %s", row.channel, row.key, error, exc_info=not expected)
+            delay = min(2.0 ** min(row.attempts, 16), _LONGEST_BACKOFF) * random.uniform(0.9, 1.1)
+            outcome = {
+                "attempts": row.attempts + 1,
+                "failing_since": since,
+                "error": str(error) or type(error).__name__,
+                "due": self._clock.time() + delay,
+            }
+        try:
+            await self._store.write(lambda tx: _record(tx, row, outcome))
+        except StoreUnavailableError:
+            await self._clock.sleep(5)
+        finally:
+            self._finished.append((row.channel, row.key))
+            self._wake.set()
+
+
+def _record(tx: Transaction, row: Any, outcome: dict[str, Any]) -> None:
+    this = [outbox.c.channel == row.channel, outbox.c.key == row.key]
+    if outcome["error"] is None:
+        this.append(outbox.c.version == row.version)  # a request made meanwhile is still owed
+    if outcome["due"] is None:
+        tx.execute(delete(outbox).where(*this))
+    else:
+        tx.execute(update(outbox).where(*this).values(outcome))

@@ -1,0 +1,61 @@
+"""Text files as people save them: any common encoding, and perhaps compressed."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+from gridcore.errors import TielineError
+
+__all__ = ["FileError", "read_text"]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+class FileError(TielineError):
+    """A user's file cannot be used. The message says where and why."""
+
+    def __init__(self, path: Path | str, problem: str, line: int | None = None) -> None:
+        super().__init__(f"{path}{'' if line is None else f', line {line}'}: {problem}")
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text with \\n line ends. A legacy code page is never guessed."""
+    try:
+        data = path.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            data = gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise FileError(
+            path, f"cannot read it: {getattr(error, 'strerror', 0) or error}"
+        ) from error
+    if data.startswith(_WORKBOOKS):
+        raise FileError(path, "this is a workbook or an archive; save it as CSV UTF-8")
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    chosen = marked or encoding or _unmarked(data)
+    try:
+        text = data.decode(chosen)
+    except LookupError as error:
+        raise FileError(path, f"{chosen!r} is not a known encoding; try cp1252") from error
+    except UnicodeDecodeError as error:
+        raise FileError(
+            path,
+            f"byte 0x{data[error.start]:02X} is not {chosen}. Save the file as UTF-8, or name "
+            "its code page where the command has --encoding (Western Windows is cp1252)",
+            data.count(b"\n", 0, error.start) + 1,
+        ) from error
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked(data: bytes) -> str:
+    head = data[:200]
+    if head[1::2].count(0) > len(head) / 4:
+        return "utf-16-le"
+    return "utf-16-be" if head[0::2].count(0) > len(head) / 4 else "utf-8"

@@ -1,0 +1,104 @@
+"""The device's side of the vocabulary: one interface over either protocol's client."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import Protocol
+
+from msgspec import Struct
+
+from gridcore.vocabulary import (
+    Action,
+    Capability,
+    Instruction,
+    Job,
+    Limits,
+    Message,
+    Offer,
+    Reading,
+    steps_of,
+)
+
+__all__ = ["Answer", "Follower", "Order", "Uplink"]
+
+
+class Order(Struct, frozen=True, kw_only=True):
+    """A dispatch as its target sees it.
+
+    IEEE 2030.5 carries a shed as a level to stay below, so there it arrives as an ImportLimit.
+    A schedule arrives there as one order a step, and a modification as a cancellation and a new
+    order. The times are the effective ones, after randomisation.
+    """
+
+    id: str
+    instruction: Instruction
+    start: datetime
+    duration: timedelta | None  # None: until cancelled
+    revision: int = 0
+    cancelled: bool = False
+    mandatory: bool = False
+    program: str | None = None
+    resource: str | None = None
+
+    def action_at(self, moment: datetime) -> Action | None:
+        if self.cancelled or moment < self.start:
+            return None
+        length = timedelta.max if self.duration is None else self.duration
+        for start, duration, action in steps_of(self.instruction, self.start, length):
+            if moment - start < duration:
+                return action
+        return None
+
+
+class Answer(Struct, frozen=True, kw_only=True):
+    """Whether the device takes part. `limit_watts` counters with a level that it can keep to.
+
+    Only IEEE 2030.5 can carry a counter-offer; OpenADR sends the yes or no alone.
+    """
+
+    accept: bool = True
+    limit_watts: float | None = None
+
+
+class Follower:
+    """What an uplink tells its device. Override what matters; calls never overlap."""
+
+    async def on_order(self, order: Order) -> Answer:
+        """An order is new, modified or cancelled, or is known from before a restart."""
+        return Answer()
+
+    async def on_change(self, in_force: Sequence[Order], defaults: Limits) -> None:
+        """What is in force changed: an order or one of its steps began or ended.
+
+        `in_force` leaves out what the device declined, and has the highest priority first.
+        """
+
+    async def on_message(self, message: Message) -> None:
+        """A grant, a bill or a notice arrived."""
+
+
+class Uplink(Protocol):
+    """A connection to the head-end above, made from an identity folder, a Follower and a Clock.
+
+    It runs in loops that the clock spawned, and rides out outages. Whatever it is given to send
+    is stored before the call returns and delivered when it can be.
+    """
+
+    async def start(self) -> None:
+        """Begin to connect and follow. It does not wait for the head-end."""
+
+    async def close(self) -> None: ...
+
+    @property
+    def connected(self) -> bool:
+        """Whether the device is registered and its last exchange succeeded."""
+
+    async def report(self, readings: Sequence[Reading]) -> None: ...
+
+    async def describe(self, capability: Capability) -> None: ...
+
+    async def offer(self, offer: Offer) -> None: ...
+
+    async def request(self, job: Job) -> None: ...
+
+    async def answer(self, order_id: str, answer: Answer) -> None:
+        """Change the answer to an order, as when the household opts out later."""

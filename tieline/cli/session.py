@@ -1,0 +1,72 @@
+"""Running a command's work: on a data folder, or until the user stops it."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from tieline.headend import HeadEnd
+    from tieline.operator import Operator
+
+T = TypeVar("T")
+
+
+def run_loop(work: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run`, on uvloop where there is one."""
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.run(work)
+    return uvloop.run(work)
+
+
+class _OneLine(logging.Formatter):
+    """Keeps a client's text from forging a log line or steering the terminal."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        line = super().formatMessage(record)
+        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+
+
+def start_logging(verbose: bool = False) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%dT%H:%M:%S%z"))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+    for package in ("coap_proxy", "gridcore", "ieee2030_5", "market", "openadr", "tieline"):
+        logging.getLogger(package).setLevel(logging.DEBUG if verbose else logging.INFO)
+
+
+@contextlib.contextmanager
+def until_stopped() -> Iterator[asyncio.Event]:
+    """An event that Ctrl-C or SIGTERM sets."""
+    stopped, loop = asyncio.Event(), asyncio.get_running_loop()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        with contextlib.suppress(NotImplementedError):  # Windows raises KeyboardInterrupt instead
+            loop.add_signal_handler(number, stopped.set)
+    yield stopped
+
+
+def run_on(folder: Path, work: Callable[["HeadEnd"], Awaitable[T]], *, create: bool = False) -> T:
+    """Open the head-end's data, without its ports, and do `work` on it."""
+    from tieline.config import Config
+    from tieline.headend import HeadEnd
+
+    async def session() -> T:
+        head_end = HeadEnd(Config.load(folder))
+        try:
+            if not create:
+                head_end.folder.require()
+            await head_end.open()
+            return await work(head_end)
+        finally:
+            await head_end.close()
+
+    return asyncio.run(session())
+
+
+def run(folder: Path, work: Callable[["Operator"], Awaitable[T]], *, create: bool = False) -> T:
+    return run_on(folder, lambda head_end: work(head_end.operator), create=create)

@@ -1,0 +1,139 @@
+"""The data folder: what first use creates in it, and what it remembers."""
+
+import contextlib
+import json
+import secrets
+import socket
+import sqlite3
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import msgspec
+from sqlalchemy import URL
+
+from certs import Authority
+from gridcore.errors import TielineError
+from gridcore.files import PRIVATE, replace_file
+from gridcore.pem import Credential
+from openadr.vtn.settings import BASE_PATH
+from tieline.config import FILE_NAME, CertificateFiles, Config, Settings
+
+_REMEMBERED = "last-start.json"
+_ANY_ADDRESS = ("0.0.0.0", "::")
+
+
+class LastStart(msgspec.Struct, frozen=True, kw_only=True):
+    """What `serve` was last told, so that other commands need not be told again."""
+
+    database: str | None = None
+    sep2_url: str | None = None
+    openadr_url: str | None = None
+    console_url: str | None = None
+
+
+class DataFolder:
+    """The files of one head-end."""
+
+    def __init__(self, config: Config) -> None:
+        self.path = config.folder
+        self.settings = config.settings
+        self.token_file = self.path / "operator-token"
+
+    def require(self) -> None:
+        if not (self.path / FILE_NAME).exists() and not (self.path / _REMEMBERED).exists():
+            raise TielineError(
+                f"{self.path} holds no head-end. Start one with `tieline serve`, or name its "
+                "folder with --dir or TIELINE_DIR."
+            )
+
+    def create(self) -> None:
+        """Add whatever is missing."""
+        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _ = self.authority
+        if not self.token_file.exists():
+            replace_file(self.token_file, secrets.token_urlsafe(32).encode() + b"\n", PRIVATE)
+        if not (self.path / FILE_NAME).exists():
+            replace_file(self.path / FILE_NAME, _commented_defaults().encode())
+
+    @contextlib.contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """Keep a second server off this folder. The system frees the lock if we are killed."""
+        # An SQLite lock, because it works the same on every system.
+        with contextlib.closing(sqlite3.connect(self.path / "serve.lock", timeout=0)) as lock:
+            try:
+                lock.execute("PRAGMA journal_mode=OFF")
+                lock.execute("BEGIN EXCLUSIVE")
+            except sqlite3.OperationalError as error:
+                raise TielineError(
+                    f"another server is running on {self.path}; stop it, or use another --dir"
+                ) from error
+            yield
+
+    @cached_property
+    def authority(self) -> Authority:
+        return Authority.open(self.path / "pki", pen=self.settings.sep2.pen)
+
+    def last_start(self) -> LastStart:
+        path = self.path / _REMEMBERED
+        try:
+            return msgspec.json.decode(path.read_bytes(), type=LastStart)
+        except FileNotFoundError:
+            return LastStart()
+        except msgspec.DecodeError as error:
+            raise TielineError(f"{path} is damaged ({error}); delete it and start again") from error
+
+    def remember(self, start: LastStart) -> None:
+        replace_file(self.path / _REMEMBERED, msgspec.json.encode(start), PRIVATE)
+
+    def named_database(self) -> str | None:
+        return self.settings.server.database or self.last_start().database
+
+    def database(self) -> str | URL:
+        own = URL.create("sqlite", database=str(self.path.resolve() / "tieline.db"))
+        return self.named_database() or own
+
+    def names(self) -> list[str]:
+        """The names in the server's certificates. Devices are sent to the first."""
+        server = self.settings.server
+        bound = socket.gethostname() if server.host in _ANY_ADDRESS else server.host
+        return [*(server.names or [bound]), "localhost", "127.0.0.1", "::1"]
+
+    def url(self, scheme: str, port: int) -> str:
+        name = self.names()[0]
+        return f"{scheme}://{f'[{name}]' if ':' in name else name}:{port}"
+
+    def entry_point(self, kind: str) -> str:
+        """Where a client of this kind begins."""
+        server, last = self.settings.server, self.last_start()
+        if kind == "ven":
+            base = server.openadr_url or last.openadr_url or self.url("https", server.openadr_port)
+            return base.rstrip("/") + BASE_PATH
+        base = server.sep2_url or last.sep2_url or self.url("https", server.sep2_port)
+        return base.rstrip("/") + "/dcap"
+
+    def sep2_credential(self) -> Credential:
+        own = self.settings.tls.sep2
+        return self._load(own) if own else self.authority.sep2_server(self.names())
+
+    def openadr_credentials(self) -> list[Credential]:
+        own = self.settings.tls.openadr
+        return [self._load(files) for files in own] or self.authority.openadr_server(self.names())
+
+    def _load(self, files: CertificateFiles) -> Credential:
+        return Credential.load(self.path / files.cert, self.path / (files.key or files.cert))
+
+
+def _commented_defaults() -> str:
+    head = (
+        "Tieline's settings, each shown with its default. Remove the # to change one, then "
+        "restart the server. docs/configuration.md explains them all."
+    )
+    lines = textwrap.wrap(head, 88, initial_indent="# ", subsequent_indent="# ")
+    tables: dict[str, Any] = msgspec.to_builtins(Settings())
+    for name, table in tables.items():
+        plain = {k: v for k, v in (table or {}).items() if not isinstance(v, dict | None)}
+        if plain:
+            lines += ["", f"[{name}]", *(f"# {k} = {json.dumps(v)}" for k, v in plain.items())]
+    return "\n".join(lines) + "\n"

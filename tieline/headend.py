@@ -1,0 +1,184 @@
+"""One head-end: its store, its two protocol servers, its handlers and its ports."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Collection
+from typing import Self
+from zoneinfo import ZoneInfo
+
+from aiohttp import web
+from sqlalchemy import select
+
+from gridcore.clock import Clock, SystemClock
+from gridcore.core import Core
+from gridcore.fleet import Fleet, registry
+from gridcore.fleet.tables import devices
+from gridcore.http import Application, Listener, Site
+from gridcore.store import EVERYTHING, StoreUnavailableError
+from gridcore.tls import Peer, ServerTls
+from ieee2030_5.server import Sep2Server
+from openadr.vtn import Vtn
+from tieline import database
+from tieline.config import Config
+from tieline.folder import DataFolder, LastStart
+from tieline.operator import Operator
+from tieline.plugins import load_handler
+
+log = logging.getLogger(__name__)
+
+
+class HeadEnd:
+    """Owns everything of one head-end, so several can run in one process.
+
+    `async with HeadEnd(config) as head_end:` serves until the block ends. `open` alone gives the
+    data without the ports, which is how the command line works beside a running server.
+    """
+
+    def __init__(self, config: Config, clock: Clock | None = None) -> None:
+        self.config = config
+        self.folder = DataFolder(config)
+        settings, server = config.settings, config.settings.server
+        callback_targets = server.callback_targets
+        if callback_targets is None:
+            callback_targets = ("loopback",) if server.on_loopback else ("public",)
+        self.core = Core(
+            self.folder.database(),
+            clock or SystemClock(),
+            limits=settings.limits,
+            zone=ZoneInfo(server.timezone),
+            currency=server.currency,
+            callback_targets=callback_targets,
+        )
+        self.sep2 = Sep2Server(self.core, settings.sep2)
+        self.vtn = Vtn(self.core, settings.openadr)
+        self.operator = Operator(self.core, self.folder)
+        self.sep2_url = self.openadr_url = self.console_url = ""
+        self._ready = False
+        self._opened = False
+        self._tls: dict[bool, ServerTls] = {}  # by whether it is for VENs
+        self._pinned: set[bytes] = set()
+        self._pins_changed = asyncio.Event()
+        self._running = contextlib.AsyncExitStack()
+
+    @property
+    def fleet(self) -> Fleet:
+        return self.core.fleet
+
+    def add_handler(self, handler: object) -> None:
+        """Add a function marked with `@on`, or a module or object with some, before starting."""
+        self.core.bus.add(handler)
+
+    async def open(self) -> None:
+        """Create what the data folder lacks, and bring its database up to date."""
+        if not self._opened:
+            await asyncio.to_thread(self.folder.create)
+            await database.prepare(self.core.store)
+            self._opened = True
+
+    async def start(self) -> None:
+        await self.open()
+        server = self.config.settings.server
+        self._running.enter_context(self.folder.exclusive())
+        for name in server.handlers:
+            self.add_handler(load_handler(name, self.folder.path))
+        roots = self.folder.authority.roots()
+        sep2_credential = await asyncio.to_thread(self.folder.sep2_credential)
+        vtn_credentials = await asyncio.to_thread(self.folder.openadr_credentials)
+        if not self.config.settings.proxy.plain_http:
+            self._tls = {
+                False: ServerTls.sep2(sep2_credential, roots),
+                True: ServerTls.openadr(vtn_credentials, roots),
+            }
+        sep2 = await self._bind(self.sep2.handle, self._tls.get(False), server.sep2_port, 429)
+        vtn = await self._bind(self.vtn.handle, self._tls.get(True), server.openadr_port, 503)
+        console = await self._bind(self._console, None, server.console_port, 429)
+        self.sep2_url = (server.sep2_url or self.folder.url("https", sep2.port)).rstrip("/")
+        self.openadr_url = (server.openadr_url or self.folder.url("https", vtn.port)).rstrip("/")
+        self.console_url = self.folder.url("http", console.port)
+        self.folder.remember(
+            LastStart(
+                database=self.folder.named_database(),
+                sep2_url=self.sep2_url,
+                openadr_url=self.openadr_url,
+                console_url=self.console_url,
+            )
+        )
+        await self.core.store.follow()
+        await self._follow_pins()
+        await self.sep2.start(Site(self.sep2_url, server.host, [sep2_credential], roots))
+        self._running.push_async_callback(self.sep2.close)
+        await self.vtn.start(Site(self.openadr_url, server.host, vtn_credentials, roots))
+        self._running.push_async_callback(self.vtn.close)
+        self._running.push_async_callback(self.core.stop)
+        await self.core.start()
+        for listener in (sep2, vtn, console):
+            self._running.push_async_callback(listener.close)
+            await listener.serve()
+        self._ready = True
+
+    async def close(self) -> None:
+        """Finish the requests under way, then stop."""
+        self._ready = False
+        try:
+            await self._running.aclose()
+        finally:
+            await self.core.store.close()
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self.start()
+        except BaseException:
+            await self.close()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _bind(
+        self, application: Application, tls: ServerTls | None, port: int, busy_status: int
+    ) -> Listener:
+        settings = self.config.settings
+        listener = Listener(
+            application, tls, settings.limits, proxy=settings.proxy, busy_status=busy_status
+        )
+        await listener.bind(settings.server.host, port)
+        self._running.push_async_callback(listener.close)
+        return listener
+
+    async def _console(self, request: web.BaseRequest, _peer: Peer | None) -> web.Response:
+        if request.path != "/healthz":
+            return web.Response(status=404, text="not found\n")
+        if not self._ready:
+            return web.Response(status=503, text="stopping\n")
+        await self.core.store.read(lambda db: db.execute(select(1)).all())
+        return web.Response(text="ok\n")
+
+    async def _follow_pins(self) -> None:
+        """Let the self-signed certificates that the operator admits through the handshake."""
+
+        def on_change(touched: Collection[str]) -> None:
+            if registry.PINS in touched or EVERYTHING in touched:
+                self._pins_changed.set()
+
+        async def keep_pinning() -> None:
+            while True:
+                await self.core.clock.wait(self._pins_changed, None)
+                self._pins_changed.clear()
+                try:
+                    await self._load_pins()
+                except StoreUnavailableError:
+                    self._pins_changed.set()
+                    await self.core.clock.sleep(1)
+
+        self.core.store.on_change(on_change)
+        await self._load_pins()
+        self._running.callback(self.core.clock.spawn(keep_pinning(), "pins").cancel)
+
+    async def _load_pins(self) -> None:
+        query = select(devices.c.kind, devices.c.certificate).where(devices.c.pinned)
+        for kind, der in await self.core.store.read(lambda db: db.execute(query).all()):
+            if der not in self._pinned and (tls := self._tls.get(kind == "ven")):
+                tls.pin(der)
+                self._pinned.add(der)

@@ -1,0 +1,349 @@
+"""What an operator can do. The command line is a thin layer over this."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from msgspec import Struct
+from sqlalchemy import func, select
+
+from certs import Issued
+from gridcore.bus import bus
+from gridcore.core import Core
+from gridcore.errors import TielineError
+from gridcore.fleet import (
+    ConflictError,
+    defaults,
+    dispatches,
+    enrolment,
+    readings,
+    registry,
+    reports,
+)
+from gridcore.fleet.enrolment import Applicant, ApplicantError
+from gridcore.fleet.reports import DeviceWarning
+from gridcore.fleet.tables import devices, groups, memberships, revocations
+from gridcore.identity import sfdi_of
+from gridcore.store import Snapshot, Transaction
+from gridcore.vocabulary import Capability, Device, Dispatch, DispatchStatus, Group, Limits, Reply
+from tieline.admission import Admission, Enrolment
+from tieline.folder import DataFolder
+
+_IDENTITY_FILES = ("key.pem", "cert.pem", "ca.pem", "identity.json")
+
+
+@dataclass(frozen=True)
+class Enrolled:
+    """`issued` holds the new key, and `folder` is where it was written, if anywhere."""
+
+    device: Device
+    url: str
+    issued: Issued | None
+    folder: Path | None
+
+
+class DeviceView(Struct, frozen=True, kw_only=True):
+    name: str
+    kind: str
+    groups: list[str]
+    lfdi: str | None
+    sfdi: int | None
+    fingerprint: str | None
+    ven_id: str | None
+    aggregator: str | None
+    edition: str | None
+    profile: str | None
+    options: dict[str, str]
+    enrolled: datetime
+    last_seen: datetime | None
+    revoked: bool
+
+
+class DeviceDetail(DeviceView, frozen=True, kw_only=True):
+    pin: int | None
+    demand_watts: float | None
+    capability: Capability | None
+    defaults: Limits
+    events: list[str]
+    warnings: list[DeviceWarning]
+
+
+class GroupView(Struct, frozen=True):
+    name: str
+    primacy: int
+    devices: int
+
+
+class EventView(Struct, frozen=True):
+    dispatch: Dispatch
+    status: DispatchStatus
+    reached: list[str]
+    unreached: dict[str, str]
+    replies: list[Reply]
+
+    def latest(self) -> dict[str, Reply]:
+        """Each device's last word, by the time that it gives."""
+        in_order = sorted(self.replies, key=lambda reply: (reply.revision, reply.at))
+        return {reply.device: reply for reply in in_order}
+
+    def tally(self) -> Counter[str]:
+        return Counter(reply.status for reply in self.latest().values())
+
+
+class Operator:
+    """Works on the data folder, whether or not a server is running on it."""
+
+    def __init__(self, core: Core, folder: DataFolder) -> None:
+        self.fleet = core.fleet
+        self.zone = core.zone
+        self._store = core.store
+        self._edges = core.edges
+        self._folder = folder
+
+    async def enroll(self, name: str, **details: object) -> Enrolled:
+        """Admit one client. `details` are the other fields of Enrolment."""
+        return (await self.enroll_all([Enrolment(name=name, **details)]))[0]  # type: ignore[arg-type]
+
+    async def enroll_all(
+        self, asked: Sequence[Enrolment], progress: Callable[[], object] | None = None
+    ) -> list[Enrolled]:
+        """Admit all or none. ApplicantError says which one is at fault."""
+        prepared = await asyncio.to_thread(self._prepare, asked, progress)
+        applicants = [applicant for applicant, _ in prepared]
+        await self._store.read(lambda db: enrolment.vet(db, applicants))
+        # The keys reach the disk first: an enrolment whose key was lost would be of no use.
+        with self._identities() as written:
+            await asyncio.to_thread(self._write_identities, asked, prepared, written)
+            admitted = await self._store.write(
+                lambda tx: enrolment.enroll(tx, self._edges, applicants)
+            )
+        urls = {kind: self._folder.entry_point(kind) for kind in {one.kind for one in asked}}
+        return [
+            Enrolled(device, urls[device.kind], issued, one.out if issued else None)
+            for one, (_, issued), device in zip(asked, prepared, admitted, strict=True)
+        ]
+
+    def _prepare(
+        self, asked: Sequence[Enrolment], progress: Callable[[], object] | None = None
+    ) -> list[tuple[Applicant, Issued | None]]:
+        admission, prepared = Admission(self._folder), []
+        for index, one in enumerate(asked):
+            try:
+                prepared.append(admission.prepare(one))
+            except TielineError as error:
+                raise ApplicantError(index, str(error)) from error
+            if progress:
+                progress()
+        return prepared
+
+    @contextlib.contextmanager
+    def _identities(self) -> Iterator[list[Path]]:
+        """Take back the identities written in this block if it fails."""
+        written: list[Path] = []
+        try:
+            yield written
+        except Exception:
+            for folder in written:
+                for name in _IDENTITY_FILES:
+                    (folder / name).unlink(missing_ok=True)
+                with contextlib.suppress(OSError):
+                    folder.rmdir()
+            raise
+
+    def _write_identities(
+        self,
+        asked: Sequence[Enrolment],
+        prepared: Sequence[tuple[Applicant, Issued | None]],
+        written: list[Path],
+    ) -> None:
+        urls = {kind: self._folder.entry_point(kind) for kind in {one.kind for one in asked}}
+        for index, (one, (applicant, issued)) in enumerate(zip(asked, prepared, strict=True)):
+            if issued is None or one.out is None:
+                continue
+            try:
+                issued.write(one.out, identity_details(applicant, urls[one.kind]))
+            except (TielineError, OSError) as error:
+                raise ApplicantError(index, str(error)) from error
+            written.append(one.out)
+
+    async def rekey(self, name: str, **credential: object) -> Enrolled:
+        """Give a device another certificate, as in Enrolment, and revoke its old one."""
+        device = await self.fleet.device(name)
+        kept = {"kind": device.kind, "pin": device.pin, "ven_id": device.ven_id}
+        kept |= {"edition": device.edition, "profile": device.profile}
+        asked = Enrolment(name=name, **kept, **credential)  # type: ignore[arg-type]
+        prepared = await asyncio.to_thread(self._prepare, [asked])
+        applicant, issued = prepared[0]
+        with self._identities() as written:
+            await asyncio.to_thread(self._write_identities, [asked], prepared, written)
+            device = await self._store.write(
+                lambda tx: enrolment.rekey(tx, self._edges, registry.named(tx, name), applicant)
+            )
+        url = self._folder.entry_point(device.kind)
+        return Enrolled(device, url, issued, asked.out if issued else None)
+
+    async def amend(
+        self, name: str, options: dict[str, str] | None = None, **columns: object
+    ) -> None:
+        """Change a device's `edition`, `profile` or `pin`. An empty option is taken away."""
+
+        def change(tx: Transaction) -> None:
+            device = registry.named(tx, name)
+            merged = {k: v for k, v in {**device.options, **(options or {})}.items() if v}
+            enrolment.amend(tx, self._edges, device, options=merged, **columns)
+
+        await self._store.write(change)
+
+    async def remove(self, name: str) -> None:
+        await self._store.write(
+            lambda tx: enrolment.remove(tx, self._edges, registry.named(tx, name))
+        )
+
+    async def revoke(
+        self, *, name: str | None = None, lfdi: bytes | None = None, fingerprint: str | None = None
+    ) -> str:
+        """Refuse a certificate from its next request on. Returns a sentence that says so."""
+
+        def revoke(tx: Transaction) -> str:
+            device = registry.named(tx, name) if name is not None else None
+            device = device or registry.find_one(tx, lfdi=lfdi)
+            device = device or registry.find_one(tx, fingerprint=fingerprint)
+            if device is not None:
+                enrolment.revoke(tx, registry.credential_of(device.lfdi, device.fingerprint))
+                return (
+                    f"Revoked the certificate of {device.name}. Its history stays; "
+                    "`tieline devices rekey` gives it a new one."
+                )
+            given = filter(None, [lfdi and lfdi.hex().upper(), fingerprint])
+            for credential in given:
+                enrolment.revoke(tx, str(credential))
+            return "Revoked. No enrolled client has that certificate, and none can come with it."
+
+        return await self._store.write(revoke)
+
+    async def devices(self, group: str = registry.ALL) -> list[DeviceView]:
+        return await self._store.read(lambda db: _views(db, group))
+
+    async def device(self, name: str) -> DeviceDetail:
+        def detail(db: Snapshot) -> DeviceDetail:
+            device = registry.named(db, name)
+            (view,) = _views(db, name)
+            return DeviceDetail(
+                **{field: getattr(view, field) for field in view.__struct_fields__},
+                pin=device.pin,
+                demand_watts=readings.demand_of(db, [device]).get(device.id),
+                capability=reports.capabilities_of(db, [device]).get(device.id),
+                defaults=defaults.effective(db, [device])[device.id],
+                events=[one.id for one in dispatches.find(db, dispatches.sent_to(device), 10)],
+                warnings=reports.warnings_of(db, device),
+            )
+
+        return await self._store.read(detail)
+
+    async def groups(self) -> list[GroupView]:
+        query = (
+            select(groups.c.name, groups.c.primacy, func.count(memberships.c.device_id))
+            .outerjoin(memberships)
+            .group_by(groups.c.id)
+            .order_by(groups.c.name)
+        )
+        return await self._store.read(lambda db: [GroupView(*row) for row in db.execute(query)])
+
+    async def add_group(self, name: str, primacy: int | None = None) -> Group:
+        """Make a group or, given a primacy, change that of one that exists."""
+
+        def add(tx: Transaction) -> Group:
+            if primacy is None:
+                return enrolment.add_group(tx, name)
+            if group := registry.find_group(tx, name):
+                return enrolment.set_primacy(tx, self._edges, group, primacy)
+            return enrolment.add_group(tx, name, primacy)
+
+        return await self._store.write(add)
+
+    async def move(
+        self, names: Sequence[str], *, to: Sequence[str], leave: Sequence[str] | None = None
+    ) -> None:
+        """Put devices in the groups `to`. They leave the groups `leave`, by default all others."""
+
+        def move(tx: Transaction) -> None:
+            wanted = {}
+            for name in names:
+                current = [group.name for group in registry.named(tx, name).groups]
+                if stranger := next((g for g in leave or () if g not in current), None):
+                    raise ConflictError(f"{name!r} is not in the group {stranger!r}")
+                kept = [] if leave is None else [g for g in current if g not in leave]
+                wanted[name] = list(dict.fromkeys([*kept, *to]))
+            enrolment.regroup(tx, self._edges, wanted)
+
+        await self._store.write(move)
+
+    async def defaults(self) -> dict[str, Limits]:
+        return await self._store.read(defaults.listed)
+
+    async def set_defaults(self, to: str, limits: Limits) -> dict[str, str]:
+        """Returns the devices that cannot be told, each with the reason."""
+        return await self._store.write(lambda tx: defaults.store(tx, self._edges, to, limits))
+
+    async def events(self, last: int | None = 50) -> list[EventView]:
+        """Newest first."""
+        return await self._store.read(
+            lambda db: [_event(db, dispatch) for dispatch in dispatches.recent(db, last)]
+        )
+
+    async def event(self, dispatch_id: str) -> EventView:
+        return await self._store.read(lambda db: _event(db, dispatches.get(db, dispatch_id)))
+
+    async def parked_facts(self) -> list[bus.ParkedFact]:
+        return await self._store.read(bus.parked_facts)
+
+    async def retry_parked(self) -> int:
+        return await self._store.write(bus.retry_parked)
+
+
+def identity_details(client: Applicant | Device, url: str) -> dict[str, object]:
+    """What identity.json holds besides the certificate's own identifiers."""
+    given = {"pin": client.pin, "ven_id": client.ven_id}
+    given |= {"edition": client.edition, "profile": client.profile}
+    return {"url": url, **{key: value for key, value in given.items() if value is not None}}
+
+
+def _event(db: Snapshot, dispatch: Dispatch) -> EventView:
+    sent = dispatches.delivery(db, dispatch)
+    replies = dispatches.replies_to(db, dispatch.id)
+    return EventView(dispatch, dispatch.status(db.now), sent.reached, sent.unreached, replies)
+
+
+def _views(db: Snapshot, audience: str) -> list[DeviceView]:
+    condition = registry.in_audience(db, audience)
+    found = registry.find(db, condition)
+    seen = {
+        row.id: row.last_seen
+        for row in db.execute(select(devices.c.id, devices.c.last_seen).where(condition))
+    }
+    manager_ids = list({device.aggregator_id for device in found if device.aggregator_id})
+    managers = {device.id: device.name for device in registry.by_ids(db, manager_ids)}
+    revoked = set(db.execute(select(revocations.c.credential)).scalars())
+    return [
+        DeviceView(
+            name=device.name,
+            kind=device.kind,
+            groups=[group.name for group in device.groups],
+            lfdi=device.lfdi.hex().upper() if device.lfdi else None,
+            sfdi=sfdi_of(device.lfdi) if device.lfdi else None,
+            fingerprint=device.fingerprint,
+            ven_id=device.ven_id,
+            aggregator=managers.get(device.aggregator_id or 0),
+            edition=device.edition,
+            profile=device.profile,
+            options=device.options,
+            enrolled=device.enrolled,
+            last_seen=seen[device.id] and datetime.fromtimestamp(seen[device.id], UTC),
+            revoked=registry.credential_of(device.lfdi, device.fingerprint) in revoked,
+        )
+        for device in found
+    ]
