@@ -10,6 +10,7 @@ from gridcore.tls.contexts import load_credential
 from tests.support.pki import NAMES, copy_pki
 from tests.support.tls import listening
 from tieline.cli import cli
+from tieline.cli.certs import _holder
 
 
 @pytest.fixture(autouse=True)
@@ -74,3 +75,13 @@ def test_handshakes_are_explained(authority):
     ]:
         with listening(context) as (port, _):
             assert set(complaints(f"https://127.0.0.1:{port}/{path} --identity one")) == topics
+
+
+def test_revoke_tells_its_four_kinds_of_argument_apart(authority, tmp_path):
+    issued = authority.issue_ven("one")
+    issued.write(tmp_path / "one")
+    assert _holder("one") == {"name": "one"}
+    assert _holder("ab" * 20) == {"lfdi": b"\xab" * 20}
+    assert _holder("ab" * 10) == {"fingerprint": ":".join(["AB"] * 10)}
+    assert _holder("./one") == _holder("one/cert.pem")
+    assert _holder("./one")["fingerprint"] == issued.identifiers["fingerprint"]

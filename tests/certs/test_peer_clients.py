@@ -1,5 +1,7 @@
 """Third-party clients, with their own TLS settings, accept the server certificates."""
 
+import asyncio
+
 from gridcore.identity import Identity
 from gridcore.tls import ServerTls
 from tests.support.environment import peer_module
@@ -16,16 +18,20 @@ def test_py20305_connects_over_ccm8(tmp_path):
         assert greet(port, context)[:2] == ("ECDHE-ECDSA-AES128-CCM8", server.der)
 
 
-async def test_openleadr_connects_with_a_mandatory_suite(tmp_path):
+def test_openleadr_connects_with_a_mandatory_suite(tmp_path):
     authority = shared_authority()
     authority.issue_ven("v", "rsa").write(tmp_path)
     ven = Identity.load(tmp_path)
     client = peer_module("openleadr").OpenADRClient(
         "v", "https://localhost", cert=str(ven.cert), key=str(ven.key), ca_file=str(ven.ca)
     )
-    await client._ensure_client_session()
-    context = client.client_session.connector._ssl
-    await client.client_session.close()
+
+    async def their_context():
+        await client._ensure_client_session()
+        async with client.client_session as session:
+            return session.connector._ssl
+
+    context = asyncio.run(their_context())
     tls = ServerTls.openadr(authority.openadr_server(NAMES), authority.roots())
     with listening(tls.context, tls.peer) as (port, seen):
         assert greet(port, context)[0] == "ECDHE-ECDSA-AES128-SHA256"

@@ -16,8 +16,6 @@ if TYPE_CHECKING:
 
     from certs import Authority
 
-_EXAMPLE_PEN = 32473  # RFC 5612
-
 
 @click.group("certs")
 def command() -> None:
@@ -166,13 +164,14 @@ def revoke(who: str, folder: Path) -> None:
 
 
 def _holder(who: str) -> dict[str, Any]:
-    from gridcore.identity import lfdi_of, parse_fingerprint, parse_lfdi
+    from gridcore.identity import fingerprint_of, lfdi_of, parse_fingerprint, parse_lfdi
     from gridcore.pem import der_of
 
     # A bare word is a name also where a folder has it: that may hold an older certificate.
     path = Path(who)
     if path.is_file() or (path.name != who and path.exists()):
-        return {"lfdi": lfdi_of(der_of(_chain_at(path)[0]))}
+        der = der_of(_chain_at(path)[0])
+        return {"lfdi": lfdi_of(der), "fingerprint": fingerprint_of(der)}
     with suppress(TielineError):
         return {"lfdi": parse_lfdi(who)}
     with suppress(TielineError):
@@ -182,8 +181,9 @@ def _holder(who: str) -> dict[str, Any]:
 
 def _authority(folder: Path, *, create: bool) -> "Authority":
     from certs import Authority
+    from tieline.config import Config
 
-    return Authority.open(folder / "pki", pen=_EXAMPLE_PEN, create=create)
+    return Authority.open(folder / "pki", pen=Config.load(folder).settings.sep2.pen, create=create)
 
 
 def _chain_at(path: Path) -> "list[x509.Certificate]":
