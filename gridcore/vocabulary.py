@@ -410,3 +410,7 @@ class Limits(Struct, frozen=True, kw_only=True):
 
     export_watts: float | None = None
     import_watts: float | None = None
+
+    def __post_init__(self) -> None:
+        for watts in (self.export_watts, self.import_watts):
+            _require_magnitude(watts or 0, "a default limit")

@@ -58,7 +58,7 @@ class Admission:
     def prepare(self, asked: Enrolment) -> tuple[Applicant, Issued | None]:
         check_name(asked.name)
         is_ven = asked.kind == "ven"
-        _check_fit(asked, is_ven)
+        check_fit(asked)
         issued, der, pinned = None, None, False
         if asked.cert is not None:
             der, pinned = self._read(asked.cert, is_ven)
@@ -105,7 +105,9 @@ class Admission:
         return der_of(leaf), pinned
 
 
-def _check_fit(asked: Enrolment, is_ven: bool) -> None:
+def check_fit(asked: Enrolment) -> None:
+    """Refuse details that do not go together, or not with this kind of client."""
+    is_ven = asked.kind == "ven"
     if sum(given is not None for given in (asked.cert, asked.lfdi, asked.fingerprint)) > 1:
         raise TielineError("give only one of a certificate, an LFDI and a fingerprint")
     foreign = ("lfdi", "pin", "profile", "aggregator") if is_ven else ("fingerprint", "ven_id")
@@ -129,3 +131,8 @@ def _ven_id(name: str) -> str:
     if re.fullmatch(r"[A-Za-z][A-Za-z0-9_.-]*", name) and name.lower() not in ("true", "false"):
         return name
     return "ven-" + re.sub(r"[^A-Za-z0-9.-]", lambda found: f"_{ord(found[0]):x}", name)
+
+
+def folder_name(name: str) -> str:
+    """A client's name as one harmless path segment."""
+    return re.sub(r'^[.]|[.]$|[/\\:*?"<>|%]', lambda found: f"%{ord(found[0]):02X}", name)

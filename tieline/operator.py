@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from msgspec import Struct
+from msgspec.structs import replace
 from sqlalchemy import func, select
 
 from certs import Issued
@@ -30,7 +31,7 @@ from gridcore.fleet.tables import devices, groups, memberships, revocations
 from gridcore.identity import sfdi_of
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Capability, Device, Dispatch, DispatchStatus, Group, Limits, Reply
-from tieline.admission import Admission, Enrolment
+from tieline.admission import Admission, Enrolment, check_fit
 from tieline.folder import DataFolder
 
 _IDENTITY_FILES = ("key.pem", "cert.pem", "ca.pem", "identity.json")
@@ -193,6 +194,7 @@ class Operator:
 
         def change(tx: Transaction) -> None:
             device = registry.named(tx, name)
+            check_fit(Enrolment(name=name, kind=device.kind, **columns))  # type: ignore[arg-type]
             merged = {k: v for k, v in {**device.options, **(options or {})}.items() if v}
             enrolment.amend(tx, self._edges, device, options=merged, **columns)
 
@@ -285,9 +287,17 @@ class Operator:
     async def defaults(self) -> dict[str, Limits]:
         return await self._store.read(defaults.listed)
 
-    async def set_defaults(self, to: str, limits: Limits) -> dict[str, str]:
-        """Returns the devices that cannot be told, each with the reason."""
-        return await self._store.write(lambda tx: defaults.store(tx, self._edges, to, limits))
+    async def set_defaults(self, to: str, **watts: float | None) -> dict[str, str]:
+        """Change `export_watts` or `import_watts`; None takes that limit away.
+
+        Returns the devices that cannot be told, each with the reason.
+        """
+
+        def change(tx: Transaction) -> dict[str, str]:
+            limits = replace(defaults.listed(tx, [to]).get(to, Limits()), **watts)
+            return defaults.store(tx, self._edges, to, limits)
+
+        return await self._store.write(change)
 
     async def events(self, last: int | None = 50) -> list[EventView]:
         """Newest first."""

@@ -21,6 +21,7 @@ _COMMANDS = {
     "groups": ("groups", "List groups, add one, or move devices."),
     "defaults": ("defaults", "Set the limits that hold when no event does."),
     "readings": ("readings", "Print a device's meter readings."),
+    "handlers": ("handlers", "See and retry the facts on which a handler kept failing."),
     "certs": ("certs", "Issue, inspect, diagnose and revoke certificates."),
     "xml": ("xml", "Check, show or convert a message of either protocol."),
 }

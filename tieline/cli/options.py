@@ -1,8 +1,27 @@
 """Options that many commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
+
+from gridcore.errors import TielineError
+
+
+class Parsed(click.ParamType[Any]):
+    """A value read by one of our own parsers, whose refusal is a misuse of the command."""
+
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name = name
+        self._parse = parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except TielineError as error:
+            self.fail(str(error), param, ctx)
+
 
 data_dir = click.option(
     "--dir",
@@ -18,3 +37,5 @@ data_dir = click.option(
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 verbose = click.option("-v", "--verbose", is_flag=True, help="Log in more detail.")
+
+encoding = click.option("--encoding", help="The code page of a file that is not Unicode: cp1252.")

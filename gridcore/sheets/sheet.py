@@ -1,0 +1,140 @@
+"""Finding the table in a CSV file: its separator, its header and its rows."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from decimal import Decimal
+from functools import cached_property
+from pathlib import Path
+
+from gridcore.sheets import numbers, times
+from gridcore.text import FileError, read_text
+
+_SEPARATORS = ",;\t|"
+_HEADER_WITHIN = 30
+
+
+def column_key(title: str) -> str:
+    """`Ven ID`, `ven-id` and `VEN_ID` are one column."""
+    return re.sub(r"[\s_-]+", "_", title.strip().lower())
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    line: int
+    cells: Mapping[str, str]
+
+    def __getitem__(self, column: str) -> str:
+        """The trimmed text; empty if the file has no such column."""
+        return self.cells.get(column, "")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    path: Path
+    titles: dict[str, str]  # column key: its title as written
+    rows: list[Row]
+    header_line: int
+
+    def fault(self, row: Row | None, problem: str) -> FileError:
+        return FileError(self.path, problem, row.line if row else self.header_line)
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        return numbers.decimal_mark(cell for row in self.rows for cell in row.cells.values())
+
+    def decimal(self, row: Row, column: str) -> Decimal:
+        try:
+            return Decimal(numbers.plain(row[column], self._decimal_mark))
+        except ValueError as error:
+            raise self.fault(row, f"column {self.titles.get(column, column)}: {error}") from None
+
+    def number(self, row: Row, column: str) -> float:
+        return float(self.decimal(row, column))
+
+    def times(self, column: str, zone: tzinfo) -> list[datetime]:
+        """A whole column, as day and month can only be told apart across rows."""
+        try:
+            return times.parse_column([row[column] for row in self.rows], zone)
+        except times.TimeError as error:
+            raise self.fault(self.rows[error.index], str(error)) from None
+
+
+def read_sheet(
+    path: Path,
+    required: Sequence[str],
+    *,
+    aliases: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+) -> Sheet:
+    """Read the table whose header has the `required` columns. Lines above it are skipped."""
+    text = read_text(path, encoding)
+    aliases = aliases or {}
+
+    def key(title: str) -> str:
+        return aliases.get(column_key(title), column_key(title))
+
+    best: tuple[tuple[int, int, int], str, int, list[str]] | None = None
+    for separator in _SEPARATORS:
+        for position, (line, cells) in enumerate(_records(path, text, separator, strict=False)):
+            if position > _HEADER_WITHIN:
+                break
+            score = (len({key(cell) for cell in cells} & set(required)), len(cells), -line)
+            if best is None or score > best[0]:
+                best = (score, separator, line, cells)
+            if score[0] == len(required):
+                break
+    if best is None:
+        raise FileError(path, f"it is empty; begin with a header line: {','.join(required)}")
+    (found, _, _), separator, header_line, header = best
+    keys = [key(title) for title in header]
+    if missing := [name for name in required if name not in keys]:
+        raise FileError(
+            path,
+            f"the header has no column `{missing[0]}`; it needs {', '.join(required)}",
+            header_line if found else None,
+        )
+    if twice := next((name for name in keys if name and keys.count(name) > 1), None):
+        raise FileError(path, f"the header has `{twice}` twice; keep one", header_line)
+    rows = []
+    for line, cells in _records(path, text, separator, strict=True):
+        if line <= header_line or [key(cell) for cell in cells] == keys:
+            continue
+        if cells[0].startswith("#") and not any(cells[1:]):
+            continue
+        if any(cells[len(keys) :]):
+            problem = f"it has more cells than the header; put text with {separator!r} in quotes"
+            raise FileError(path, problem, line)
+        rows.append(Row(line, {k: cell for k, cell in zip(keys, cells, strict=False) if k}))
+    return Sheet(path, {k: t for k, t in zip(keys, header, strict=True) if k}, rows, header_line)
+
+
+def _records(
+    path: Path, text: str, separator: str, strict: bool
+) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for record in reader:
+            if strict and any("\n" in cell.strip() and separator in cell for cell in record):
+                raise csv.Error("a quote is opened and not closed")
+            cells = [_clean(cell) for cell in record]
+            if any(cells):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise FileError(path, f"not valid CSV: {error}", line) from error
+
+
+def _clean(cell: str) -> str:
+    cell = cell.strip()
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).strip("\u200b\ufeff").strip()
+    if cell.startswith('="') and cell.endswith('"'):  # how spreadsheets are made to keep text
+        return cell[2:-1]
+    return cell

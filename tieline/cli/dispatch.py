@@ -1,0 +1,59 @@
+"""`tieline dispatch`."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from gridcore.vocabulary import Action
+from tieline.cli import instructions, options, session
+from tieline.quantities import parse_time
+
+if TYPE_CHECKING:
+    from tieline.operator import Operator
+
+
+@click.command("dispatch")
+@click.option("--to", required=True, metavar="NAME|GROUP|all", help="Who gets it.")
+@click.option("--start", default="now", metavar="now|+10m|ISO", help="When it begins.")
+@click.option("--for", "duration", required=True, type=instructions.DURATION, help="Such as 30m.")
+@instructions.action_options
+@click.option("--mandatory", is_flag=True, help="Say that opting out may bring a penalty.")
+@click.option("--program", help="A tariff or market context of its own.")
+@click.option("--key", help="A dispatch with a key that was used before is not sent again.")
+@options.data_dir
+@options.as_json
+def command(
+    to: str,
+    start: str,
+    duration: timedelta,
+    mandatory: bool,
+    program: str | None,
+    key: str | None,
+    folder: Path,
+    as_json: bool,
+    **actions: Action | None,
+) -> None:
+    """Send one instruction, in each target's protocol. Quantities are per target.
+
+    \b
+    Example:
+      tieline dispatch --to feeder-7 --start +10m --for 30m --export-limit 1500W
+    """
+    action = instructions.chosen_action(actions, required=True)
+    assert action is not None
+
+    async def send(operator: "Operator") -> None:
+        sent = await operator.fleet.dispatch(
+            action,
+            to=to,
+            start=parse_time(start, operator.fleet.now(), operator.zone),
+            duration=duration,
+            mandatory=mandatory,
+            program=program,
+            key=key,
+        )
+        instructions.print_delivery(sent, operator.zone, as_json)
+
+    session.run(folder, send)

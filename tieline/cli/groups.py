@@ -1,0 +1,74 @@
+"""`tieline groups`."""
+
+from pathlib import Path
+
+import click
+
+from tieline.cli import options, output, session
+
+
+@click.group("groups")
+def command() -> None:
+    """List groups, add one, or move devices between them.
+
+    \b
+    Example:
+      tieline groups add feeder-7
+    """
+
+
+@command.command("list")
+@options.data_dir
+@options.as_json
+def list_(folder: Path, as_json: bool) -> None:
+    """Every group, with its size.
+
+    \b
+    Example:
+      tieline groups list
+    """
+    groups = session.run(folder, lambda operator: operator.groups())
+    if as_json:
+        output.print_json(groups)
+    else:
+        rows = ([group.name, group.primacy, group.devices] for group in groups)
+        empty = "No groups yet. Make one with `tieline groups add`."
+        output.print_table(["name", "primacy", "devices"], rows, empty)
+
+
+@command.command()
+@click.argument("name")
+@click.option("--primacy", type=click.IntRange(0, 255), help="The lower outranks.  [default: 128]")
+@options.data_dir
+def add(name: str, primacy: int | None, folder: Path) -> None:
+    """Make a group. With --primacy, it also changes that of a group that exists.
+
+    \b
+    Example:
+      tieline groups add feeder-7 --primacy 70
+    """
+    group = session.run(folder, lambda operator: operator.add_group(name, primacy), create=True)
+    click.echo(f"The group {group.name} has primacy {group.primacy}.")
+
+
+@command.command()
+@click.argument("names", metavar="NAME... [GROUP]", nargs=-1, required=True)
+@click.option("--to", multiple=True, metavar="GROUP", help="A group to join.")
+@click.option("--from", "leave", multiple=True, metavar="GROUP", help="Leave only this group.")
+@click.option("--keep", is_flag=True, help="Stay in the present groups too.")
+@options.data_dir
+def move(
+    names: tuple[str, ...], to: tuple[str, ...], leave: tuple[str, ...], keep: bool, folder: Path
+) -> None:
+    """Move devices into a group and out of their others. The group's running events follow.
+
+    \b
+    Example:
+      tieline groups move inverter-1 inverter-2 --to feeder-8
+    """
+    if not (to or leave):
+        if len(names) < 2:
+            raise click.UsageError("Name the group, with --to or --from.")
+        names, to = names[:-1], names[-1:]
+    session.run(folder, lambda op: op.move(names, to=to, leave=leave if leave or keep else None))
+    click.echo(f"Moved {', '.join(names)}.")

@@ -1,0 +1,80 @@
+"""The options that say what a dispatch asks for, and how its outcome is printed."""
+
+from collections.abc import Callable
+from datetime import tzinfo
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from gridcore import vocabulary as words
+from tieline import quantities
+from tieline.cli import output
+from tieline.cli.options import Parsed
+
+if TYPE_CHECKING:
+    from gridcore.fleet import Delivery
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+POWER = Parsed("power", quantities.parse_watts)
+DURATION = Parsed("duration", quantities.parse_duration)
+
+
+def _power(kind: Callable[[float], words.Action]) -> Parsed:
+    return Parsed("power", lambda text: kind(quantities.parse_watts(text)))
+
+
+_ACTIONS: dict[str, tuple[Parsed, str]] = {
+    "export-limit": (_power(words.ExportLimit), "Export at most this, such as 1500W."),
+    "import-limit": (_power(words.ImportLimit), "Draw at most this, such as 5kW."),
+    "shed": (_power(words.Shed), "Draw this much less than now, such as 2kW."),
+    "setpoint": (_power(words.Setpoint), "Draw this much; negative is export."),
+    "level": (
+        Parsed("0-3", lambda text: words.Level(click.INT.convert(text, None, None))),
+        "0 normal, 1 moderate, 2 high, 3 special.",
+    ),
+    "price": (
+        Parsed("price", lambda text: words.Price(quantities.parse_price(text))),
+        "Money per kWh, such as 0.31.",
+    ),
+}
+
+
+def action_options(command: F) -> F:
+    for name, (kind, text) in reversed(_ACTIONS.items()):
+        command = click.option(f"--{name}", type=kind, help=text)(command)
+    return command
+
+
+def chosen_action(given: dict[str, words.Action | None], required: bool) -> words.Action | None:
+    chosen = [action for action in given.values() if action is not None]
+    if len(chosen) > 1 or (required and not chosen):
+        raise click.UsageError("Give one of " + ", ".join(f"--{name}" for name in _ACTIONS) + ".")
+    return chosen[0] if chosen else None
+
+
+def dispatch_json(dispatch: words.Dispatch, **more: object) -> dict[str, object]:
+    fields = {name: getattr(dispatch, name) for name in dispatch.__struct_fields__}
+    del fields["duration"]
+    return {
+        **fields,
+        "end": dispatch.end,
+        "duration_s": int(dispatch.duration.total_seconds()),
+        **more,
+    }
+
+
+def print_delivery(sent: "Delivery", zone: tzinfo, as_json: bool) -> None:
+    dispatch = sent.dispatch
+    if as_json:
+        output.print_json(dispatch_json(dispatch, reached=sent.reached, unreached=sent.unreached))
+    else:
+        count = len(sent.reached)
+        click.echo(
+            f"Event {dispatch.id}: {quantities.show_instruction(dispatch.instruction)} for "
+            f"{quantities.show_duration(dispatch.duration)} from "
+            f"{quantities.show_time(dispatch.start, zone)}, to "
+            f"{sent.reached[0] if count == 1 else f'{count} devices'}."
+        )
+        click.echo(f"See the replies with: tieline events show {dispatch.id}")
+    output.warn_unreached(sent.unreached)
