@@ -1,1 +1,6 @@
-"""The official XSDs: finding them, validating against them, generating the models."""
+"""Finds the official XSDs, validates against them, and generates the models from them."""
+
+from schemas.locate import NAMES, SchemaNotFoundError, find_xsd
+from schemas.validate import Validator
+
+__all__ = ["NAMES", "SchemaNotFoundError", "Validator", "find_xsd"]

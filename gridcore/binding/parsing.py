@@ -1,0 +1,34 @@
+"""The one place where untrusted XML is parsed."""
+
+from functools import cache
+
+from lxml import etree
+
+from gridcore.binding.errors import MessageError
+
+MAX_DEPTH = 40  # the deepest real message, Green Button data in a report, needs under 20
+
+_PARSER = etree.XMLParser(
+    resolve_entities=False, load_dtd=False, no_network=True, collect_ids=False
+)
+
+
+@cache
+def _deeper_than(depth: int) -> etree.XPath:
+    return etree.XPath("/*" * (depth + 1), regexp=False)
+
+
+def parse(data: bytes, *, max_depth: int = MAX_DEPTH) -> etree._Element:
+    """The root element of a document. No DTD, entity or network address is ever followed."""
+    try:
+        root = etree.fromstring(data, _PARSER)
+    except etree.XMLSyntaxError as error:
+        if not data.strip():
+            raise MessageError("the message is empty") from None
+        reason = " ".join(str(error.msg).split())[:300]
+        raise MessageError(f"not well-formed XML: {reason}", line=error.lineno) from None
+    if root.getroottree().docinfo.internalDTD is not None:
+        raise MessageError("a DOCTYPE is not allowed; remove it")
+    if too_deep := _deeper_than(min(max_depth, 200))(root):
+        raise MessageError.at(too_deep[0], f"elements are nested more than {max_depth} deep")
+    return root

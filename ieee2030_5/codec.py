@@ -1,0 +1,171 @@
+"""IEEE 2030.5 messages: XML or EXI to models, and back."""
+
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, TypeVar, overload
+
+from lxml import etree
+
+from gridcore import binding
+from gridcore.binding import MAX_DEPTH, MessageError, Model, Notice, to_json
+from gridcore.binding.errors import namespace_of, path_of, shown
+from ieee2030_5 import model as m
+from ieee2030_5.dialects import EDITIONS, NAMESPACE, PROFILES, dialect
+
+__all__ = [
+    "EDITIONS",
+    "NAMESPACE",
+    "PROFILES",
+    "Encoding",
+    "Message",
+    "MessageError",
+    "Notice",
+    "from_json",
+    "read",
+    "to_json",
+    "write",
+]
+
+Encoding = Literal["xml", "exi"]
+M = TypeVar("M", bound=Model, covariant=True)
+
+_AUS_1_1 = "http://csipaus.org/ns"
+_PROFILE_OF = {_AUS_1_1: "csip-aus"} | {uri: name for name, uri in PROFILES.items()}
+_AUS_TAGS = tuple(f"{{{uri}}}*" for uri in _PROFILE_OF)
+
+
+@dataclass(frozen=True, slots=True)
+class Message(Generic[M]):
+    """A model, and what was learnt in reading it."""
+
+    model: M
+    warnings: list[Notice]
+    edition: str  # "2018" or "2023"
+    profile: str | None  # the CSIP-AUS version whose elements it used, if any
+
+
+@overload
+def read(
+    data: bytes,
+    *,
+    expect: type[M],
+    strict: bool = ...,
+    edition: int | str | None = ...,
+    profile: str | None = ...,
+    encoding: Encoding = ...,
+    max_depth: int = ...,
+) -> Message[M]: ...
+@overload
+def read(
+    data: bytes,
+    *,
+    strict: bool = ...,
+    edition: int | str | None = ...,
+    profile: str | None = ...,
+    encoding: Encoding = ...,
+    max_depth: int = ...,
+) -> Message[Model]: ...
+def read(
+    data: bytes,
+    *,
+    expect: type[Model] = Model,
+    strict: bool = False,
+    edition: int | str | None = None,
+    profile: str | None = None,
+    encoding: Encoding = "xml",
+    max_depth: int = MAX_DEPTH,
+) -> Message[Model]:
+    """Read a message, or raise MessageError.
+
+    `expect` is the class (or a base of it) that the message must have. `strict` refuses what
+    would be a warning. The edition and CSIP-AUS elements are recognised by themselves; `edition`
+    is for a message that does not say (when `strict`, for every message), and `profile` also
+    demands what that profile requires.
+    """
+    if encoding == "exi":
+        from ieee2030_5 import exi
+
+        data, edition = exi.decode(data, max_depth=max_depth)
+    root = binding.parse(data, max_depth=max_depth)
+    seen, warnings = _extension(root, strict)
+    if seen is None and namespace_of(root.tag) != NAMESPACE:
+        found = shown(namespace_of(root.tag))
+        raise MessageError.at(root, f"the namespace is {found}, but must be {NAMESPACE}")
+    model, notices, edition = _read_edition(root, strict, edition, seen or profile)
+    if not isinstance(model, expect):
+        needed = "a resource" if expect is Model else expect.__name__
+        raise MessageError.at(root, f"{needed} is expected here")
+    return Message(model, warnings + notices, edition, seen)
+
+
+def _extension(root: etree._Element, strict: bool) -> tuple[str | None, list[Notice]]:
+    """The CSIP-AUS version in use. Elements of other versions are moved into its namespace."""
+    nodes = list(root.iter(*_AUS_TAGS))
+    if not nodes:
+        return None, []
+    spaces = [namespace_of(node.tag) for node in nodes]
+    profile = max((_PROFILE_OF[space] for space in spaces), key=list(PROFILES).index)
+    warnings: list[Notice] = []
+    for node, space in zip(nodes, spaces, strict=True):
+        if space != PROFILES[profile]:
+            cause = f"the namespace {space} should be {PROFILES[profile]}"
+            if strict:
+                raise MessageError.at(node, cause)
+            if not warnings:
+                warnings.append(Notice(f"{cause}; read as that", path_of(node), node.sourceline))
+            node.tag = str(node.tag).replace(space, PROFILES[profile])
+    return profile, warnings
+
+
+def _read_edition(
+    root: etree._Element, strict: bool, edition: int | str | None, profile: str | None
+) -> tuple[Any, list[Notice], str]:
+    binding_edition = strict and edition is not None
+    if root.get("schemaVer") is not None and not binding_edition:
+        edition = "2023"
+    first = dialect(edition or "2018", profile)
+    try:
+        model, notices = first.reader.read(root, strict)
+    except MessageError as error:
+        if binding_edition or first.edition == "2023" or not _uses_2023(root):
+            raise
+        try:
+            return *dialect("2023", profile).reader.read(root, strict), "2023"
+        except MessageError:
+            raise error from None
+    # Ignoring `disabled` would switch on a mode that was sent as switched off.
+    if notices and first.edition == "2018" and root.find(".//*[@disabled]") is not None:
+        return *dialect("2023", profile).reader.read(root, strict), "2023"
+    return model, notices, "2018" if root.get("schemaVer") == "2.1" else first.edition
+
+
+def _uses_2023(root: etree._Element) -> bool:
+    """Whether a message without schemaVer has an element or attribute that 2018 lacks."""
+    old, new = (dialect(edition, None).schema.vocabulary for edition in EDITIONS)
+    added = new - old
+    return any(not added.isdisjoint((node.tag, *node.keys())) for node in root.iter(etree.Element))
+
+
+def write(
+    model: Model,
+    edition: int | str = "2018",
+    profile: str | None = None,
+    *,
+    encoding: Encoding = "xml",
+) -> bytes:
+    """A valid message, or MessageError. Fields of other editions and profiles are left out."""
+    target = dialect(edition, profile)
+    if target.profile and isinstance(model, m.ConnectionPoint):
+        data = dialect("2018", profile).writer.document(model)  # its schema has no schemaVer
+    else:
+        data = target.writer.document(model, ' schemaVer="2.2"' * (target.edition == "2023"))
+    if encoding == "exi":
+        from ieee2030_5 import exi
+
+        return exi.encode(data, target.edition)
+    return data
+
+
+def from_json(data: Any, expect: type[Model] = Model) -> Model:
+    """The model that `to_json` data describes. `write` checks its bounds."""
+    model: Model = binding.from_json(data, m, expect)
+    return model
