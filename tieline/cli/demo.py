@@ -1,0 +1,115 @@
+"""`tieline demo`."""
+
+import math
+import tempfile
+from datetime import tzinfo
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from gridcore.errors import TielineError
+from tieline.cli import options, output, session
+from tieline.quantities import show_duration, show_instruction
+
+if TYPE_CHECKING:
+    from tieline.simulation.peak_day import PeakDay
+
+_SYNTHETIC_HOMES = 20
+
+
+@click.command("demo")
+@click.option("--homes", type=click.IntRange(1, 2000), help="[default: 20, or all in --load]")
+@click.option(
+    "--load",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="A CSV file: `time`, then kW for each home. Its peak day is replayed.",
+)
+@options.encoding
+@options.timezone
+@click.option("--seed", default=1, show_default=True, help="For the synthetic homes.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="tieline-demo",
+    show_default=True,
+    help="Where the plots go.",
+)
+@options.as_json
+def command(
+    homes: int | None,
+    load: Path | None,
+    encoding: str | None,
+    zone: tzinfo,
+    seed: int,
+    out: Path,
+    as_json: bool,
+) -> None:
+    """Run a head-end and a neighbourhood over real TLS, through a day at accelerated time.
+
+    Half the homes speak IEEE 2030.5 and half OpenADR. A handler sees the feeder pass its limit
+    and dispatches a reduction.
+
+    \b
+    Example:
+      tieline demo --homes 50
+    """
+    from gridcore.sheets import read_profiles
+    from tieline.simulation import loads
+    from tieline.simulation.peak_day import intervals_in, run_peak_day
+
+    if load is None:
+        day = loads.synthetic_homes(homes or _SYNTHETIC_HOMES, seed)
+    else:
+        profiles = read_profiles(load, zone=zone, encoding=encoding)
+        if homes and homes > len(profiles.kw):
+            raise TielineError(f"{load} has {len(profiles.kw)} homes; ask for no more than that")
+        day = loads.peak_day(profiles, homes)
+    with (
+        tempfile.TemporaryDirectory(prefix="tieline-demo-") as folder,
+        output.progress("Running the day", intervals_in(day)) as step,
+    ):
+        result = session.run_loop(run_peak_day(day, Path(folder), step))
+
+    from tieline.simulation.plots import plot_peak_day
+
+    plot = out / "feeder.png"
+    plot_peak_day(result, plot)
+    if as_json:
+        output.print_json(result)
+    else:
+        _summarise(result, plot)
+    if not math.isclose(result.sent_kwh, result.stored_kwh, abs_tol=1e-6):
+        raise TielineError("the stored energy differs from what the homes sent")
+
+
+def _summarise(day: "PeakDay", plot: Path) -> None:
+    from tieline.simulation.peak_day import STEP
+
+    def course(kw: list[float]) -> str:
+        over = sum(value > day.limit_kw for value in kw) * STEP
+        at = day.times[kw.index(max(kw))]
+        return f"peak {max(kw):.1f} kW at {at:%H:%M}; over the limit for {show_duration(over)}"
+
+    zone = day.times[0].tzinfo
+    sent = [
+        f"{show_instruction(d.instruction)} a home, {d.start.astimezone(zone):%H:%M} to "
+        f"{d.end.astimezone(zone):%H:%M}"
+        for d in day.dispatches
+    ]
+    output.print_fields(
+        {
+            "Day": f"{day.times[0]:%Y-%m-%d} ({day.times[0].tzname()})",
+            "Homes": f"{day.homes['device']} over IEEE 2030.5, {day.homes['ven']} over OpenADR",
+            "Feeder limit": f"{day.limit_kw:.1f} kW",
+            "Dispatched": "; ".join(sent) or "nothing",
+            "Replies": ", ".join(
+                f"{n} {s.replace('_', ' ')}" for s, n in day.replies.most_common()
+            ),
+            "Without it": course(day.without_kw),
+            "With it": course(day.with_kw),
+            "Energy": f"{day.sent_kwh:.3f} kWh sent, {day.stored_kwh:.3f} kWh stored, "
+            f"in {day.readings} readings",
+            "Plot": plot,
+        }
+    )

@@ -1,0 +1,1 @@
+"""Real head-ends and real clients in one process, on a clock that can be stepped."""
