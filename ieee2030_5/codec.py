@@ -1,6 +1,6 @@
 """IEEE 2030.5 messages: XML or EXI to models, and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, TypeVar, overload
 
 from lxml import etree
@@ -8,6 +8,7 @@ from lxml import etree
 from gridcore import binding
 from gridcore.binding import MAX_DEPTH, MessageError, Model, Notice, to_json
 from gridcore.binding.errors import namespace_of, path_of, shown
+from ieee2030_5 import exi
 from ieee2030_5 import model as m
 from ieee2030_5.dialects import EDITIONS, NAMESPACE, PROFILES, dialect
 
@@ -81,11 +82,28 @@ def read(
     is for a message that does not say (when `strict`, for every message), and `profile` also
     demands what that profile requires.
     """
-    if encoding == "exi":
-        from ieee2030_5 import exi
+    if encoding == "xml":
+        return _read_root(
+            binding.parse(data, max_depth=max_depth), expect, strict, edition, profile
+        )
+    xml, edition = exi.decode(data, str(edition or "2018"), max_depth=max_depth)
+    try:
+        root = binding.parse(xml, max_depth=max_depth)
+        message = _read_root(root, expect, strict, edition, profile)
+    except MessageError as error:
+        error.line = None  # EXI has no lines
+        raise
+    message.warnings[:] = [replace(notice, line=None) for notice in message.warnings]
+    return message
 
-        data, edition = exi.decode(data, max_depth=max_depth)
-    root = binding.parse(data, max_depth=max_depth)
+
+def _read_root(
+    root: etree._Element,
+    expect: type[Model],
+    strict: bool,
+    edition: int | str | None,
+    profile: str | None,
+) -> Message[Model]:
     seen, warnings = _extension(root, strict)
     if seen is None and namespace_of(root.tag) != NAMESPACE:
         found = shown(namespace_of(root.tag))
@@ -158,11 +176,7 @@ def write(
         data = dialect("2018", profile).writer.document(model)  # its schema has no schemaVer
     else:
         data = target.writer.document(model, ' schemaVer="2.2"' * (target.edition == "2023"))
-    if encoding == "exi":
-        from ieee2030_5 import exi
-
-        return exi.encode(data, target.edition)
-    return data
+    return exi.encode(data, target.edition) if encoding == "exi" else data
 
 
 def from_json(data: Any, expect: type[Model] = Model) -> Model:

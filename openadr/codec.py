@@ -57,7 +57,7 @@ def _binding() -> _Binding:
         cls = schema.complex(member.elements[0].type).cls
         assert cls and member.field
         payloads[cls] = member.field, member.label
-    return _Binding(Reader(schema), Writer(schema), payloads)
+    return _Binding(Reader(schema, sole_id="oadr:Id"), Writer(schema), payloads)
 
 
 @overload

@@ -95,7 +95,7 @@ def _sep2(folder: Path | None) -> dict[str, str]:
     }
     files = _package("ieee2030_5", "IEEE 2030.5", tree, modules, {"values": list(aliases)})
     files["ieee2030_5/model/values.py"] = (
-        f'"""IEEE 2030.5 types that are plain values. {HEADER}"""\n\n'
+        f'"""IEEE 2030.5: plain values. {HEADER}"""\n\n'
         + "".join(f"{name} = {python}\n" for name, python in aliases.items())
     )
     return files | {f"ieee2030_5/model/{name}.json": _json(f) for name, f in schemas.items()}

@@ -38,6 +38,8 @@ def sep2_facts(folder: Path | None) -> dict[str, Facts]:
     for facts in found.values():
         for name, type_ in facts["types"].items():
             if "members" in type_:
+                if "content" in facts["types"].get(type_.get("base"), {}):
+                    type_["content"] = type_.pop("base")  # spelt as complex, yet holds a value
                 _shape_sep2(name, type_)
         for members in facts.get("additions", {}).values():
             for member in members:

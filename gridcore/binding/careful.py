@@ -41,6 +41,15 @@ def _raw(node: Node) -> RawXml:
     return RawXml(text.decode())
 
 
+def named_type(schema: Schema, node: Node, declared: str) -> str | None:
+    """The type in an element's xsi:type, if that may stand for the declared one."""
+    prefix, _, local = node.attrib[XSI_TYPE].rpartition(":")
+    name = schema.type_name(node.nsmap.get(prefix or None), local)
+    if name is None or (name.startswith("xs:") and name != declared):
+        return None
+    return name if declared in schema.type(name).lineage else None
+
+
 class CarefulReader:
     """Reads one document. Unless `strict`, harmless deviations become `notices`."""
 
@@ -102,12 +111,8 @@ class CarefulReader:
         named = node.get(XSI_TYPE)
         if named is None:
             return self._schema.type(declared.type)
-        prefix, _, local = named.strip(WHITESPACE).rpartition(":")
-        name = self._schema.type_name(node.nsmap.get(prefix or None), local)
-        if name and (name == declared.type or not name.startswith("xs:")):
-            type_ = self._schema.type(name)
-            if declared.type in type_.lineage:
-                return type_
+        if name := named_type(self._schema, node, declared.type):
+            return self._schema.type(name)
         raise MessageError.at(
             node, f"xsi:type {shown(named)} is not a kind of {declared.type.rstrip('*')}"
         )

@@ -58,8 +58,9 @@ def path_of(element: etree._Element) -> str:
     """`/DERControlList/DERControl[2]/interval`: local names, numbered where they repeat."""
     steps = []
     for node in (element, *element.iterancestors()):
-        before = sum(1 for _ in node.itersiblings(node.tag, preceding=True))
-        repeats = before or next(node.itersiblings(node.tag), None) is not None
+        tag = str(node.tag)
+        before = len(list(node.itersiblings(tag, preceding=True)))
+        repeats = before or next(node.itersiblings(tag), None) is not None
         steps.append(local_name(node.tag) + (f"[{before + 1}]" if repeats else ""))
     return "/" + "/".join(reversed(steps))
 

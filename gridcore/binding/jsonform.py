@@ -5,6 +5,7 @@ import difflib
 import math
 import types
 import typing
+from collections.abc import Callable
 from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import cache
@@ -31,9 +32,7 @@ _SIMPLE = {
 }
 
 
-@cache
-def _hints(cls: type) -> dict[str, Any]:
-    return typing.get_type_hints(cls)
+_hints: Callable[[type], dict[str, Any]] = cache(typing.get_type_hints)
 
 
 def _options(hint: Any) -> list[Any]:

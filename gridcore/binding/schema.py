@@ -182,7 +182,7 @@ class Schema:
             union = tuple(self._simple(name, member) for member in facts["union"])
             return Simple((name,), union[0].kind, union=union)
         base = self.simple(facts["base"])
-        changes = {key: facts[key] for key in ("min", "max", "max_length", "kind") if key in facts}
+        changes: Facts = {k: facts[k] for k in ("min", "max", "max_length", "kind") if k in facts}
         if "pattern" in facts:
             changes["pattern"] = re.compile(facts["pattern"])
         if "values" in facts:

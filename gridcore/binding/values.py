@@ -64,6 +64,8 @@ _is_uri = re.compile(
     rf"(?:[A-Za-z][A-Za-z0-9+.\-]*:|(?![^/?#:]*:))(?:{_AUTHORITY}|(?!//)){_uri_part('')}*+"
     rf"(?:#(?:{_uri_part('')}|[\[\]])*+)?"
 ).fullmatch
+# The usual URIs, which need neither parsing nor escaping.
+is_plain_path = re.compile(r"(?:https?://[\w.-]+)?/(?!/)[\w/.~?=-]*", re.ASCII).fullmatch
 
 
 def _lexical(matches: Callable[[str], Any], convert: Callable[[str], Any], what: str) -> Any:

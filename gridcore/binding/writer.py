@@ -6,7 +6,8 @@ value to a method here, which writes it too or explains the refusal.
 
 import re
 from collections.abc import Callable
-from functools import partial
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache, partial
 from typing import Any
 
 from gridcore.binding.careful import CarefulReader
@@ -15,11 +16,12 @@ from gridcore.binding.model import Model, RawXml
 from gridcore.binding.parsing import parse
 from gridcore.binding.schema import ANY_TYPE, XSI, Attribute, Complex, Element, Member, Schema
 from gridcore.binding.source import Compiled, Source
-from gridcore.binding.values import Simple, escape
+from gridcore.binding.temporal import format_duration
+from gridcore.binding.values import Simple, escape, is_plain_path
 
-# Text that needs no escaping, and URIs that need no parsing.
+# Text that needs no escaping.
 is_plain_text = re.compile(r"[ !#-%'-;=?-~]*").fullmatch
-is_plain_path = re.compile(r"/(?!/)[\w/.~?=-]*", re.ASCII).fullmatch
+_format_duration = lru_cache(maxsize=256)(format_duration)  # messages repeat a few durations
 
 
 def _local(name: str) -> str:
@@ -42,8 +44,10 @@ def _usual(source: Source, type_: Simple) -> tuple[str, str]:
     if values and type_.kind != "integer":
         safe = frozenset(filter(is_plain_text, values))
         return f"type(v) is str and v in {source.constant(safe)}", "{v}"
-    if type_.kind in ("datetime", "duration"):
-        return f"(t := {source.constant(_QUICK_TIMES[type_.kind])}(v))", "{t}"
+    if type_.kind == "datetime":
+        return "type(v) is datetime and v.tzinfo is UTC", "{v.isoformat()[:-6]}Z"
+    if type_.kind == "duration":
+        return "type(v) is timedelta and not v.microseconds", "{format_duration(v)}"
     if values or type_.union:
         return "False", ""
     if type_.kind == "string":
@@ -57,16 +61,6 @@ def _usual(source: Source, type_: Simple) -> tuple[str, str]:
         "float": ("type(v) is float and v - v == 0", "{v!r}"),
         "uri": ("type(v) is str and is_plain_path(v)", "{v}"),
     }.get(type_.kind, ("False", ""))
-
-
-def _quietly(kind: str, value: Any) -> str:
-    try:
-        return Simple((), kind).format(value)
-    except ValueError:
-        return ""
-
-
-_QUICK_TIMES = {kind: partial(_quietly, kind) for kind in ("datetime", "duration")}
 
 
 class Writer:
@@ -100,6 +94,10 @@ class Writer:
             is_plain_text=is_plain_text,
             is_plain_path=is_plain_path,
             words=("false", "true"),
+            datetime=datetime,
+            timedelta=timedelta,
+            UTC=UTC,
+            format_duration=_format_duration,
         )
         source.add(1, "try:")
         source.add(2, f"s = '<{name}'")
@@ -142,13 +140,11 @@ class Writer:
         source.add(3, "if False: pass")
         for element in member.elements:
             if element.type != ANY_TYPE and not element.abstract:
-                self._compile_usual(source, element, alone=len(member.elements) == 1)
+                self._compile_usual(source, element)
         source.add(3, f"else: c += {source.constant(partial(self._member, member))}(v)")
 
-    def _compile_usual(self, source: Source, element: Element, alone: bool) -> None:
+    def _compile_usual(self, source: Source, element: Element) -> None:
         name, facts = element.name, self.schema.facts["types"].get(element.type, {})
-        if not alone and not name.startswith(("ei:", "oadr:oadrReportPayload")):
-            return  # a rare substitute: its classes need not be loaded for this
         type_name = facts.get("plain", element.type)
         type_ = self.schema.type(type_name)
         if isinstance(type_, Simple):

@@ -180,6 +180,7 @@ class UnsignedFixedVarControlType(UnsignedFixedVar):
 
 @dataclass(slots=True, kw_only=True)  # 2023
 class PerCentControlType(Model):
+    value: int  # PerCent
     disabled: bool | None = None  # absent means false
 
 
@@ -212,6 +213,7 @@ class UnsignedReactivePowerControlType(UnsignedReactivePower):
 
 @dataclass(slots=True, kw_only=True)  # 2023
 class SignedPerCentControlType(Model):
+    value: int  # SignedPerCent
     disabled: bool | None = None  # absent means false
 
 
