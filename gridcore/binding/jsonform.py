@@ -50,9 +50,10 @@ def _dump(value: Any, hint: Any) -> Any:
     if isinstance(value, Model):
         cls = type(value)
         data = {} if cls in _options(hint) else {_TYPE: cls.__name__}
-        for name in field_names(cls):
-            if (part := getattr(value, name)) is not None and part != []:
-                data[name] = _dump(part, _hints(cls)[name])
+        for field in dataclasses.fields(cls):
+            part = getattr(value, field.name)
+            if part is not None and not (part == [] and field.default_factory is list):
+                data[field.name] = _dump(part, _hints(cls)[field.name])
         return data
     if isinstance(value, list | tuple):
         return [_dump(item, typing.get_args(_options(hint)[0])[0]) for item in value]

@@ -1,5 +1,6 @@
 """The one place where untrusted XML is parsed."""
 
+import re
 from functools import cache
 
 from lxml import etree
@@ -11,6 +12,11 @@ MAX_DEPTH = 40  # the deepest real message, Green Button data in a report, needs
 _PARSER = etree.XMLParser(
     resolve_entities=False, load_dtd=False, no_network=True, collect_ids=False
 )
+# A UTF-8 document whose root comes first. It has no DOCTYPE, and its bytes can be searched.
+is_plain_utf8 = re.compile(
+    rb"(?:<\?xml version=.1\.0.(?: encoding=.(?i:utf-8).)?(?: standalone=.\w+.)? ?\?>)?"
+    rb"\s*<[A-Za-z][^\0]"
+).match
 
 
 @cache
@@ -27,8 +33,11 @@ def parse(data: bytes, *, max_depth: int = MAX_DEPTH) -> etree._Element:
             raise MessageError("the message is empty") from None
         reason = " ".join(str(error.msg).split())[:300]
         raise MessageError(f"not well-formed XML: {reason}", line=error.lineno) from None
-    if root.getroottree().docinfo.internalDTD is not None:
+    plain = is_plain_utf8(data)
+    if not plain and root.getroottree().docinfo.internalDTD is not None:
         raise MessageError("a DOCTYPE is not allowed; remove it")
+    if plain and data.count(b"<") <= max_depth:
+        return root
     if too_deep := _deeper_than(min(max_depth, 200))(root):
         raise MessageError.at(too_deep[0], f"elements are nested more than {max_depth} deep")
     return root

@@ -3,6 +3,7 @@
 from gridcore.binding import MessageError
 
 OCTETS = tuple(f"{octet:08b}" for octet in range(256))
+_CONTINUED = OCTETS[128:]
 _LONGEST_NUMBER = 70  # bits; the widest type has 64
 
 
@@ -16,13 +17,13 @@ def width(choices: int) -> int:
 
 
 def fixed(value: int, bits: int) -> str:
-    return f"{value:0{bits}b}" if bits else ""
+    return bin(value | 1 << bits)[3:]
 
 
 def unsigned(value: int) -> str:
     bits = ""
     while value > 127:
-        bits += OCTETS[value & 127 | 128]
+        bits += _CONTINUED[value & 127]
         value >>= 7
     return bits + OCTETS[value]
 

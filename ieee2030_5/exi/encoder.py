@@ -30,7 +30,7 @@ class _Encoder:
         self._parents: list[State] = []
 
     def document(self, xml: str) -> bytes:
-        out = self._out
+        out, parents = self._out, self._parents
         tags = iter(xml.split("<")[1:])
         state = self._root(next(tags)[:-1])
         for tag in tags:
@@ -41,6 +41,13 @@ class _Encoder:
                 value = quick(text) if quick else self._value(datatype, name, text)
                 out += (start, announce, value, end)
                 next(tags)
+            elif branch := state.branches.get(head):
+                start, state, after = branch
+                out.append(start)
+                parents.append(after)
+            elif head[0] == "/" and (ending := state.ending):
+                out.append(ending)
+                state = parents.pop()
             elif head[0] == "/":
                 state = self._end(state)
             else:
@@ -69,11 +76,15 @@ class _Encoder:
     def _child(self, parent: State, head: str, text: str) -> State:
         written, attributes = _split(head)
         name = self._name(written)
-        bits, production = parent.code(Event.START, name)
-        self._out.append(bits if production.name else bits + self._tables.write_name(name))
-        parent.learn(production, name)
-        self._parents.append(production.next)
-        state = self._tables.child(production, name)
+        if written in parent.branches:
+            bits, state, after = parent.branches[written]
+        else:
+            bits, production = parent.code(Event.START, name)
+            bits += "" if production.name else self._tables.write_name(name)
+            parent.learn(production, name)
+            state, after = self._tables.child(production, name), production.next
+        self._out.append(bits)
+        self._parents.append(after)
         if attributes:
             state = self._attributes(state, attributes)
         if text:
@@ -91,10 +102,11 @@ class _Encoder:
                 state = self._grammar.start(type_name)
         for key in sorted(attributes):
             name = "", key
-            bits, production = state.code(Event.ATTRIBUTE, name)
-            self._out.append(bits if production.name else bits + self._tables.write_name(name))
-            self._out.append(self._value(production.datatype, name, attributes[key]))
-            state.learn(production, name)
+            bits, production = state.attributes.get(key) or state.code(Event.ATTRIBUTE, name)
+            if not production.name:
+                bits += self._tables.write_name(name)
+                state.learn(production, name)
+            self._out += (bits, self._value(production.datatype, name, attributes[key]))
             state = production.next
         return state
 
@@ -106,9 +118,11 @@ class _Encoder:
         return bits if production.name else bits + self._tables.write_name(XSI_TYPE)
 
     def _end(self, state: State) -> State:
-        bits, production = state.code(Event.END)
+        bits = state.ending
+        if bits is None:
+            bits, production = state.code(Event.END)
+            state.learn(production, None)
         self._out.append(bits)
-        state.learn(production, None)
         return self._parents.pop()
 
     def _value(self, datatype: Datatype, name: QName, text: str) -> str:

@@ -1,7 +1,7 @@
 """EXI's grammars (section 8), built state by state from the schema's facts."""
 
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum, auto
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ QName = tuple[str, str]  # namespace, local name
 XSI_TYPE = XSI, "type"
 
 
-class Event(Enum):
+class Event(IntEnum):
     START = auto()
     END = auto()
     ATTRIBUTE = auto()
@@ -53,7 +53,11 @@ class State:
 
     usual: list[Production]
     rare: list[Production]
+    # Short cuts past the general way, for what comes most often. Declared states only.
     leaves: dict[str, Leaf]
+    branches: dict[str, tuple[str, "State", "State"]]  # the code, the child's start, what follows
+    attributes: dict[str, tuple[str, Production]]
+    ending: str | None
 
     def code(self, event: Event, name: QName | None = None) -> tuple[str, Production]:
         """The bits that announce an event, and its production."""
@@ -74,7 +78,7 @@ class BuiltInState(State):
 
     def __init__(self, content: "BuiltInState | None" = None) -> None:
         after = content or self
-        self.leaves = {}
+        self.leaves, self.branches, self.attributes, self.ending = {}, {}, {}, None
         self.usual = [] if content else [Production(Event.END, self)]
         self.rare = [Production(Event.END, self), Production(Event.ATTRIBUTE, self)] * bool(content)
         self.rare += [Production(Event.START, after), Production(Event.TEXT, after)]
@@ -100,12 +104,6 @@ class SchemaState(State):
     def __init__(self, grammar: "Grammar", place: Place) -> None:
         self._grammar = grammar
         self._place = place
-        self._codes: dict[tuple[Event, QName | None], tuple[str, Production]] = {}
-
-    def code(self, event: Event, name: QName | None = None) -> tuple[str, Production]:
-        if (event, name) not in self._codes:
-            self._codes[event, name] = super().code(event, name)
-        return self._codes[event, name]
 
     @cached_property
     def usual(self) -> list[Production]:  # type: ignore[override]
@@ -184,6 +182,23 @@ class SchemaState(State):
                 start, end = self.code(Event.START, name)[0], value.next.code(Event.END)[0]
                 found[name[1]] = Leaf(start, text, value.datatype, end, name, production.next)
         return found
+
+    @cached_property
+    def branches(self) -> dict[str, tuple[str, State, State]]:  # type: ignore[override]
+        return {
+            p.name[1]: (self.code(Event.START, p.name)[0], self._grammar.start(p.type), p.next)
+            for p in self.usual
+            if p.name and p.type and not self._grammar.is_value(p.type)
+        }
+
+    @cached_property
+    def attributes(self) -> dict[str, tuple[str, Production]]:  # type: ignore[override]
+        declared = (p.name for p in self.usual if p.event is Event.ATTRIBUTE and p.name)
+        return {name[1]: self.code(Event.ATTRIBUTE, name) for name in declared}
+
+    @cached_property
+    def ending(self) -> str:  # type: ignore[override]
+        return self.code(Event.END)[0]
 
 
 class Grammar:

@@ -122,7 +122,7 @@ class Instances:
                 return self.of("espi:IntervalReading", depth + 6)
             return self.random.choice(_FILLERS[not member.lax :])
         if member.elements[0].type == ANY_TYPE:
-            return RawXml('<extension xmlns="http://naesb.org/espi">any</extension>')
+            return RawXml(f'<{member.label} xmlns="http://naesb.org/espi">7</{member.label}>')
         names = [e.type for e in member.elements if not self._abstract(e)]
         if names == ["Resource"]:
             names = ["Resource", "DERControlList", "EndDevice", "Time", "DefaultDERControl"]
