@@ -30,6 +30,7 @@ class Core:
         zone: tzinfo = UTC,
         currency: str = "USD",
         callback_targets: Sequence[str] = ("loopback",),
+        has_upstream: bool = False,
     ) -> None:
         self.clock = clock
         self.limits = limits or ServerLimits()
@@ -40,11 +41,12 @@ class Core:
         self.edges = Edges()
         self.callers = Callers(self.store)
         self.outbox = Outbox(self.store)
-        self.fleet = Fleet(self.store, self.edges)
+        self.fleet = Fleet(self.store, self.edges, has_upstream=has_upstream)
         self.bus = Bus(self.store, self._handler_fleet, self.limits.handler_seconds)
 
     def _handler_fleet(self, name: str) -> Fleet:
-        return Fleet(self.store, self.edges, name, deferred=True)
+        has_upstream = self.fleet.upstream.exists
+        return Fleet(self.store, self.edges, name, deferred=True, has_upstream=has_upstream)
 
     async def start(self) -> None:
         """Run the handlers and the senders. The command line does not."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from gridcore.uplink import Order
 from gridcore.vocabulary import Capability, Dispatch, Job, Offer, Reading, Reply
 
 __all__ = [
@@ -18,8 +19,10 @@ __all__ = [
     "JobReceived",
     "OfferReceived",
     "OptScheduleChanged",
+    "OrderReceived",
     "ReadingReceived",
     "ReplyReceived",
+    "RunChanged",
     "Started",
     "TimerFired",
 ]
@@ -86,6 +89,24 @@ class OptScheduleChanged(Fact, frozen=True, kw_only=True):
     reason: str = ""
     resources: tuple[str, ...] = ()
     cancelled: bool = False
+
+
+class OrderReceived(Fact, frozen=True):
+    """The head-end above made, modified or cancelled an order.
+
+    `claimed` means that a handler took it on, so it is not passed down as it is.
+    """
+
+    order: Order
+    claimed: bool = False
+
+
+class RunChanged(Fact, frozen=True):
+    """A mechanism's negotiation, auction, activation or clearing moved on."""
+
+    mechanism: str
+    run: str
+    status: str
 
 
 class Started(Fact, frozen=True):

@@ -6,12 +6,14 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import msgspec
 from msgspec import inspect as types
 
 from gridcore.errors import TielineError
 from gridcore.text import FileError, read_text
+from gridcore.vocabulary import InvalidValueError
 
 __all__ = ["convert_settings", "load_settings"]
 
@@ -55,7 +57,7 @@ def load_settings(
     except msgspec.ValidationError as error:
         keys, problem = _explain(error, kind)
         for set_keys, variable in variables.items():
-            if tuple(keys[: len(set_keys)]) == set_keys or set_keys[:-1] == tuple(keys):
+            if all(key == own for key, own in zip(keys, set_keys, strict=False)):
                 raise TielineError(f"the environment variable {variable}: {problem}") from error
         raise FileError(path, problem, _line_of(text, keys)) from error
 
@@ -180,3 +182,12 @@ def _line_of(text: str, keys: KeyPath) -> int | None:
 
 def _split(dotted: str) -> list[str]:
     return [part.strip().strip("\"'") for part in dotted.split(".")]
+
+
+def check_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InvalidValueError(
+            f"the timezone {name!r} is unknown; give one such as Australia/Sydney"
+        ) from None

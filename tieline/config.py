@@ -5,16 +5,17 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import msgspec
 from msgspec import Meta, Struct, field
 
 from gridcore.http import ProxySettings
 from gridcore.limits import ServerLimits
-from gridcore.settings import convert_settings, load_settings
+from gridcore.settings import check_zone, convert_settings, load_settings
 from ieee2030_5.server.settings import Sep2Settings
 from openadr.vtn.settings import VtnSettings
+from tieline.fog.settings import CommunitySettings, UpstreamSettings
+from tieline.markets import MarketSettings
 
 FILE_NAME = "tieline.toml"
 
@@ -38,12 +39,7 @@ class ServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     handlers: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        try:
-            ZoneInfo(self.timezone)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(
-                f"the timezone {self.timezone!r} is unknown; give one such as Australia/Sydney"
-            ) from None
+        check_zone(self.timezone)
 
     @property
     def on_loopback(self) -> bool:
@@ -73,6 +69,9 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     server: ServerSettings = field(default_factory=ServerSettings)
     sep2: Sep2Settings = field(default_factory=Sep2Settings)
     openadr: VtnSettings = field(default_factory=VtnSettings)
+    upstream: UpstreamSettings | None = None
+    community: CommunitySettings | None = None
+    market: MarketSettings = field(default_factory=MarketSettings)
     tls: TlsSettings = field(default_factory=TlsSettings)
     proxy: ProxySettings = field(default_factory=ProxySettings)
     limits: ServerLimits = field(default_factory=ServerLimits)

@@ -133,7 +133,11 @@ def _commented_defaults() -> str:
     lines = textwrap.wrap(head, 88, initial_indent="# ", subsequent_indent="# ")
     tables: dict[str, Any] = msgspec.to_builtins(Settings())
     for name, table in tables.items():
-        plain = {k: v for k, v in (table or {}).items() if not isinstance(v, dict | None)}
+        plain = {
+            k: v
+            for k, v in (table or {}).items()
+            if not isinstance(v, dict | None) and name != "market"
+        }
         if plain:
             lines += ["", f"[{name}]", *(f"# {k} = {json.dumps(v)}" for k, v in plain.items())]
     return "\n".join(lines) + "\n"

@@ -16,14 +16,15 @@ from gridcore.fleet import Fleet, registry
 from gridcore.fleet.tables import devices
 from gridcore.http import Application, Listener, Site
 from gridcore.store import EVERYTHING, StoreUnavailableError
-from gridcore.tls import Peer, ServerTls
+from gridcore.tls import OPENADR, SEP2, Peer, Profile, ServerTls
 from ieee2030_5.server import Sep2Server
 from openadr.vtn import Vtn
 from tieline import database
 from tieline.config import Config
+from tieline.fog.link import UpstreamLink
 from tieline.folder import DataFolder, LastStart
 from tieline.operator import Operator
-from tieline.plugins import load_handler
+from tieline.plugins import configured_handlers
 
 log = logging.getLogger(__name__)
 
@@ -49,14 +50,18 @@ class HeadEnd:
             zone=ZoneInfo(server.timezone),
             currency=server.currency,
             callback_targets=callback_targets,
+            has_upstream=settings.upstream is not None,
         )
         self.sep2 = Sep2Server(self.core, settings.sep2)
         self.vtn = Vtn(self.core, settings.openadr)
         self.operator = Operator(self.core, self.folder)
+        self.link = (
+            UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
+        )
         self.sep2_url = self.openadr_url = self.console_url = ""
         self._ready = False
         self._opened = False
-        self._tls: dict[bool, ServerTls] = {}  # by whether it is for VENs
+        self._tls: dict[str, ServerTls] = {}  # by profile
         self._pinned: set[bytes] = set()
         self._pins_changed = asyncio.Event()
         self._running = contextlib.AsyncExitStack()
@@ -80,19 +85,19 @@ class HeadEnd:
         await self.open()
         server = self.config.settings.server
         self._running.enter_context(self.folder.exclusive())
-        for name in server.handlers:
-            self.add_handler(load_handler(name, self.folder.path))
+        for handler in configured_handlers(self.config):
+            self.add_handler(handler)
         roots = self.folder.authority.roots()
         sep2_credential = await asyncio.to_thread(self.folder.sep2_credential)
         vtn_credentials = await asyncio.to_thread(self.folder.openadr_credentials)
         if not self.config.settings.proxy.plain_http:
             self._tls = {
-                False: ServerTls.sep2(sep2_credential, roots),
-                True: ServerTls.openadr(vtn_credentials, roots),
+                SEP2.name: ServerTls.sep2(sep2_credential, roots),
+                OPENADR.name: ServerTls.openadr(vtn_credentials, roots),
             }
-        sep2 = await self._bind(self.sep2.handle, self._tls.get(False), server.sep2_port, 429)
-        vtn = await self._bind(self.vtn.handle, self._tls.get(True), server.openadr_port, 503)
-        console = await self._bind(self._console, None, server.console_port, 429)
+        sep2 = await self._bind(self.sep2.handle, server.sep2_port, SEP2)
+        vtn = await self._bind(self.vtn.handle, server.openadr_port, OPENADR)
+        console = await self._bind(self._console, server.console_port, None)
         self.sep2_url = (server.sep2_url or self.folder.url("https", sep2.port)).rstrip("/")
         self.openadr_url = (server.openadr_url or self.folder.url("https", vtn.port)).rstrip("/")
         self.console_url = self.folder.url("http", console.port)
@@ -112,6 +117,9 @@ class HeadEnd:
         self._running.push_async_callback(self.vtn.close)
         self._running.push_async_callback(self.core.stop)
         await self.core.start()
+        if self.link:
+            self._running.push_async_callback(self.link.close)
+            await self.link.start()
         for listener in (sep2, vtn, console):
             self._running.push_async_callback(listener.close)
             await listener.serve()
@@ -136,12 +144,11 @@ class HeadEnd:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def _bind(
-        self, application: Application, tls: ServerTls | None, port: int, busy_status: int
-    ) -> Listener:
+    async def _bind(self, application: Application, port: int, profile: Profile | None) -> Listener:
         settings = self.config.settings
+        tls = self._tls.get(profile.name) if profile else None
         listener = Listener(
-            application, tls, settings.limits, proxy=settings.proxy, busy_status=busy_status
+            application, tls, settings.limits, proxy=settings.proxy, profile=profile
         )
         await listener.bind(settings.server.host, port)
         self._running.push_async_callback(listener.close)
@@ -179,6 +186,8 @@ class HeadEnd:
     async def _load_pins(self) -> None:
         query = select(devices.c.kind, devices.c.certificate).where(devices.c.pinned)
         for kind, der in await self.core.store.read(lambda db: db.execute(query).all()):
-            if der not in self._pinned and (tls := self._tls.get(kind == "ven")):
+            if der not in self._pinned and (
+                tls := self._tls.get((OPENADR if kind == "ven" else SEP2).name)
+            ):
                 tls.pin(der)
                 self._pinned.add(der)

@@ -18,6 +18,7 @@ from gridcore.core import Core
 from gridcore.errors import TielineError
 from gridcore.fleet import (
     ConflictError,
+    books,
     defaults,
     dispatches,
     enrolment,
@@ -307,6 +308,16 @@ class Operator:
 
     async def event(self, dispatch_id: str) -> EventView:
         return await self._store.read(lambda db: _event(db, dispatches.get(db, dispatch_id)))
+
+    async def market_runs(
+        self, *, last: int | None = None, skip: int = 0, **equal: str | None
+    ) -> list[books.Run]:
+        return await self._store.read(lambda db: books.find_runs(db, last=last, skip=skip, **equal))
+
+    async def ledger(
+        self, *, last: int | None = None, skip: int = 0, **equal: str | None
+    ) -> list[books.Entry]:
+        return await self._store.read(lambda db: books.entries(db, last=last, skip=skip, **equal))
 
     async def parked_facts(self) -> list[bus.ParkedFact]:
         return await self._store.read(bus.parked_facts)

@@ -4,15 +4,33 @@ import importlib
 import importlib.util
 import inspect
 import sys
+from collections.abc import Iterator
 from importlib.metadata import entry_points
 from pathlib import Path
 
 from gridcore.errors import TielineError
+from tieline.config import Config
+from tieline.fog.community import community_handler
+from tieline.fog.relay import Relay
+from tieline.fog.totals import totals_handler
 
 ENTRY_POINT_GROUP = "tieline.handlers"
 
 
-def load_handler(name: str, folder: Path) -> object:
+def configured_handlers(config: Config) -> Iterator[object]:
+    """Our own handlers that the settings switch on, then the operator's."""
+    settings = config.settings
+    if settings.upstream:
+        yield Relay(settings.upstream.group)
+        yield totals_handler(settings.upstream)
+    if settings.community:
+        yield community_handler(settings.community)
+    yield from settings.market.handlers()
+    for name in settings.server.handlers:
+        yield _load_handler(name, config.folder)
+
+
+def _load_handler(name: str, folder: Path) -> object:
     """`package.module`, `package.module:attribute`, a `.py` file, or an entry point's name."""
     where, _, attribute = name.partition(":")
     try:

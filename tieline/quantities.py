@@ -40,6 +40,12 @@ def parse_price(text: str) -> Decimal:
     return Decimal(text.strip())
 
 
+def parse_level(text: str) -> words.Level:
+    if text.strip() not in ("0", "1", "2", "3"):
+        raise InvalidValueError(f"a level is 0, 1, 2 or 3, not {text!r}")
+    return words.Level(int(text))
+
+
 def parse_time(text: str, now: datetime, zone: tzinfo) -> datetime:
     """`now`, `+10m`, `-2h`, or ISO 8601. A time with no offset is in the head-end's zone."""
     text = text.strip()

@@ -16,6 +16,7 @@ from gridcore.errors import TielineError
 from gridcore.fleet import Fleet
 from gridcore.store import Snapshot, Store, StoreUnavailableError, Transaction
 from gridcore.store.tables import facts
+from gridcore.uplink import Order
 from gridcore.vocabulary import Device, Job
 
 _PRUNE_SECONDS = 60
@@ -40,7 +41,7 @@ class Bus:
         self._new_fleet = new_fleet
         self._timeout = timeout
         self._runners: dict[str, Runner] = {}
-        self._checks: list[Callable[..., bool]] = []
+        self._handlers: list[Handler] = []
         self._tasks: list[asyncio.Task[None]] = []
 
     def add(self, source: object) -> None:
@@ -53,11 +54,14 @@ class Bus:
                 f"two handlers are named {handler.name}; give one another `handler_name`"
             )
         self._runners[handler.name] = Runner(self._store, handler, self._new_fleet, self._timeout)
-        self._checks += handler.checks
+        self._handlers.append(handler)
 
     def claims(self, job: Job, device: Device, now: datetime) -> bool:
         """Whether a handler will answer this job. Raises RefusedError if one turns it away."""
-        return any(check(job, device, now) for check in self._checks)
+        return any(check(job, device, now) for h in self._handlers for check in h.job_checks)
+
+    def claims_order(self, order: Order) -> bool:
+        return any(check(order) for handler in self._handlers for check in handler.order_checks)
 
     async def start(self) -> None:
         await asyncio.gather(*(self._store.write(r.enlist) for r in self._runners.values()))

@@ -58,6 +58,15 @@ def admit(check: C) -> C:
     return check
 
 
+def claim(check: C) -> C:
+    """Mark `def check(order) -> bool`, which must be quick and pure.
+
+    True takes on an order from upstream, which is then not passed down to the homes as it is.
+    """
+    vars(check)["_claims"] = True
+    return check
+
+
 @dataclass(frozen=True)
 class Handler:
     """Marked functions that share one name, one state and one place in the log.
@@ -67,7 +76,8 @@ class Handler:
 
     name: str
     reactions: list[tuple[Interest, Callable[[Any, Any], Awaitable[None]]]]
-    checks: list[Callable[..., bool]]
+    job_checks: list[Callable[..., bool]]
+    order_checks: list[Callable[..., bool]]
 
     @classmethod
     def of(cls, source: object) -> "Handler":
@@ -84,7 +94,8 @@ class Handler:
             found = inspect.getmembers_static(source, inspect.isfunction)
             members = [getattr(source, member) for member, _ in found]
         reactions = [(i, member) for member in members for i in getattr(member, "_interests", ())]
-        checks = [member for member in members if hasattr(member, "_admits")]
-        if not (reactions or checks):
+        job_checks = [member for member in members if hasattr(member, "_admits")]
+        order_checks = [member for member in members if hasattr(member, "_claims")]
+        if not (reactions or job_checks or order_checks):
             raise TielineError(f"{name} has no handler: mark one with @on(SomeFact)")
-        return cls(getattr(source, "handler_name", name), reactions, checks)
+        return cls(getattr(source, "handler_name", name), reactions, job_checks, order_checks)

@@ -5,10 +5,12 @@ from datetime import datetime, timedelta
 from typing import TypeVar
 
 from gridcore.clock import Clock
-from gridcore.fleet import dispatches, readings, registry, reports, state
+from gridcore.fleet import dispatches, readings, registry, reports, state, usage
+from gridcore.fleet.books import Books
 from gridcore.fleet.dispatches import Delivery, UnreachableError
 from gridcore.fleet.edge import Edges
 from gridcore.fleet.registry import ALL
+from gridcore.fleet.upstream import Upstream
 from gridcore.store import Snapshot, Store, Transaction
 from gridcore.vocabulary import (
     Capability,
@@ -32,7 +34,15 @@ class Fleet:
     Anywhere else a write is durable when its call returns.
     """
 
-    def __init__(self, store: Store, edges: Edges, owner: str = "", deferred: bool = False) -> None:
+    def __init__(
+        self,
+        store: Store,
+        edges: Edges,
+        owner: str = "",
+        *,
+        deferred: bool = False,
+        has_upstream: bool = False,
+    ) -> None:
         self._store = store
         self._edges = edges
         self._owner = owner
@@ -40,6 +50,8 @@ class Fleet:
         self._writes: list[Callable[[Transaction], object]] = []
         self._unsent: dict[str, Delivery] = {}
         self.state = state.State(store, owner, self.write, deferred)
+        self.books = Books(store, owner, self.write)
+        self.upstream = Upstream(self.write, has_upstream)
 
     @property
     def clock(self) -> Clock:
@@ -114,6 +126,21 @@ class Fleet:
             return readings.between(
                 db, members, start, end, quantity=quantity, forecast=forecast, last=last
             )
+
+        return await self.read(query)
+
+    async def mean_power(
+        self, group: str, start: datetime, end: datetime, *, coverage: float = 0.0
+    ) -> dict[str, float]:
+        """Each device's metered mean W over a period, from power, energy or register readings.
+
+        A device is absent unless its readings cover some of it, and at least the share `coverage`.
+        """
+
+        def query(db: Snapshot) -> dict[str, float]:
+            around = (start - usage.FRESH_FOR, end + usage.FRESH_FOR)
+            found = readings.between(db, registry.in_audience(db, group), *around)
+            return usage.mean_power(found, start, end, coverage)
 
         return await self.read(query)
 

@@ -11,12 +11,10 @@ from sqlalchemy import ColumnElement, Executable, case, select
 
 from gridcore.facts import ReadingReceived
 from gridcore.fleet.tables import devices, latest_demand, readings
+from gridcore.fleet.usage import FRESH_FOR, TELLS_DEMAND, site_watts
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.store.transaction import dialect_insert
 from gridcore.vocabulary import Device, Reading
-
-FRESH_FOR = timedelta(hours=1)
-_TELLS_DEMAND = ("power", "energy", "energy_total")  # the most direct first
 
 
 @cache
@@ -63,7 +61,7 @@ def record(tx: Transaction, device: Device, received: Sequence[Reading]) -> None
         tx.publish(ReadingReceived(replace(reading, device=device.name, unit=unit)))
         # A reading from the far future would stay "the latest" for good.
         plausible = start <= tx.time + FRESH_FOR.total_seconds()
-        if reading.quantity in _TELLS_DEMAND and not forecast and plausible:
+        if reading.quantity in TELLS_DEMAND and not forecast and plausible:
             key = (reading.quantity, reading.resource, reading.channel)
             series[key].append((start + seconds, seconds, reading.value))
     tx.upsert(readings, rows)
@@ -93,28 +91,15 @@ def _watts(quantity: str, value: float, seconds: int) -> float | None:
 def demand_where(
     db: Snapshot, condition: ColumnElement[bool], fresh_for: timedelta = FRESH_FOR
 ) -> dict[int, float]:
-    """Latest demand in W by device id. A device with no fresh reading is absent, never zero.
-
-    The whole site's series count if there are any, and otherwise the sum of its parts. Of power,
-    energy and a register that measure the same thing, only the most direct counts.
-    """
+    """Latest demand in W by device id. A device with no fresh reading is absent, never zero."""
     query = (
         select(latest_demand)
         .join(devices)
         .where(condition, latest_demand.c.watts.is_not(None))
         .where(latest_demand.c.until >= db.time - fresh_for.total_seconds())
     )
-    found: dict[int, dict[str, dict[str, float]]] = defaultdict(lambda: defaultdict(dict))
-    for row in db.execute(query):
-        by_quantity = found[row.device_id][row.resource]
-        by_quantity[row.quantity] = by_quantity.get(row.quantity, 0.0) + row.watts
-    return {
-        device_id: sum(
-            next(part[quantity] for quantity in _TELLS_DEMAND if quantity in part)
-            for part in ([resources[""]] if "" in resources else resources.values())
-        )
-        for device_id, resources in found.items()
-    }
+    rows = db.execute(query)
+    return site_watts((row.device_id, row.resource, row.quantity, row.watts) for row in rows)
 
 
 def demand_of(db: Snapshot, some: Sequence[Device]) -> dict[int, float]:

@@ -18,7 +18,7 @@ from gridcore.http.body import BodyError
 from gridcore.http.forwarded import ProxySettings, forwarded_certificate
 from gridcore.limits import ServerLimits
 from gridcore.store import StoreUnavailableError
-from gridcore.tls import CertificateError, Credential, Peer, ServerTls
+from gridcore.tls import OPENADR, CertificateError, Credential, Peer, Profile, ServerTls
 
 log = logging.getLogger(__name__)
 
@@ -128,7 +128,7 @@ class Listener:
         limits: ServerLimits,
         *,
         proxy: ProxySettings | None = None,
-        busy_status: int = 429,
+        profile: Profile | None = None,
     ) -> None:
         self.tls = tls
         self.limits = limits
@@ -136,11 +136,13 @@ class Listener:
         self.open_connections = 0
         self.port = 0
         self._application = application
-        self._busy_status = busy_status
+        self._busy_status = 503 if profile is OPENADR else 429  # OpenADR knows no 429
         self._spacing = 1 / limits.requests_per_second if limits.requests_per_second else 0.0
         self._next_turn: dict[bytes | str, float] = {}
         self._swept = 0.0
-        self._forwarded = functools.lru_cache(limits.connections)(_forwarded_peer)
+        self._forwarded = functools.lru_cache(limits.connections)(
+            lambda header: Peer.from_certificate(forwarded_certificate(header), profile)
+        )
         self._http: web.Server | None = None
         self._socket: asyncio.Server | None = None
 
@@ -228,7 +230,3 @@ class Listener:
             return False
         self._next_turn[client] = turn + self._spacing
         return True
-
-
-def _forwarded_peer(header: str) -> Peer:
-    return Peer.from_certificate(forwarded_certificate(header))

@@ -45,7 +45,8 @@ def _day_first(cells: Sequence[str]) -> bool:
     if day_first is not None and month_first is not None:
         raise TimeError(
             max(day_first, month_first),
-            f"{cells[day_first]!r} has the day first and {cells[month_first]!r} the month; {_ADVICE}",
+            f"{cells[day_first]!r} has the day first and {cells[month_first]!r} the month; "
+            + _ADVICE,
         )
     unclear = next((i for i, match in found if int(match[1]) != int(match[3])), None)
     if day_first is None and month_first is None and unclear is not None:

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import click
@@ -22,25 +23,34 @@ _COMMANDS = {
     "defaults": ("defaults", "Set the limits that hold when no event does."),
     "readings": ("readings", "Print a device's meter readings."),
     "handlers": ("handlers", "See and retry the facts on which a handler kept failing."),
+    "gateway": ("gateway", "Run a home's gateway to its CoAP appliances."),
+    "appliances": ("appliances", "Run simulated appliances for a gateway to control."),
+    "market": ("market", "Run a market mechanism, or see its runs and ledger."),
     "certs": ("certs", "Issue, inspect, diagnose and revoke certificates."),
     "xml": ("xml", "Check, show or convert a message of either protocol."),
 }
 
 
-class _LazyGroup(click.Group):
+class LazyGroup(click.Group):
+    """A group whose commands are imported when they run. `modules` is shaped like _COMMANDS."""
+
+    def __init__(self, *args: Any, modules: Mapping[str, tuple[str, str]], **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._modules = modules
+
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
+        return list(self._modules)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
+        if cmd_name not in self._modules:
             return None
-        module = importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name][0]}")
+        module = importlib.import_module(f"{__name__}.{self._modules[cmd_name][0]}")
         command: click.Command = module.command
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+            formatter.write_dl([(name, summary) for name, (_, summary) in self._modules.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -54,7 +64,9 @@ class _LazyGroup(click.Group):
             raise click.ClickException(f"{where}{error.strerror or error}") from error
 
 
-@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=LazyGroup, modules=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="tieline")
 def cli() -> None:
     """IEEE 2030.5 and OpenADR 2.0b for utilities, vendors and devices.

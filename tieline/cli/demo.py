@@ -71,10 +71,9 @@ def command(
     ):
         result = session.run_loop(run_peak_day(day, Path(folder), step))
 
-    from tieline.simulation.plots import plot_peak_day
+    from tieline.simulation.plots import draw
 
-    plot = out / "feeder.png"
-    plot_peak_day(result, plot)
+    plot = draw(result.chart(), out)
     if as_json:
         output.print_json(result)
     else:

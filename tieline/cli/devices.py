@@ -77,7 +77,7 @@ def show(name: str, folder: Path, as_json: bool) -> None:
             return
         powers = {
             "Demand": device.demand_watts,
-            "Rating": device.capability and device.capability.max_watts,
+            "Rating": device.capability.max_watts if device.capability else None,
             "Default export limit": device.defaults.export_watts,
             "Default import limit": device.defaults.import_watts,
         }

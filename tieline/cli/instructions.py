@@ -30,7 +30,7 @@ _ACTIONS: dict[str, tuple[Parsed, str]] = {
     "shed": (_power(words.Shed), "Draw this much less than now, such as 2kW."),
     "setpoint": (_power(words.Setpoint), "Draw this much; negative is export."),
     "level": (
-        Parsed("0-3", lambda text: words.Level(click.INT.convert(text, None, None))),
+        Parsed("0-3", quantities.parse_level),
         "0 normal, 1 moderate, 2 high, 3 special.",
     ),
     "price": (

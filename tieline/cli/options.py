@@ -39,3 +39,19 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 verbose = click.option("-v", "--verbose", is_flag=True, help="Log in more detail.")
 
 encoding = click.option("--encoding", help="The code page of a file that is not Unicode: cp1252.")
+
+
+def _zone(name: str) -> object:
+    from gridcore.settings import check_zone
+
+    return check_zone(name)
+
+
+timezone = click.option(
+    "--timezone",
+    "zone",
+    type=Parsed("zone", _zone),
+    default="UTC",
+    show_default=True,
+    help="For times in the file that have no offset.",
+)

@@ -22,7 +22,9 @@ def printable(value: object) -> str:
 def print_json(value: object) -> None:
     import msgspec
 
-    click.echo(msgspec.json.format(msgspec.json.encode(value, enc_hook=str)))
+    from gridcore.results import plain_number
+
+    click.echo(msgspec.json.format(msgspec.json.encode(value, enc_hook=plain_number)))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = "") -> None:

@@ -12,6 +12,7 @@ from gridcore.bus import on
 from gridcore.clock import Clock, SimulatedClock
 from gridcore.facts import IntervalClosed
 from gridcore.fleet import Fleet
+from gridcore.results import Chart, Series
 from gridcore.sheets import Profiles
 from gridcore.uplink import Follower, Order
 from gridcore.vocabulary import Dispatch, ImportLimit, Limits, Reading, Shed
@@ -81,7 +82,7 @@ class ReplayedHome(Follower):
             self._metered_to = end
 
     def close_interval(self, end: datetime) -> list[Reading]:
-        """The mean power that it drew, and as a forecast, what it would have drawn if left alone."""
+        """The mean power that it drew and, as a forecast, what it would have drawn unasked."""
         self._meter(end)
         hours = STEP / _HOUR
         used, wanted = round(self._used_wh / hours), round(self._wanted_wh / hours)
@@ -108,6 +109,19 @@ class PeakDay:
     stored_kwh: float
     dispatches: list[Dispatch]
     replies: Counter[str]  # by status
+
+    def chart(self) -> Chart:
+        return Chart(
+            name="feeder",
+            title=f"Feeder load of {self.homes.total()} homes on {self.times[0]:%Y-%m-%d}",
+            y_label="kW",
+            times=self.times,
+            series=[
+                Series("Without the dispatch", [*self.without_kw], "step"),
+                Series("With it", [*self.with_kw], "step"),
+                Series("Limit", [self.limit_kw] * len(self.times), "dashed"),
+            ],
+        )
 
 
 def intervals_in(day: Profiles) -> int:

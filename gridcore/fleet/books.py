@@ -1,0 +1,143 @@
+"""What mechanisms put on record: a ledger of money, and their runs."""
+
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+from decimal import Decimal
+
+import msgspec
+from sqlalchemy import Column, ColumnElement, Double, LargeBinary, Table, Text, select
+
+from gridcore.facts import RunChanged
+from gridcore.results import Result, plain_number
+from gridcore.store import Snapshot, Store, Transaction, metadata
+
+# A device is kept by name, so that its entries outlive its removal.
+ledger = Table(
+    "ledger",
+    metadata,
+    Column("mechanism", Text, primary_key=True),
+    Column("run", Text, primary_key=True),
+    Column("device", Text, primary_key=True, index=True),
+    Column("kind", Text, primary_key=True),
+    Column("amount", Text, nullable=False),  # decimal text: SQLite has no exact number type
+    Column("energy_wh", Double, nullable=False),
+    Column("at", Double, nullable=False, index=True),
+)
+
+runs = Table(
+    "market_runs",
+    metadata,
+    Column("mechanism", Text, primary_key=True),
+    Column("run", Text, primary_key=True),
+    Column("status", Text, nullable=False),
+    Column("at", Double, nullable=False, index=True),
+    Column("body", LargeBinary, nullable=False),
+)
+
+
+class Entry(msgspec.Struct, frozen=True):
+    """The device pays a positive amount, and is paid a negative one."""
+
+    mechanism: str
+    run: str
+    device: str
+    kind: str
+    amount: Decimal
+    energy_wh: float
+    at: datetime
+
+
+class Run(msgspec.Struct, frozen=True):
+    """One negotiation, auction, activation or clearing, as it last stood."""
+
+    mechanism: str
+    run: str
+    status: str
+    at: datetime
+    result: Result
+
+
+def _matching(table: Table, **equal: str | None) -> list[ColumnElement[bool]]:
+    return [table.c[column] == value for column, value in equal.items() if value is not None]
+
+
+def entries(
+    db: Snapshot, *, last: int | None = None, skip: int = 0, **equal: str | None
+) -> list[Entry]:
+    """Newest first, by `mechanism`, `run` or `device`."""
+    query = select(ledger).where(*_matching(ledger, **equal))
+    query = query.order_by(ledger.c.at.desc(), *ledger.primary_key).limit(last).offset(skip)
+    return [
+        Entry(
+            row.mechanism,
+            row.run,
+            row.device,
+            row.kind,
+            Decimal(row.amount),
+            row.energy_wh,
+            datetime.fromtimestamp(row.at, UTC),
+        )
+        for row in db.execute(query)
+    ]
+
+
+def find_runs(
+    db: Snapshot, *, last: int | None = None, skip: int = 0, **equal: str | None
+) -> list[Run]:
+    """Newest first, by `mechanism` or `run`."""
+    query = select(runs).where(*_matching(runs, **equal))
+    query = query.order_by(runs.c.at.desc(), runs.c.run.desc()).limit(last).offset(skip)
+    return [
+        Run(
+            row.mechanism,
+            row.run,
+            row.status,
+            datetime.fromtimestamp(row.at, UTC),
+            msgspec.json.decode(row.body, type=Result),
+        )
+        for row in db.execute(query)
+    ]
+
+
+class Books:
+    """One handler's entries and runs. They commit with its other writes."""
+
+    def __init__(
+        self,
+        store: Store,
+        owner: str,
+        write: Callable[[Callable[[Transaction], object]], Awaitable[None]],
+    ) -> None:
+        self._store = store
+        self._owner = owner
+        self._write = write
+
+    async def post(
+        self, run: str, device: str, kind: str, amount: Decimal, energy_wh: float = 0.0
+    ) -> None:
+        """Enter what a device pays (negative: is paid). Only the first of a kind in a run counts."""
+        row = {"mechanism": self._owner, "run": run, "device": device, "kind": kind}
+        values = {"amount": format(amount, "f"), "energy_wh": float(energy_wh)}
+        await self._write(
+            lambda tx: tx.upsert(ledger, {**row, **values, "at": tx.time}, replace=False)
+        )
+
+    async def show(self, run: str, status: str, result: Result) -> None:
+        """Say how a run stands, for the operator's console and API."""
+        row = {"mechanism": self._owner, "run": run, "status": status}
+        body = msgspec.json.encode(result, enc_hook=plain_number)
+
+        def record(tx: Transaction) -> None:
+            tx.upsert(runs, {**row, "body": body, "at": tx.time})
+            tx.publish(RunChanged(self._owner, run, status))
+
+        await self._write(record)
+
+    async def entries(self, *, run: str | None = None, device: str | None = None) -> list[Entry]:
+        """This handler's entries; outside a handler, everyone's."""
+        own = self._owner or None
+        return await self._store.read(lambda db: entries(db, mechanism=own, run=run, device=device))
+
+    async def runs(self, last: int | None = None) -> list[Run]:
+        own = self._owner or None
+        return await self._store.read(lambda db: find_runs(db, mechanism=own, last=last))

@@ -1,0 +1,73 @@
+"""Mean power over a period, from whatever kind of readings a device sends."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime, timedelta
+from itertools import pairwise
+from typing import TypeVar
+
+from gridcore.vocabulary import Reading
+
+K = TypeVar("K")
+
+FRESH_FOR = timedelta(hours=1)  # how long a snapshot is taken to hold
+TELLS_DEMAND = ("power", "energy", "energy_total")  # the most direct first
+_HOUR = timedelta(hours=1)
+
+
+def site_watts(series: Iterable[tuple[K, str, str, float]]) -> dict[K, float]:
+    """Each device's demand from (device, resource, quantity, watts) for each of its series.
+
+    The whole site's series count if there are any, and otherwise the sum of its parts. Of power,
+    energy and a register that measure the same thing, only the most direct counts.
+    """
+    found: dict[K, dict[str, dict[str, float]]] = defaultdict(lambda: defaultdict(dict))
+    for device, resource, quantity, watts in series:
+        by_quantity = found[device][resource]
+        by_quantity[quantity] = by_quantity.get(quantity, 0.0) + watts
+    return {device: _of_site(resources) for device, resources in found.items()}
+
+
+def _of_site(resources: Mapping[str, Mapping[str, float]]) -> float:
+    parts = [resources[""]] if "" in resources else resources.values()
+    return sum(next(part[q] for q in TELLS_DEMAND if q in part) for part in parts)
+
+
+def mean_power(
+    readings: Iterable[Reading], start: datetime, end: datetime, coverage: float = 0.0
+) -> dict[str, float]:
+    """W by device name, from readings in order of time.
+
+    A series counts if it covers some of the period, and at least the share `coverage`.
+    """
+    series: dict[tuple[str, str, str, str], list[Reading]] = defaultdict(list)
+    for reading in readings:
+        if reading.quantity in TELLS_DEMAND:
+            series[reading.device, reading.resource, reading.quantity, reading.channel].append(
+                reading
+            )
+    means = []
+    for (device, resource, quantity, _), own in series.items():
+        energy = hours = 0.0
+        for begins, ends, watts in _spans(own):
+            overlap = max(min(ends, end) - max(begins, start), timedelta(0)) / _HOUR
+            energy, hours = energy + watts * overlap, hours + overlap
+        if hours > 0 and hours >= coverage * ((end - start) / _HOUR) - 1e-9:
+            means.append((device, resource, quantity, energy / hours))
+    return site_watts(means)
+
+
+def _spans(series: list[Reading]) -> Iterator[tuple[datetime, datetime, float]]:
+    if series[0].quantity == "energy_total":
+        for before, after in pairwise(series):
+            if after.end > before.end:
+                hours = (after.end - before.end) / _HOUR
+                yield before.end, after.end, (after.value - before.value) / hours
+        return
+    for reading, following in zip(series, [*series[1:], None], strict=True):
+        if reading.duration:
+            hours = reading.duration / _HOUR if reading.quantity == "energy" else 1
+            yield reading.start, reading.end, reading.value / hours
+        elif reading.quantity == "power":
+            held = reading.start + FRESH_FOR
+            yield reading.start, min(following.start, held) if following else held, reading.value

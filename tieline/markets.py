@@ -1,0 +1,17 @@
+"""The [market] tables, which switch a mechanism on for a group."""
+
+import importlib
+from collections.abc import Iterator
+
+from msgspec import Struct
+
+
+class MarketSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Each field is named after its package. [[market.NAME]] runs it for several groups."""
+
+    def handlers(self) -> Iterator[object]:
+        for name in self.__struct_fields__:
+            given = getattr(self, name)
+            for settings in given if isinstance(given, tuple) else [given]:
+                # Imported only now, as the solvers take a second to load.
+                yield importlib.import_module(f"market.{name}.handlers").handler(settings)
