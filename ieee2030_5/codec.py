@@ -34,7 +34,7 @@ _PROFILE_OF = {_AUS_1_1: "csip-aus"} | {uri: name for name, uri in PROFILES.item
 _AUS_TAGS = tuple(f"{{{uri}}}*" for uri in _PROFILE_OF)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Message(Generic[M]):
     """A model, and what was learnt in reading it."""
 
@@ -143,13 +143,10 @@ def _read_edition(
     first = dialect(edition or "2018", profile)
     try:
         model, notices = first.reader.read(root, strict)
-    except MessageError as error:
+    except MessageError:
         if binding_edition or first.edition == "2023" or not _uses_2023(root):
             raise
-        try:
-            return *dialect("2023", profile).reader.read(root, strict), "2023"
-        except MessageError:
-            raise error from None
+        return *dialect("2023", profile).reader.read(root, strict), "2023"
     # Ignoring `disabled` would switch on a mode that was sent as switched off.
     if notices and first.edition == "2018" and root.find(".//*[@disabled]") is not None:
         return *dialect("2023", profile).reader.read(root, strict), "2023"

@@ -40,15 +40,18 @@ def dialect(edition: int | str, profile: str | None, /) -> Dialect:
         return dialect(*usual)
     facts = load_facts(model, str(edition))
     if profile:
-        _extend(facts, load_facts(model, profile.removesuffix("-1.3")))
+        _extend(facts, usual[0], load_facts(model, profile.removesuffix("-1.3")))
         facts["prefixes"]["csipaus"] = PROFILES[profile]
     schema = Schema(f"IEEE 2030.5-{edition}" + (f" {profile}" if profile else ""), facts, model)
     return Dialect(*usual, schema, Reader(schema), Writer(schema))
 
 
-def _extend(facts: Facts, extension: Facts) -> None:
+def _extend(facts: Facts, edition: str, extension: Facts) -> None:
     types = facts["types"]
-    facts["elements"] |= extension["elements"]
+    for name, element in extension["elements"].items():
+        # In 2023 only a resource may be a root, and not a part such as a limit.
+        if edition == "2018" or element["type"] in extension["types"]:
+            facts["elements"][name] = element
     types |= extension["types"]
     for name, added in extension["additions"].items():
         members: list[Facts] = []

@@ -1,7 +1,9 @@
 """OpenADR 2.0b messages: XML to models, and back. What the schema refuses is refused."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from operator import attrgetter
 from typing import Any, Generic, TypeVar, overload
 
 from lxml import etree
@@ -31,7 +33,7 @@ NAMESPACE_2_0A = "http://openadr.org/oadr-2.0a/2012/07"
 M = TypeVar("M", bound=Model, covariant=True)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Message(Generic[M]):
     """A payload such as OadrPoll, and what was learnt in reading it."""
 
@@ -47,6 +49,7 @@ class _Binding:
     reader: Reader
     writer: Writer
     payloads: dict[type, tuple[str, str]]  # class: (field of OadrSignedObject, element name)
+    choices: Callable[[Model], tuple[Any, ...]]  # all those fields at once
 
 
 @cache
@@ -57,7 +60,8 @@ def _binding() -> _Binding:
         cls = schema.complex(member.elements[0].type).cls
         assert cls and member.field
         payloads[cls] = member.field, member.label
-    return _Binding(Reader(schema, sole_id="oadr:Id"), Writer(schema), payloads)
+    choices = attrgetter(*(field for field, _ in payloads.values()))
+    return _Binding(Reader(schema, sole_id="oadr:Id"), Writer(schema), payloads, choices)
 
 
 @overload
@@ -77,20 +81,18 @@ def read(
         raise MessageError.at(root, "this is an OpenADR 2.0a message; only 2.0b is read here")
     if namespace != NAMESPACE:
         raise MessageError.at(root, f"the namespace is {shown(namespace)}, but must be {NAMESPACE}")
-    payloads = _binding().payloads
-    model, warnings = _binding().reader.read(root, strict=True)
+    bound = _binding()
+    payloads = bound.payloads
+    model, warnings = bound.reader.read(root, strict=True)
     enveloped = isinstance(model, m.OadrPayload)
     signed = enveloped and model.signature is not None
     if enveloped:
-        inner = model.oadr_signed_object
-        for field, _ in payloads.values():
-            if (model := getattr(inner, field)) is not None:
-                break
+        model = next(filter(None, bound.choices(model.oadr_signed_object)))
     if type(model) not in payloads:
         raise MessageError.at(root, f"{local_name(root.tag)} is only a part of a message")
     name = payloads[type(model)][1]
     if not isinstance(model, expect):
-        raise MessageError.at(root, f"{payloads[expect][1]} is expected here, not {name}")
+        raise MessageError.at(root, f"{expect.__name__} is expected here, not {name}")
     return Message(model, warnings, name, enveloped, signed)
 
 

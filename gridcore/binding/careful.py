@@ -45,9 +45,7 @@ def named_type(schema: Schema, node: Node, declared: str) -> str | None:
     """The type in an element's xsi:type, if that may stand for the declared one."""
     prefix, _, local = node.attrib[XSI_TYPE].rpartition(":")
     name = schema.type_name(node.nsmap.get(prefix or None), local)
-    if name is None or (name.startswith("xs:") and name != declared):
-        return None
-    return name if declared in schema.type(name).lineage else None
+    return name if name and declared in (ANY_TYPE, *schema.type(name).lineage) else None
 
 
 class CarefulReader:
@@ -272,6 +270,12 @@ class CarefulReader:
 
     def _look_inside(self, node: Node) -> None:
         """Open content may hold anything, but an element that the schema knows must be valid."""
+        if (named := node.get(XSI_TYPE)) is not None:
+            name = named_type(self._schema, node, ANY_TYPE)
+            if name is None:
+                raise MessageError.at(node, f"xsi:type {shown(named)} names no known type")
+            self.element(node, Element("", "", name))
+            return
         for child in _children(node):
             if declared := self._schema.elements.get(str(child.tag)):
                 self.element(child, declared)

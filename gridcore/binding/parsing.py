@@ -9,9 +9,8 @@ from gridcore.binding.errors import MessageError
 
 MAX_DEPTH = 40  # the deepest real message, Green Button data in a report, needs under 20
 
-_PARSER = etree.XMLParser(
-    resolve_entities=False, load_dtd=False, no_network=True, collect_ids=False
-)
+# Never add collect_ids=False: with it, libxml2 loads an external DTD in spite of load_dtd.
+_PARSER = etree.XMLParser(resolve_entities=False, load_dtd=False, no_network=True)
 # A UTF-8 document whose root comes first. It has no DOCTYPE, and its bytes can be searched.
 is_plain_utf8 = re.compile(
     rb"(?:<\?xml version=.1\.0.(?: encoding=.(?i:utf-8).)?(?: standalone=.\w+.)? ?\?>)?"

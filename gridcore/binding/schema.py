@@ -11,7 +11,7 @@ from typing import Any
 
 from gridcore.binding.errors import namespace_of
 from gridcore.binding.model import Model
-from gridcore.binding.values import Simple
+from gridcore.binding.values import BUILTIN_KINDS, Simple
 
 Facts = dict[str, Any]
 XSI = "http://www.w3.org/2001/XMLSchema-instance"
@@ -111,7 +111,7 @@ class Schema:
     def type_name(self, namespace: str | None, local: str) -> str | None:
         """Our name for the type that an xsi:type refers to, if there is one."""
         if namespace == XSD:
-            return f"xs:{local}"
+            return f"xs:{local}" if local in BUILTIN_KINDS else None
         for prefix, uri in self.prefixes.items():
             name = f"{prefix}:{local}" if prefix else local
             if uri == namespace and name in self.facts["types"] and not name.endswith("*"):

@@ -78,7 +78,7 @@ def _lexical(matches: Callable[[str], Any], convert: Callable[[str], Any], what:
 
 
 def _parse_base64(text: str) -> bytes:
-    packed = text.replace(" ", "")
+    packed = re.sub("[^A-Za-z0-9+/=]", "", text)  # as RFC 2045 and libxml2 do
     try:
         value = base64.b64decode(packed, validate=True)
     except ValueError:

@@ -45,7 +45,10 @@ def _usual(source: Source, type_: Simple) -> tuple[str, str]:
         safe = frozenset(filter(is_plain_text, values))
         return f"type(v) is str and v in {source.constant(safe)}", "{v}"
     if type_.kind == "datetime":
-        return "type(v) is datetime and v.tzinfo is UTC", "{v.isoformat()[:-6]}Z"
+        return (
+            "type(v) is datetime and v.tzinfo is UTC",
+            "{v.date().isoformat()}T{v.time().isoformat()}Z",
+        )
     if type_.kind == "duration":
         return "type(v) is timedelta and not v.microseconds", "{format_duration(v)}"
     if values or type_.union:
@@ -110,14 +113,19 @@ class Writer:
         if type_.mixed:
             write = source.constant(partial(_text, self.schema.simple("xs:string")))
             source.add(2, f"if o.text is not None: c = {write}(o.text, 'text')")
-        for member in type_.members:
+        source.add(2, "letters = ''")
+        for index, member in enumerate(type_.members):
             if member.field:
                 source.add(2, "v = o" if type_.wraps else f"v = o.{member.field}")
                 self._compile_member(source, member)
+                if type_.order:
+                    source.add(3, f"letters += {chr(ord('a') + index)!r}")
             elif member.min:
                 source.add(2, f"c += '<{member.elements[0].name}/>'")
         if type_.order:
-            source.add(2, f"{source.constant(partial(self._check_choice, type_))}(o)")
+            choices = ", ".join(member.label for member in type_.members)
+            source.add(2, f"if not {source.constant(type_.order.fullmatch)}(letters):")
+            source.add(3, f"raise MessageError('its fields are not a legal choice of {choices}')")
         source.add(2, f"return f'{{s}}>{{c}}</{name}>' if c else s + '/>'")
         source.add(1, "except MessageError as error:", f"    raise error.under({_local(name)!r})")
         return source.compile()
@@ -152,8 +160,14 @@ class Writer:
             if element.fixed is not None:
                 test += f" and v == {element.fixed!r}"
             source.add(3, f"elif {test}: c += f'<{name}>{part}</{name}>'")
+        elif type_.wraps:
+            inner = type_.members[0].elements[0]
+            test, part = _usual(source, self.schema.simple(inner.type))
+            text = f"<{name}><{inner.name}>{part}</{inner.name}></{name}>"
+            write = source.deferred(lambda: self._functions[name, type_name])
+            source.add(3, f"elif {test}: c += f'{text}'", f"elif v is not None: c += {write}(v)")
         elif not type_.abstract:
-            test = "v is not None" if type_.wraps else f"type(v) is {source.constant(type_.cls)}"
+            test = f"type(v) is {source.constant(type_.cls)}"
             write = source.deferred(lambda: self._functions[name, type_name])
             source.add(3, f"elif {test}: c += {write}(v)")
 
@@ -164,15 +178,6 @@ class Writer:
             raise MessageError(f"needs at least {member.min}", f"/{member.label}")
         if member.max is not None and len(items) > member.max:
             raise MessageError(f"{len(items)} are too many; {member.max} fit", f"/{member.label}")
-
-    def _check_choice(self, type_: Complex, model: Model) -> None:
-        letters = ""
-        for index, member in enumerate(type_.members):
-            value = getattr(model, member.field or "")
-            letters += chr(ord("a") + index) * (len(value) if member.is_list else value is not None)
-        if type_.order and not type_.order.fullmatch(letters):
-            choices = ", ".join(member.label for member in type_.members)
-            raise MessageError(f"its fields are not a legal choice of {choices}")
 
     def _member(self, member: Member, value: Any) -> str:
         if member.later and type(value) is getattr(self.schema.models, member.later):
@@ -207,7 +212,8 @@ class Writer:
         if name is None or declared.lineage[0] not in self.schema.type(name).lineage:
             raise MessageError(f"{self.schema.name} has no {kind} here", f"/{member.label}")
         for element in member.elements:
-            if name in (element.type, declared.lineage[0]) and not element.abstract:
+            own = declared.lineage[0] if element is head else element.type
+            if name == own and not element.abstract:
                 return str(self._functions[element.name, name](value))
         if head.abstract:
             raise MessageError(f"{kind} cannot stand here; use a kind of it", f"/{member.label}")

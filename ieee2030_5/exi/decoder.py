@@ -5,7 +5,7 @@ import re
 from gridcore.binding import MAX_DEPTH, MessageError
 from gridcore.binding.errors import shown
 from gridcore.binding.schema import XSD
-from gridcore.binding.values import BUILTIN_KINDS, escape
+from gridcore.binding.values import escape
 from ieee2030_5.dialects import NAMESPACE
 from ieee2030_5.exi.bits import BitReader, corrupt
 from ieee2030_5.exi.datatypes import Datatype
@@ -124,11 +124,10 @@ class _Decoder:
         if name == XSI_TYPE:
             uri, local = named = self._read_name(None)
             value = local if uri == NAMESPACE else self._prefixed(named)
-            known = self._grammar.schema.type_name(uri, local)
-            if known and (uri != XSD or BUILTIN_KINDS.get(local) == "string"):
-                after = self._grammar.start(known)
-            elif known:
+            if uri == XSD:
                 raise MessageError(f"xsi:type {shown(local)} is not a type of IEEE 2030.5")
+            if known := self._grammar.schema.type_name(uri, local):
+                after = self._grammar.start(known)
         else:
             value = self._value(production.datatype, name)
         text = f' {self._prefixed(name) if name[0] else name[1]}="{value}"'

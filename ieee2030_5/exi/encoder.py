@@ -36,10 +36,10 @@ class _Encoder:
         for tag in tags:
             head, _, text = tag.partition(">")
             if text and (leaf := state.leaves.get(head)):
-                start, announce, datatype, end, name, state = leaf
+                _, opening, datatype, end, name, state = leaf
                 quick = datatype.encode
                 value = quick(text) if quick else self._value(datatype, name, text)
-                out += (start, announce, value, end)
+                out += (opening, value, end)
                 next(tags)
             elif branch := state.branches.get(head):
                 start, state, after = branch

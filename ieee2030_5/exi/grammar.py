@@ -40,8 +40,8 @@ class Production:
 class Leaf(NamedTuple):
     """A child that holds just a value: the codes around that value, and the state after it."""
 
-    start: str
     text: str
+    opening: str  # the code of the element, then `text`
     datatype: Datatype
     end: str
     name: QName
@@ -180,7 +180,9 @@ class SchemaState(State):
             if name and type_ and self._grammar.is_value(type_):
                 text, value = self._grammar.start(type_).code(Event.TEXT)
                 start, end = self.code(Event.START, name)[0], value.next.code(Event.END)[0]
-                found[name[1]] = Leaf(start, text, value.datatype, end, name, production.next)
+                found[name[1]] = Leaf(
+                    text, start + text, value.datatype, end, name, production.next
+                )
         return found
 
     @cached_property

@@ -99,7 +99,7 @@ class Instances:
             counts = [self._count(member, depth * (attempt < 5)) for member in type_.members]
             if attempt % 2:  # for a choice of one
                 kept = self.random.choice(type_.members)
-                counts = [int(member is kept) for member in type_.members]
+                counts = [member.min or int(member is kept) for member in type_.members]
             letters = "".join(chr(ord("a") + i) * count for i, count in enumerate(counts))
             if not type_.order or (
                 type_.order.fullmatch(letters) and self._fillable(type_, counts)
@@ -140,5 +140,6 @@ def messages(schema, seed, fullness=0.5):
     """One instance for each global element that has a class."""
     instances = Instances(schema, seed, fullness)
     for element in schema.roots.values():
-        if "abstract" not in schema.facts["types"][element.type]:
+        # ReplayProtect has an XSD of its own, which the 2.0b schema does not import.
+        if "abstract" not in schema.facts["types"][element.type] and element.name[:4] != "dsp:":
             yield instances.of(element.type)
