@@ -1,19 +1,7 @@
-"""The IEEE 2030.5 server."""
+"""The IEEE 2030.5 server: a table of resources (`sets`) and one engine that serves them."""
 
-from aiohttp import web
-
-from gridcore.core import Core
-from gridcore.http import Site
-from gridcore.tls import Peer
+from ieee2030_5.server.operator import Sep2Operator
+from ieee2030_5.server.server import Sep2Server
 from ieee2030_5.server.settings import Sep2Settings
 
-
-class Sep2Server:
-    def __init__(self, core: Core, settings: Sep2Settings) -> None: ...
-
-    async def start(self, site: Site) -> None: ...
-
-    async def close(self) -> None: ...
-
-    async def handle(self, request: web.BaseRequest, peer: Peer | None) -> web.StreamResponse:
-        return web.Response(status=501)
+__all__ = ["Sep2Operator", "Sep2Server", "Sep2Settings"]

@@ -1,0 +1,168 @@
+"""Stored resources, filed by path, and the change keys that stand for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import msgspec
+from sqlalchemy import ColumnElement, Executable, bindparam, delete, func, select
+
+from gridcore import binding
+from gridcore.store import Snapshot, Transaction
+from gridcore.store.transaction import dialect_insert
+from ieee2030_5 import model as m
+from ieee2030_5.server import audiences
+from ieee2030_5.server.tables import counters, documents
+
+RESPONSES = "/rsps/1/rsp"
+ANY_AUDIENCE = "any"
+
+# Their modes may be subclasses that carry `disabled`, which only the slower form keeps.
+_POLYMORPHIC = ("DERControl", "DefaultDERControl", "CurrentDERControls")
+
+_ONE = select(documents).where(documents.c.href == bindparam("href"))
+_UNDER = select(documents).where(documents.c.parent == bindparam("parent"))
+_UNDER_FOR = _UNDER.where(documents.c.audience.in_(bindparam("codes", expanding=True)))
+_KEYED = select(documents).where(documents.c.key == bindparam("key"))
+_KEYED_FOR = select(documents).where(
+    documents.c.parent == bindparam("parent"),
+    documents.c.audience == bindparam("audience"),
+    documents.c.key.concat("") == bindparam("key"),  # not by its index: many devices share a key
+)
+_COUNT = select(func.count()).where(documents.c.parent == bindparam("parent"))
+_COUNT_FOR = _COUNT.where(documents.c.audience == bindparam("audience"))
+_COUNTS_OF_DEVICE = (
+    select(documents.c.parent, func.count())
+    .where(documents.c.device_id == bindparam("device"), documents.c.parent.like("/edev/%"))
+    .group_by(documents.c.parent)
+)
+
+
+@dataclass(slots=True)
+class Document:
+    href: str
+    parent: str
+    audience: str
+    model: Any
+    key: str | None = None
+    until: float | None = None
+
+
+def is_shared(parent: str) -> bool:
+    """Whether a list holds items of many audiences, so that each caller sees a part of it."""
+    return parent.count("/") == 1 or parent == RESPONSES
+
+
+def change_key(parent: str, audience: str = "") -> str:
+    return f"sep2:{parent}@{audience}" if is_shared(parent) else f"sep2:{parent}"
+
+
+def touch(tx: Transaction, parent: str, audience: str) -> None:
+    tx.touch(change_key(parent, audience), change_key(parent, ANY_AUDIENCE))
+
+
+def encode(model: Any) -> bytes:
+    exact = type(model).__name__ in _POLYMORPHIC
+    return msgspec.json.encode(binding.to_json(model) if exact else model)
+
+
+def decode(type_name: str, body: bytes) -> Any:
+    if type_name in _POLYMORPHIC:
+        return binding.from_json(msgspec.json.decode(body), m)
+    return _decoder(type_name).decode(body)
+
+
+@cache
+def _decoder(type_name: str) -> msgspec.json.Decoder[Any]:
+    return msgspec.json.Decoder(getattr(m, type_name))
+
+
+def _read(db: Snapshot, query: Executable, **parameters: object) -> list[Document]:
+    found = []
+    for row in db.execute(query, parameters):
+        model = decode(row.type, row.body)
+        model.href = row.href
+        found.append(Document(row.href, row.parent, row.audience, model, row.key, row.until))
+    return found
+
+
+def get(db: Snapshot, href: str) -> Document | None:
+    return next(iter(_read(db, _ONE, href=href)), None)
+
+
+def under(db: Snapshot, parent: str, codes: Sequence[str] | None = None) -> list[Document]:
+    if codes is None:
+        return _read(db, _UNDER, parent=parent)
+    return _read(db, _UNDER_FOR, parent=parent, codes=codes)
+
+
+def where(db: Snapshot, condition: ColumnElement[bool]) -> list[Document]:
+    return _read(db, select(documents).where(condition))
+
+
+def with_key(db: Snapshot, key: str) -> list[Document]:
+    return _read(db, _KEYED, key=key)
+
+
+def twin(db: Snapshot, parent: str, audience: str, key: str) -> Document | None:
+    """The item of a list that has this key already."""
+    return next(iter(_read(db, _KEYED_FOR, parent=parent, audience=audience, key=key)), None)
+
+
+def count(db: Snapshot, parent: str, audience: str | None = None) -> int:
+    query = _COUNT if audience is None else _COUNT_FOR
+    total: int = db.execute(query, {"parent": parent, "audience": audience}).scalar_one()
+    return total
+
+
+def counts_of(db: Snapshot, device_id: int) -> dict[str, int]:
+    """The length of each list under a device's EndDevice."""
+    return {row[0]: row[1] for row in db.execute(_COUNTS_OF_DEVICE, {"device": device_id})}
+
+
+def put(tx: Transaction, *some: Document) -> None:
+    rows = []
+    for document in some:
+        touch(tx, document.parent, document.audience)
+        rows.append(
+            {
+                "href": document.href,
+                "parent": document.parent,
+                "audience": document.audience,
+                "device_id": audiences.device_in(document.audience),
+                "type": type(document.model).__name__,
+                "key": document.key,
+                "until": document.until,
+                "body": encode(document.model),
+            }
+        )
+    tx.upsert(documents, rows)
+
+
+def subtree(href: str, audience: str) -> ColumnElement[bool]:
+    owned = documents.c.device_id == audiences.device_in(audience)
+    return owned & ((documents.c.href == href) | documents.c.href.like(f"{href}/%"))
+
+
+def remove(tx: Transaction, condition: ColumnElement[bool]) -> int:
+    gone = delete(documents).where(condition).returning(documents.c.parent, documents.c.audience)
+    rows = tx.execute(gone).all()
+    for parent, audience in set(map(tuple, rows)):
+        touch(tx, parent, audience)
+    return len(rows)
+
+
+@cache
+def _advance(dialect: str) -> Executable:
+    statement = dialect_insert(dialect, counters).values(name=bindparam("counter"), value=1)
+    step = {"value": counters.c.value + 1}
+    return statement.on_conflict_do_update(index_elements=["name"], set_=step).returning(
+        counters.c.value
+    )
+
+
+def next_number(tx: Transaction, counter: str) -> int:
+    """A number for a new item's path. None is ever used again."""
+    number: int = tx.execute(_advance(tx.dialect), {"counter": counter}).scalar_one()
+    return number

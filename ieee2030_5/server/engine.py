@@ -1,0 +1,258 @@
+"""Answers HTTP for every resource of the table: identity, negotiation, caching and errors."""
+
+import asyncio
+import contextlib
+import logging
+import re
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl
+
+from aiohttp import hdrs, web
+from sqlalchemy import bindparam, select
+
+from gridcore.facts import DeviceRegistered
+from gridcore.fleet import registry, reports
+from gridcore.fleet.callers import Caller
+from gridcore.http import read_body
+from gridcore.store import Snapshot, StoreUnavailableError, Transaction
+from gridcore.store.cache import Cache, Cached
+from gridcore.tls import Peer
+from gridcore.vocabulary import Device
+from ieee2030_5 import codec
+from ieee2030_5 import model as m
+from ieee2030_5.server import download, media, presenting
+from ieee2030_5.server.media import Media
+from ieee2030_5.server.refusal import BAD_FORMAT, Refusal, not_found
+from ieee2030_5.server.table import Done, Place, Trust
+from ieee2030_5.server.tables import arrivals
+from ieee2030_5.server.view import Host, View, is_withdrawn, trust_in
+
+log = logging.getLogger(__name__)
+
+_READS = ("GET", "HEAD")
+_METHODS = (*_READS, "PUT", "POST", "DELETE")
+_NOBODY = Caller(None, False)
+_LONG_BODY = 64 * 1024  # is read off the event loop
+_ENTRY_BYTES, _DEPENDENCY_BYTES = 600, 250  # what a cached answer costs besides its body
+_ARRIVED = select(arrivals).where(arrivals.c.device_id == bindparam("device"))
+
+
+class _Answer(NamedTuple):
+    body: bytes
+    headers: dict[str, str]
+
+
+class Engine:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._store = host.core.store
+        self._identify = host.core.callers.identify
+        self._cache: Cache[tuple[bytes | None, str, str], _Answer] = Cache(
+            self._store, host.core.limits.cache_bytes
+        )
+        self._arrived: set[int] = set()
+
+    async def handle(self, request: web.BaseRequest, peer: Peer | None) -> web.StreamResponse:
+        lfdi = peer.lfdi if peer else None
+        caller = await self._identify(lfdi) if lfdi else _NOBODY
+        headers = request.headers
+        key = (lfdi, request.raw_path, headers.get(hdrs.ACCEPT, ""))
+        # Whatever changes a caller's rights drops its answers, so a hit needs no further check.
+        if request.method in _READS and (hit := self._cache.peek(key)) and hdrs.HOST in headers:
+            return web.Response(body=hit.value.body, headers=hit.value.headers)
+        try:
+            return await self._answer(request, peer, caller, key)
+        except Refusal as refusal:
+            return await self._refuse(request, peer, caller.device, refusal)
+
+    def _trust(self, peer: Peer | None, caller: Caller) -> Trust:
+        if peer is None or caller.revoked:
+            return Trust.ANYONE
+        if caller.device is not None:
+            withdrawn = is_withdrawn(caller.device)
+            return Trust.ANYONE if withdrawn else trust_in(caller.device, peer.self_signed)
+        welcome = self._host.settings.in_band == "open" and not peer.self_signed
+        return Trust.APPLICANT if welcome else Trust.ANYONE
+
+    def _view(self, db: Snapshot, peer: Peer | None, caller: Caller, edition: str | None) -> View:
+        trust = self._trust(peer, caller)
+        device = caller.device if trust > Trust.APPLICANT else None
+        return View(self._host, db, trust, device, lfdi=peer and peer.lfdi or None, edition=edition)
+
+    async def _answer(
+        self,
+        request: web.BaseRequest,
+        peer: Peer | None,
+        caller: Caller,
+        key: tuple[bytes | None, str, str],
+    ) -> web.StreamResponse:
+        place = self._route(request, peer, caller)
+        if caller.device is not None and caller.device.id not in self._arrived:
+            await self._welcome(caller.device)
+        if request.method not in _READS:
+            return await self._write(request, peer, caller, place)
+        if place.resource.name == download.CONTENT:
+            return await download.serve(
+                request, self._store, place, lambda db: self._view(db, peer, caller, None)
+            )
+        wanted = media.accepted(key[2])
+        if wanted is None:
+            raise Refusal(f"accept {media.XML} or {media.EXI}", 406)
+        query = dict(reversed(parse_qsl(request.raw_path.partition("?")[2], True)))
+
+        def render(db: Snapshot) -> Cached[_Answer]:
+            # The answer is kept, so the caller must be as this very snapshot has it.
+            view = self._view(db, peer, _look_up(db, peer), wanted.edition)
+            model = presenting.present(view, place, query)
+            body = codec.write(model, view.edition, view.extension, encoding=wanted.encoding)
+            headers = {"Content-Type": media.content_type(wanted.encoding, view.edition)}
+            size = len(body) + len(key[1]) + len(key[2]) + _ENTRY_BYTES
+            size += _DEPENDENCY_BYTES * len(view.depends)
+            return Cached(_Answer(body, headers), tuple(view.depends), view.until, size)
+
+        answer = await self._cache.get(key, render)
+        return web.Response(body=answer.body, headers=answer.headers)
+
+    def _route(self, request: web.BaseRequest, peer: Peer | None, caller: Caller) -> Place:
+        if hdrs.HOST not in request.headers:
+            raise Refusal("the request has no Host header", reason=BAD_FORMAT)
+        path = request.raw_path.partition("?")[0]
+        if not path.startswith("/"):
+            path = request.path
+        place = self._host.table.place(path.removesuffix("/"))
+        known = request.method in _METHODS
+        if place is None or self._trust(peer, caller) < place.resource.trust:
+            if not known:
+                raise Refusal("IEEE 2030.5 has no such method", 501)
+            if caller.revoked:
+                raise Refusal("this certificate is revoked", 403)
+            if caller.device is not None and is_withdrawn(caller.device):
+                raise Refusal("the operator has withdrawn this client's access", 403)
+            if place is not None and caller.device is None:
+                raise Refusal("this needs the certificate of an enrolled client", 404)
+            raise not_found()
+        if request.method not in (allow := place.resource.allow):
+            message = f"{place.resource.name} allows {', '.join(allow) or 'no method'}"
+            raise Refusal(message, 405 if known else 501, headers={"Allow": ", ".join(allow)})
+        return place
+
+    async def _welcome(self, device: Device) -> None:
+        def is_new(db: Snapshot) -> bool:
+            return db.execute(_ARRIVED, {"device": device.id}).first() is None
+
+        def note(tx: Transaction) -> None:
+            if is_new(tx) and registry.find_one(tx, id=device.id):
+                tx.upsert(arrivals, {"device_id": device.id})
+                tx.publish(DeviceRegistered(device.name))
+
+        with contextlib.suppress(StoreUnavailableError):  # a full disk must not stop reads
+            if await self._store.read(is_new):
+                await self._store.write(note)
+            self._arrived.add(device.id)
+
+    async def _write(
+        self, request: web.BaseRequest, peer: Peer | None, caller: Caller, place: Place
+    ) -> web.StreamResponse:
+        resource, message, fault = place.resource, None, None
+        handler = getattr(resource, request.method.lower())
+        if request.method != "DELETE":
+            try:
+                message = await self._receive(request, place, caller.device)
+            except Refusal as refusal:
+                fault = refusal
+
+        def change(tx: Transaction) -> Done:
+            newer = message is not None and message.edition == "2023"
+            view = self._view(tx, peer, caller, "2023" if newer else None)
+            needs_one = resource.is_item or request.method == "DELETE"
+            if view.find(place) is None if needs_one else not view.reaches(place):
+                raise not_found()
+            if fault is not None:
+                raise fault
+            if message is not None and view.settings.strict:
+                _refuse_server_parts(view, place, message.model)
+            done: Done = handler(view, place, message.model if message else None)
+            if message is not None and message.warnings:
+                if sender := view.caller or registry.find_one(tx, lfdi=view.lfdi):
+                    reports.record_warnings(tx, sender, map(str, message.warnings))
+            return done
+
+        done = await self._store.write(change)
+        location = {"Location": done.location} if done.location else None
+        return web.Response(status=done.status, headers=location)
+
+    async def _receive(
+        self, request: web.BaseRequest, place: Place, sender: Device | None
+    ) -> codec.Message[Any]:
+        limits, resource = self._host.core.limits, place.resource
+        body = await read_body(request, limits)
+        given = media.received(request.headers.get(hdrs.CONTENT_TYPE, media.XML))
+        if given is None:
+            raise Refusal(f"send {media.XML} or {media.EXI}", 415)
+
+        # A message may say that it is of 2023 itself, so 2018 is never insisted on.
+        modern = ((sender and sender.edition) or self._host.settings.edition) == "2023"
+
+        def parse() -> codec.Message[Any]:
+            return codec.read(
+                body,
+                strict=self._host.settings.strict,
+                edition=given.edition or ("2023" if modern else None),
+                encoding=given.encoding,
+                max_depth=limits.xml_depth,
+            )
+
+        try:
+            message = parse() if len(body) < _LONG_BODY else await asyncio.to_thread(parse)
+        except codec.MessageError as error:
+            raise Refusal(str(error), reason=BAD_FORMAT) from error
+        names = (resource.root.removesuffix("List"),)
+        if request.method == "POST":
+            names = resource.takes or names
+        if not isinstance(message.model, tuple(getattr(m, name) for name in names)):
+            sent = type(message.model).__name__
+            raise Refusal(f"this takes {' or '.join(names)}, not {sent}", reason=BAD_FORMAT)
+        return message
+
+    async def _refuse(
+        self, request: web.BaseRequest, peer: Peer | None, device: Device | None, refusal: Refusal
+    ) -> web.Response:
+        who = device.name if device else f"LFDI {peer.lfdi.hex().upper()}" if peer else "anonymous"
+        what = f"{request.method} {request.raw_path[:200]}"
+        routine = device is not None and refusal.status == 404
+        level = logging.DEBUG if routine else logging.INFO
+        log.log(level, "%s from %s: %d, %s", what, who, refusal.status, refusal)
+        if device is not None and refusal.status == 400:
+            with contextlib.suppress(StoreUnavailableError):
+                await self._store.write(lambda tx: warn(tx, device, f"refused {what}: {refusal}"))
+        # An Error has no place for words, so they go into a header and an XML comment.
+        words = re.sub(r"-(?=-)", "- ", re.sub(r"[^ -~]", "?", str(refusal)[:500]))
+        headers = {**refusal.headers, "Tieline-Reason": words}
+        if refusal.status != 400:
+            return web.Response(status=refusal.status, headers=headers)
+        wanted = media.accepted(request.headers.get(hdrs.ACCEPT, "")) or Media()
+        edition = wanted.edition or (device and device.edition) or self._host.settings.edition
+        body = codec.write(m.Error(reason_code=refusal.reason), edition, encoding=wanted.encoding)
+        if wanted.encoding == "xml":
+            body = body.replace(b"</Error>", f"<!-- {words} --></Error>".encode())
+        headers["Content-Type"] = media.content_type(wanted.encoding, edition)
+        return web.Response(status=400, body=body, headers=headers)
+
+
+def warn(tx: Transaction, device: Device, message: str) -> None:
+    if registry.find_one(tx, id=device.id):
+        reports.record_warnings(tx, device, [message])
+
+
+def _look_up(db: Snapshot, peer: Peer | None) -> Caller:
+    if peer is None:
+        return _NOBODY
+    revoked = registry.is_revoked(db, registry.credential_of(peer.lfdi, None))
+    return Caller(None if revoked else registry.find_one(db, lfdi=peer.lfdi), revoked)
+
+
+def _refuse_server_parts(view: View, place: Place, model: Any) -> None:
+    if place.resource.is_list and f"{place.resource.path}/*" in view.host.table.resources:
+        place = view.host.table.below(place, "new")
+    if owned := presenting.server_owned(view, place, model):
+        raise Refusal(f"only the server sets {', '.join(owned)}; leave that out")

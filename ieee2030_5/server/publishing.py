@@ -1,0 +1,180 @@
+"""Files the operator's own resources where the table says that they belong."""
+
+from __future__ import annotations
+
+import copy
+import secrets
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from gridcore.errors import TielineError
+from ieee2030_5 import codec
+from ieee2030_5 import model as m
+from ieee2030_5.dialects import dialect
+from ieee2030_5.server import audiences, documents, download, events, presenting, values
+from ieee2030_5.server.sets import der_programs, software
+from ieee2030_5.server.table import Place, Resource
+from ieee2030_5.server.view import View
+from ieee2030_5.server.writing import save, slot_for
+
+_OURS = ("href", "version", "updated_time", "event_status", "reply_to", "creation_time")
+
+
+def unpacked(resources: Sequence[Any]) -> Iterator[Any]:
+    """A copy of each resource; of a list, its items."""
+    for resource in copy.deepcopy(resources):
+        is_list = isinstance(resource, m.List | m.SubscribableList)
+        yield from presenting.items_of(resource) if is_list else [resource]
+
+
+class Publication:
+    """Resources for one audience. Each goes under the latest one before it that can hold it."""
+
+    def __init__(self, view: View, audience: str, under: Place | None) -> None:
+        self._view = view
+        self._table = view.host.table
+        self._audience = audience
+        self._under = under
+        self._anchors = [under] if under else []
+        self._renamed: dict[str, str] = {}
+        self._filed: list[tuple[Place, Any]] = []
+
+    def add(self, model: Any, content: bytes | None = None) -> str:
+        place, given_href = self._home(model), model.href
+        if isinstance(model, m.File):
+            _describe_content(model, content)
+        if place.resource.is_list:
+            self._name(model, None)
+            place, twin = slot_for(self._view, place, self._audience, model)
+            old = twin and twin.model
+        else:
+            stored = documents.get(self._view.db, place.href)
+            synthetic = place.resource.name == "DefaultDERControl"
+            old = self._view.afresh().find(place) if synthetic else stored and stored.model
+            self._name(model, old)
+        for _, link in der_programs.curve_links(model):
+            link.href = self._renamed.get(link.href, link.href)
+        _check_bounds(model)
+        if not (old and _same(old, model)) or content is not None:
+            self._file(place, model, old)
+        if isinstance(model, m.File) and content is not None:
+            download.store_content(self._view.tx, place.href, content)
+        if given_href:
+            self._renamed[given_href] = place.href
+        self._anchors.append(place)
+        return place.href
+
+    def verify(self) -> None:
+        for place, model in self._filed:
+            if place.resource.verify is not None:
+                place.resource.verify(self._view.afresh(), place, model)
+
+    def _name(self, model: Any, old: Any) -> None:
+        """An mRID of zeros, with an enterprise number or without, asks us for one."""
+        if hasattr(model, "mrid") and not any(model.mrid[:12]):
+            model.mrid = old.mrid if old else self._view.host.mrid(secrets.token_bytes())
+
+    def _file(self, place: Place, model: Any, old: Any) -> None:
+        view = self._view
+        above = (
+            place.parent and place.above.parent and documents.get(view.db, place.above.above.href)
+        )
+        until = above.until if above else None  # a block goes when its interval does
+        if old and isinstance(model, m.Event | m.DERCurve):
+            raise TielineError(
+                f"{place.href} has this mRID, and cannot change now that devices may have it; "
+                "cancel or remove it, and publish one with a new mRID"
+            )
+        if isinstance(model, m.Event):
+            if (end := events.latest_end(model)) <= view.now:
+                raise TielineError(f"the event ends at {end}, which is past; give it a later start")
+            until, model.creation_time = end + events.KEPT, model.creation_time or view.now
+            if not events.is_ended_early(model):
+                model.event_status = events.status(events.SCHEDULED, view.now)
+        if isinstance(model, m.RespondableResource):
+            model.reply_to = documents.RESPONSES if values.bits(model.response_required) else None
+        if isinstance(model, m.DefaultDERControl):
+            model.updated_time = view.now
+        if old and hasattr(model, "version"):
+            model.version = ((old.version or 0) + 1) % 2**16
+        save(view, place, self._audience, model, until)
+        self._filed.append((place, model))
+
+    def _home(self, model: Any) -> Place:
+        """The list that a model joins, or its own place if it is no item."""
+        name = type(model).__name__
+        kinds = [r for r in self._table.resources.values() if r.published and r.root == name]
+        if not kinds:
+            known = sorted({r.root for r in self._table.resources.values() if r.published})
+            raise TielineError(f"{name} cannot be published; these can: {', '.join(known)}")
+        for anchor in reversed(self._anchors):
+            for kind in kinds:
+                if kind.path.startswith(f"{anchor.resource.path}/"):
+                    return self._descend(anchor, kind)
+        if self._under is not None:
+            raise TielineError(f"{name} cannot go under {self._under.href}")
+        return self._descend(None, kinds[0])
+
+    def _descend(self, start: Place | None, kind: Resource) -> Place:
+        place = start
+        path = kind.path.removesuffix("/*").removeprefix(start.resource.path if start else "")
+        for segment in path.split("/")[1:]:
+            if segment == "*":
+                assert place is not None
+                place = self._implied(place, kind)
+            else:
+                place = self._table.below(place, segment)
+        assert place is not None
+        return place
+
+    def _implied(self, holder: Place, needed_by: Resource) -> Place:
+        """The item of a list that is meant when none is named, made if it is not there."""
+        view = self._view.afresh()
+        if holder.parent and len(there := documents.under(view.db, holder.href)) == 1:
+            return view.host.place(there[0].href)
+        place = self._table.below(holder, "main" if holder.parent else self._audience)
+        if place.resource.implied is None:
+            raise TielineError(
+                f"{needed_by.root} belongs to a {place.resource.name}: publish that before it, "
+                "or name its path with --under"
+            )
+        if documents.get(view.db, place.href) is None:
+            save(view, place, self._audience, place.resource.implied(view, place, self._audience))
+        self._anchors.append(place)
+        return place
+
+
+def _same(old: Any, new: Any) -> bool:
+    trial = copy.copy(new)
+    for name in _OURS:
+        if hasattr(old, name):
+            setattr(trial, name, getattr(old, name))
+    return bool(trial == old)
+
+
+def _check_bounds(model: Any) -> None:
+    """It must be fit to send to any client, as one that is not would spoil its whole list."""
+    for edition in codec.EDITIONS:
+        if type(model).__name__ in dialect(edition, "csip-aus").schema.roots:
+            codec.write(model, edition, "csip-aus")
+
+
+def _describe_content(file: m.File, content: bytes | None) -> None:
+    if content is not None:
+        file.file_uri, file.size = software.HOSTED, len(content)
+    elif "://" not in file.file_uri:
+        raise TielineError("a File needs its content, or a fileURI where devices can fetch that")
+
+
+def audience_for(view: View, to: str | None, under: Place | None) -> str:
+    named = None if to is None else audiences.code_for(view.db, to)
+    if under is None:
+        if named is None:
+            raise TielineError("say whom it is for: a device, a group or `all`")
+        return named
+    own = view.audience_of(under.top)
+    if named not in (None, own):
+        raise TielineError(
+            f"{under.top.href} is for {audiences.name_for(view.db, own)!r}, not {to!r}"
+        )
+    return own

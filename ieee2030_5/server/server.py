@@ -1,0 +1,61 @@
+"""Puts the server's parts together on a head-end's core."""
+
+from functools import partial
+
+from aiohttp import web
+
+from gridcore.core import Core
+from gridcore.http import Application, Listener, Site
+from gridcore.identity import lfdi_of
+from gridcore.tls import Peer
+from ieee2030_5.server import upkeep
+from ieee2030_5.server.edge import Sep2Edge
+from ieee2030_5.server.engine import Engine
+from ieee2030_5.server.notifier import Notifier
+from ieee2030_5.server.operator import Sep2Operator
+from ieee2030_5.server.sets import RESOURCES
+from ieee2030_5.server.sets.subscription import CHANNEL, wake_watchers
+from ieee2030_5.server.settings import Sep2Settings
+from ieee2030_5.server.table import Table
+from ieee2030_5.server.view import Host
+
+
+class Sep2Server:
+    """Until `start` it only reads and writes the store, which is how the command line uses it."""
+
+    def __init__(self, core: Core, settings: Sep2Settings) -> None:
+        self._host = host = Host(core, settings, Table(RESOURCES))
+        self._notifier = Notifier(host)
+        self._plain: Listener | None = None
+        self.operator = Sep2Operator(host)
+        self.handle: Application = Engine(host).handle
+        core.edges.add(Sep2Edge(host))
+        core.store.before_commit(wake_watchers)
+        core.outbox.register(CHANNEL, self._notifier.send)
+        core.outbox.register(upkeep.CHANNEL, partial(upkeep.run, core.store))
+
+    @property
+    def http_port(self) -> int | None:
+        """The port of the plain-HTTP listener, if there is one."""
+        return self._plain.port if self._plain else None
+
+    async def start(self, site: Site) -> None:
+        host, core = self._host, self._host.core
+        host.url, host.lfdi = site.url, lfdi_of(site.credentials[0].der)
+        host.started = core.clock.time()
+        await core.store.write(lambda tx: tx.enqueue(upkeep.CHANNEL, ["all"]))
+        if host.settings.http_port is not None:
+            answer = self._redirect if host.settings.http_redirect else self.handle
+            self._plain = Listener(answer, None, core.limits)
+            await self._plain.bind(site.host, host.settings.http_port)
+            await self._plain.serve()
+        self._notifier.start(site)
+
+    async def close(self) -> None:
+        if self._plain is not None:
+            await self._plain.close()
+        await self._notifier.close()
+
+    async def _redirect(self, request: web.BaseRequest, _peer: Peer | None) -> web.Response:
+        target = self._host.url + request.rel_url.raw_path_qs
+        return web.Response(status=301, headers={"Location": target})

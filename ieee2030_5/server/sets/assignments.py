@@ -1,0 +1,66 @@
+"""FunctionSetAssignments: one for the device itself, one for each of its groups, one for all."""
+
+from __future__ import annotations
+
+from sqlalchemy import bindparam, select
+
+from gridcore.vocabulary import Device
+from ieee2030_5 import model as m
+from ieee2030_5.server import audiences, dispatched, documents, tables, values
+from ieee2030_5.server.sets.end_device import takes_controls
+from ieee2030_5.server.table import Place, Resource, Trust, open_to
+from ieee2030_5.server.view import View
+
+_PUBLISHED = ("/derp", "/dr", "/tp", "/msg", "/bill", "/ppy", "/file")
+_ANY_PUBLISHED = select(tables.documents.c.href).where(
+    tables.documents.c.parent.in_(_PUBLISHED), tables.documents.c.audience == bindparam("audience")
+)
+
+
+def _has_published(view: View, audience: str) -> bool:
+    view.depends.update(documents.change_key(parent, audience) for parent in _PUBLISHED)
+    return view.db.execute(_ANY_PUBLISHED.limit(1), {"audience": audience}).first() is not None
+
+
+def _assignment(view: View, place: Place, device: Device, code: str) -> m.FunctionSetAssignments:
+    # Lists are in falling order of mRID, so this puts the device first, then its groups.
+    rank = {"d": 0xF000_0000, "a": 0x1000_0000}.get(code[0]) or 0xE000_0000 - int(code[1:])
+    return m.FunctionSetAssignments(
+        href=f"{place.href}/{code}",
+        mrid=view.host.mrid(device.enrolled, device.name, code, prefix=rank.to_bytes(4)),
+        description=values.text(audiences.describe(device, code)[0]),
+    )
+
+
+def _assignments(view: View, place: Place) -> list[m.FunctionSetAssignments]:
+    device = view.owner(place)
+    # A group that it has left stays until the device has seen that group's events cancelled.
+    codes = {
+        p.audience for root in ("derp", "dr", "tp") for p in dispatched.programs(view, device, root)
+    }
+    codes |= {
+        code
+        for code in audiences.of(device)
+        if code not in codes and (code[0] == "g" or _has_published(view, code))
+    }
+    return [_assignment(view, place, device, code) for code in codes]
+
+
+RESOURCES = open_to(
+    Trust.SELF_SIGNED,
+    Resource(
+        "FunctionSetAssignmentsList",
+        "/edev/*/fsa",
+        shown=takes_controls,
+        load=_assignments,
+        order="mrid-",
+        subscribable=1,
+        polled=True,
+    ),
+    Resource(
+        "FunctionSetAssignments",
+        "/edev/*/fsa/*",
+        subscribable=1,
+        links={"Time": "/tm", "ResponseSetList": "/rsps"},
+    ),
+)

@@ -1,0 +1,160 @@
+"""A device's DER, and its ratings, settings and status as the fleet's Capability."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from gridcore.vocabulary import Capability
+from ieee2030_5 import model as m
+from ieee2030_5.server import audiences, values
+from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.sets.der_programs import PROGRAMS
+from ieee2030_5.server.sets.end_device import in_2023, takes_controls
+from ieee2030_5.server.sets.programs import BY_PRIMACY
+from ieee2030_5.server.table import Done, Hook, Place, Resource
+from ieee2030_5.server.view import View
+from ieee2030_5.server.writing import device_list, keep
+
+_DER = "/edev/*/der/*"
+_CONNECTED, _IS_DER = 1, 1 << 3
+_KINDS: dict[int, Literal["generator", "storage", "virtual"]] = {
+    1: "virtual",
+    **dict.fromkeys((2, 3, 4, 5, 6), "generator"),
+    **dict.fromkeys((80, 81, 82, 83), "storage"),
+}
+# A Capability's field, and its name in DERSettings and DERCapability after `set_` or `rtg_`.
+_LIMITS = {
+    "max_watts": "max_w",
+    "max_charge_watts": "max_charge_rate_w",
+    "max_discharge_watts": "max_discharge_rate_w",
+    "max_var": "max_var",
+    "max_va": "max_va",
+    "capacity_wh": "max_wh",
+}
+
+
+def _magnitude(quantity: Any) -> float | None:
+    return None if quantity is None else abs(values.amount(quantity) or 0.0)
+
+
+def _record(view: View, place: Place, **fields: Any) -> None:
+    view.host.core.record_capability(view.tx, view.owner(place), Capability(**fields))
+
+
+def _rated(view: View, place: Place, _model: Any) -> None:
+    """A setting counts before the rating that it adjusts, whichever of them came last."""
+    settings, ratings = (
+        view.stored(view.host.table.below(place.parent, name)) for name in ("derg", "dercap")
+    )
+
+    def limit(name: str) -> Any:
+        return getattr(settings, f"set_{name}", None) or getattr(ratings, f"rtg_{name}", None)
+
+    factors = filter(None, (limit("min_pf_over_excited"), limit("min_pf_under_excited")))
+    _record(
+        view,
+        place,
+        kind=_KINDS.get(ratings.type) if ratings else None,
+        min_power_factor=max(
+            (values.times_ten(f.displacement, f.multiplier) for f in factors), default=None
+        ),
+        **{field: _magnitude(limit(name)) for field, name in _LIMITS.items()},
+    )
+
+
+def _status(view: View, place: Place, status: m.DERStatus) -> None:
+    states = [status.connect_status, status.gen_connect_status, status.stor_connect_status]
+    connected = [bool(values.bits(state.value) & _CONNECTED) for state in states if state]
+    charge = status.state_of_charge_status
+    _record(
+        view,
+        place,
+        online=any(connected) if connected else None,
+        state_of_charge=charge.value / 10_000 if charge else None,
+    )
+
+
+def _available(view: View, place: Place, available: m.DERAvailability) -> None:
+    watts, var = _magnitude(available.stat_w_avail), _magnitude(available.stat_var_avail)
+    _record(view, place, available_watts=watts, available_var=var)
+
+
+def _keep_capability(view: View, place: Place, model: m.DERCapability) -> Done:
+    if view.extension and model.doe_modes_supported is None:
+        raise Refusal("CSIP-AUS requires doeModesSupported in a DERCapability")
+    return keep(view, place, model)
+
+
+def _with_envelope_modes(_view: View, _place: Place, model: m.DERCapability) -> None:
+    # It may have been stored before the device was given the profile that requires this.
+    model.doe_modes_supported = model.doe_modes_supported or b"\0"
+
+
+def _usage_point(view: View, place: Place) -> m.UsagePoint | None:
+    points = view.stored_in("/upt", audiences.own(view.owner(place).id))
+    return next((point for point in points if values.bits(point.role_flags) & _IS_DER), None)
+
+
+def _programs(view: View, place: Place) -> list[m.DERProgram]:
+    device = view.owner(place)
+    return [p for code in audiences.of(device) for p in PROGRAMS.assigned(view, device, code)]
+
+
+def _current_program(view: View, place: Place) -> m.DERProgram | None:
+    """The best of the programs that have an active control, or else the best of all."""
+    ranked = sorted(_programs(view, place), key=lambda program: program.primacy)
+    busy = (p for p in ranked if view.find(view.host.place(f"{p.href}/actderc")))
+    return next(busy, ranked[0] if ranked else None)
+
+
+def _reports(path: str, *, whole: bool) -> tuple[Resource, ...]:
+    """The reports of a DER or of one of its components. Only the whole's reach the fleet."""
+
+    def told(hook: Hook) -> Hook | None:
+        return hook if whole else None
+
+    return (
+        Resource(
+            "DERCapability",
+            f"{path}/dercap",
+            put=_keep_capability,
+            stored=told(_rated),
+            finish=_with_envelope_modes,
+        ),
+        Resource("DERSettings", f"{path}/derg", subscribable=1, put=keep, stored=told(_rated)),
+        Resource("DERStatus", f"{path}/ders", subscribable=1, put=keep, stored=told(_status)),
+        Resource(
+            "DERAvailability", f"{path}/dera", subscribable=1, put=keep, stored=told(_available)
+        ),
+    )
+
+
+RESOURCES = (
+    Resource(
+        "DERList",
+        "/edev/*/der",
+        shown=takes_controls,
+        load=lambda _, place: [m.DER(href=f"{place.href}/1")],
+        order="href+",
+    ),
+    Resource("DER", _DER, subscribable=1),
+    *_reports(_DER, whole=True),
+    Resource(
+        "AssociatedUsagePoint", f"{_DER}/upt", "UsagePoint", load=_usage_point, link="if present"
+    ),
+    Resource(
+        "AssociatedDERProgramList",
+        f"{_DER}/derp",
+        "DERProgramList",
+        load=_programs,
+        order=BY_PRIMACY,
+        subscribable=1,
+        polled=True,
+    ),
+    Resource("CurrentDERProgram", f"{_DER}/cdp", "DERProgram", load=_current_program, link="2018"),
+    Resource("CurrentDERControls", f"{_DER}/cdc", shown=in_2023, subscribable=1, put=keep),
+    *device_list(
+        "DERComponent", f"{_DER}/dercom", "href+", shown=in_2023, identity=lambda c: c.lfdi.hex()
+    ),
+    *_reports(f"{_DER}/dercom/*", whole=False),
+)

@@ -1,0 +1,99 @@
+"""DER programs, with their controls, default control and curves."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+from ieee2030_5 import model as m
+from ieee2030_5.server import audiences, dispatched, forms
+from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.sets.programs import BY_PRIMACY, Family, event_lists
+from ieee2030_5.server.table import Place, Resource
+from ieee2030_5.server.view import View
+
+PROGRAMS = Family("DERProgram", "derp", BY_PRIMACY, lambda _, **fields: m.DERProgram(**fields))
+
+# The modes that link to a curve, in the order of curveType.
+_CURVE_MODES = (
+    "freq_watt",
+    *("hfrt_may_trip", "hfrt_must_trip"),
+    *("hvrt_may_trip", "hvrt_momentary_cessation", "hvrt_must_trip"),
+    *("lfrt_may_trip", "lfrt_must_trip"),
+    *("lvrt_may_trip", "lvrt_momentary_cessation", "lvrt_must_trip"),
+    *("volt_var", "volt_watt", "watt_pf", "watt_var"),
+)
+_VOLT_VAR, _WATT_PF = _CURVE_MODES.index("volt_var"), _CURVE_MODES.index("watt_pf")
+
+
+def curve_links(control: Any) -> Iterator[tuple[int, m.DERCurveLink]]:
+    """Each curve that a control links to, with the curveType that its mode needs."""
+    base = getattr(control, "der_control_base", None)
+    for curve_type, mode in enumerate(_CURVE_MODES):
+        if link := getattr(base, f"op_mod_{mode}", None):
+            yield curve_type, link
+
+
+def _verify_links(view: View, place: Place, control: Any) -> None:
+    for needed, link in curve_links(control):
+        target = view.host.table.place(link.href)
+        curve = view.find(target) if target and target.top.href == place.top.href else None
+        if not isinstance(curve, m.DERCurve):
+            raise Refusal(
+                f"{link.href} is no DERCurve of {place.top.href}; publish the curve together "
+                "with the control, or link to the path that it was given"
+            )
+        if curve.curve_type != needed:
+            raise Refusal(
+                f"{link.href} has curveType {curve.curve_type}, and its mode needs {needed}"
+            )
+
+
+def _verify_curve(_view: View, _place: Place, curve: m.DERCurve) -> None:
+    references = curve.v_ref, curve.autonomous_v_ref_enable, curve.autonomous_v_ref_time_constant
+    if curve.curve_type != _VOLT_VAR and any(given is not None for given in references):
+        raise Refusal("vRef and the autonomousVRef fields belong only in a volt-var curve")
+    if any((p.excitation is None) == (curve.curve_type == _WATT_PF) for p in curve.curve_data):
+        raise Refusal("each point of a watt-PF curve needs `excitation`, and no other point has it")
+
+
+def _default(view: View, place: Place) -> m.DefaultDERControl:
+    """Every program has one, even if it is empty. A device's limits are in its own program's."""
+    program = dispatched.program_at(view, place)
+    if program is None and (stored := view.stored(place)):
+        assert isinstance(stored, m.DefaultDERControl)
+        return stored
+    mrid = program.mrid(view, "dderc") if program else view.host.mrid(view.find(place.top).mrid)
+    default = m.DefaultDERControl(mrid=mrid, version=0, der_control_base=m.DERControlBase())
+    if program is None or (program.audience, program.label) != (
+        audiences.own(program.device.id),
+        "",
+    ):
+        return default
+    if (limits := dispatched.limits_of(view, program.device)) is None:
+        return default
+    base = m.DERControlBase(
+        op_mod_max_lim_w=limits.export_percent,
+        op_mod_exp_lim_w=forms.limit(limits.export_watts),
+        op_mod_imp_lim_w=forms.limit(limits.import_watts),
+    )
+    return dataclasses.replace(
+        default, der_control_base=base, version=limits.version, updated_time=int(limits.updated)
+    )
+
+
+RESOURCES = (
+    *PROGRAMS.resources(),
+    *event_lists("DERControl", "/derp/*/derc", verify=_verify_links),
+    Resource(
+        "DefaultDERControl",
+        "/derp/*/dderc",
+        load=_default,
+        subscribable=1,
+        published=True,
+        verify=_verify_links,
+    ),
+    Resource("DERCurveList", "/derp/*/dc", order="creation_time- mrid-"),
+    Resource("DERCurve", "/derp/*/dc/*", published=True, verify=_verify_curve),
+)

@@ -1,0 +1,193 @@
+"""EndDevice and Registration, registering in band, and the devices that one speaks for."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from gridcore.facts import DeviceRegistered
+from gridcore.fleet import enrolment, registry
+from gridcore.identity import new_pin, sfdi_of
+from gridcore.vocabulary import Device
+from ieee2030_5 import model as m
+from ieee2030_5.server import audiences
+from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.table import Done, Place, Resource, Trust, open_to
+from ieee2030_5.server.tables import arrivals
+from ieee2030_5.server.view import View
+from ieee2030_5.server.writing import device_list, discard, keep, save
+
+_IN_BAND = {"registered": "in band"}
+_LFDI_BYTES = 20
+
+
+def in_2023(view: View, _place: Place) -> bool:
+    return view.edition == "2023"
+
+
+def takes_controls(view: View, place: Place) -> bool:
+    return view.owner(place).kind == "device"
+
+
+def _described(device: Device, reported: m.EndDevice | None) -> m.EndDevice:
+    model = reported or m.EndDevice(sfdi=0, changed_time=int(device.enrolled.timestamp()))
+    model.href, model.lfdi = f"/edev/{device.id}", device.lfdi
+    model.sfdi = sfdi_of(device.lfdi or b"")
+    model.enabled = model.enabled is not False
+    return model
+
+
+def _end_devices(view: View, place: Place) -> list[m.EndDevice]:
+    reported = {model.href: model for model in view.stored_in(place.href)}
+    return [_described(device, reported.get(f"/edev/{device.id}")) for device in view.devices]
+
+
+def _end_device(view: View, place: Place) -> m.EndDevice | None:
+    device = view.device(place.token)
+    if device is None:
+        return None
+    return _described(device, next(iter(view.stored_in("/edev", audiences.own(device.id))), None))
+
+
+def _with_post_rate(view: View, place: Place, model: m.EndDevice) -> None:
+    model.post_rate = view.post_rate(view.owner(place))
+
+
+def _has_sfdi(model: Any, query: Mapping[str, str]) -> bool:
+    return "sFDI" not in query or query["sFDI"].lstrip("0") == str(model.sfdi).lstrip("0")
+
+
+def _claimed_lfdi(view: View, model: m.EndDevice) -> bytes:
+    if model.lfdi is None and view.manages:
+        raise Refusal("an aggregator must name its device by lFDI")
+    lfdi = model.lfdi if model.lfdi is not None else view.lfdi or b""
+    if len(lfdi) != _LFDI_BYTES:
+        raise Refusal(f"an lFDI has 40 hex digits, and this has {len(lfdi) * 2}")
+    if not view.manages and lfdi != view.lfdi:
+        raise Refusal("the lFDI is not that of this certificate", 403)
+    if model.sfdi != sfdi_of(lfdi):
+        raise Refusal(f"the sFDI of this lFDI is {sfdi_of(lfdi)}, not {model.sfdi}")
+    return lfdi
+
+
+def _register(view: View, place: Place, model: m.EndDevice) -> Done:
+    tx, lfdi = view.tx, _claimed_lfdi(view, model)
+    if known := registry.find_one(tx, lfdi=lfdi):
+        where = {"Location": f"/edev/{known.id}"} if view.device(known.id) else {}
+        raise Refusal("that lFDI is registered already", 409, headers=where)
+    if view.settings.in_band == "off":
+        raise Refusal("devices are enrolled by the operator here", 403)
+    name = f"device-{model.sfdi}"
+    applicant = enrolment.Applicant(
+        name=f"device-{lfdi.hex().upper()}" if registry.find_one(tx, name=name) else name,
+        kind="device",
+        lfdi=lfdi,
+        pin=new_pin(),
+        aggregator=view.caller.name if view.caller else None,
+        options=_IN_BAND,
+    )
+    try:
+        (device,) = enrolment.enroll(tx, view.host.core.edges, [applicant])
+    except enrolment.ApplicantError as error:
+        raise Refusal(str(error), 403) from error
+    tx.upsert(arrivals, {"device_id": device.id})
+    tx.publish(DeviceRegistered(device.name))
+    own = view.host.table.below(place, str(device.id))
+    save(view, own, audiences.own(device.id), model)
+    return Done(201, own.href)
+
+
+def _update(view: View, place: Place, model: m.EndDevice) -> Done:
+    lfdi = view.owner(place).lfdi or b""
+    if model.lfdi not in (None, lfdi) or model.sfdi != sfdi_of(lfdi):
+        raise Refusal("an EndDevice cannot change its lFDI or sFDI")
+    return keep(view, place, model)
+
+
+def _deregister(view: View, place: Place, _model: None) -> Done:
+    device = view.owner(place)
+    # Removal takes the device's readings with it, which is for whoever admitted it to decide.
+    if not _IN_BAND.items() <= device.options.items():
+        raise Refusal("the operator enrolled this device, so only the operator removes it", 403)
+    if device.aggregator_id is not None and not view.manages:
+        raise Refusal("only its aggregator removes this device", 403)
+    enrolment.remove(view.tx, view.host.core.edges, device)
+    return Done()
+
+
+def _registration(view: View, place: Place) -> m.Registration | None:
+    device = view.owner(place)
+    if device.pin is None:
+        return None
+    return m.Registration(date_time_registered=int(device.enrolled.timestamp()), pin=device.pin)
+
+
+def _without_poll_rate(_view: View, _place: Place, model: m.Registration) -> None:
+    model.poll_rate = None  # 2023 forbids it, and 2018 has no use for it
+
+
+def nmi_check_digit(nmi: str) -> int:
+    """The checksum of an Australian National Metering Identifier: Luhn's, on character codes."""
+    codes = (ord(c) * (1 if place % 2 else 2) for place, c in enumerate(reversed(nmi)))
+    return -sum(int(digit) for code in codes for digit in str(code)) % 10
+
+
+def _keep_connection_point(view: View, place: Place, model: m.ConnectionPoint) -> Done:
+    given = model.connection_point_id
+    found = re.fullmatch(r"([0-9A-HJ-NP-Z]{10})([0-9])?", given.upper())
+    if not found or (found[2] and int(found[2]) != nmi_check_digit(found[1])):
+        raise Refusal("connectionPointId must be an NMI: ten characters, and perhaps its checksum")
+    return keep(view, place, model)
+
+
+RESOURCES = (
+    Resource(
+        "EndDeviceList",
+        "/edev",
+        trust=Trust.APPLICANT,
+        load=_end_devices,
+        order="changed_time- sfdi+ href+",
+        keeps=_has_sfdi,
+        subscribable=1,
+        polled=True,
+        post=_register,
+    ),
+    *open_to(
+        Trust.SELF_SIGNED,
+        Resource(
+            "EndDevice",
+            "/edev/*",
+            load=_end_device,
+            finish=_with_post_rate,
+            subscribable=1,
+            put=_update,
+            delete=_deregister,
+        ),
+        Resource("Registration", "/edev/*/rg", load=_registration, finish=_without_poll_rate),
+        Resource("DeviceStatus", "/edev/*/dstat", put=keep, delete=discard, links={"Time": "/tm"}),
+    ),
+    Resource(
+        "ConnectionPoint",
+        "/edev/*/cp",
+        shown=lambda view, place: view.extension is not None and takes_controls(view, place),
+        put=_keep_connection_point,
+    ),
+    *device_list(
+        "ProxiedDevice",
+        "/edev/*/prxy",
+        "changed_time- sfdi+ href+",
+        shown=in_2023,
+        keeps=_has_sfdi,
+        identity=lambda device: device.sfdi,
+    ),
+    *device_list(
+        "AggregatedDevice",
+        "/edev/*/adev",
+        "sfdi+ href+",
+        shown=in_2023,
+        keeps=_has_sfdi,
+        identity=lambda device: device.lfdi.hex(),
+    ),
+    Resource("AggregationPriority", "/edev/*/aggp", shown=in_2023, put=keep, delete=discard),
+)

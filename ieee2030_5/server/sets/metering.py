@@ -1,0 +1,218 @@
+"""Metering, and the mirrors through which devices fill it. Mirror /mup/N is usage point /upt/N."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from gridcore.fleet import readings
+from gridcore.vocabulary import Device
+from ieee2030_5 import model as m
+from ieee2030_5.server import audiences, documents, meanings
+from ieee2030_5.server.documents import Document
+from ieee2030_5.server.refusal import NO_ROOM, Refusal
+from ieee2030_5.server.sets.programs import assigned_list
+from ieee2030_5.server.table import Done, Place, Resource, Trust
+from ieee2030_5.server.view import View
+from ieee2030_5.server.writing import operator_list, require_room, save, slot_for
+
+_METER = "/upt/*/mr/*"
+
+
+def _meter_href(mirror: Place, mrid: bytes) -> str:
+    return f"/upt/{mirror.token}/mr/{mrid.hex() or 0}"
+
+
+def _owner(view: View, place: Place) -> Device:
+    device = view.device(view.audience_of(place)[1:])
+    assert device is not None
+    return device
+
+
+def _declare(
+    view: View,
+    place: Place,
+    device: Device,
+    mirror: m.MirrorUsagePoint,
+    meters: Sequence[m.MirrorMeterReading],
+) -> None:
+    """Store a mirror with these meter readings added or changed, and copy it to its usage point."""
+    audience, point = audiences.own(device.id), f"/upt/{place.token}"
+    known = {meter.mrid: meter for meter in mirror.mirror_meter_reading}
+    names = ("mrid", "description", "version", "role_flags", "service_category_kind", "status")
+    copy = m.UsagePoint(**{name: getattr(mirror, name) for name in names}, device_lfdi=device.lfdi)
+    copies = [Document(point, "/upt", audience, copy)]
+    for meter in meters:
+        old, href = known.get(meter.mrid), _meter_href(place, meter.mrid)
+        kind = meter.reading_type or (old and old.reading_type)
+        if not kind:
+            raise Refusal(
+                f"the MirrorMeterReading {meter.mrid.hex().upper()} is new, so it needs a ReadingType"
+            )
+        if old is None and view.extension:
+            _refuse_taken(view, audience, meter.mrid)
+        description = meter.description or (old.description if old else None)
+        own: dict[str, Any] = {
+            "mrid": meter.mrid,
+            "description": description,
+            "version": meter.version,
+        }
+        known[meter.mrid] = m.MirrorMeterReading(**own, reading_type=replace(kind, href=None))
+        reading = m.MeterReading(**own, reading_type_link=m.ReadingTypeLink(href=f"{href}/rt"))
+        copies.append(Document(href, f"{point}/mr", audience, reading, meter.mrid.hex()))
+        copies.append(Document(f"{href}/rt", f"{href}/rt", audience, kind))
+    if len(known) > (most := view.host.core.limits.objects_per_device):
+        raise Refusal(f"a mirror holds at most {most} meter readings", reason=NO_ROOM)
+    mirror.mirror_meter_reading = list(known.values())
+    save(view, place, audience, mirror)
+    documents.put(view.tx, *copies)
+
+
+def _refuse_taken(view: View, audience: str, mrid: bytes) -> None:
+    for found in documents.with_key(view.db, mrid.hex()):
+        if isinstance(found.model, m.MeterReading) and found.audience != audience:
+            raise Refusal(f"CSIP-AUS wants mRIDs unique, and {mrid.hex().upper()} is in use")
+
+
+def _record(
+    view: View,
+    place: Place,
+    device: Device,
+    mirror: m.MirrorUsagePoint,
+    meters: Sequence[m.MirrorMeterReading],
+) -> None:
+    audience, until = audiences.own(device.id), view.now + view.settings.reading_seconds
+    meaning = meanings.meanings(mirror, view.edition)
+    copies: dict[str, Document] = {}
+    received = []
+    for meter in meters:
+        received += meanings.readings_of(meter, meaning[meter.mrid], view.now)
+        href = _meter_href(place, meter.mrid)
+        for one in meter.mirror_reading_set:
+            path = f"{href}/rs/{one.mrid.hex() or 0}"
+            copies[path] = Document(path, f"{href}/rs", audience, one, None, until)
+        if meter.reading is not None:
+            copies[href] = Document(f"{href}/r", f"{href}/r", audience, meter.reading)
+    documents.put(view.tx, *copies.values())
+    readings.record(view.tx, device, received)
+
+
+def _overwrite(
+    view: View, place: Place, device: Device, mirror: m.MirrorUsagePoint, old: Any
+) -> None:
+    meters, mirror.mirror_meter_reading = (
+        mirror.mirror_meter_reading,
+        old.mirror_meter_reading if old else [],
+    )
+    _declare(view, place, device, mirror, meters)
+    _record(view, place, device, mirror, meters)
+
+
+def _create(view: View, place: Place, mirror: m.MirrorUsagePoint) -> Done:
+    device = view.acting_for(mirror.device_lfdi)
+    audience = audiences.own(device.id)
+    slot, old = slot_for(view, place, audience, mirror, counter="UsagePointList")
+    if old is None:
+        require_room(view, place.href, audience)
+    _overwrite(view, slot, device, mirror, old and old.model)
+    return Done(204 if old else 201, slot.href)
+
+
+def _replace(view: View, place: Place, mirror: m.MirrorUsagePoint) -> Done:
+    old, device = view.find(place), _owner(view, place)
+    if mirror.mrid != old.mrid or mirror.device_lfdi != device.lfdi:
+        raise Refusal("a mirror keeps its mRID and deviceLFDI; post a new one for others")
+    _overwrite(view, place, device, mirror, old)
+    return Done()
+
+
+def _post_readings(view: View, place: Place, posted: Any) -> Done:
+    mirror, device = view.find(place), _owner(view, place)
+    single = isinstance(posted, m.MirrorMeterReading)
+    meters = [posted] if single else posted.mirror_meter_reading
+    known = {meter.mrid: meter.reading_type for meter in mirror.mirror_meter_reading}
+    if news := [
+        x for x in meters if x.mrid not in known or x.reading_type not in (None, known[x.mrid])
+    ]:
+        _declare(view, place, device, mirror, news)
+    _record(view, place, device, mirror, meters)
+    return Done(204, _meter_href(place, posted.mrid) if single else f"/upt/{place.token}/mr")
+
+
+def _delete(view: View, place: Place, _model: None) -> Done:
+    """The readings that it brought stay in the fleet's history."""
+    for href in (place.href, f"/upt/{place.token}"):
+        documents.remove(view.tx, documents.subtree(href, view.audience_of(place)))
+    return Done()
+
+
+def _first_level(view: View, place: Place, mirror: m.MirrorUsagePoint) -> None:
+    if not view.extension:  # CSIP-AUS clients check the ReadingTypes here
+        mirror.mirror_meter_reading = []
+    device = _owner(view, place)
+    mirror.device_lfdi = device.lfdi or mirror.device_lfdi
+    mirror.post_rate = view.post_rate(device)
+    mirror.usage_point_link = m.UsagePointLink(href=f"/upt/{place.token}")
+
+
+def _as_set(stored: m.MirrorReadingSet) -> m.ReadingSet:
+    names = ("href", "mrid", "description", "version", "time_period")
+    return m.ReadingSet(**{name: getattr(stored, name) for name in names})
+
+
+def _set(view: View, place: Place) -> m.ReadingSet | None:
+    stored = view.stored(place)
+    return _as_set(stored) if stored else None
+
+
+def _readings(view: View, place: Place) -> list[m.Reading]:
+    stored = view.stored(place.above).reading
+    return [replace(one, href=f"{place.href}/{number}") for number, one in enumerate(stored, 1)]
+
+
+def _meter_type(view: View, place: Place) -> m.ReadingType:
+    kind: m.ReadingType = view.stored(place) or m.ReadingType()
+    return kind
+
+
+RESOURCES = (
+    Resource(
+        "MirrorUsagePointList",
+        "/mup",
+        trust=Trust.APPLICANT,
+        shown=lambda view, _: view.trust is not Trust.SELF_SIGNED,
+        order="mrid-",
+        post=_create,
+    ),
+    Resource(
+        "MirrorUsagePoint",
+        "/mup/*",
+        finish=_first_level,
+        put=_replace,
+        post=_post_readings,
+        takes=("MirrorMeterReading", "MirrorMeterReadingList"),
+        delete=_delete,
+    ),
+    *operator_list("UsagePoint", "/upt", "mrid-", 1),
+    assigned_list("UsagePoint", "upt", "mrid-", subscribable=1),
+    *operator_list("MeterReading", "/upt/*/mr", "mrid-", 1),
+    Resource("ReadingType", f"{_METER}/rt", load=_meter_type, published=True),
+    Resource("Reading", f"{_METER}/r", link="if present", subscribable=3, published=True),
+    Resource(
+        "ReadingSetList",
+        f"{_METER}/rs",
+        load=lambda view, place: [_as_set(one) for one in view.stored_in(place.href)],
+        order="time_period.start- mrid-",
+        subscribable=1,
+    ),
+    Resource("ReadingSet", f"{_METER}/rs/*", load=_set),
+    Resource(
+        "ReadingList",
+        f"{_METER}/rs/*/r",
+        load=_readings,
+        order="local_id+ consumption_block+ tou_tier+",
+        subscribable=1,
+    ),
+    Resource("Reading", f"{_METER}/rs/*/r/*", subscribable=3),
+)

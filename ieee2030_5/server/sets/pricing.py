@@ -1,0 +1,114 @@
+"""Tariffs: rate components, time intervals and consumption blocks."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any
+
+from gridcore.vocabulary import Price
+from ieee2030_5 import model as m
+from ieee2030_5.server import dispatched, forms, values
+from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.sets.programs import Family, event_lists
+from ieee2030_5.server.table import Place, Resource, Trust, open_to
+from ieee2030_5.server.view import View
+
+_RATE = "/tp/*/rc/*"
+_AT_THE_PREMISES = b"\x00\x02"
+_DISPATCHED_TIERS = 2  # off peak, and peak
+
+
+def _tariff(view: View, **fields: Any) -> m.TariffProfile:
+    return m.TariffProfile(
+        **fields,
+        currency=values.currency_number(view.host.core.currency),
+        price_power_of_ten_multiplier=forms.PRICE_EXPONENT,
+        service_category_kind=0,
+    )
+
+
+PROGRAMS = Family("TariffProfile", "tp", "mrid-", _tariff)
+
+
+def _rate(view: View, place: Place, _audience: str = "") -> m.RateComponent:
+    return m.RateComponent(
+        href=place.href,
+        mrid=view.host.mrid(view.find(place.top).mrid, "rate"),
+        description="Energy",
+        role_flags=_AT_THE_PREMISES,
+        reading_type_link=m.ReadingTypeLink(href=f"{place.href}/rt"),
+        time_tariff_interval_list_link=m.TimeTariffIntervalListLink(href=f"{place.href}/tti"),
+    )
+
+
+def _rates(view: View, place: Place) -> list[m.RateComponent]:
+    if dispatched.program_at(view, place):
+        return [_rate(view, view.host.table.below(place, "1"))]
+    return view.stored_in(place.href)
+
+
+def kilowatt_hours(exponent: int = 3) -> m.ReadingType:
+    return m.ReadingType(
+        accumulation_behaviour=4,
+        commodity=1,
+        flow_direction=1,
+        kind=12,
+        power_of_ten_multiplier=exponent,
+        uom=72,
+    )
+
+
+def _unit(view: View, place: Place) -> m.ReadingType:
+    """What the operator published, or else kWh, with as many tiers and blocks as are in use."""
+    unit, tiers, blocks = kilowatt_hours(), [_DISPATCHED_TIERS], [1]
+    if not dispatched.program_at(view, place):
+        unit = view.stored(place) or unit
+        intervals = view.stored_in(f"{place.above.href}/tti")
+        tiers = [interval.tou_tier for interval in intervals]
+        blocks += [b.consumption_block for i in intervals for b in view.stored_in(f"{i.href}/cti")]
+    unit.number_of_tou_tiers = max([unit.number_of_tou_tiers or 0, *tiers])
+    unit.number_of_consumption_blocks = max([unit.number_of_consumption_blocks or 0, *blocks])
+    return unit
+
+
+def _blocks(view: View, place: Place) -> list[m.ConsumptionTariffInterval]:
+    program = dispatched.program_at(view, place)
+    step = program and dispatched.step_of(view.db, program.device, view.find(place.above).mrid)
+    if not step:
+        return view.stored_in(place.href)
+    _, _, action = step.dispatch.steps()[step.number]
+    assert isinstance(action, Price)
+    price, href = forms.price_of(action.per_kwh), f"{place.href}/1"
+    return [m.ConsumptionTariffInterval(href=href, consumption_block=1, price=price, start_value=0)]
+
+
+def _verify_rate(_view: View, _place: Place, rate: m.RateComponent) -> None:
+    if (rate.flow_rate_start_limit is None) != (rate.flow_rate_end_limit is None):
+        raise Refusal("give both flowRateStartLimit and flowRateEndLimit, or neither")
+
+
+def _verify_blocks(view: View, place: Place, _block: Any) -> None:
+    blocks = sorted(view.stored_in(place.holder), key=lambda block: block.consumption_block)
+    starts = [block.start_value for block in blocks]
+    if starts[0] != 0 or any(first >= second for first, second in pairwise(starts)):
+        raise Refusal(f"the blocks' startValues must begin at 0 and rise, and they are {starts}")
+
+
+RESOURCES = open_to(
+    Trust.SELF_SIGNED,
+    *PROGRAMS.resources(),
+    Resource("RateComponentList", "/tp/*/rc", load=_rates, order="mrid-"),
+    Resource("RateComponent", _RATE, published=True, implied=_rate, verify=_verify_rate),
+    Resource("ReadingType", f"{_RATE}/rt", load=_unit, published=True),
+    *event_lists("TimeTariffInterval", f"{_RATE}/tti"),
+    Resource(
+        "ConsumptionTariffIntervalList", f"{_RATE}/tti/*/cti", load=_blocks, order="start_value+"
+    ),
+    Resource(
+        "ConsumptionTariffInterval",
+        f"{_RATE}/tti/*/cti/*",
+        identity=lambda block: block.consumption_block,
+        published=True,
+        verify=_verify_blocks,
+    ),
+)

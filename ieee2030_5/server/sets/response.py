@@ -1,0 +1,108 @@
+"""Responses to events. Those to a dispatch become its replies."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+
+from sqlalchemy import select
+
+from gridcore.fleet import dispatches
+from gridcore.vocabulary import Device, Reply, ReplyStatus
+from ieee2030_5 import model as m
+from ieee2030_5.server import audiences, dispatched, documents, events, forms, tables, values
+from ieee2030_5.server.documents import RESPONSES, Document
+from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.table import Done, Place, Resource, Trust, open_to
+from ieee2030_5.server.view import View
+
+_COMPLETED, _RESUMED = 3, 15
+_YEAR_9999 = 253_370_764_800
+_MEANINGS: dict[int, tuple[ReplyStatus, str]] = {
+    1: ("received", ""),
+    2: ("started", ""),
+    3: ("completed", ""),
+    4: ("opted_out", ""),
+    5: ("opted_in", ""),
+    6: ("cancelled", ""),
+    7: ("superseded", ""),
+    8: ("partly_completed", "the user opted out"),
+    9: ("partly_completed", "the user opted in"),
+    10: ("opted_out", "it ended without participation"),
+    11: ("received", "the user acknowledged it"),
+    12: ("rejected", "it cannot be displayed"),
+    13: ("superseded", "by an event of another server"),
+    14: ("superseded", "by an event of another program"),
+    15: ("started", "resumed"),
+    251: ("rejected", "not supported"),
+    252: ("rejected", "not applicable"),
+    253: ("rejected", "invalid"),
+    254: ("rejected", "already expired"),
+}
+
+
+def _was_published_to(view: View, device: Device, subject: bytes) -> bool:
+    own = audiences.of(device)
+    for found in documents.with_key(view.db, subject.hex()):
+        if isinstance(found.model, m.RespondableResource) and found.audience in own:
+            return True
+    return any(p.mrid(view, "dderc") == subject for p in dispatched.programs(view, device, "derp"))
+
+
+def _reply(view: View, device: Device, step: dispatched.Step, response: m.Response) -> None:
+    steps, code = step.dispatch.steps(), response.status or 1
+    if code == _COMPLETED and step.number < len(steps) - 1:
+        return
+    _, duration, action = steps[step.number]
+    applied = getattr(response, "applied_target_reduction", None)
+    at = response.created_date_time
+    status, detail = _MEANINGS[code]
+    reply = Reply(
+        dispatch=step.dispatch.id,
+        device=device.name,
+        status=status,
+        at=datetime.fromtimestamp(at if at and 0 < at < _YEAR_9999 else view.now, UTC),
+        revision=step.dispatch.revision,
+        code=str(code),
+        watts=applied and forms.watts_shed(action, step.form, applied, duration.total_seconds()),
+        detail=detail,
+    )
+    dispatches.record_reply(view.tx, device, reply)
+
+
+def _respond(view: View, _place: Place, response: m.Response) -> Done:
+    device, status = view.acting_for(response.end_device_lfdi), response.status
+    if status not in (None, *_MEANINGS) or (status == _RESUMED and view.edition == "2018"):
+        raise Refusal(f"the status {status} is reserved")
+    if step := dispatched.step_of(view.db, device, response.subject):
+        _reply(view, device, step, response)
+    elif not _was_published_to(view, device, response.subject):
+        raise Refusal("the subject is the mRID of no event that this device was sent")
+    audience, rows = audiences.own(device.id), tables.documents.c
+    href = f"{RESPONSES}/{values.token(device.id, documents.encode(response))}"  # a repeat is one
+    key = f"response:{response.subject.hex()}"
+    documents.put(
+        view.tx, Document(href, RESPONSES, audience, response, key, view.now + events.KEPT)
+    )
+    if (
+        excess := documents.count(view.db, RESPONSES, audience)
+        - view.host.core.limits.objects_per_device
+    ) > 0:
+        own = select(rows.href).where(rows.parent == RESPONSES, rows.audience == audience)
+        oldest = own.where(rows.href != href).order_by(rows.until).limit(excess)
+        documents.remove(view.tx, rows.href.in_(oldest))
+    return Done(201, href)
+
+
+def _sets(view: View, _place: Place) -> list[m.ResponseSet]:
+    return [m.ResponseSet(href="/rsps/1", mrid=view.host.mrid("responses", view.host.lfdi))]
+
+
+RESOURCES = open_to(
+    Trust.SELF_SIGNED,
+    Resource("ResponseSetList", "/rsps", load=_sets, order="mrid-"),
+    Resource("ResponseSet", "/rsps/*"),
+    Resource(
+        "ResponseList", "/rsps/*/rsp", order="created_date_time- end_device_lfdi+", post=_respond
+    ),
+    Resource("Response", "/rsps/*/rsp/*"),
+)

@@ -1,0 +1,130 @@
+"""The server's tables. Times are seconds since 1970, UTC."""
+
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    Table,
+    Text,
+)
+
+from gridcore.fleet.tables import device_column
+from gridcore.store import Id, metadata
+
+# Every resource that a device or the operator gave us, under its own path.
+documents = Table(
+    "sep2_documents",
+    metadata,
+    Column("href", Text, primary_key=True),
+    Column("parent", Text, nullable=False),  # the list that holds it, or else its own href
+    Column("audience", Text, nullable=False),  # see audiences.py
+    Column("device_id", Id, ForeignKey("devices.id", ondelete="CASCADE")),
+    Column("type", Text, nullable=False),
+    Column("key", Text, index=True),  # the mRID in hex, or what else makes two the same
+    Column("until", Double, index=True),  # when it may be forgotten
+    Column("body", LargeBinary, nullable=False),
+    Index(None, "parent", "audience"),
+    Index(None, "device_id", "parent"),
+)
+
+# The content of a File, in pieces, so that a range costs no more than its own size.
+file_pieces = Table(
+    "sep2_file_pieces",
+    metadata,
+    Column("href", Text, ForeignKey("sep2_documents.href", ondelete="CASCADE"), primary_key=True),
+    Column("number", Integer, primary_key=True),
+    Column("data", LargeBinary, nullable=False),
+)
+
+counters = Table(
+    "sep2_counters",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", BigInteger, nullable=False),
+)
+
+# One revision of a dispatch, as it went out. Its events are made from it when they are read.
+issues = Table(
+    "sep2_issues",
+    metadata,
+    Column("stamp", BigInteger, primary_key=True, autoincrement=False),
+    Column("dispatch_id", Text, nullable=False, index=True),
+    Column("audience", Text),  # null where each target has it in its own program
+    Column("label", Text, nullable=False),  # stands for the dispatch's program and resource
+    Column("title", Text),
+    Column("start", Double, nullable=False),
+    Column("until", Double, nullable=False, index=True),
+    Column("body", LargeBinary, nullable=False),
+)
+
+deliveries = Table(
+    "sep2_deliveries",
+    metadata,
+    device_column(),
+    Column(
+        "stamp",
+        BigInteger,
+        ForeignKey("sep2_issues.stamp", ondelete="CASCADE"),
+        primary_key=True,
+        index=True,
+    ),
+    Column("form", Text, nullable=False),  # see forms.py
+    Column("basis", Double),  # the rating or the baseline that the form needs, in W
+    Column("cancelled", Double),
+    sqlite_with_rowid=False,
+)
+
+default_limits = Table(
+    "sep2_default_limits",
+    metadata,
+    device_column(),
+    Column("export_watts", Double),
+    Column("import_watts", Double),
+    Column("export_percent", Integer),  # hundredths
+    Column("version", Integer, nullable=False),
+    Column("updated", Double, nullable=False),
+)
+
+rates = Table(
+    "sep2_rates",
+    metadata,
+    Column("audience", Text, primary_key=True),
+    Column("subject", Text, primary_key=True),  # "post", "poll", or the name of one resource
+    Column("seconds", BigInteger, nullable=False),
+)
+
+# The devices that have been heard from.
+arrivals = Table("sep2_arrivals", metadata, device_column())
+
+# How each Subscription stands. It outlives its document until the last notification is out.
+subscribers = Table(
+    "sep2_subscribers",
+    metadata,
+    Column("href", Text, primary_key=True),
+    Column(
+        "device_id", Id, ForeignKey("devices.id", ondelete="CASCADE"), nullable=False, index=True
+    ),
+    Column("digest", LargeBinary),  # of what the subscriber last knew
+    Column("renewed", Double, nullable=False),
+    Column("notified", Double),
+    Column("farewell", LargeBinary),  # the Subscription, once the operator has cancelled it
+)
+
+# The change keys on which a subscribed resource depends.
+watches = Table(
+    "sep2_watches",
+    metadata,
+    Column("key", Text, primary_key=True),
+    Column(
+        "href",
+        Text,
+        ForeignKey("sep2_subscribers.href", ondelete="CASCADE"),
+        primary_key=True,
+        index=True,
+    ),
+    sqlite_with_rowid=False,
+)

@@ -1,0 +1,300 @@
+"""The resources as one caller may see them, at one moment, and what that sight depends on."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+from sqlalchemy import bindparam, select
+
+from gridcore.core import Core
+from gridcore.fleet import registry
+from gridcore.fleet.tables import devices, memberships
+from gridcore.store import Snapshot, Transaction
+from gridcore.vocabulary import Device
+from ieee2030_5.server import audiences, documents, tables, values
+from ieee2030_5.server.documents import Document
+from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.settings import Sep2Settings
+from ieee2030_5.server.table import Place, Table, Trust
+
+T = TypeVar("T")
+
+RATES = "sep2:rates"
+ACCESS = "access"  # a device's option: "withdrawn", or "full" for a self-signed one
+
+_ID = re.compile(r"[1-9][0-9]{0,17}")
+_MANAGED = select(devices.c.id).where(devices.c.aggregator_id == bindparam("manager"))
+_MANAGED_GROUPS = select(memberships.c.group_id).where(memberships.c.device_id.in_(_MANAGED))
+_RATES = select(tables.rates).where(tables.rates.c.audience.in_(bindparam("codes", expanding=True)))
+
+
+@dataclass
+class Host:
+    """What all of one server's parts share. `url` and `lfdi` are known once it has started."""
+
+    core: Core
+    settings: Sep2Settings
+    table: Table
+    url: str = ""
+    lfdi: bytes = b""
+    started: float = 0.0
+
+    def mrid(self, *seed: object, prefix: bytes = b"") -> bytes:
+        """An mRID of ours that is the same whenever the seed is."""
+        return (prefix + values.digest(*seed))[:12] + self.settings.pen.to_bytes(4)
+
+    def place(self, href: str) -> Place:
+        """The place of a path of our own making."""
+        place = self.table.place(href)
+        assert place is not None, href
+        return place
+
+
+def is_withdrawn(device: Device) -> bool:
+    return device.options.get(ACCESS) == "withdrawn"
+
+
+def trust_in(device: Device, self_signed: bool) -> Trust:
+    limited = self_signed and device.options.get(ACCESS) != "full"
+    return Trust.SELF_SIGNED if limited else Trust.MEMBER
+
+
+class View:
+    """It lives for one read or write, on a database thread, and remembers what it has loaded."""
+
+    def __init__(
+        self,
+        host: Host,
+        db: Snapshot,
+        trust: Trust,
+        caller: Device | None = None,
+        *,
+        lfdi: bytes | None = None,
+        edition: str | None = None,
+    ) -> None:
+        self.host = host
+        self.settings = host.settings
+        self.db = db
+        self.now = int(db.time)
+        self.trust = trust
+        self.caller = caller
+        self.lfdi = caller.lfdi if caller else lfdi
+        self.depends: set[str] = set()
+        self.until = math.inf
+        self.counting = True  # whether a ListLink says how long its list is
+        self._asked_edition = edition
+        self._found: dict[str, Any] = {}
+        self._memo: dict[Hashable, Any] = {}
+        self._filed_for: dict[str, str] = {}
+        if self.lfdi:  # any change to a device touches this key too
+            self.depends.add(registry.credential_key(registry.credential_of(self.lfdi, None)))
+
+    def afresh(self, edition: str | None = None) -> View:
+        """The same caller's view, with nothing remembered."""
+        edition = edition or self._asked_edition
+        return View(self.host, self.db, self.trust, self.caller, lfdi=self.lfdi, edition=edition)
+
+    @property
+    def tx(self) -> Transaction:
+        assert isinstance(self.db, Transaction)
+        return self.db
+
+    def once(self, key: Hashable, load: Callable[[], T]) -> T:
+        if key not in self._memo:
+            self._memo[key] = load()
+        found: T = self._memo[key]
+        return found
+
+    def passed(self, moment: float) -> bool:
+        """Whether a moment has come. If not, what is being shown holds only until then."""
+        if moment > self.now:
+            self.until = min(self.until, moment)
+        return moment <= self.now
+
+    def during(self, interval: Any) -> bool:
+        return self.passed(interval.start) and not self.passed(interval.start + interval.duration)
+
+    @cached_property
+    def _speaker(self) -> Device | None:
+        """Whose edition and profile hold: a managed device has those of its aggregator."""
+        if self.caller is None or self.caller.aggregator_id is None:
+            return self.caller
+        self.depends.add(registry.device_key(self.caller.aggregator_id))
+        return registry.find_one(self.db, id=self.caller.aggregator_id)
+
+    @property
+    def edition(self) -> str:
+        own = self._speaker.edition if self._speaker else None
+        return self._asked_edition or own or self.settings.edition
+
+    @property
+    def extension(self) -> str | None:
+        """The version of CSIP-AUS that the caller speaks, if any."""
+        profile = (self._speaker.profile if self._speaker else None) or self.settings.profile
+        return profile if profile.startswith("csip-aus") else None
+
+    @property
+    def manages(self) -> bool:
+        return self.caller is not None and self.caller.kind == "aggregator"
+
+    def device(self, number: int | str) -> Device | None:
+        """A device that the caller may act for."""
+        if not _ID.fullmatch(str(number)):
+            return None
+        device_id = int(number)
+        if self.caller is not None and self.caller.id == device_id:
+            return self.caller
+        if not (self.manages or self.trust is Trust.OPERATOR):
+            return None
+        return self.once(device_id, lambda: self._vetted(registry.find_one(self.db, id=device_id)))
+
+    def _vetted(self, device: Device | None) -> Device | None:
+        if device is None or device.kind == "ven":
+            return None
+        self.depends.add(registry.device_key(device.id))
+        if self.trust is Trust.OPERATOR:
+            return device
+        ours = self.caller is not None and device.aggregator_id == self.caller.id
+        return device if ours and not is_withdrawn(device) else None
+
+    def acting_for(self, lfdi: bytes) -> Device:
+        """The device that a body names. The name counts only if the certificate bears it out."""
+        if self.caller is not None and lfdi == self.caller.lfdi:
+            return self.caller
+        device = self._vetted(registry.find_one(self.db, lfdi=lfdi)) if self.manages else None
+        if device is None:
+            raise Refusal(f"the LFDI {lfdi.hex().upper()} is no device of this certificate", 403)
+        return device
+
+    @cached_property
+    def devices(self) -> list[Device]:
+        """The caller, and the devices that it manages."""
+        if self.caller is None or not self.manages:
+            return [self.caller] if self.caller else []
+        self.depends.add(registry.members_key(self.caller.id))
+        managed = registry.managed_by(self.db, self.caller.id)
+        self._memo.update({d.id: None if is_withdrawn(d) else d for d in managed})
+        return [self.caller, *(device for device in managed if not is_withdrawn(device))]
+
+    def owner(self, place: Place) -> Device:
+        """The device under whose EndDevice a reachable place lies."""
+        device = self.device(place.top.token)
+        assert device is not None
+        return device
+
+    @cached_property
+    def _audiences(self) -> list[str]:
+        if self.caller is None:
+            return []
+        codes = audiences.of(self.caller)
+        if self.manages:
+            self.depends.add(registry.members_key(self.caller.id))
+            groups = self.db.execute(_MANAGED_GROUPS.distinct(), {"manager": self.caller.id})
+            codes += [f"g{group}" for group in groups.scalars()]
+        return codes
+
+    def sees(self, audience: str) -> bool:
+        if (device_id := audiences.device_in(audience)) is not None:
+            return self.device(device_id) is not None
+        return self.trust is Trust.OPERATOR or audience in self._audiences
+
+    def document(self, place: Place) -> Document | None:
+        found = documents.get(self.db, place.href)
+        self.depends.add(documents.change_key(place.holder, found.audience if found else ""))
+        if found is None or not self.sees(found.audience):
+            return None
+        self._filed_for[found.href] = found.audience
+        return found
+
+    def audience_of(self, place: Place) -> str:
+        """Whom a stored resource that the caller has found is for."""
+        if place.href not in self._filed_for:
+            self.document(place)
+        return self._filed_for[place.href]
+
+    def stored(self, place: Place) -> Any:
+        """The model that is stored at a place, if the caller may see it."""
+        found = self.document(place)
+        return found and found.model
+
+    def documents_in(self, parent: str, audience: str | None = None) -> list[Document]:
+        """What the caller may see of a stored list, or of one audience's part of it."""
+        if not documents.is_shared(parent) or self.trust is Trust.OPERATOR:
+            self.depends.add(documents.change_key(parent))
+            return documents.under(self.db, parent, None if audience is None else [audience])
+        if audience is not None or self.caller is None or not self.manages:
+            codes = self._audiences if audience is None else [audience] * self.sees(audience)
+            self.depends.update(documents.change_key(parent, code) for code in codes)
+            return documents.under(self.db, parent, codes)
+        self.depends.add(documents.change_key(parent, documents.ANY_AUDIENCE))
+        rows, managed = tables.documents.c, _MANAGED.params(manager=self.caller.id)
+        mine = rows.audience.in_(self._audiences) | rows.device_id.in_(managed)
+        visible = {*self._audiences, *(audiences.own(device.id) for device in self.devices)}
+        found = documents.where(self.db, (rows.parent == parent) & mine)
+        return [document for document in found if document.audience in visible]
+
+    def stored_in(self, parent: str, audience: str | None = None) -> list[Any]:
+        return [document.model for document in self.documents_in(parent, audience)]
+
+    def reaches(self, place: Place) -> bool:
+        """Whether the caller may come to this place, be there something at it or not."""
+        resource, parent = place.resource, place.parent
+        if self.trust < resource.trust:
+            return False
+        if parent is not None:
+            there = (
+                self.find(parent) is not None if parent.resource.is_item else self.reaches(parent)
+            )
+            if not there:
+                return False
+        return resource.shown is None or resource.shown(self, place)
+
+    def find(self, place: Place) -> Any:
+        """The model at a place, or a list's items; None if there is nothing for the caller."""
+        if place.href not in self._found:
+            self._found[place.href] = self._load(place) if self.reaches(place) else None
+        return self._found[place.href]
+
+    def remember(self, place: Place, model: Any) -> None:
+        """Note an item that a list has given, so that it is not loaded again."""
+        self._found[place.href] = model
+
+    def _load(self, place: Place) -> Any:
+        resource = place.resource
+        if resource.load is not None:
+            return resource.load(self, place)
+        if resource.is_list:
+            return self.stored_in(place.href)
+        if resource.is_item and place.above.resource.load is not None:
+            return next((item for item in self.find(place.above) if item.href == place.href), None)
+        return self.stored(place)
+
+    def count(self, place: Place) -> int:
+        if place.resource.load is not None or documents.is_shared(place.href):
+            return len(self.find(place))
+        self.depends.add(documents.change_key(place.href))
+        if not place.href.startswith("/edev/"):
+            return documents.count(self.db, place.href)
+        device_id = self.owner(place).id
+        lengths = self.once(("counts", device_id), lambda: documents.counts_of(self.db, device_id))
+        return lengths.get(place.href, 0)
+
+    def rate(self, device: Device | None, *subjects: str) -> int | None:
+        """The seconds that the operator set most locally for any of these subjects."""
+        self.depends.add(RATES)
+        codes = audiences.of(device) if device else [audiences.ALL]
+        if device is not None and device.aggregator_id is not None:
+            codes.insert(-1, audiences.own(device.aggregator_id))
+        known = self.once(
+            ("rates", codes[0]),
+            lambda: {(a, s): n for a, s, n in self.db.execute(_RATES, {"codes": codes})},
+        )
+        return next((known[c, s] for c in codes for s in subjects if (c, s) in known), None)
+
+    def post_rate(self, device: Device | None) -> int:
+        return self.rate(device, "post") or self.settings.post_rate
