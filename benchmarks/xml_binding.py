@@ -18,7 +18,7 @@ from openadr import codec as oadr
 from openadr import model as o
 from schemas import find_xsd
 
-ROUNDS, CALLS = 21, 100
+ROUNDS, CALLS = 101, 20
 NOW = datetime(2030, 6, 3, 12, tzinfo=UTC)
 
 

@@ -30,12 +30,12 @@ def parse(data: bytes, *, max_depth: int = MAX_DEPTH) -> etree._Element:
     except etree.XMLSyntaxError as error:
         if not data.strip():
             raise MessageError("the message is empty") from None
-        reason = " ".join(str(error.msg).split())[:300]
+        reason = " ".join(str(error.msg).split()).replace(f", line {error.lineno},", ",")[:300]
         raise MessageError(f"not well-formed XML: {reason}", line=error.lineno) from None
     plain = is_plain_utf8(data)
     if not plain and root.getroottree().docinfo.internalDTD is not None:
         raise MessageError("a DOCTYPE is not allowed; remove it")
-    if plain and data.count(b"<") <= max_depth:
+    if plain and len(data) < 2000 and data.count(b"<") <= max_depth:
         return root
     if too_deep := _deeper_than(min(max_depth, 200))(root):
         raise MessageError.at(too_deep[0], f"elements are nested more than {max_depth} deep")

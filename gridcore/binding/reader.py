@@ -101,7 +101,7 @@ class Reader:
     def _compile(self, key: tuple[str, bool]) -> Callable[..., Any]:
         name, retyped = key
         type_ = None if name == ANY_TYPE else self.schema.type(name)
-        if not isinstance(type_, Complex) or not (type_.cls or type_.wraps):
+        if not isinstance(type_, Complex) or type_.cls is None:
             return _give_up
         if type_.abstract or type_.mixed or type_.content or type_.plain:
             return _give_up
@@ -113,13 +113,12 @@ class Reader:
             give_up=_give_up,
             SPACE=WHITESPACE,
         )
-        if type_.cls:
-            source.add(1, f"o = new({source.constant(type_.cls)})")
-            required = {m.field for m in type_.members if m.min and not m.is_list}
-            for field in fields(type_.cls):
-                empty = "[]" if field.default_factory is list else "None"
-                if field.name not in required:
-                    source.add(1, f"o.{field.name} = {empty}")
+        source.add(1, f"o = new({source.constant(type_.cls)})")
+        required = {m.field for m in type_.members if m.min and not m.is_list}
+        for field in fields(type_.cls):
+            empty = "[]" if field.default_factory is list else "None"
+            if field.name not in required:
+                source.add(1, f"o.{field.name} = {empty}")
         self._compile_attributes(source, type_, retyped)
         if type_.members:
             self._compile_members(source, type_)
@@ -152,7 +151,7 @@ class Reader:
         numbers = source.constant({branch[2].tag: n for n, branch in enumerate(branches)})
         source.add(1, f"if (t := e.text) and t.strip(SPACE): {_GIVE_UP}")
         source.add(1, "letters = ''" if type_.order else "last = -1", "required = 0")
-        source.add(1, "for c in e[:]:", f"    n = {numbers}[c.tag]")
+        source.add(1, "for c in e.getchildren():", f"    n = {numbers}[c.tag]")
         source.add(2, f"if (t := c.tail) and t.strip(SPACE): {_GIVE_UP}")
         if branches:
             self._compile_search(source, type_, branches, 0, 2)
@@ -192,7 +191,7 @@ class Reader:
         if member.is_list:
             source.add(depth, f"o.{member.field}.append({value})")
         else:
-            source.add(depth, f"o = {value}" if type_.wraps else f"o.{member.field} = {value}")
+            source.add(depth, f"o.{member.field} = {value}")
 
     def _compile_child(self, source: Source, element: Element, depth: int) -> str:
         """Add the lines that check the child `c`; return an expression for its value."""
@@ -200,6 +199,13 @@ class Reader:
         name = types.get(element.type, {}).get("plain", element.type)
         if name == ANY_TYPE:
             return "give_up(c)"
+        if "wraps" in types.get(name, ()):
+            inner = self.schema.complex(name).members[0].elements[0]
+            spaced = "(t := c.text) and t.strip(SPACE)"
+            source.add(depth, f"if len(c) != 1 or c.keys() or {spaced}: {_GIVE_UP}", "c = c[0]")
+            spaced = "(t := c.tail) and t.strip(SPACE)"
+            source.add(depth, f"if c.tag != {inner.tag!r} or {spaced}: {_GIVE_UP}")
+            return self._compile_child(source, inner, depth)
         if "class" in types.get(name, ()) or isinstance(self.schema.type(name), Complex):
             if name != element.type:
                 source.add(depth, f"if c.keys(): {_GIVE_UP}")

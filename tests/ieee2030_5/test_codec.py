@@ -231,7 +231,8 @@ def test_json_takes_the_standards_names_and_explains_mistakes():
 
 def test_only_the_function_sets_in_use_are_loaded():
     program = (
-        "import sys; from ieee2030_5 import codec, model as m; from openadr import codec as o, model;"
+        "import sys; from ieee2030_5 import codec, model as m;"
+        "from openadr import codec as o, model;"
         "codec.write(m.Error(reason_code=0)); o.write(model.OadrPoll(ven_id='v'));"
         "print(*sys.modules)"
     )

@@ -85,11 +85,12 @@ TEXTS = [
     *["", " ", "0", "1", "-1", "+1", "-0", " 7 ", "007", "1.0", "1e3", "1_0", "٣", "1 2", "0x10"],
     *["127", "128", "255", "256", "32768", "65536", "4294967296", "281474976710656", "9" * 20],
     *["true", "TRUE", " false", "yes", "0A", "0a0", "GG", "0A 0B", "ab" * 17, "ab" * 21, "é" * 33],
-    *["INF", "+INF", "-INF", "NaN", "nan", ".5", "5.", ".", "1E+2", "QQ==", "QR==", "QQ", "x-", "x-a"],
+    *["INF", "+INF", "-INF", "NaN", "nan", ".5", "5.", ".", "1E+2", "QQ==", "QR==", "QQ"],
+    *["x-", "x-a", "//", "a:"],
     *["PT1H", "P1W", "1W", "P", "-P1D", "PT1.5S", " PT1H", "P1M", "200", "20", "optIn", " optIn "],
     *["2030-06-03T12:00:00", "2030-06-03T24:00:00Z", "2030-02-30T12:00:00Z", "2030-06-03"],
     *["2030-06-03T12:00:00+10:00", "2030-06-03T12:00:60Z", "2030-06-03T12:00:00.Z", "2.2", "2.02"],
-    *["a b", "%zz", "%41", "http://[::1]:80/", "http://h:x/", "a#b#c", ":a", "1:a", "/a[1]", "//", "a:"],
+    *["a b", "%zz", "%41", "http://[::1]:80/", "http://h:x/", "a#b#c", ":a", "1:a", "/a[1]"],
 ]  # fmt: skip
 
 
@@ -162,3 +163,10 @@ def test_where_lxml_is_laxer_than_xml_schema_we_follow_the_standard():
     assert validator("openadr", "xmlschema").problems(data)
     with pytest.raises(MessageError, match="'1e' is not a number"):
         READERS["openadr"].read(parse(data), strict=True)
+
+
+@pytest.mark.parametrize("name", ["2018", "csip-aus-storage"])
+def test_the_compiled_reader_takes_our_own_messages_without_falling_back(name):
+    for model, data in documents(name, 3, 0.8):
+        root = parse(data)
+        assert READERS[name].read_plain(root, SCHEMAS[name].elements[root.tag]) == model
