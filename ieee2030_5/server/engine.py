@@ -77,7 +77,9 @@ class Engine:
     def _view(self, db: Snapshot, peer: Peer | None, caller: Caller, edition: str | None) -> View:
         trust = self._trust(peer, caller)
         device = caller.device if trust > Trust.APPLICANT else None
-        return View(self._host, db, trust, device, lfdi=peer and peer.lfdi or None, edition=edition)
+        return View(
+            self._host, db, trust, device, lfdi=peer.lfdi if peer else None, edition=edition
+        )
 
     async def _answer(
         self,
@@ -172,9 +174,9 @@ class Engine:
             if message is not None and view.settings.strict:
                 _refuse_server_parts(view, place, message.model)
             done: Done = handler(view, place, message.model if message else None)
-            if message is not None and message.warnings:
-                if sender := view.caller or registry.find_one(tx, lfdi=view.lfdi):
-                    reports.record_warnings(tx, sender, map(str, message.warnings))
+            notices = message.warnings if message else []
+            if notices and (sender := view.caller or registry.find_one(tx, lfdi=view.lfdi)):
+                reports.record_warnings(tx, sender, map(str, notices))
             return done
 
         done = await self._store.write(change)
@@ -206,7 +208,7 @@ class Engine:
             message = parse() if len(body) < _LONG_BODY else await asyncio.to_thread(parse)
         except codec.MessageError as error:
             raise Refusal(str(error), reason=BAD_FORMAT) from error
-        names = (resource.root.removesuffix("List"),)
+        names: tuple[str, ...] = (resource.root.removesuffix("List"),)
         if request.method == "POST":
             names = resource.takes or names
         if not isinstance(message.model, tuple(getattr(m, name) for name in names)):
@@ -224,7 +226,7 @@ class Engine:
         log.log(level, "%s from %s: %d, %s", what, who, refusal.status, refusal)
         if device is not None and refusal.status == 400:
             with contextlib.suppress(StoreUnavailableError):
-                await self._store.write(lambda tx: warn(tx, device, f"refused {what}: {refusal}"))
+                await self._store.write(lambda tx: _warn(tx, device, f"refused {what}: {refusal}"))
         # An Error has no place for words, so they go into a header and an XML comment.
         words = re.sub(r"-(?=-)", "- ", re.sub(r"[^ -~]", "?", str(refusal)[:500]))
         headers = {**refusal.headers, "Tieline-Reason": words}
@@ -239,7 +241,7 @@ class Engine:
         return web.Response(status=400, body=body, headers=headers)
 
 
-def warn(tx: Transaction, device: Device, message: str) -> None:
+def _warn(tx: Transaction, device: Device, message: str) -> None:
     if registry.find_one(tx, id=device.id):
         reports.record_warnings(tx, device, [message])
 

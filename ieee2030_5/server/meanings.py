@@ -34,7 +34,7 @@ _PREMISES, _DER = 1 << 1, 1 << 3
 _PARTS = ((1 << 2, "ev"), (_DER, "der"), (1 << 6, "submeter"))
 _REGISTERS, _LEVELS = (3, 9), (6, 12)  # accumulationBehaviour
 _AVERAGE, _REVERSE = 2, 19
-_LAST_SECOND = 253_370_764_800  # the start of the year 9999
+LAST_SECOND = 253_370_764_800  # the start of the year 9999
 
 
 class Meaning(NamedTuple):
@@ -137,7 +137,7 @@ def readings_of(meter: m.MirrorMeterReading, meaning: Meaning, now: int) -> Iter
             continue
         if reading.time_period is not None:
             start, duration = reading.time_period.start, reading.time_period.duration
-        if not 0 <= start <= start + duration < _LAST_SECOND:
+        if not 0 <= start <= start + duration < LAST_SECOND:
             raise Refusal(f"a reading starts at {start}, which is no time in seconds since 1970")
         quantity, channel = meaning.quantity, meaning.channel
         if _is_tiered(meaning.kind, reading):

@@ -87,6 +87,17 @@ class Sep2Operator:
 
         return await self._write(publish)
 
+    async def unreached(self, *targets: str) -> dict[str, str]:
+        """The devices whose edition or profile lacks a mode of these controls, with the reason."""
+
+        def check(view: View) -> dict[str, str]:
+            reasons: dict[str, str] = {}
+            for target in targets:
+                reasons |= publishing.unreached(view, _published(view, target)[1])
+            return reasons
+
+        return await self._read(check)
+
     async def create_program(
         self, name: str, kind: str = "der", *, to: str = registry.ALL, primacy: int | None = None
     ) -> str:

@@ -17,7 +17,7 @@ _WHOLE = re.compile(r"\+?[0-9]{1,20}")
 
 
 @cache
-def field_for(cls: type, name: str) -> str | None:
+def _field_for(cls: Any, name: str) -> str | None:
     """The attribute of a model class that holds the element of this name."""
     wanted = name.lower()
     return next(
@@ -26,7 +26,7 @@ def field_for(cls: type, name: str) -> str | None:
 
 
 def items_of(listing: Any) -> list[Any]:
-    field = field_for(type(listing), type(listing).__name__.removesuffix("List"))
+    field = _field_for(listing.__class__, type(listing).__name__.removesuffix("List"))
     items: list[Any] = getattr(listing, field or "")
     return items
 
@@ -74,7 +74,7 @@ def _key(item: Any, path: str) -> Any:
 def _ordered(resource: Resource, items: list[Any]) -> list[Any]:
     items = list(items)
     for key in reversed(resource.order.split()):
-        items.sort(key=lambda item: _key(item, key[:-1]), reverse=key[-1] == "-")  # noqa: B023
+        items.sort(key=lambda item: _key(item, key[:-1]), reverse=key[-1] == "-")
     return items
 
 
@@ -102,7 +102,7 @@ def link_to(view: View, name: str, target: Place) -> Any:
     policy = target.resource.link
     if (policy == "2018" and view.edition != "2018") or not view.reaches(target):
         return None
-    cls = getattr(m, f"{name}Link", m.Link)
+    cls: Any = getattr(m, f"{name}Link", m.Link)
     if target.resource.is_list:
         return cls(href=target.href, all=view.count(target) if view.counting else None)
     return cls(href=target.href) if policy == "always" or view.find(target) is not None else None
@@ -110,7 +110,7 @@ def link_to(view: View, name: str, target: Place) -> Any:
 
 def _link_fields(view: View, place: Place, model: Any) -> Iterator[tuple[str, str, Place]]:
     for name, target in _linked(view, place):
-        if field := field_for(type(model), f"{name}Link"):
+        if field := _field_for(model.__class__, f"{name}Link"):
             yield field, name, target
 
 

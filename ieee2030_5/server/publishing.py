@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import copy
+import re
 import secrets
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 from gridcore.errors import TielineError
+from gridcore.fleet import registry
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
 from ieee2030_5.dialects import dialect
 from ieee2030_5.server import audiences, documents, download, events, presenting, values
+from ieee2030_5.server.documents import Document
 from ieee2030_5.server.sets import der_programs, software
-from ieee2030_5.server.table import Place, Resource
+from ieee2030_5.server.table import Place, Resource, Trust
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import save, slot_for
 
@@ -178,3 +182,31 @@ def audience_for(view: View, to: str | None, under: Place | None) -> str:
             f"{under.top.href} is for {audiences.name_for(view.db, own)!r}, not {to!r}"
         )
     return own
+
+
+def unreached(view: View, published: Document) -> dict[str, str]:
+    """A mode that a client's schema lacks is left out for it, which the operator should know."""
+    if not hasattr(published.model, "der_control_base"):
+        return {}
+
+    @cache
+    def modes(edition: str, profile: str | None) -> set[str]:
+        return set(
+            re.findall(
+                r"<(?:\w+:)?(opMod\w+)", codec.write(published.model, edition, profile).decode()
+            )
+        )
+
+    audience = audiences.name_for(view.db, published.audience)
+    addressed = [d for d in registry.audience_of(view.db, audience) if d.kind == "device"]
+    managers = {
+        d.id: d for d in registry.by_ids(view.db, list({d.aggregator_id or 0 for d in addressed}))
+    }
+    reasons = {}
+    for device in addressed:
+        client = View(
+            view.host, view.db, Trust.MEMBER, managers.get(device.aggregator_id or 0, device)
+        )
+        if lost := modes("2023", "csip-aus-storage") - modes(client.edition, client.extension):
+            reasons[device.name] = f"its edition and profile have no {', '.join(sorted(lost))}"
+    return reasons

@@ -20,6 +20,8 @@ _COMMANDS = {
     "events": ("events", "List, show, modify or cancel dispatches."),
     "devices": ("devices", "List, show, rekey or remove devices."),
     "groups": ("groups", "List groups, add one, or move devices."),
+    "programs": ("programs", "IEEE 2030.5 programs, poll rates and access."),
+    "sep2": ("sep2", "Publish IEEE 2030.5 resources, or be a client."),
     "defaults": ("defaults", "Set the limits that hold when no event does."),
     "readings": ("readings", "Print a device's meter readings."),
     "handlers": ("handlers", "See and retry the facts on which a handler kept failing."),

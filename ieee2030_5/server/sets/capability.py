@@ -31,7 +31,7 @@ def _changes(zone: tzinfo, day: int) -> list[int]:
             seconds = range(early, late + 1)
             found.append(
                 early + bisect_left(seconds, True, key=lambda t: _offset(zone, t) == after)
-            )  # noqa: B023
+            )
     return found
 
 

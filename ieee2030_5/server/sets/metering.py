@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from gridcore.fleet import readings
-from gridcore.vocabulary import Device
+from gridcore.vocabulary import Device, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, meanings
 from ieee2030_5.server.documents import Document
@@ -48,7 +48,7 @@ def _declare(
         kind = meter.reading_type or (old and old.reading_type)
         if not kind:
             raise Refusal(
-                f"the MirrorMeterReading {meter.mrid.hex().upper()} is new, so it needs a ReadingType"
+                f"the MirrorMeterReading {meter.mrid.hex().upper()} is new; give its ReadingType"
             )
         if old is None and view.extension:
             _refuse_taken(view, audience, meter.mrid)
@@ -85,7 +85,7 @@ def _record(
     audience, until = audiences.own(device.id), view.now + view.settings.reading_seconds
     meaning = meanings.meanings(mirror, view.edition)
     copies: dict[str, Document] = {}
-    received = []
+    received: list[Reading] = []
     for meter in meters:
         received += meanings.readings_of(meter, meaning[meter.mrid], view.now)
         href = _meter_href(place, meter.mrid)

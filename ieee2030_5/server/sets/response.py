@@ -9,15 +9,23 @@ from sqlalchemy import select
 from gridcore.fleet import dispatches
 from gridcore.vocabulary import Device, Reply, ReplyStatus
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, dispatched, documents, events, forms, tables, values
+from ieee2030_5.server import (
+    audiences,
+    dispatched,
+    documents,
+    events,
+    forms,
+    meanings,
+    tables,
+    values,
+)
 from ieee2030_5.server.documents import RESPONSES, Document
 from ieee2030_5.server.refusal import Refusal
 from ieee2030_5.server.table import Done, Place, Resource, Trust, open_to
 from ieee2030_5.server.view import View
 
 _COMPLETED, _RESUMED = 3, 15
-_YEAR_9999 = 253_370_764_800
-_MEANINGS: dict[int, tuple[ReplyStatus, str]] = {
+RESPONSE_MEANINGS: dict[int, tuple[ReplyStatus, str]] = {
     1: ("received", ""),
     2: ("started", ""),
     3: ("completed", ""),
@@ -54,13 +62,12 @@ def _reply(view: View, device: Device, step: dispatched.Step, response: m.Respon
         return
     _, duration, action = steps[step.number]
     applied = getattr(response, "applied_target_reduction", None)
-    at = response.created_date_time
-    status, detail = _MEANINGS[code]
+    status, detail = RESPONSE_MEANINGS[code]
     reply = Reply(
         dispatch=step.dispatch.id,
         device=device.name,
         status=status,
-        at=datetime.fromtimestamp(at if at and 0 < at < _YEAR_9999 else view.now, UTC),
+        at=datetime.fromtimestamp(response.created_date_time or view.now, UTC),
         revision=step.dispatch.revision,
         code=str(code),
         watts=applied and forms.watts_shed(action, step.form, applied, duration.total_seconds()),
@@ -71,8 +78,10 @@ def _reply(view: View, device: Device, step: dispatched.Step, response: m.Respon
 
 def _respond(view: View, _place: Place, response: m.Response) -> Done:
     device, status = view.acting_for(response.end_device_lfdi), response.status
-    if status not in (None, *_MEANINGS) or (status == _RESUMED and view.edition == "2018"):
+    if status not in (None, *RESPONSE_MEANINGS) or (status == _RESUMED and view.edition == "2018"):
         raise Refusal(f"the status {status} is reserved")
+    if not 0 <= (response.created_date_time or 0) < meanings.LAST_SECOND:
+        raise Refusal("createdDateTime is no time in seconds since 1970")
     if step := dispatched.step_of(view.db, device, response.subject):
         _reply(view, device, step, response)
     elif not _was_published_to(view, device, response.subject):
