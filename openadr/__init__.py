@@ -1,1 +1,27 @@
-"""OpenADR 2.0b: the generated model, signatures, the VTN and the VEN."""
+"""OpenADR 2.0b: events, reports and opts as plain values. The roles are `ven` and `vtn`."""
+
+from openadr.errors import ApplicationError, Code
+from openadr.events import Baseline, Event, Interval, Signal
+from openadr.opts import Opt, Window
+from openadr.reports import LoadState, Offering, Point, Report, Request, ResourceStatus, Sample
+from openadr.terms import Target, Unit
+
+__all__ = [
+    "ApplicationError",
+    "Baseline",
+    "Code",
+    "Event",
+    "Interval",
+    "LoadState",
+    "Offering",
+    "Opt",
+    "Point",
+    "Report",
+    "Request",
+    "ResourceStatus",
+    "Sample",
+    "Signal",
+    "Target",
+    "Unit",
+    "Window",
+]

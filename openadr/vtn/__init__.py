@@ -1,19 +1,17 @@
-"""The OpenADR 2.0b VTN."""
+"""The OpenADR VTN. `Vtn.steering` is the operator's way to what only OpenADR has."""
 
-from aiohttp import web
+from typing import TYPE_CHECKING, Any
 
-from gridcore.core import Core
-from gridcore.http import Site
-from gridcore.tls import Peer
-from openadr.vtn.settings import VtnSettings
+if TYPE_CHECKING:
+    from openadr.vtn.server import Vtn
+
+__all__ = ["Vtn"]
 
 
-class Vtn:
-    def __init__(self, core: Core, settings: VtnSettings) -> None: ...
+def __getattr__(name: str) -> Any:
+    # Reading the settings should not load the server.
+    if name == "Vtn":
+        from openadr.vtn.server import Vtn
 
-    async def start(self, site: Site) -> None: ...
-
-    async def close(self) -> None: ...
-
-    async def handle(self, request: web.BaseRequest, peer: Peer | None) -> web.StreamResponse:
-        return web.Response(status=501)
+        return Vtn
+    raise AttributeError(name)

@@ -1,0 +1,60 @@
+"""The fleet's vocabulary, for VENs."""
+
+from collections.abc import Sequence
+
+from gridcore.core import Core
+from gridcore.fleet import defaults
+from gridcore.fleet.edge import Refusals
+from gridcore.store import Snapshot, Transaction
+from gridcore.vocabulary import Device, Dispatch, Grant, Kind, Limits, Message
+from openadr.events import Event
+from openadr.mapping.instructions import event_of
+from openadr.vtn import events, grants, publishing, records, registration, statements
+from openadr.vtn.settings import VtnSettings
+
+_NO_DEFAULTS = "OpenADR has no limit that holds between events; send it a long dispatch instead"
+
+
+class VtnEdge:
+    kinds: tuple[Kind, ...] = ("ven",)
+
+    def __init__(self, core: Core, settings: VtnSettings) -> None:
+        self._core = core
+        self._settings = settings
+
+    def _event(self, dispatch: Dispatch) -> Event:
+        return event_of(dispatch, self._settings.market_contexts[0], self._core.currency)
+
+    def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Refusals:
+        event = self._event(dispatch)
+        if objection := publishing.unwritable(event, db.now):
+            return {device.id: objection for device in devices}
+        return events.refusals(db, event, devices)
+
+    def issue(self, tx: Transaction, dispatch: Dispatch, devices: Sequence[Device]) -> None:
+        events.save(tx, self._event(dispatch), "dispatch")
+        events.give(tx, dispatch.id, devices)
+
+    def withdraw(self, tx: Transaction, dispatch: Dispatch, devices: Sequence[Device]) -> None:
+        if dispatch.cancelled:
+            events.save(tx, self._event(dispatch), "dispatch")
+            records.announce(tx, devices)
+        else:
+            events.withdraw(tx, dispatch.id, devices)
+
+    def apply_defaults(self, tx: Transaction, devices: Sequence[Device]) -> Refusals:
+        limits = defaults.effective(tx, devices)
+        return {device_id: _NO_DEFAULTS for device_id, own in limits.items() if own != Limits()}
+
+    def deliver(self, tx: Transaction, device: Device, message: Message) -> str | None:
+        if device.edition == "2.0a":
+            return "OpenADR 2.0a has no reports and no bid signals"
+        if isinstance(message, Grant):
+            return grants.send(tx, self._settings, device, message)
+        return statements.deliver(tx, self._core, device, message)
+
+    def devices_changed(
+        self, tx: Transaction, changes: Sequence[tuple[Device | None, Device | None]]
+    ) -> None:
+        registration.follow(tx, self._core, changes)
+        publishing.follow_membership(tx, [(old, new) for old, new in changes if new is not None])

@@ -1,0 +1,217 @@
+"""Which VEN holds which event, and what it has answered."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+from msgspec.structs import replace
+from sqlalchemy import bindparam, select, update
+
+from gridcore.facts import ReplyReceived
+from gridcore.fleet import dispatches, reports
+from gridcore.store import Snapshot, Transaction, batches
+from gridcore.vocabulary import Device, Reply, ReplyStatus
+from openadr import model as m
+from openadr.errors import ApplicationError, Code
+from openadr.events import Event
+from openadr.terms import Target, to_json
+from openadr.vtn import records
+from openadr.vtn.tables import events, holders, registrations
+from openadr.wire import profile_a
+from openadr.wire.payloads import error_of
+
+Origin = Literal["dispatch", "grant", "operator"]
+
+_DAY = 86_400
+_NEVER = 1e12
+_HELD = select(events, holders).join(holders).where(holders.c.device_id == bindparam("device"))
+_CURRENT = _HELD.where(events.c.owed_until > bindparam("now"))
+_NAMED = _HELD.where(events.c.id == bindparam("event"))
+_AMEND = update(holders).where(
+    holders.c.device_id == bindparam("device"), holders.c.event_id == bindparam("event")
+)
+
+
+class Held(NamedTuple):
+    """An event as one VEN is to see it."""
+
+    event: Event
+    until: float
+    answered: bool
+    origin: Origin
+    moves: int
+    refined: bool
+    reply: bytes | None
+
+
+@lru_cache(4096)
+def decode(body: bytes) -> Event:
+    return msgspec.json.decode(body, type=Event)
+
+
+def _held(row: Any, device: Device) -> Held:
+    event = decode(row.body)
+    # One venID at most (rule 63), and none beside other criteria unless the operator put it there.
+    target = event.target
+    if target.vens or target == Target():
+        target = replace(target, vens=(device.ven_id or "",))
+    event = replace(
+        event,
+        target=target,
+        modification=event.modification + row.moves,
+        status="cancelled" if row.withdrawn else event.status,
+    )
+    answered = row.answered == event.modification
+    until = (0 if event.cancelled else row.until) if answered else row.owed_until
+    return Held(event, until, answered, row.origin, row.moves, row.refined, row.reply)
+
+
+def current(db: Snapshot, device: Device) -> list[Held]:
+    rows = db.execute(_CURRENT, {"device": device.id, "now": db.time})
+    found = [held for row in rows if (held := _held(row, device)).until > db.time]
+    if device.edition == "2.0a":  # to which it is cancelled by being left out
+        return [held for held in found if not profile_a.objection(held.event)]
+    return found
+
+
+def held_by(db: Snapshot, device: Device, event_id: str, modification: int) -> Held:
+    row = db.execute(_NAMED, {"device": device.id, "event": event_id}).first()
+    if row is None:
+        raise ApplicationError(Code.INVALID_ID, f"this VEN has no event {event_id!r}")
+    held = _held(row, device)
+    if modification != held.event.modification:
+        raise ApplicationError(
+            Code.OUT_OF_SEQUENCE,
+            f"the modificationNumber of {event_id!r} is {held.event.modification}, "
+            f"not {modification}",
+        )
+    return held
+
+
+def stored(db: Snapshot, event_id: str) -> Event | None:
+    body = db.execute(select(events.c.body).where(events.c.id == event_id)).scalar()
+    return None if body is None else decode(body)
+
+
+def save(tx: Transaction, event: Event, origin: Origin, audiences: Sequence[str] = ()) -> None:
+    until = owed_until = (event.end + event.start_after).timestamp() if event.end else _NEVER
+    if origin == "grant":  # it is news even when it grants no time, or time that has passed
+        until = (event.start + event.duration).timestamp()
+        owed_until = max(until, tx.time + _DAY)
+    elif event.cancelled and math.isclose(until, _NEVER):
+        owed_until = tx.time + 7 * _DAY
+    row = {"id": event.id, "origin": origin, "until": until, "owed_until": owed_until}
+    named = {"audiences": to_json(audiences)} if audiences else {}
+    tx.upsert(events, {**row, **named, "body": to_json(event)})
+
+
+def refusals(db: Snapshot, event: Event, devices: Sequence[Device]) -> dict[int, str]:
+    only_reporting = select(registrations.c.device_id).where(registrations.c.report_only)
+    if len(devices) == 1:
+        only_reporting = only_reporting.where(registrations.c.device_id == devices[0].id)
+    deaf = set(db.execute(only_reporting).scalars())
+    reasons = {d.id: "it registered as a report-only VEN" for d in devices if d.id in deaf}
+    if objection := profile_a.objection(event):
+        reasons |= {device.id: objection for device in devices if device.edition == "2.0a"}
+    return reasons
+
+
+def _move(tx: Transaction, event_id: str, devices: Sequence[Device], withdrawn: bool) -> None:
+    statement = update(holders).values(withdrawn=withdrawn, moves=holders.c.moves + 1)
+    statement = statement.where(holders.c.event_id == event_id, holders.c.withdrawn != withdrawn)
+    for ids in batches([device.id for device in devices]):
+        tx.execute(statement.where(holders.c.device_id.in_(ids)))
+
+
+def give(tx: Transaction, event_id: str, devices: Sequence[Device]) -> None:
+    _move(tx, event_id, devices, withdrawn=False)
+    tx.upsert(holders, [{"device_id": d.id, "event_id": event_id} for d in devices], replace=False)
+    records.announce(tx, devices)
+
+
+def withdraw(tx: Transaction, event_id: str, devices: Sequence[Device]) -> None:
+    _move(tx, event_id, devices, withdrawn=True)
+    records.announce(tx, devices)
+
+
+def note_reply(
+    tx: Transaction,
+    device: Device,
+    held: Held,
+    status: ReplyStatus | None,
+    code: str = "",
+    detail: str = "",
+    **columns: object,
+) -> None:
+    """With no `status`, only `columns` change."""
+    if status is not None:
+        reply = Reply(
+            dispatch=held.event.id,
+            device=device.name,
+            status=status,
+            at=tx.now,
+            revision=held.event.modification - held.moves,
+            code=code,
+            detail=detail,
+        )
+        earlier = last_reply(held)
+        if earlier is None or replace(earlier, at=reply.at) != reply:
+            columns["reply"] = to_json(reply)
+            if held.origin == "dispatch":
+                dispatches.record_reply(tx, device, reply)
+            elif held.origin == "operator":
+                tx.publish(ReplyReceived(reply))
+    if columns:
+        tx.execute(_AMEND, {"device": device.id, "event": held.event.id, **columns})
+        tx.touch(records.mail_key(device.id))
+
+
+def last_reply(held: Held) -> Reply | None:
+    return None if held.reply is None else msgspec.json.decode(held.reply, type=Reply)
+
+
+def record_answers(tx: Transaction, device: Device, given: m.OadrCreatedEvent) -> Exception | None:
+    """Take each good entry, and return the fault of the first bad one."""
+    if error := error_of(given):
+        reports.record_warnings(tx, device, [f"it refused its events with {error.code}: {error}"])
+        return None
+    entries = given.ei_created_event.event_responses
+    if entries is None:
+        return ApplicationError(Code.COMPLIANCE, "oadrCreatedEvent has no eventResponses")
+    fault = None
+    for entry in entries.event_response:
+        named = entry.qualified_event_id
+        try:
+            held = held_by(tx, device, named.event_id, named.modification_number)
+        except ApplicationError as error:
+            fault = fault or error
+            continue
+        accepted, good = entry.opt_type == "optIn", entry.response_code.startswith("2")
+        status: ReplyStatus | None = "opted_in" if accepted else "opted_out"
+        detail = ""
+        if not good:
+            status, detail = "rejected", entry.response_description or ""
+        elif held.event.cancelled:
+            status = "cancelled" if accepted else "rejected"
+            detail = "" if accepted else "it cannot cancel"
+        elif held.refined:  # rule 206: the opt stands, through every modification
+            earlier = last_reply(held)
+            status = earlier.status if earlier else None
+            detail = "as its oadrCreateOpt said"
+        code = f"{entry.opt_type} {entry.response_code}"
+        changed = {} if held.answered else {"answered": named.modification_number}
+        note_reply(tx, device, held, status, code, detail, **changed)
+    return fault
+
+
+def elapsed_part(event: Event, now: datetime) -> list[object]:
+    """What of an event lies wholly in the past, and may no longer be edited (rule 20)."""
+    return [
+        (signal.name, signal.type, start, interval)
+        for signal in event.signals
+        for start, interval in event.spans(signal)
+        if interval.duration and start + interval.duration <= now
+    ]

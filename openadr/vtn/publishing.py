@@ -1,0 +1,181 @@
+"""Events that the operator writes out in full, rather than as a dispatch."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from functools import lru_cache
+
+import msgspec
+from msgspec.structs import replace
+from sqlalchemy import select
+
+from gridcore.binding import MessageError
+from gridcore.fleet import ConflictError, NotFoundError, UnreachableError, registry
+from gridcore.fleet.tables import devices
+from gridcore.store import Snapshot, Transaction
+from gridcore.vocabulary import Device, InvalidValueError, Reply
+from openadr import codec
+from openadr import model as m
+from openadr.events import Event, check_sendable
+from openadr.terms import new_id
+from openadr.vtn import events, records, tables
+from openadr.vtn.tables import holders
+from openadr.wire.events import write_event
+
+
+class Published(msgspec.Struct, frozen=True):
+    """An event as of now, with each VEN that holds it and that VEN's latest reply."""
+
+    event: Event
+    replies: dict[str, Reply | None]
+    unreached: dict[str, str] = {}
+
+
+@lru_cache(16)
+def unwritable(event: Event, now: datetime) -> str | None:
+    """Why the schema would refuse it, found out now rather than at a poll."""
+    try:
+        listed = [write_event(event, now)]
+        codec.write(m.OadrDistributeEvent(request_id="", vtn_id="", oadr_event=listed))
+    except (MessageError, ValueError) as error:
+        return f"OpenADR cannot carry it: {error}"
+    return None
+
+
+def _check(event: Event, now: datetime) -> None:
+    check_sendable(event)
+    if objection := unwritable(event, now):
+        raise InvalidValueError(objection)
+    if event.end is not None and event.end <= now:
+        raise InvalidValueError(
+            f"it would end at {event.end:%F %T %Z}, which is past; give a later start"
+        )
+
+
+def _audiences(db: Snapshot, event: Event, to: str | None) -> list[str]:
+    named = []
+    for ven_id in event.target.vens:
+        if (device := registry.find_one(db, ven_id=ven_id)) is None:
+            raise NotFoundError(
+                f"no VEN has the venID {ven_id!r}; `tieline openadr vens` shows them"
+            )
+        named.append(device.name)
+    if to is not None:
+        return [to]
+    groups = (*event.target.groups, *event.target.group_names)
+    if not (named := named + [name for name in groups if registry.find_group(db, name)]):
+        raise UnreachableError("the event's target names no VEN or group; say to whom it goes")
+    return named
+
+
+def _members(db: Snapshot, audiences: Sequence[str]) -> list[Device]:
+    found = {d.id: d for name in audiences for d in registry.audience_of(db, name)}
+    return [device for device in found.values() if device.kind == "ven"]
+
+
+def _holders(db: Snapshot, event_id: str) -> list[Device]:
+    own = select(holders.c.device_id).where(holders.c.event_id == event_id, ~holders.c.withdrawn)
+    return registry.find(db, devices.c.id.in_(own))
+
+
+def _send(tx: Transaction, event: Event, vens: Sequence[Device]) -> Published:
+    refusals = events.refusals(tx, event, vens)
+    unreached = {device.name: refusals[device.id] for device in vens if device.id in refusals}
+    if len(refusals) == len(vens):
+        reasons = "".join(f"\n  {name}: {why}" for name, why in list(unreached.items())[:10])
+        raise UnreachableError(f"there is no VEN that can be sent this event{reasons}")
+    events.give(tx, event.id, [device for device in vens if device.id not in refusals])
+    events.withdraw(tx, event.id, [device for device in vens if device.id in refusals])
+    return replace(view(tx, event.id), unreached=unreached)
+
+
+def publish(tx: Transaction, event: Event, to: str | None, context: str) -> Published:
+    event = replace(
+        event,
+        id=event.id or new_id("ev"),
+        market_context=event.market_context or context,
+        modification=0,
+        status="far",
+    )
+    _check(event, tx.now)
+    if events.stored(tx, event.id):
+        raise ConflictError(f"there is already an event {event.id!r}; modify it, or use another ID")
+    audiences = _audiences(tx, event, to)
+    events.save(tx, event, "operator", audiences)
+    return _send(tx, event, _members(tx, audiences))
+
+
+def _unfinished(tx: Transaction, event_id: str) -> Event:
+    table = tables.events
+    row = tx.execute(select(table).where(table.c.id == event_id)).first()
+    if row is None:
+        raise NotFoundError(f"there is no event {event_id!r}; `tieline openadr events` shows them")
+    if row.origin != "operator":
+        raise ConflictError(f"{event_id} comes from a {row.origin}; use `tieline events` for it")
+    current = events.decode(row.body)
+    if current.cancelled or row.until <= tx.time:
+        raise ConflictError(f"event {event_id} is {current.at(tx.now).status}; publish a new one")
+    return current
+
+
+def modify(tx: Transaction, event: Event) -> Published:
+    current = _unfinished(tx, event.id)
+    event = replace(
+        event,
+        market_context=event.market_context or current.market_context,
+        modification=current.modification + 1,
+        modified=tx.now,
+        status="far",
+    )
+    _check(event, tx.now)
+    if current.start <= tx.now and (
+        event.start != current.start
+        or events.elapsed_part(event, tx.now) != events.elapsed_part(current, tx.now)
+    ):
+        raise ConflictError(
+            f"event {event.id} has begun: keep its start, and the intervals that are over"
+        )
+    if set(event.target.vens) != set(current.target.vens):
+        raise ConflictError("an event stays with its VENs; cancel it and publish another")
+    events.save(tx, event, "operator")
+    return _send(tx, event, _holders(tx, event.id))
+
+
+def cancel(tx: Transaction, event_id: str) -> Published:
+    current = _unfinished(tx, event_id)
+    cancelled = replace(
+        current, status="cancelled", modification=current.modification + 1, modified=tx.now
+    )
+    events.save(tx, cancelled, "operator")
+    records.announce(tx, _holders(tx, event_id))
+    return view(tx, event_id)
+
+
+def view(db: Snapshot, event_id: str) -> Published:
+    if (event := events.stored(db, event_id)) is None:
+        raise NotFoundError(f"there is no event {event_id!r}; `tieline openadr events` shows them")
+    query = select(devices.c.name, holders.c.reply).join(holders).order_by(devices.c.id)
+    rows = db.execute(query.where(holders.c.event_id == event_id, ~holders.c.withdrawn))
+    replies = {name: body and msgspec.json.decode(body, type=Reply) for name, body in rows}
+    return Published(event.at(db.now), replies)
+
+
+def latest(db: Snapshot, last: int) -> list[Published]:
+    table = tables.events
+    query = select(table.c.id).where(table.c.origin == "operator").order_by(table.c.until.desc())
+    return [view(db, event_id) for event_id in db.execute(query.limit(last)).scalars().all()]
+
+
+def follow_membership(tx: Transaction, changes: Sequence[tuple[Device | None, Device]]) -> None:
+    table = tables.events
+    running = select(table).where(table.c.origin == "operator", table.c.owed_until > tx.time)
+    for row in tx.execute(running).all():
+        event, audiences = events.decode(row.body), msgspec.json.decode(row.audiences)
+        joined: list[Device] = []
+        left: list[Device] = []
+        for before, after in changes:
+            was, now = (bool(d and any(map(d.belongs_to, audiences))) for d in (before, after))
+            if was != now and not event.cancelled:
+                (joined if now else left).append(after)
+        refusals = events.refusals(tx, event, joined)
+        events.give(tx, event.id, [device for device in joined if device.id not in refusals])
+        events.withdraw(tx, event.id, left)

@@ -1,0 +1,161 @@
+"""The VTN as the head-end sees it: one HTTP application, and perhaps an XMPP component."""
+
+import logging
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+from sqlalchemy import select
+
+from gridcore.binding import Model
+from gridcore.core import Core
+from gridcore.errors import import_extra
+from gridcore.fleet.tables import devices
+from gridcore.http import Site, read_body
+from gridcore.store import StoreUnavailableError
+from gridcore.tls import Peer
+from gridcore.vocabulary import Device
+from openadr import model as m
+from openadr.errors import ApplicationError, Code, TransportError
+from openadr.transports import http
+from openadr.vtn import records, registration, statements
+from openadr.vtn.edge import VtnEdge
+from openadr.vtn.envelopes import Envelopes
+from openadr.vtn.mail import Mail
+from openadr.vtn.push import Pusher
+from openadr.vtn.services import Services
+from openadr.vtn.settings import VtnSettings
+from openadr.vtn.steering import Steering
+from openadr.vtn.tables import jids
+from openadr.wire.payloads import error_of, name_of, service_of
+
+if TYPE_CHECKING:
+    from openadr.transports.xmpp import Component
+
+log = logging.getLogger(__name__)
+
+_LONGEST_POLL_KEPT = 2048
+
+
+class Vtn:
+    def __init__(self, core: Core, settings: VtnSettings) -> None:
+        self._core = core
+        self._settings = settings
+        self._mail = Mail(core, settings)
+        self._services = Services(core, settings, self._mail)
+        self._envelopes = Envelopes(settings, core.limits.xml_depth)
+        self._pusher = Pusher(core, settings, self._mail, self._services, self._envelopes)
+        self._component: Component | None = None
+        self.steering = Steering(core, settings)
+        core.edges.add(VtnEdge(core, settings))
+        core.outbox.register(records.PUSH, self._pusher.send)
+        core.outbox.register(statements.REPEAT, self._repeat_metadata)
+
+    async def start(self, site: Site) -> None:
+        self._envelopes.credentials = site.credentials
+        if xmpp := self._settings.xmpp:
+            import_extra("slixmpp", "xmpp")
+            from openadr.transports.xmpp import Component
+
+            self._component = Component(
+                xmpp.domain, xmpp.secret, xmpp.host, xmpp.port, self._handle_stanza
+            )
+            self._component.start()
+            self._pusher.by_xmpp = self._component.send
+        self._pusher.start(site)
+
+    async def close(self) -> None:
+        await self._pusher.close()
+        if self._component is not None:
+            await self._component.close()
+
+    async def _repeat_metadata(self, key: str, _failing_for: float) -> float | None:
+        return await self._core.store.write(
+            lambda tx: statements.repeat_metadata(tx, self._core, key)
+        )
+
+    async def handle(self, request: web.BaseRequest, peer: Peer | None) -> web.StreamResponse:
+        try:
+            service = http.service_called(request)
+            if peer is None:
+                raise TransportError(
+                    "no client certificate was presented, and a VEN needs one", 403
+                )
+            device, revoked = await self._core.callers.identify(peer.fingerprint)
+            if revoked:
+                raise TransportError("this certificate is revoked", 403)
+            body = await read_body(request, self._core.limits)
+            coding = http.coding_for(request.headers.get("Accept-Encoding", ""))
+            box = self._mail.peek(device) if device and service == "OadrPoll" else None
+            if (
+                box is not None
+                and body == box.empty_poll
+                and self._core.clock.time() < box.quiet_until
+                and coding in box.empty_answers
+            ):
+                return http.xml_response(box.empty_answers[coding], coding)
+            return await self._answer(request, peer, device, service, body, coding)
+        except TransportError as error:
+            who = peer.fingerprint if peer else request.remote
+            log.info("%s from %s: HTTP %s %s", request.path, who, error.status, error)
+            return http.refusal(error)
+
+    async def _answer(
+        self,
+        request: web.BaseRequest,
+        peer: Peer,
+        device: Device | None,
+        service: str | None,
+        body: bytes,
+        coding: str | None,
+    ) -> web.Response:
+        as_2_0a = service is None
+        payload, signed = self._envelopes.open(body, device, as_2_0a)
+        if service_of(payload) != (service or "EiEvent") and not isinstance(
+            payload, m.OadrResponse
+        ):
+            raise TransportError(f"{service} does not take {name_of(payload)}", 404)
+        answer: Model | None
+        if device is None or (device.edition == "2.0a") != as_2_0a:
+            reason = f"the certificate {peer.fingerprint} is not enrolled"
+            if device is not None:
+                reason = f"this VEN is enrolled as {device.edition or '2.0b'}; use that path"
+            refusal = ApplicationError(Code.NOT_REGISTERED, reason)
+            answer = self._services.refuse(payload, refusal, peer.fingerprint)
+            box = None
+        else:
+            answer = await self._services.serve(device, payload)
+            box = await self._mail.box(device)
+        if answer is None:
+            return http.xml_response(b"")
+        signer = None
+        if signed or (box and self._envelopes.owes_signature(box)):
+            # The certificate that this connection showed, which is the one that a VEN knows.
+            suite = (request.get_extra_info("cipher") or ("ECDSA",))[0]
+            signer = self._envelopes.credential(prefer_rsa="ECDSA" not in suite)
+        data = http.compressed(self._envelopes.seal(answer, as_2_0a, signer), coding)
+        empty = isinstance(payload, m.OadrPoll) and isinstance(answer, m.OadrResponse)
+        if box and empty and not (signer or error_of(answer)) and len(body) < _LONGEST_POLL_KEPT:
+            box.empty_poll, box.empty_answers[coding] = body, data
+        return http.xml_response(data, coding)
+
+    async def _handle_stanza(self, sender: str, body: bytes) -> bytes:
+        """The XMPP server vouches for `sender`."""
+        query = select(devices.c.fingerprint).join(jids)
+        query = query.where(jids.c.jid == registration.bare(sender))
+        try:
+            fingerprint = await self._core.store.read(lambda db: db.execute(query).scalar())
+            device, revoked = await self._core.callers.identify(fingerprint or "")
+            if revoked:
+                raise TransportError("this VEN's certificate is revoked", 403)
+            payload, _ = self._envelopes.open(body, device, as_2_0a=False)
+            if isinstance(payload, m.OadrPoll) or service_of(payload) is None:
+                raise TransportError(f"{name_of(payload)} is not taken over XMPP", 404)
+            answer: Model | None
+            if device is None:
+                refusal = ApplicationError(Code.NOT_REGISTERED, "no VEN is enrolled with this JID")
+                answer = self._services.refuse(payload, refusal, sender)
+            else:
+                answer = await self._services.serve(device, payload)
+        except StoreUnavailableError as error:
+            raise TransportError("the VTN cannot reach its database; try again", 503) from error
+        return b"" if answer is None else self._envelopes.seal(answer, as_2_0a=False)

@@ -1,0 +1,68 @@
+"""The VTN's tables. Times are seconds since 1970, UTC."""
+
+from sqlalchemy import Boolean, Column, Double, ForeignKey, Index, Integer, LargeBinary, Table, Text
+
+from gridcore.fleet.tables import device_column
+from gridcore.store import Id, metadata
+
+registrations = Table(
+    "ven_registrations",
+    metadata,
+    device_column(),
+    Column("pushed", Boolean, nullable=False, index=True),
+    Column("report_only", Boolean, nullable=False, index=True),
+    Column("body", LargeBinary, nullable=False),
+)
+
+jids = Table(
+    "ven_jids", metadata, device_column(), Column("jid", Text, nullable=False, unique=True)
+)
+
+# Small JSON documents about one VEN: its metadata, report requests and opts.
+records = Table(
+    "ven_records",
+    metadata,
+    device_column(),
+    Column("kind", Text, primary_key=True),
+    Column("key", Text, primary_key=True),
+    Column("body", LargeBinary, nullable=False),
+)
+
+# The VTN's requests that a VEN has yet to answer.
+messages = Table(
+    "ven_messages",
+    metadata,
+    Column("number", Id, primary_key=True),
+    device_column(primary_key=False),
+    Column("name", Text, nullable=False),
+    Column("request_id", Text, nullable=False),
+    Column("body", LargeBinary, nullable=False),
+    Index(None, "device_id"),
+    sqlite_autoincrement=True,
+)
+
+events = Table(
+    "ven_events",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("origin", Text, nullable=False),  # dispatch, grant or operator
+    Column("audiences", LargeBinary),  # of the operator's
+    Column("until", Double, nullable=False),  # it is listed until then
+    Column("owed_until", Double, nullable=False),  # and until then while it is unanswered
+    Column("body", LargeBinary, nullable=False),
+    Index(None, "origin", "owed_until"),
+)
+
+holders = Table(
+    "ven_event_holders",
+    metadata,
+    device_column(),
+    Column("event_id", Text, ForeignKey("ven_events.id"), primary_key=True, index=True),
+    # Leaving and joining an event's audience are modifications for that VEN alone.
+    Column("moves", Integer, nullable=False, default=0),
+    Column("withdrawn", Boolean, nullable=False, default=False),
+    Column("answered", Id),  # the modificationNumber
+    Column("refined", Boolean, nullable=False, default=False),  # by an oadrCreateOpt
+    Column("reply", LargeBinary),
+    sqlite_with_rowid=False,
+)

@@ -1,0 +1,1 @@
+"""Between this package's plain values and the generated models."""
