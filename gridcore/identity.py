@@ -160,6 +160,18 @@ class Identity:
         )
 
 
+def identity_files(
+    credential: Credential, roots: bytes, details: Mapping[str, object]
+) -> dict[str, tuple[bytes, int]]:
+    """The content and mode of each file of an identity folder."""
+    return {
+        "key.pem": (credential.key_pem(), PRIVATE),
+        "cert.pem": (credential.chain_pem, PUBLIC),
+        "ca.pem": (roots, PUBLIC),
+        "identity.json": (json.dumps(dict(details), indent=2).encode() + b"\n", PRIVATE),
+    }
+
+
 def write_identity(
     folder: Path,
     credential: Credential,
@@ -172,12 +184,7 @@ def write_identity(
 
     Other files in an existing folder stay, and so does an identity unless `replace` is set.
     """
-    files = {
-        "key.pem": (credential.key_pem(), PRIVATE),
-        "cert.pem": (credential.chain_pem, PUBLIC),
-        "ca.pem": (roots, PUBLIC),
-        "identity.json": (json.dumps(dict(details), indent=2).encode() + b"\n", PRIVATE),
-    }
+    files = identity_files(credential, roots, details)
     if folder.exists() and not folder.is_dir():
         raise IdentityError(f"{folder} is a file. Name a folder for the identity.")
     if not folder.exists() and create_folder(folder, files):

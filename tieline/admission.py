@@ -10,7 +10,7 @@ from certs.templates import KeyType
 from gridcore.errors import TielineError
 from gridcore.fleet.enrolment import Applicant, check_name
 from gridcore.identity import fingerprint_of, lfdi_of, new_pin
-from gridcore.pem import der_of, is_issued_by
+from gridcore.pem import der_of, is_issued_by, leaf_first, parse_certificates
 from gridcore.tls import OPENADR, SEP2, check_pinnable
 from gridcore.vocabulary import Kind
 from ieee2030_5.server import settings as sep2_settings
@@ -29,7 +29,7 @@ class Enrolment:
     kind: Kind = "device"
     groups: tuple[str, ...] = ()
     out: Path | None = None
-    cert: Path | None = None
+    cert: Path | bytes | None = None
     lfdi: bytes | None = None
     fingerprint: str | None = None
     aggregator: str | None = None
@@ -86,9 +86,14 @@ class Admission:
         )
         return applicant, issued
 
-    def _read(self, path: Path, is_ven: bool) -> tuple[bytes, bool]:
+    def _read(self, cert: Path | bytes, is_ven: bool) -> tuple[bytes, bool]:
         """The certificate, and whether it must be pinned because it is self-signed."""
-        chain = read_certificate(path)
+        path = cert if isinstance(cert, Path) else "The certificate"
+        chain = (
+            read_certificate(cert)
+            if isinstance(cert, Path)
+            else leaf_first(parse_certificates(cert, str(path)))
+        )
         leaf, profile = chain[0], OPENADR if is_ven else SEP2
         if pinned := is_issued_by(leaf, leaf):
             check_pinnable(der_of(leaf))

@@ -4,7 +4,7 @@ import ipaddress
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import msgspec
 from msgspec import Meta, Struct, field
@@ -30,23 +30,26 @@ class ServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     sep2_port: Port = 8443
     openadr_port: Port = 8444
     console_port: Port = 8080
+    console_host: str = "127.0.0.1"
+    console_url: str | None = None
     sep2_url: str | None = None  # as devices reach it, where a proxy changes host or port
     openadr_url: str | None = None
     database: str | None = None
     timezone: str = "UTC"
     currency: Annotated[str, Meta(pattern="^[A-Z]{3}$")] = "USD"
     callback_targets: tuple[str, ...] | None = None
+    log_format: Literal["text", "json"] = "text"
     handlers: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_zone(self.timezone)
 
-    @property
-    def on_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 class CertificateFiles(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -61,6 +64,7 @@ class TlsSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
 
     sep2: CertificateFiles | None = None
     openadr: tuple[CertificateFiles, ...] = ()
+    console: CertificateFiles | None = None
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -53,7 +53,7 @@ class DataFolder:
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
         _ = self.authority
         if not self.token_file.exists():
-            replace_file(self.token_file, secrets.token_urlsafe(32).encode() + b"\n", PRIVATE)
+            replace_file(self.token_file, secrets.token_hex(24).encode() + b"\n", PRIVATE)
         if not (self.path / FILE_NAME).exists():
             replace_file(self.path / FILE_NAME, _commented_defaults().encode())
 
@@ -100,8 +100,8 @@ class DataFolder:
         bound = socket.gethostname() if server.host in _ANY_ADDRESS else server.host
         return [*(server.names or [bound]), "localhost", "127.0.0.1", "::1"]
 
-    def url(self, scheme: str, port: int) -> str:
-        name = self.names()[0]
+    def url(self, scheme: str, port: int, name: str | None = None) -> str:
+        name = name or self.names()[0]
         return f"{scheme}://{f'[{name}]' if ':' in name else name}:{port}"
 
     def entry_point(self, kind: str) -> str:
@@ -120,6 +120,10 @@ class DataFolder:
     def openadr_credentials(self) -> list[Credential]:
         own = self.settings.tls.openadr
         return [self._load(files) for files in own] or self.authority.openadr_server(self.names())
+
+    def console_credential(self) -> Credential:
+        own = self.settings.tls.console
+        return self._load(own) if own else self.openadr_credentials()[0]
 
     def _load(self, files: CertificateFiles) -> Credential:
         return Credential.load(self.path / files.cert, self.path / (files.key or files.cert))

@@ -7,7 +7,6 @@ from collections.abc import Collection
 from typing import Self
 from zoneinfo import ZoneInfo
 
-from aiohttp import web
 from sqlalchemy import select
 
 from gridcore.clock import Clock, SystemClock
@@ -16,14 +15,15 @@ from gridcore.fleet import Fleet, registry
 from gridcore.fleet.tables import devices
 from gridcore.http import Application, Listener, Site
 from gridcore.store import EVERYTHING, StoreUnavailableError
-from gridcore.tls import OPENADR, SEP2, Peer, Profile, ServerTls
+from gridcore.tls import OPENADR, SEP2, Profile, ServerTls
 from ieee2030_5.server import Sep2Server
 from openadr.vtn import Vtn
 from tieline import database
-from tieline.config import Config
+from tieline.config import Config, is_loopback
 from tieline.fog.link import UpstreamLink
 from tieline.folder import DataFolder, LastStart
-from tieline.operator import Operator
+from tieline.monitor import Monitor
+from tieline.operator import Operator, access
 from tieline.plugins import configured_handlers
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class HeadEnd:
         settings, server = config.settings, config.settings.server
         callback_targets = server.callback_targets
         if callback_targets is None:
-            callback_targets = ("loopback",) if server.on_loopback else ("public",)
+            callback_targets = ("loopback",) if is_loopback(server.host) else ("public",)
         self.core = Core(
             self.folder.database(),
             clock or SystemClock(),
@@ -59,7 +59,9 @@ class HeadEnd:
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
         self.sep2_url = self.openadr_url = self.console_url = ""
-        self._ready = False
+        self.monitor = Monitor(self.core)
+        self.listeners: dict[str, Listener] = {}
+        self.ready = False
         self._opened = False
         self._tls: dict[str, ServerTls] = {}  # by profile
         self._pinned: set[bytes] = set()
@@ -92,15 +94,14 @@ class HeadEnd:
         vtn_credentials = await asyncio.to_thread(self.folder.openadr_credentials)
         if not self.config.settings.proxy.plain_http:
             self._tls = {
-                SEP2.name: ServerTls.sep2(sep2_credential, roots),
-                OPENADR.name: ServerTls.openadr(vtn_credentials, roots),
+                SEP2.name: ServerTls.sep2(sep2_credential, roots, self.monitor.refused),
+                OPENADR.name: ServerTls.openadr(vtn_credentials, roots, self.monitor.refused),
             }
         sep2 = await self._bind(self.sep2.handle, server.sep2_port, SEP2)
         vtn = await self._bind(self.vtn.handle, server.openadr_port, OPENADR)
-        console = await self._bind(self._console, server.console_port, None)
+        console = await self._bind_console()
         self.sep2_url = (server.sep2_url or self.folder.url("https", sep2.port)).rstrip("/")
         self.openadr_url = (server.openadr_url or self.folder.url("https", vtn.port)).rstrip("/")
-        self.console_url = self.folder.url("http", console.port)
         self.folder.remember(
             LastStart(
                 database=self.folder.named_database(),
@@ -111,6 +112,8 @@ class HeadEnd:
         )
         await self.core.store.follow()
         await self._follow_pins()
+        self._running.push_async_callback(self.monitor.close)
+        await self.monitor.start()
         await self.sep2.start(Site(self.sep2_url, server.host, [sep2_credential], roots))
         self._running.push_async_callback(self.sep2.close)
         await self.vtn.start(Site(self.openadr_url, server.host, vtn_credentials, roots))
@@ -123,11 +126,11 @@ class HeadEnd:
         for listener in (sep2, vtn, console):
             self._running.push_async_callback(listener.close)
             await listener.serve()
-        self._ready = True
+        self.ready = True
 
     async def close(self) -> None:
         """Finish the requests under way, then stop."""
-        self._ready = False
+        self.ready = False
         try:
             await self._running.aclose()
         finally:
@@ -144,23 +147,34 @@ class HeadEnd:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def _bind(self, application: Application, port: int, profile: Profile | None) -> Listener:
+    async def _bind(self, application: Application, port: int, profile: Profile) -> Listener:
         settings = self.config.settings
-        tls = self._tls.get(profile.name) if profile else None
-        listener = Listener(
-            application, tls, settings.limits, proxy=settings.proxy, profile=profile
+        listener = self.listeners[profile.name] = Listener(
+            application,
+            self._tls.get(profile.name),
+            settings.limits,
+            proxy=settings.proxy,
+            profile=profile,
+            observer=self.monitor,
         )
         await listener.bind(settings.server.host, port)
         self._running.push_async_callback(listener.close)
         return listener
 
-    async def _console(self, request: web.BaseRequest, _peer: Peer | None) -> web.Response:
-        if request.path != "/healthz":
-            return web.Response(status=404, text="not found\n")
-        if not self._ready:
-            return web.Response(status=503, text="stopping\n")
-        await self.core.store.read(lambda db: db.execute(select(1)).all())
-        return web.Response(text="ok\n")
+    async def _bind_console(self) -> Listener:
+        from tieline.console import Console, console_tls  # commands that serve nothing need none
+
+        settings, server = self.config.settings, self.config.settings.server
+        secret = self.folder.token_file.read_text().strip()
+        await self.core.store.write(lambda tx: access.adopt_first(tx, secret))
+        console, tls = Console(self), console_tls(self.folder)
+        listener = self.listeners["console"] = Listener(console.handle, tls, settings.limits)
+        await listener.bind(server.console_host, server.console_port)
+        self._running.push_async_callback(listener.close)
+        name = server.console_host if is_loopback(server.console_host) else None
+        own_url = self.folder.url("https" if tls else "http", listener.port, name)
+        self.console_url = (server.console_url or own_url).rstrip("/")
+        return listener
 
     async def _follow_pins(self) -> None:
         """Let the self-signed certificates that the operator admits through the handshake."""

@@ -1,6 +1,7 @@
 """Powers, durations and times as an operator types and reads them."""
 
 import re
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 
@@ -46,6 +47,16 @@ def parse_level(text: str) -> words.Level:
     return words.Level(int(text))
 
 
+ACTIONS: Mapping[str, Callable[[str], words.Action]] = {
+    "shed": lambda text: words.Shed(parse_watts(text)),
+    "export-limit": lambda text: words.ExportLimit(parse_watts(text)),
+    "import-limit": lambda text: words.ImportLimit(parse_watts(text)),
+    "setpoint": lambda text: words.Setpoint(parse_watts(text)),
+    "level": parse_level,
+    "price": lambda text: words.Price(parse_price(text)),
+}
+
+
 def parse_time(text: str, now: datetime, zone: tzinfo) -> datetime:
     """`now`, `+10m`, `-2h`, or ISO 8601. A time with no offset is in the head-end's zone."""
     text = text.strip()
@@ -81,6 +92,17 @@ def show_duration(duration: timedelta) -> str:
 
 def show_time(moment: datetime | None, zone: tzinfo) -> str:
     return "never" if moment is None else f"{moment.astimezone(zone):%Y-%m-%d %H:%M:%S %Z}"
+
+
+def show_figure(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    return "" if value is None else str(value)
+
+
+def show_tally(counts: Mapping[str, int]) -> str:
+    commonest = sorted(counts.items(), key=lambda pair: (-pair[1], pair[0]))
+    return ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in commonest)
 
 
 def show_instruction(instruction: Instruction) -> str:

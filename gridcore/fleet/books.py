@@ -99,6 +99,12 @@ def find_runs(
     ]
 
 
+def latest_runs(db: Snapshot) -> list[Run]:
+    """Each mechanism's newest."""
+    names = db.execute(select(runs.c.mechanism).distinct().order_by(runs.c.mechanism)).scalars()
+    return [run for name in names.all() for run in find_runs(db, mechanism=name, last=1)]
+
+
 class Books:
     """One handler's entries and runs. They commit with its other writes."""
 
@@ -115,7 +121,7 @@ class Books:
     async def post(
         self, run: str, device: str, kind: str, amount: Decimal, energy_wh: float = 0.0
     ) -> None:
-        """Enter what a device pays (negative: is paid). Only the first of a kind in a run counts."""
+        """Enter what a device pays (negative: is paid). A run takes one entry of each kind."""
         row = {"mechanism": self._owner, "run": run, "device": device, "kind": kind}
         values = {"amount": format(amount, "f"), "energy_wh": float(energy_wh)}
         await self._write(

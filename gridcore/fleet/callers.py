@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 from sqlalchemy import bindparam, update
@@ -32,6 +33,7 @@ class Callers:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._cache: Cache[bytes | str, Caller] = Cache(store, _CAPACITY)
+        self.on_stranger: Callable[[bytes | str, bool], None] | None = None  # told if it is revoked
         self._seen: dict[int, float] = {}
         self._flushing: asyncio.Task[None] | None = None
 
@@ -43,6 +45,8 @@ class Callers:
             caller = await self._cache.get(credential, lambda db: _look_up(db, credential))
         if caller.device is not None:
             self._seen[caller.device.id] = self._store.clock.time()
+        elif self.on_stranger:
+            self.on_stranger(credential, caller.revoked)
         return caller
 
     def start(self) -> None:

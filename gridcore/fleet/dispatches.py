@@ -157,7 +157,12 @@ def _send(tx: Transaction, edges: Edges, dispatch: Dispatch, some: Sequence[Devi
     tx.upsert(
         targets,
         [
-            {"dispatch_id": dispatch.id, "device_id": d.id, "refusal": refusals.get(d.id)}
+            {
+                "dispatch_id": dispatch.id,
+                "device_id": d.id,
+                "refusal": refusals.get(d.id),
+                "reply": None,
+            }
             for d in some
         ],
     )
@@ -293,18 +298,24 @@ def retry_unreached(tx: Transaction, edges: Edges, device: Device) -> None:
 def record_reply(tx: Transaction, device: Device, reply: Reply) -> None:
     """Store and publish a reply, unless it only repeats what the device has said."""
     reply = replace(reply, device=device.name)
-    said = replies_to(tx, reply.dispatch, device)
+    said = replies_to(tx, reply.dispatch, [device.id])
     # A VEN answers the same event at each delivery, and a device may resend after an outage.
     if reply in said or (said and replace(said[-1], at=reply.at) == reply):
         return
     row = {"dispatch_id": reply.dispatch, "device_id": device.id}
     tx.execute(insert(replies), {**row, "body": msgspec.json.encode(reply)})
+    # What a device says of an event that was replaced is not its last word on the new one.
+    if all(reply.revision >= earlier.revision for earlier in said):
+        own = (targets.c.dispatch_id == reply.dispatch) & (targets.c.device_id == device.id)
+        tx.execute(update(targets).where(own), {"reply": reply.status})
     tx.publish(ReplyReceived(reply))
 
 
-def replies_to(db: Snapshot, dispatch_id: str, device: Device | None = None) -> list[Reply]:
+def replies_to(
+    db: Snapshot, dispatch_id: str, device_ids: Sequence[int] | None = None
+) -> list[Reply]:
     """In the order of arrival."""
     query = select(replies.c.body).where(replies.c.dispatch_id == dispatch_id)
-    if device is not None:
-        query = query.where(replies.c.device_id == device.id)
+    if device_ids is not None:
+        query = query.where(replies.c.device_id.in_(device_ids))
     return [_REPLY.decode(body) for body in db.execute(query.order_by(replies.c.number)).scalars()]

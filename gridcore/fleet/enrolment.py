@@ -52,6 +52,8 @@ def check_name(name: str) -> None:
         )
     if len(name.encode()) > _LONGEST_NAME:
         raise InvalidValueError(f"the name {name!r} is too long: the most is {_LONGEST_NAME} bytes")
+    if not name.strip("."):
+        raise InvalidValueError("a name of dots alone cannot stand in a URL: choose another")
     if name.lower() == ALL:
         raise InvalidValueError("`all` stands for the whole fleet: choose another name")
 

@@ -1,5 +1,6 @@
 """Looking up devices and groups, and the change keys that stand for them."""
 
+from collections import namedtuple
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from difflib import get_close_matches
@@ -26,6 +27,7 @@ _DEVICES = (
     .select_from(devices.outerjoin(memberships).outerjoin(groups))
     .order_by(devices.c.id, groups.c.primacy, groups.c.id)
 )
+_Row: Any = namedtuple("_Row", _DEVICES.selected_columns.keys())  # type: ignore[misc]
 
 
 class NotFoundError(TielineError):
@@ -58,7 +60,8 @@ def credential_of(lfdi: bytes | None, fingerprint: str | None) -> str:
 def find(db: Snapshot, condition: ColumnElement[bool]) -> list[Device]:
     """The devices that meet a condition on the `devices` table, by id."""
     found: dict[int, tuple[Any, list[Group]]] = {}
-    for row in db.execute(_DEVICES.where(condition)):
+    result = db.execute(_DEVICES.where(condition))
+    for row in map(_Row._make, result.all()):  # its fields read faster than a Row's
         _, member_of = found.setdefault(row.id, (row, []))
         if row.group_id is not None:
             member_of.append(Group(row.group_id, row.group_name, row.primacy))

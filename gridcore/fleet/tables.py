@@ -143,6 +143,7 @@ targets = Table(
     Column("dispatch_id", Text, ForeignKey("dispatches.id"), primary_key=True),
     device_column(),
     Column("refusal", Text),  # why the device does not get it
+    Column("reply", Text),  # the status that it last gave
     Index(None, "device_id"),
 )
 

@@ -8,6 +8,8 @@ from aiohttp.http import HttpProcessingError
 from gridcore.errors import TielineError
 from gridcore.limits import ServerLimits
 
+BODY = web.RequestKey("body", bytes)  # what was read, for whoever records the exchange
+
 
 class BodyError(TielineError):
     """The listener answers with `status` unless the protocol catches it first."""
@@ -41,6 +43,7 @@ async def read_body(request: web.BaseRequest, limits: ServerLimits) -> bytes:
         raise BodyError(400, f"the body cannot be decoded: {cause}") from error
     if len(body) > most:
         raise _too_large(most)
+    request[BODY] = body
     return body
 
 

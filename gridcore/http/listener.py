@@ -5,10 +5,12 @@ import errno
 import functools
 import logging
 import socket
+import ssl
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections import Counter
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 from aiohttp import web
 from aiohttp.http_exceptions import BadHttpMethod
@@ -37,6 +39,17 @@ class Site:
     host: str  # the address that it is bound to
     credentials: Sequence[Credential]
     roots: bytes
+
+
+class Observer(Protocol):
+    """Is shown the exchanges of the clients whose LFDI or fingerprint is in `watched`."""
+
+    @property
+    def watched(self) -> Collection[bytes | str]: ...
+
+    async def exchanged(
+        self, peer: Peer, request: web.BaseRequest, response: web.StreamResponse
+    ) -> None: ...
 
 
 def _plain(status: int, text: str, retry_after: int | None = None) -> web.Response:
@@ -68,7 +81,7 @@ class _Connection(web.RequestHandler):
         listener.open_connections += 1
         remote = (transport.get_extra_info("peername") or ("",))[0]
         self.from_proxy = listener.proxy.trusts(remote)
-        if listener.tls is not None:
+        if isinstance(listener.tls, ServerTls):
             self.peer = listener.tls.peer(transport.get_extra_info("ssl_object"))
         self.client = self.peer.lfdi if self.peer else remote
         if self.peer:
@@ -119,22 +132,25 @@ class _Connection(web.RequestHandler):
 
 
 class Listener:
-    """Serves one application on one port, over mutual TLS unless `tls` is None."""
+    """Serves one application on one port, over mutual TLS, one-way TLS or none."""
 
     def __init__(
         self,
         application: Application,
-        tls: ServerTls | None,
+        tls: ServerTls | ssl.SSLContext | None,
         limits: ServerLimits,
         *,
         proxy: ProxySettings | None = None,
         profile: Profile | None = None,
+        observer: Observer | None = None,
     ) -> None:
         self.tls = tls
         self.limits = limits
         self.proxy = proxy or ProxySettings()
         self.open_connections = 0
         self.port = 0
+        self.answered: Counter[int] = Counter()  # by status
+        self._observer = observer
         self._application = application
         self._busy_status = 503 if profile is OPENADR else 429  # OpenADR knows no 429
         self._spacing = 1 / limits.requests_per_second if limits.requests_per_second else 0.0
@@ -151,7 +167,8 @@ class Listener:
         http = self._http = web.Server(self._handle)
         secure: dict[str, Any] = {}
         if self.tls is not None:
-            secure = {"ssl": self.tls.context, "ssl_handshake_timeout": self.limits.header_seconds}
+            context = self.tls.context if isinstance(self.tls, ServerTls) else self.tls
+            secure = {"ssl": context, "ssl_handshake_timeout": self.limits.header_seconds}
         try:
             family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
             taken = socket.create_server(
@@ -185,6 +202,11 @@ class Listener:
             await self._http.shutdown(_DRAIN_SECONDS)
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        response = await self._answer(request)
+        self.answered[response.status] += 1
+        return response
+
+    async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = cast(_Connection, request.protocol)
         connection.serving = True
         try:
@@ -205,7 +227,10 @@ class Listener:
             if self._spacing and not self._has_turn(client):
                 rate = self.limits.requests_per_second
                 return _plain(self._busy_status, f"over {rate:g} requests a second; slow down", 1)
-            return await self._application(request, peer)
+            response = await self._application(request, peer)
+            if peer is not None and self._observer is not None and self._observer.watched:
+                await self._observer.exchanged(peer, request, response)
+            return response
         except StoreUnavailableError as error:
             log.error("%s", error)
             return _plain(503, "the server cannot reach its database; try again", 5)

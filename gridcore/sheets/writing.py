@@ -7,9 +7,10 @@ from typing import TextIO
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_csv(out: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def write_csv(out: TextIO, header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> None:
     writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(map(_inert, header))
+    if header is not None:
+        writer.writerow(map(_inert, header))
     writer.writerows(map(_inert, row) for row in rows)
 
 

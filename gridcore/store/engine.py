@@ -7,6 +7,7 @@ import secrets
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -53,6 +54,7 @@ class StoreUnavailableError(TielineError):
 @dataclass(slots=True)
 class _Write:
     work: Callable[[Transaction], Any]
+    riders: tuple[Callable[[Transaction], None], ...]
     done: asyncio.Future[Any]
     result: Any = None
     error: Exception | None = None
@@ -77,6 +79,9 @@ class Store:
         self._tailing: asyncio.Task[None] | None = None
         self._seen_change = 0
         self._listeners: list[Listener] = []
+        self._riders: ContextVar[list[Callable[[Transaction], None]] | None] = ContextVar(
+            "riders", default=None
+        )
         self._hooks: list[Callable[[Transaction], None]] = []
 
     def on_change(self, listener: Listener) -> None:
@@ -87,9 +92,27 @@ class Store:
         """
         self._listeners.append(listener)
 
+    @contextlib.contextmanager
+    def listening(self, listener: Listener) -> Iterator[None]:
+        """As `on_change`, for the length of the block."""
+        self.on_change(listener)
+        try:
+            yield
+        finally:
+            self._listeners.remove(listener)
+
     def before_commit(self, hook: Callable[[Transaction], None]) -> None:
         """Run `hook` at the end of every write that touched a key, inside its transaction."""
         self._hooks.append(hook)
+
+    @contextlib.contextmanager
+    def with_next_write(self, rider: Callable[[Transaction], None]) -> Iterator[None]:
+        """Run `rider` inside the first successful write that this task makes in the block."""
+        token = self._riders.set([rider])
+        try:
+            yield
+        finally:
+            self._riders.reset(token)
 
     async def read(self, work: Callable[[Snapshot], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._readers, self._read, work)
@@ -99,11 +122,13 @@ class Store:
 
         If it raises, its own writes are undone and the rest of its group goes ahead.
         """
-        write = _Write(work, asyncio.get_running_loop().create_future())
+        riders = self._riders.get() or []
+        write = _Write(work, tuple(riders), asyncio.get_running_loop().create_future())
         self._waiting.append(write)
         if self._committing is None:
             self._committing = asyncio.create_task(self._commit_waiting(), name="store-commit")
         result: T = await write.done
+        riders.clear()
         return result
 
     async def follow(self) -> None:
@@ -197,6 +222,8 @@ class Store:
                 connection.exec_driver_sql("SAVEPOINT one")
                 try:
                     write.result = write.work(tx)
+                    for rider in write.riders:
+                        rider(tx)
                     if tx.touched:
                         for hook in self._hooks:
                             hook(tx)

@@ -1,12 +1,25 @@
 """What a function sees while the store runs it on a database thread."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import cache
-from typing import Any, TypeVar
+from operator import itemgetter
+from typing import Any, TypeVar, cast
 
-from sqlalchemy import Connection, CursorResult, Executable, Table, case
+from sqlalchemy import (
+    Boolean,
+    Connection,
+    CursorResult,
+    Double,
+    Executable,
+    Integer,
+    LargeBinary,
+    Table,
+    Text,
+    case,
+)
 from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.sql.compiler import SQLCompiler
 
 from gridcore.facts import Fact
 from gridcore.store.tables import OUTBOX, outbox
@@ -35,6 +48,23 @@ def _upsert(dialect: str, table: Table, columns: tuple[str, ...], replace: bool)
     if not (replace and values):
         return statement.on_conflict_do_nothing()
     return statement.on_conflict_do_update(index_elements=keys, set_=values)
+
+
+@cache
+def _plain_upsert(
+    table: Table, columns: tuple[str, ...], replace: bool
+) -> tuple[str, Callable[[Row], Any]] | None:
+    """SQLite's text of an upsert, and a row's values for it, if none needs converting.
+
+    Binding row by row in SQLAlchemy costs more than SQLite takes to store the row.
+    """
+    plain = (Boolean, Double, Integer, LargeBinary, Text)
+    if not all(isinstance(c.type, plain) and c.default is None for c in table.c):
+        return None
+    statement = cast(DialectInsert, _upsert("sqlite", table, columns, replace))
+    compiled = statement.compile(dialect=sqlite.dialect(), column_keys=list(columns))
+    names = cast(SQLCompiler, compiled).positiontup or []
+    return (str(compiled), itemgetter(*names)) if 1 < len(names) == len(columns) else None
 
 
 @cache
@@ -95,7 +125,12 @@ class Transaction(Snapshot):
         if not rows:
             return
         first = rows if isinstance(rows, Mapping) else rows[0]
-        self.execute(_upsert(self.dialect, table, tuple(first), replace), rows)
+        if self.dialect == "sqlite" and (plain := _plain_upsert(table, tuple(first), replace)):
+            text, values = plain
+            many = [first] if isinstance(rows, Mapping) else rows
+            self.connection.exec_driver_sql(text, list(map(values, many)))
+        else:
+            self.execute(_upsert(self.dialect, table, tuple(first), replace), rows)
 
     def enqueue(self, channel: str, keys: Iterable[str], due: float | None = None) -> None:
         """Have the channel's sender run for each key, now or when the clock reads `due`.

@@ -28,6 +28,8 @@ _COMMANDS = {
     "gateway": ("gateway", "Run a home's gateway to its CoAP appliances."),
     "appliances": ("appliances", "Run simulated appliances for a gateway to control."),
     "market": ("market", "Run a market mechanism, or see its runs and ledger."),
+    "tokens": ("tokens", "Create, list or revoke tokens for the console and the API."),
+    "audit": ("audit", "Show who changed what."),
     "certs": ("certs", "Issue, inspect, diagnose and revoke certificates."),
     "xml": ("xml", "Check, show or convert a message of either protocol."),
 }

@@ -10,7 +10,7 @@ import click
 
 from gridcore.errors import TielineError
 from tieline.cli import options, output, session
-from tieline.quantities import show_duration, show_instruction
+from tieline.quantities import show_duration, show_instruction, show_tally
 
 if TYPE_CHECKING:
     from tieline.simulation.peak_day import PeakDay
@@ -102,9 +102,7 @@ def _summarise(day: "PeakDay", plot: Path) -> None:
             "Homes": f"{day.homes['device']} over IEEE 2030.5, {day.homes['ven']} over OpenADR",
             "Feeder limit": f"{day.limit_kw:.1f} kW",
             "Dispatched": "; ".join(sent) or "nothing",
-            "Replies": ", ".join(
-                f"{n} {s.replace('_', ' ')}" for s, n in day.replies.most_common()
-            ),
+            "Replies": show_tally(day.replies),
             "Without it": course(day.without_kw),
             "With it": course(day.with_kw),
             "Energy": f"{day.sent_kwh:.3f} kWh sent, {day.stored_kwh:.3f} kWh stored, "

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from gridcore.errors import TielineError
 from gridcore.vocabulary import Action
 from tieline.cli import instructions, options, output, session
-from tieline.quantities import parse_time, show_duration, show_instruction, show_time
+from tieline.quantities import parse_time, show_duration, show_instruction, show_tally, show_time
 
 if TYPE_CHECKING:
-    from tieline.operator import EventView, Operator
+    from tieline.operator import Operator
+    from tieline.operator.events import EventView
 
 
 @click.group("events")
@@ -35,10 +35,6 @@ def _json(event: "EventView") -> dict[str, object]:
     )
 
 
-def _tally(event: "EventView") -> str:
-    return ", ".join(f"{n} {status.replace('_', ' ')}" for status, n in event.tally().most_common())
-
-
 @command.command("list")
 @click.option("--last", default=50, type=click.IntRange(1), show_default=True, help="How many.")
 @options.data_dir
@@ -54,7 +50,7 @@ def list_(last: int, folder: Path, as_json: bool) -> None:
     async def show(operator: "Operator") -> None:
         events = await operator.events(last)
         if as_json:
-            output.print_json([_json(event) for event in events])
+            output.print_json([_json(await operator.event(one.dispatch.id)) for one in events])
             return
         output.print_table(
             ["id", "status", "instruction", "to", "start", "for", "reached", "replies"],
@@ -66,8 +62,8 @@ def list_(last: int, folder: Path, as_json: bool) -> None:
                     event.dispatch.to,
                     show_time(event.dispatch.start, operator.zone),
                     show_duration(event.dispatch.duration),
-                    len(event.reached),
-                    _tally(event),
+                    event.reached,
+                    show_tally(event.replies),
                 ]
                 for event in events
             ),
@@ -181,10 +177,7 @@ def cancel(event_id: str, folder: Path, as_json: bool) -> None:
     """
 
     async def stop(operator: "Operator") -> None:
-        await operator.fleet.cancel(event_id)
-        event = await operator.event(event_id)
-        if event.status != "cancelled":
-            raise TielineError(f"event {event_id} is already over, so there is nothing to cancel")
+        event = await operator.cancel(event_id)
         if as_json:
             output.print_json(_json(event))
         else:

@@ -16,33 +16,24 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-POWER = Parsed("power", quantities.parse_watts)
 DURATION = Parsed("duration", quantities.parse_duration)
 
 
-def _power(kind: Callable[[float], words.Action]) -> Parsed:
-    return Parsed("power", lambda text: kind(quantities.parse_watts(text)))
-
-
-_ACTIONS: dict[str, tuple[Parsed, str]] = {
-    "export-limit": (_power(words.ExportLimit), "Export at most this, such as 1500W."),
-    "import-limit": (_power(words.ImportLimit), "Draw at most this, such as 5kW."),
-    "shed": (_power(words.Shed), "Draw this much less than now, such as 2kW."),
-    "setpoint": (_power(words.Setpoint), "Draw this much; negative is export."),
-    "level": (
-        Parsed("0-3", quantities.parse_level),
-        "0 normal, 1 moderate, 2 high, 3 special.",
-    ),
-    "price": (
-        Parsed("price", lambda text: words.Price(quantities.parse_price(text))),
-        "Money per kWh, such as 0.31.",
-    ),
+_ACTIONS = {
+    "export-limit": ("power", "Export at most this, such as 1500W."),
+    "import-limit": ("power", "Draw at most this, such as 5kW."),
+    "shed": ("power", "Draw this much less than now, such as 2kW."),
+    "setpoint": ("power", "Draw this much; negative is export."),
+    "level": ("0-3", "0 normal, 1 moderate, 2 high, 3 special."),
+    "price": ("price", "Money per kWh, such as 0.31."),
 }
 
 
 def action_options(command: F) -> F:
     for name, (kind, text) in reversed(_ACTIONS.items()):
-        command = click.option(f"--{name}", type=kind, help=text)(command)
+        command = click.option(f"--{name}", type=Parsed(kind, quantities.ACTIONS[name]), help=text)(
+            command
+        )
     return command
 
 

@@ -6,27 +6,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from gridcore.vocabulary import Reading
 from tieline.cli import options, output, session
 from tieline.quantities import parse_time, show_time
 
 if TYPE_CHECKING:
     from tieline.operator import Operator
-
-_COLUMNS = ("time", "device", "quantity", "value", "unit", "duration_s")
-
-
-def _cells(reading: Reading) -> list[object]:
-    value = int(reading.value) if reading.value.is_integer() else reading.value
-    seconds = int(reading.duration.total_seconds())
-    return [
-        f"{reading.start:%Y-%m-%dT%H:%M:%SZ}",
-        reading.device,
-        reading.quantity,
-        value,
-        reading.unit,
-        seconds,
-    ]
 
 
 @click.command("readings")
@@ -36,7 +20,9 @@ def _cells(reading: Reading) -> list[object]:
 @click.option("--quantity", help="Only this one, such as power or energy.")
 @click.option("--forecast", is_flag=True, help="The device's forecasts, not its measurements.")
 @click.option("--last", type=click.IntRange(1), help="Only the newest N.  [default: 50 in a table]")
-@click.option("--csv", "as_csv", is_flag=True, help="Print CSV: " + ",".join(_COLUMNS))
+@click.option(
+    "--csv", "as_csv", is_flag=True, help="Print CSV: time,device,quantity,value,unit,duration_s"
+)
 @options.data_dir
 @options.as_json
 def command(
@@ -56,6 +42,8 @@ def command(
     Example:
       tieline readings inverter-1 --since -24h --csv
     """
+    from tieline.operator.readings import COLUMNS, cells
+
     if as_csv and as_json:
         raise click.UsageError("Choose --csv or --json.")
     most = last or (None if as_csv or as_json or since else 50)
@@ -69,18 +57,18 @@ def command(
         if as_csv:
             from gridcore.sheets import write_csv
 
-            write_csv(sys.stdout, _COLUMNS, (_cells(r) for r in found))
+            write_csv(sys.stdout, COLUMNS, (cells(r) for r in found))
         elif as_json:
             output.print_json(
                 [
-                    dict(zip(_COLUMNS, _cells(r), strict=True))
+                    dict(zip(COLUMNS, cells(r), strict=True))
                     | {"resource": r.resource, "channel": r.channel, "quality": r.quality}
                     for r in found
                 ]
             )
         else:
-            rows = ([show_time(r.start, zone), *_cells(r)[1:], r.resource] for r in found)
-            output.print_table([*_COLUMNS, "resource"], rows, f"No readings from {name} yet.")
+            rows = ([show_time(r.start, zone), *cells(r)[1:], r.resource] for r in found)
+            output.print_table([*COLUMNS, "resource"], rows, f"No readings from {name} yet.")
             if len(found) == most and not last:
                 click.echo(f"These are the newest {most}; --csv prints all.", err=True)
 

@@ -8,14 +8,9 @@ import msgspec
 
 from gridcore.results import Result, Table
 from tieline.cli import output
+from tieline.quantities import show_figure
 
 _MOST_ROWS = 30
-
-
-def _short(value: object) -> object:
-    if isinstance(value, float):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
-    return value
 
 
 def _figures(result: Result) -> Table:
@@ -39,7 +34,7 @@ def write_files(result: Result, out: Path) -> list[Path]:
 def _print(table: Table, most: int) -> None:
     if table.rows:
         click.echo()
-        output.print_table(table.columns, ([*map(_short, row)] for row in table.rows[:most]))
+        output.print_table(table.columns, ([*map(show_figure, row)] for row in table.rows[:most]))
     if len(table.rows) > most:
         click.echo(f"({len(table.rows) - most} more rows in {table.name}.csv)")
 

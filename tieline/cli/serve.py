@@ -31,15 +31,17 @@ def command(folder: Path, verbose: bool, **given: Any) -> None:
     from tieline.config import Config
     from tieline.headend import HeadEnd
 
-    start_logging(verbose)
     config = Config.load(folder, server={k: v for k, v in given.items() if v not in (None, ())})
+    start_logging(verbose, config.settings.server.log_format == "json")
 
     async def serve() -> None:
         with until_stopped() as stopped:
             async with HeadEnd(config) as head_end:
                 click.echo(f"IEEE 2030.5   {head_end.sep2_url}/dcap")
                 click.echo(f"OpenADR       {head_end.openadr_url}{BASE_PATH}")
-                click.echo(f"Health        {head_end.console_url}/healthz")
+                click.echo(
+                    f"Console       {head_end.console_url}  (token in {head_end.folder.token_file})"
+                )
                 click.echo(f"Data          {folder}")
                 click.echo("Ready. Enrol a client with `tieline enroll`; stop with Ctrl-C.")
                 await stopped.wait()

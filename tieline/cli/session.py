@@ -2,17 +2,23 @@
 
 import asyncio
 import contextlib
+import getpass
+import json
 import logging
 import signal
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import click
+
 if TYPE_CHECKING:
     from tieline.headend import HeadEnd
     from tieline.operator import Operator
 
 T = TypeVar("T")
+
+_TIME = "%Y-%m-%dT%H:%M:%S%z"
 
 
 def run_loop(work: Coroutine[Any, Any, T]) -> T:
@@ -32,9 +38,23 @@ class _OneLine(logging.Formatter):
         return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 
-def start_logging(verbose: bool = False) -> None:
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": self.formatTime(record, _TIME),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        if record.exc_info:
+            entry["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(entry)
+
+
+def start_logging(verbose: bool = False, as_json: bool = False) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_OneLine("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%dT%H:%M:%S%z"))
+    text = _OneLine("%(asctime)s %(levelname)-7s %(message)s", _TIME)
+    handler.setFormatter(_JsonLines() if as_json else text)
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     for package in ("coap_proxy", "gridcore", "ieee2030_5", "market", "openadr", "tieline"):
         logging.getLogger(package).setLevel(logging.DEBUG if verbose else logging.INFO)
@@ -50,10 +70,21 @@ def until_stopped() -> Iterator[asyncio.Event]:
     yield stopped
 
 
+def _who_and_what() -> tuple[str, str, dict[str, object]]:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        user = "unknown"
+    context = click.get_current_context(silent=True)
+    given = {k: v for k, v in context.params.items() if k != "folder"} if context else {}
+    return f"command line ({user})", context.command_path if context else "tieline", given
+
+
 def run_on(folder: Path, work: Callable[["HeadEnd"], Awaitable[T]], *, create: bool = False) -> T:
     """Open the head-end's data, without its ports, and do `work` on it."""
     from tieline.config import Config
     from tieline.headend import HeadEnd
+    from tieline.operator import audit
 
     async def session() -> T:
         head_end = HeadEnd(Config.load(folder))
@@ -61,7 +92,8 @@ def run_on(folder: Path, work: Callable[["HeadEnd"], Awaitable[T]], *, create: b
             if not create:
                 head_end.folder.require()
             await head_end.open()
-            return await work(head_end)
+            with audit.acting(head_end.core.store, *_who_and_what()):
+                return await work(head_end)
         finally:
             await head_end.close()
 

@@ -148,7 +148,7 @@ async def run_peak_day(day: Profiles, folder: Path, progress: Callable[[], objec
         fleet, operator = street.head_end.fleet, street.head_end.operator
         stored = await fleet.readings(FEEDER, quantity="power", forecast=None)
         kinds = Counter(device.kind for device in await fleet.devices(FEEDER))
-        events = await operator.events(None)
+        events = [await operator.event(one.dispatch.id) for one in await operator.events(None)]
     totals: dict[bool, dict[datetime, float]] = {
         True: defaultdict(float),
         False: defaultdict(float),

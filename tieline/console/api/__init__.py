@@ -1,0 +1,28 @@
+"""The JSON API under /api/v1, and the routes for monitoring systems."""
+
+from typing import Any
+
+from tieline.console.api import administration, content, devices, dispatches, monitoring, records
+from tieline.console.api.openapi import Problem, document
+from tieline.console.routing import Call, Routes
+
+__all__ = ["ROUTES", "Problem"]
+
+_route = Routes("/api/v1")
+
+
+@_route("GET /openapi.json")
+async def openapi(call: Call) -> dict[str, Any]:
+    """This document."""
+    return document([route for route in ROUTES if route.path.startswith("/api/")])
+
+
+ROUTES = (
+    *devices.route,
+    *dispatches.route,
+    *content.route,
+    *records.route,
+    *administration.route,
+    *monitoring.route,
+    *_route,
+)

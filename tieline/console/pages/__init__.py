@@ -1,0 +1,12 @@
+"""The web console: pages rendered on the server, with nothing loaded from outside."""
+
+from tieline.console.pages import devices, events, markets, overview, settings, sign_in
+
+ROUTES = (
+    *sign_in.route,
+    *overview.route,
+    *devices.route,
+    *events.route,
+    *markets.route,
+    *settings.route,
+)
