@@ -211,9 +211,8 @@ class Sep2Edge:
 
 def _limited(db: Snapshot, devices: Sequence[Device]) -> list[int]:
     """Those whose certificate does not open the function sets that carry controls."""
-    pinned = {
-        number
-        for ids in batches([device.id for device in devices])
-        for number in db.execute(_PINNED.where(fleet_tables.devices.c.id.in_(ids))).scalars()
-    }
+    query = _PINNED
+    if len(devices) < 1000:  # for more, reading the whole table is quicker
+        query = query.where(fleet_tables.devices.c.id.in_([device.id for device in devices]))
+    pinned = set(db.execute(query).scalars())
     return [d.id for d in devices if d.id in pinned and trust_in(d, True) < Trust.MEMBER]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection
+from itertools import cycle
 from typing import NamedTuple
 
 from sqlalchemy import bindparam, delete, select, update
@@ -24,6 +25,8 @@ CHANNEL = "sep2-notification"
 _CONDITIONAL = 2
 _ORIGIN = re.compile(r"^https?://[^/]*", re.IGNORECASE)
 _WATCHERS = select(watches.c.href).where(watches.c.key.in_(bindparam("keys", expanding=True)))
+_FEW = ("first", "second", "third", "fourth")
+_FEW_WATCHERS = select(watches.c.href).where(watches.c.key.in_([bindparam(name) for name in _FEW]))
 _WATCHED = select(watches.c.key).where(watches.c.href == bindparam("href"))
 
 
@@ -73,7 +76,12 @@ def watch(tx: Transaction, href: str, keys: Collection[str]) -> bool:
 
 def wake_watchers(tx: Transaction) -> None:
     """At the end of every write, the command line's too, owe a look to each one that it touched."""
-    for keys in batches(list(tx.touched)):
+    touched = list(tx.touched)
+    if len(touched) <= len(_FEW):  # the usual write, for which no statement need be built
+        few = dict(zip(_FEW, cycle(touched)))
+        tx.enqueue(CHANNEL, [row[0] for row in tx.execute(_FEW_WATCHERS, few)])
+        return
+    for keys in batches(touched):
         tx.enqueue(CHANNEL, tx.execute(_WATCHERS, {"keys": keys}).scalars())
 
 
