@@ -23,7 +23,7 @@ from tieline.config import Config, is_loopback
 from tieline.fog.link import UpstreamLink
 from tieline.folder import DataFolder, LastStart
 from tieline.monitor import Monitor
-from tieline.operator import Operator, access
+from tieline.operator import Operator, access, audit  # noqa: F401  (audit declares a table)
 from tieline.plugins import configured_handlers
 
 log = logging.getLogger(__name__)
