@@ -28,7 +28,7 @@ _KEYED = select(documents).where(documents.c.key == bindparam("key"))
 _KEYED_FOR = select(documents).where(
     documents.c.parent == bindparam("parent"),
     documents.c.audience == bindparam("audience"),
-    documents.c.key.concat("") == bindparam("key"),  # not by its index: many devices share a key
+    documents.c.key == bindparam("key"),
 )
 _COUNT = select(func.count()).where(documents.c.parent == bindparam("parent"))
 _COUNT_FOR = _COUNT.where(documents.c.audience == bindparam("audience"))
@@ -151,6 +151,14 @@ def remove(tx: Transaction, condition: ColumnElement[bool]) -> int:
     for parent, audience in set(map(tuple, rows)):
         touch(tx, parent, audience)
     return len(rows)
+
+
+def trim(tx: Transaction, parent: str, audience: str, most: int) -> None:
+    """Keep those `most` items of an audience's list that would be kept the longest."""
+    if (excess := count(tx, parent, audience) - most) > 0:
+        own = (documents.c.parent == parent) & (documents.c.audience == audience)
+        oldest = select(documents.c.href).where(own).order_by(documents.c.until).limit(excess)
+        remove(tx, documents.c.href.in_(oldest))
 
 
 @cache

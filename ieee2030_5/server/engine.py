@@ -89,7 +89,7 @@ class Engine:
         key: tuple[bytes | None, str, str],
     ) -> web.StreamResponse:
         place = self._route(request, peer, caller)
-        if caller.device is not None and caller.device.id not in self._arrived:
+        if caller.device is not None:
             await self._welcome(caller.device)
         if request.method not in _READS:
             return await self._write(request, peer, caller, place)
@@ -147,6 +147,8 @@ class Engine:
                 tx.upsert(arrivals, {"device_id": device.id})
                 tx.publish(DeviceRegistered(device.name))
 
+        if device.id in self._arrived:
+            return
         with contextlib.suppress(StoreUnavailableError):  # a full disk must not stop reads
             if await self._store.read(is_new):
                 await self._store.write(note)
@@ -163,7 +165,7 @@ class Engine:
             except Refusal as refusal:
                 fault = refusal
 
-        def change(tx: Transaction) -> Done:
+        def change(tx: Transaction) -> tuple[Done, Device | None]:
             newer = message is not None and message.edition == "2023"
             view = self._view(tx, peer, caller, "2023" if newer else None)
             needs_one = resource.is_item or request.method == "DELETE"
@@ -177,9 +179,12 @@ class Engine:
             notices = message.warnings if message else []
             if notices and (sender := view.caller or registry.find_one(tx, lfdi=view.lfdi)):
                 reports.record_warnings(tx, sender, map(str, notices))
-            return done
+            return done, view.spoken_for
 
-        done = await self._store.write(change)
+        done, managed = await self._store.write(change)
+        if managed and managed.lfdi:  # it has been heard from, if only through its aggregator
+            await self._identify(managed.lfdi)
+            await self._welcome(managed)
         location = {"Location": done.location} if done.location else None
         return web.Response(status=done.status, headers=location)
 
@@ -220,7 +225,7 @@ class Engine:
         self, request: web.BaseRequest, peer: Peer | None, device: Device | None, refusal: Refusal
     ) -> web.Response:
         who = device.name if device else f"LFDI {peer.lfdi.hex().upper()}" if peer else "anonymous"
-        what = f"{request.method} {request.raw_path[:200]}"
+        what = f"{request.method} {_printable(request.raw_path[:200])}"
         routine = device is not None and refusal.status == 404
         level = logging.DEBUG if routine else logging.INFO
         log.log(level, "%s from %s: %d, %s", what, who, refusal.status, refusal)
@@ -228,7 +233,7 @@ class Engine:
             with contextlib.suppress(StoreUnavailableError):
                 await self._store.write(lambda tx: _warn(tx, device, f"refused {what}: {refusal}"))
         # An Error has no place for words, so they go into a header and an XML comment.
-        words = re.sub(r"-(?=-)", "- ", re.sub(r"[^ -~]", "?", str(refusal)[:500]))
+        words = re.sub(r"-(?=-)", "- ", _printable(str(refusal)[:500]))
         headers = {**refusal.headers, "Tieline-Reason": words}
         if refusal.status != 400:
             return web.Response(status=refusal.status, headers=headers)
@@ -239,6 +244,10 @@ class Engine:
             body = body.replace(b"</Error>", f"<!-- {words} --></Error>".encode())
         headers["Content-Type"] = media.content_type(wanted.encoding, edition)
         return web.Response(status=400, body=body, headers=headers)
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[^ -~]", "?", text)
 
 
 def _warn(tx: Transaction, device: Device, message: str) -> None:

@@ -17,7 +17,14 @@ from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, events, presenting, publishing, tables, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.sets import der_programs, load_control, messaging, pricing, subscription
+from ieee2030_5.server.sets import (
+    der_programs,
+    load_control,
+    messaging,
+    metering,
+    pricing,
+    subscription,
+)
 from ieee2030_5.server.table import Place, Trust
 from ieee2030_5.server.view import ACCESS, RATES, Host, View
 
@@ -165,13 +172,17 @@ class Sep2Operator:
         return await self._write(cancel)
 
     async def remove(self, target: str) -> str:
-        """Take away a published resource with all under it, or end a subscription."""
+        """Take away a published resource with all under it, a mirror, or a subscription."""
 
         def remove(view: View) -> str:
             found = documents.get(view.db, target)
             if found and isinstance(found.model, m.Subscription):
                 subscription.cancel(view.tx, found.href, found.model)
                 return found.href
+            mirror = documents.get(view.db, re.sub("^/upt/", "/mup/", target))
+            if mirror and isinstance(mirror.model, m.MirrorUsagePoint):
+                metering.delete_mirror(view, self._host.place(mirror.href))
+                return target
             place, found = _published(view, target)
             if isinstance(found.model, m.DERCurve):
                 _refuse_if_linked(view, place, found.audience)

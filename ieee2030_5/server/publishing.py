@@ -76,7 +76,9 @@ class Publication:
     def _name(self, model: Any, old: Any) -> None:
         """An mRID of zeros, with an enterprise number or without, asks us for one."""
         if hasattr(model, "mrid") and not any(model.mrid[:12]):
-            model.mrid = old.mrid if old else self._view.host.mrid(secrets.token_bytes())
+            # Rising, because of two events made in one second the greater mRID wins.
+            rank = documents.next_number(self._view.tx, "event").to_bytes(4)
+            model.mrid = old.mrid if old else self._view.host.mrid(secrets.token_hex(), prefix=rank)
 
     def _file(self, place: Place, model: Any, old: Any) -> None:
         view = self._view

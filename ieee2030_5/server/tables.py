@@ -27,7 +27,7 @@ documents = Table(
     Column("key", Text, index=True),  # the mRID in hex, or what else makes two the same
     Column("until", Double, index=True),  # when it may be forgotten
     Column("body", LargeBinary, nullable=False),
-    Index(None, "parent", "audience"),
+    Index(None, "parent", "audience", "key"),
     Index(None, "device_id", "parent"),
 )
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
-from sqlalchemy import bindparam, select
+from sqlalchemy import bindparam, func, select
 
 from gridcore.core import Core
 from gridcore.fleet import registry
@@ -86,6 +86,7 @@ class View:
         self.lfdi = caller.lfdi if caller else lfdi
         self.depends: set[str] = set()
         self.until = math.inf
+        self.spoken_for: Device | None = None  # the managed device that the caller last named
         self.counting = True  # whether a ListLink says how long its list is
         self._asked_edition = edition
         self._found: dict[str, Any] = {}
@@ -160,7 +161,10 @@ class View:
         if self.trust is Trust.OPERATOR:
             return device
         ours = self.caller is not None and device.aggregator_id == self.caller.id
-        return device if ours and not is_withdrawn(device) else None
+        if not ours or is_withdrawn(device):
+            return None
+        self.spoken_for = device
+        return device
 
     def acting_for(self, lfdi: bytes) -> Device:
         """The device that a body names. The name counts only if the certificate bears it out."""
@@ -180,6 +184,10 @@ class View:
         managed = registry.managed_by(self.db, self.caller.id)
         self._memo.update({d.id: None if is_withdrawn(d) else d for d in managed})
         return [self.caller, *(device for device in managed if not is_withdrawn(device))]
+
+    def count_managed(self) -> int:
+        manager = {"manager": self.caller and self.caller.id}
+        return self.db.execute(_MANAGED.with_only_columns(func.count()), manager).scalar() or 0
 
     def owner(self, place: Place) -> Device:
         """The device under whose EndDevice a reachable place lies."""
@@ -201,7 +209,11 @@ class View:
     def sees(self, audience: str) -> bool:
         if (device_id := audiences.device_in(audience)) is not None:
             return self.device(device_id) is not None
-        return self.trust is Trust.OPERATOR or audience in self._audiences
+        # The device in hand usually settles it, with no look at an aggregator's whole fleet.
+        near = self.spoken_for or self.caller
+        if self.trust is Trust.OPERATOR or (near and audience in audiences.of(near)):
+            return True
+        return audience in self._audiences
 
     def document(self, place: Place) -> Document | None:
         found = documents.get(self.db, place.href)

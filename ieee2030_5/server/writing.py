@@ -3,24 +3,32 @@
 from collections.abc import Callable
 from typing import Any
 
-from ieee2030_5.server import audiences, documents
+from ieee2030_5.server import audiences, documents, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.refusal import NO_ROOM, Refusal
 from ieee2030_5.server.table import Done, Place, Resource
 from ieee2030_5.server.view import View
 
+_LONGEST_KEY = 255  # it is indexed, and a client chooses it
+
 
 def key_of(resource: Resource, model: Any) -> str | None:
     if resource.identity is not None:
-        return str(resource.identity(model))
+        key = str(resource.identity(model))
+        return key if len(key) < _LONGEST_KEY else values.token(key)
     mrid: bytes | None = getattr(model, "mrid", None)
     return None if mrid is None else mrid.hex()
 
 
-def require_room(view: View, parent: str, audience: str, each: int = 1) -> None:
-    """Refuse one more item. `each` is the number of devices that share the list."""
-    most = view.host.core.limits.objects_per_device * each
-    if documents.count(view.db, parent, audience) >= most:
+def require_room(view: View, parent: str, audience: str, for_all: bool = False) -> None:
+    """Refuse one item too many. `for_all` is for a list that serves all the caller's devices."""
+    most, held = (
+        view.host.core.limits.objects_per_device,
+        documents.count(view.db, parent, audience),
+    )
+    if for_all and held >= most:
+        most *= 1 + view.count_managed()
+    if held >= most:
         raise Refusal(f"{parent} holds its limit of {most} items; delete some", reason=NO_ROOM)
 
 

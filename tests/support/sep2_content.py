@@ -1,5 +1,9 @@
 """One of every IEEE 2030.5 resource, put on a head-end for one device."""
 
+import re
+from datetime import timedelta
+
+from gridcore.vocabulary import Level
 from tests.support.sep2 import T0, event, mrid, scaled, xml
 
 WATTS = {"dataQualifier": 2, "flowDirection": 1, "intervalLength": 300, "kind": 37, "uom": 38}
@@ -222,4 +226,56 @@ async def report_everything(client, edev=None, lfdi=None):
     await client.post(
         mirror, xml("MirrorMeterReading", mRID=mrid(100), MirrorReadingSet=readings), 204
     )
-    await client.subscribe(f"{edev}/fsa", "https://127.0.0.1:9/")
+
+
+RESPONSES = {
+    "Response": "DERControl",
+    "DERControlResponse": "DERControl",
+    "DrResponse": "EndDeviceControl",
+    "PriceResponse": "TimeTariffInterval",
+    "TextResponse": "TextMessage",
+    "FlowReservationResponseResponse": "FlowReservationResponse",
+}
+
+
+async def crawl(client, thorough=True):
+    """Every href that links lead to, with the name of its resource.
+
+    Unless `thorough`, it passes over links that a message brought with it and that lead nowhere.
+    """
+    found, waiting = {}, [("DeviceCapability", "/dcap")]
+    while waiting:
+        name, href = waiting.pop()
+        if href in found:
+            continue
+        if not (thorough or re.fullmatch(r"(/[\w-]+)+", href, re.ASCII)):
+            continue
+        if (name in writable("") or not thorough) and await client.status(href) == 404:
+            continue  # linked, so that the device can PUT it
+        found[href] = name
+        node = await client.get(f"{href}?l=255")
+        assert node["@href"] == href
+        if name.endswith("List"):
+            assert int(node["@all"]) == int(node["@results"]) == len(node.items)
+            waiting += [(item.tag, item["@href"]) for item in node.items]
+            continue
+        if "/rsp/" in href:
+            found[href] = node.tag
+        for link, target in node.links().items():
+            waiting.append((link.tag.partition("}")[2].removesuffix("Link"), target))
+            if thorough and link.tag.endswith("ListLink"):
+                assert link.get("all") == (await client.get(target))["@all"], target
+    return found
+
+
+async def furnish(site, name, client, edev=None, lfdi=None, subscribe=True):
+    await publish_everything(site, name)
+    await report_everything(client, edev, lfdi)
+    if subscribe:
+        await client.subscribe(f"{edev or client.edev}/fsa", (await site.inbox(client)).url)
+    await site.fleet.dispatch(Level(1), to=name, duration=timedelta(hours=1))
+    found = await crawl(client)
+    for status, (root, kind) in enumerate(RESPONSES.items(), 1):
+        subject = await client.get(next(href for href in found if found[href] == kind))
+        await client.respond(subject, status, root, lfdi=lfdi)
+    return await crawl(client)

@@ -116,7 +116,7 @@ def cancel(target: str, randomized: bool, reason: str | None, folder: Path) -> N
 @click.argument("target")
 @options.data_dir
 def remove(target: str, folder: Path) -> None:
-    """Take away a published resource with all under it, or end a subscription.
+    """Take away a published resource with all under it, a mirror, or a subscription.
 
     A 2018 client goes on with an event that merely vanishes, so cancel one that is not over.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import operator_list, require_room, save, slot_for
 
 _METER = "/upt/*/mr/*"
+_COUNTS_PER_LIMIT = 50
 
 
 def _meter_href(mirror: Place, mrid: bytes) -> str:
@@ -96,6 +98,11 @@ def _record(
             copies[href] = Document(f"{href}/r", f"{href}/r", audience, meter.reading)
     documents.put(view.tx, *copies.values())
     readings.record(view.tx, device, received)
+    # Counting at every post would slow it, so a long list may pass its limit by a few in a hundred.
+    most = view.host.core.limits.objects_per_device
+    if random.random() * most < _COUNTS_PER_LIMIT * len(copies):
+        for parent in {copy.parent for copy in copies.values() if copy.until}:
+            documents.trim(view.tx, parent, audience, most)
 
 
 def _overwrite(
@@ -140,7 +147,7 @@ def _post_readings(view: View, place: Place, posted: Any) -> Done:
     return Done(204, _meter_href(place, posted.mrid) if single else f"/upt/{place.token}/mr")
 
 
-def _delete(view: View, place: Place, _model: None) -> Done:
+def delete_mirror(view: View, place: Place, _model: None = None) -> Done:
     """The readings that it brought stay in the fleet's history."""
     for href in (place.href, f"/upt/{place.token}"):
         documents.remove(view.tx, documents.subtree(href, view.audience_of(place)))
@@ -192,7 +199,7 @@ RESOURCES = (
         put=_replace,
         post=_post_readings,
         takes=("MirrorMeterReading", "MirrorMeterReadingList"),
-        delete=_delete,
+        delete=delete_mirror,
     ),
     *operator_list("UsagePoint", "/upt", "mrid-", 1),
     assigned_list("UsagePoint", "upt", "mrid-", subscribable=1),

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from datetime import UTC, datetime
 
-from sqlalchemy import select
-
 from gridcore.fleet import dispatches
 from gridcore.vocabulary import Device, Reply, ReplyStatus
 from ieee2030_5 import model as m
@@ -16,7 +14,6 @@ from ieee2030_5.server import (
     events,
     forms,
     meanings,
-    tables,
     values,
 )
 from ieee2030_5.server.documents import RESPONSES, Document
@@ -86,20 +83,19 @@ def _respond(view: View, _place: Place, response: m.Response) -> Done:
         _reply(view, device, step, response)
     elif not _was_published_to(view, device, response.subject):
         raise Refusal("the subject is the mRID of no event that this device was sent")
-    audience, rows = audiences.own(device.id), tables.documents.c
+    audience = audiences.own(device.id)
     href = f"{RESPONSES}/{values.token(device.id, documents.encode(response))}"  # a repeat is one
     key = f"response:{response.subject.hex()}"
     documents.put(
-        view.tx, Document(href, RESPONSES, audience, response, key, view.now + events.KEPT)
+        view.tx, Document(href, RESPONSES, audience, response, key, view.db.time + events.KEPT)
     )
-    if (
-        excess := documents.count(view.db, RESPONSES, audience)
-        - view.host.core.limits.objects_per_device
-    ) > 0:
-        own = select(rows.href).where(rows.parent == RESPONSES, rows.audience == audience)
-        oldest = own.where(rows.href != href).order_by(rows.until).limit(excess)
-        documents.remove(view.tx, rows.href.in_(oldest))
+    documents.trim(view.tx, RESPONSES, audience, view.host.core.limits.objects_per_device)
     return Done(201, href)
+
+
+def _responses(view: View, place: Place) -> list[m.Response]:
+    unknown = m.DefaultDERControlResponse if view.edition == "2018" else ()
+    return [one for one in view.stored_in(place.href) if not isinstance(one, unknown)]
 
 
 def _sets(view: View, _place: Place) -> list[m.ResponseSet]:
@@ -111,7 +107,11 @@ RESOURCES = open_to(
     Resource("ResponseSetList", "/rsps", load=_sets, order="mrid-"),
     Resource("ResponseSet", "/rsps/*"),
     Resource(
-        "ResponseList", "/rsps/*/rsp", order="created_date_time- end_device_lfdi+", post=_respond
+        "ResponseList",
+        "/rsps/*/rsp",
+        load=_responses,
+        order="created_date_time- end_device_lfdi+",
+        post=_respond,
     ),
     Resource("Response", "/rsps/*/rsp/*"),
 )

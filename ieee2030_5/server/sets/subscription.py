@@ -136,7 +136,7 @@ def _subscribe(view: View, place: Place, asked: m.Subscription) -> Done:
     sight, audience = _vetted(view, asked), audiences.own(view.owner(place).id)
     slot, old = slot_for(view, place, audience, asked)
     if old is None:
-        require_room(view, place.href, audience, each=len(view.devices))
+        require_room(view, place.href, audience, for_all=True)
     _store(view, slot, asked, sight, renewal=old is not None)
     return Done(204 if old else 201, slot.href)
 

@@ -6,7 +6,11 @@ from tests.support import sep2
 @pytest.fixture
 async def site(tmp_path, request):
     """A bench. A test's `settings` attribute, set by `configured`, overrides tables."""
-    async with sep2.bench(tmp_path, **getattr(request.function, "settings", {})) as bench:
+    tables = dict(getattr(request.function, "settings", {}))
+    if "database_url" in request.fixturenames:  # such a test runs on each kind of database
+        url = request.getfixturevalue("database_url")
+        tables["server"] = {**tables.get("server", {}), "database": url}
+    async with sep2.bench(tmp_path, **tables) as bench:
         yield bench
 
 

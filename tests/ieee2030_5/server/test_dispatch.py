@@ -69,6 +69,7 @@ async def test_limits_under_csip_aus(site):
     assert default["DERControlBase/opModImpLimW/value"] == "9"
 
 
+@pytest.mark.rule("DER-6")
 @pytest.mark.parametrize(
     ("kind", "modes", "watts", "path", "value"),
     [
@@ -101,6 +102,7 @@ async def test_what_cannot_be_expressed_is_named_and_sent_once_it_can_be(site, h
 
 
 @pytest.mark.rule("TYPE-1", "TYPE-2", "DER-2")
+@pytest.mark.usefixtures("database_url")
 async def test_defaults(site, home):
     async def defaults():
         return await home.programs("DERProgramList", "DefaultDERControl")
@@ -153,6 +155,7 @@ async def test_empty_programs_can_be_left_out(site, home):
 
 
 @pytest.mark.rule("EVT-1", "EVT-3", "EVT-4", "EVT-23")
+@pytest.mark.usefixtures("database_url")
 async def test_a_modification_cancels_and_reissues(site, home):
     sent = await site.fleet.dispatch(words.Level(1), to="home", start=SOON, duration=HOUR)
     active = ("DemandResponseProgramList", "ActiveEndDeviceControlList")
@@ -179,6 +182,7 @@ async def test_a_modification_cancels_and_reissues(site, home):
     await home.respond(new, 6, expect=400)
 
 
+@pytest.mark.usefixtures("database_url")
 async def test_a_change_of_profile_reissues_what_is_running(site, home):
     await site.fleet.dispatch(words.ImportLimit(900), to="home", duration=HOUR)
     await site.operator.amend("home", profile="csip-aus")
@@ -187,6 +191,7 @@ async def test_a_change_of_profile_reissues_what_is_running(site, home):
 
 
 @pytest.mark.rule("RSP-4", "RSP-5", "DRLC-6")
+@pytest.mark.usefixtures("database_url")
 async def test_responses_become_replies(site, home):
     other = await site.join("other")
     await home.meter(await home.mirror(WATTS), 100, 5000)
@@ -227,6 +232,7 @@ async def test_a_schedule_is_complete_after_its_last_step(site, home):
 
 @configured(server={"currency": "EUR"})
 @pytest.mark.rule("PRICE-1", "PRICE-2", "PRICE-3", "PRICE-4", "PRICE-6")
+@pytest.mark.usefixtures("database_url")
 async def test_prices(site, home):
     day = schedule(words.Price(Decimal("-0.02")), words.Price(Decimal("0.31"), peak=True))
     await site.fleet.dispatch(day, to="all")
@@ -253,6 +259,7 @@ async def test_prices(site, home):
 
 
 @pytest.mark.rule("BILL-1", "BILL-2")
+@pytest.mark.usefixtures("database_url")
 async def test_a_bill_is_private_and_replaces_its_forerunner(site, home):
     other = await site.join("other")
     agreement = ("CustomerAccountList", "CustomerAgreementList")

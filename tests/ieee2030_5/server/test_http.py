@@ -15,7 +15,7 @@ from tests.support import sep2
 from tests.support.environment import free_port
 from tests.support.headend import enroll
 from tests.support.sep2 import T0, XML, configured, event, mrid, xml
-from tests.support.sep2_content import log_event, writable
+from tests.support.sep2_content import log_event, reading_set, writable
 
 EXI = "application/sep-exi"
 
@@ -48,7 +48,8 @@ async def test_lists_are_ordered_and_paged(site, home):
 
 @configured(limits={"list_page": 2, "objects_per_device": 10, "body_bytes": 2000})
 @pytest.mark.rule("LOG-1", "LOG-2", "HTTP-14", "HTTP-19", "LIST-7")
-async def test_limits(home):
+@pytest.mark.usefixtures("database_url")
+async def test_limits(site, home):
     for number in range(12):
         await home.post(f"{home.edev}/lel", log_event(number, T0 + number))
     log = await home.get(f"{home.edev}/lel?l=99")
@@ -58,6 +59,17 @@ async def test_limits(home):
         await home.post(f"{home.edev}/ns", xml("IPInterface", ifIndex=number))
     full = await home.post(f"{home.edev}/ns", xml("IPInterface", ifIndex=99), 400)
     assert full.node["reasonCode"] == "2"
+    mirror = await home.mirror({"uom": 38})
+    for number in range(12):
+        one = reading_set(number, {"value": 1}, start=T0 + number)
+        body = xml("MirrorMeterReading", mRID=mrid(100), MirrorReadingSet=one)
+        meter = (await home.post(mirror, body, 204)).location
+        await site.clock.advance(1)
+    sets = await home.get(f"{meter}/rs?s=9")
+    assert (sets["@all"], sets["ReadingSet/mRID"]) == ("10", mrid(2))
+    assert len(await site.fleet.readings()) == 12
+    await site.sep2.remove(mirror)
+    assert await home.items("/mup") == await home.items("/upt") == []
     large = log_event(1) + " " * 2000
     await home.post(f"{home.edev}/lel", large, 413)
     packed = gzip.compress(large.encode())
@@ -88,6 +100,10 @@ async def test_bad_requests(site, home):
     context = home.session.connector._ssl
     reader, writer = await asyncio.open_connection("127.0.0.1", port, ssl=context)
     writer.write(b"GET /dcap HTTP/1.1\r\n\r\n")
+    assert b" 400 " in await reader.readline()
+    writer.close()
+    reader, writer = await asyncio.open_connection("127.0.0.1", port, ssl=context)
+    writer.write(b"GET /edev?l=\xff HTTP/1.1\r\nHost: x\r\n\r\n")
     assert b" 400 " in await reader.readline()
     writer.close()
 
@@ -177,6 +193,7 @@ async def test_an_unchanged_poll_touches_no_database(site, home):
 
 
 @pytest.mark.rule("HTTP-18")
+@pytest.mark.usefixtures("database_url")
 async def test_rates_follow_the_most_local_setting(site):
     home, other = await site.join("home", groups=("street",)), await site.join("other")
 

@@ -84,7 +84,8 @@ async def test_cancelling_and_responses(site, home):
         await site.sep2.cancel(text, randomized=True)
 
 
-@pytest.mark.rule("CSIP-2", "CSIP-3", "TYPE-2", "DER-10", "DER-11")
+@pytest.mark.rule("CSIP-2", "CSIP-3", "TYPE-2", "DER-10", "DER-11", "DER-12")
+@pytest.mark.usefixtures("database_url")
 async def test_a_group_shares_one_program(site, home):
     await site.operator.add_group("feeder", 70)
     manager = await site.join("manager", "aggregator")
@@ -92,6 +93,10 @@ async def test_a_group_shares_one_program(site, home):
     for bad, cause in [([volt_var], "no DERCurve"), ([curve(2, kind=12), volt_var], "curveType")]:
         with pytest.raises(TielineError, match=cause):
             await site.publish(*bad, to="feeder")
+    with pytest.raises(TielineError, match="excitation"):
+        await site.publish(curve(2, kind=13), to="feeder")
+    with pytest.raises(TielineError, match="vRef"):
+        await site.publish(curve(2, kind=0).replace("<xMul", "<vRef>1</vRef><xMul"), to="feeder")
     assert await site.sep2.programs() == []
     curve_href, href = await site.publish(curve(2), volt_var, to="feeder")
     assert await manager.status(href) == 404
@@ -130,6 +135,7 @@ async def test_consumption_blocks(site, home):
 
 
 @pytest.mark.rule("FILE-1", "FILE-4", "HTTP-19")
+@pytest.mark.usefixtures("database_url")
 async def test_software_download(site, home):
     other, content = await site.join("other"), random.Random(1).randbytes(700_000)
     href = await site.publish(firmware("1.10"), to="home", content=content)

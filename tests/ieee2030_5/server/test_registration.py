@@ -78,6 +78,7 @@ async def test_in_band(site, home):
 
 
 @pytest.mark.rule("CSIP-2", "EDEV-3", "EDEV-4", "LIST-5", "LIST-9", "AUS-6")
+@pytest.mark.usefixtures("database_url")
 async def test_an_aggregator(site, home):
     manager = await site.join("manager", "aggregator", profile="csip-aus")
     east, east_lfdi = await site.managed("east", "manager", 1)
@@ -101,6 +102,8 @@ async def test_an_aggregator(site, home):
     await manager.respond(control, 1, lfdi="02" * 20, expect=400)
     await manager.respond(control, 1, lfdi=east_lfdi)
     assert [reply.device for reply in await site.fleet.replies(sent.id)] == ["east"]
+    await site.head_end.core.callers.flush()
+    assert (await site.operator.device("east")).last_seen == site.clock.now()
     await site.sep2.set_access("east", "withdrawn")
     assert (await manager.status(east), len(await manager.items("/edev"))) == (404, 2)
     await manager.send("DELETE", west, None, 204)

@@ -63,6 +63,7 @@ async def test_demand_counts_each_flow_once(site, home):
 
 
 @pytest.mark.rule("MUP-2", "MUP-3", "MUP-4", "MUP-5", "MUP-6", "MUP-7", "MUP-9", "MTR-1", "MTR-3")
+@pytest.mark.usefixtures("database_url")
 async def test_a_mirror_appears_as_a_usage_point(site, home):
     mirror = await home.mirror(WATTS)
     for values in ([1, 2], [3, 4]):
@@ -225,3 +226,19 @@ async def test_the_connection_point(site, home):
         assert (await home.put(path, point(nmi), 400)).node["reasonCode"] == "1"
     plain = await site.join("plain", profile="csip")
     assert await plain.status(f"{plain.edev}/cp") == 404
+
+
+@pytest.mark.rule("CFG-2", "ED-2", "HTTP-13")
+async def test_a_configuration_is_kept_and_a_foreign_element_is_skipped(site):
+    home = await site.join("home", edition="2023")
+    rules = {"dstEndRule": "B40E2000", "dstOffset": 3600, "dstStartRule": "FFFFFFFF", "tzOffset": 0}
+    body = xml(
+        "Configuration",
+        'schemaVer="2.2"',
+        currentLocale="en",
+        TimeConfiguration=rules,
+        userDeviceName="x",
+    )
+    await home.put(f"{home.edev}/cfg", body.replace("<currentL", '<v:x xmlns:v="urn:v"/><currentL'))
+    (kept,) = (await home.get(f"{home.edev}/cfg")).all("TimeConfiguration")
+    assert {name: kept[name] for name in rules} == {name: str(v) for name, v in rules.items()}

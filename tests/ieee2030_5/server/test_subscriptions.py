@@ -50,6 +50,7 @@ async def test_a_list_notifies_of_changes_also_by_the_clock(site, home):
 
 
 @pytest.mark.rule("SUB-5", "SUB-11")
+@pytest.mark.usefixtures("database_url")
 async def test_subscribing_again_renews(site, home):
     inbox, log = await site.inbox(home), f"{home.edev}/lel"
     first = await home.subscribe(log, f"{inbox.url}/old")
@@ -69,13 +70,13 @@ async def test_subscribing_again_renews(site, home):
 
 @pytest.mark.rule("SUB-1", "SUB-12", "SEC-15")
 async def test_subscriptions_that_are_refused(site, home):
-    other, here = await site.join("other"), "https://127.0.0.1:9/"
+    other, here = await site.join("other"), (await site.inbox(home)).url
     band = {"attributeIdentifier": 0, "lowerThreshold": 0, "upperThreshold": 9}
     for resource, uri in [
         (f"{other.edev}/fsa", here),
         ("/nothing", here),
         ("/tm", here),
-        ("/edev", "http://127.0.0.1:9/"),
+        ("/edev", here.replace("https", "http")),
         ("/edev", "/relative"),
     ]:
         assert (await home.subscribe(resource, uri, expect=400)).node["reasonCode"] == "1"
@@ -138,6 +139,7 @@ async def test_an_unwanted_subscription_is_dropped(site, home, status, seconds):
 
 
 @pytest.mark.rule("SUB-7", "EDEV-4")
+@pytest.mark.usefixtures("database_url")
 async def test_the_end_of_a_subscription_is_told(site):
     manager = await site.join("manager", "aggregator")
     inbox = await site.inbox(manager)
@@ -176,3 +178,12 @@ async def test_spacing_and_lifetime(site, home):
     await home.subscribe(log, inbox.url, expect=204)
     assert await told(site, inbox, 99) == []
     assert [n["status"] for n in await told(site, inbox, 2)] == ["1"]
+
+
+@configured(limits={"objects_per_device": 2})
+async def test_an_aggregator_has_room_for_each_of_its_devices(site):
+    manager = await site.join("manager", "aggregator")
+    inbox, (east, _) = await site.inbox(manager), await site.managed("east", "manager", 1)
+    for resource in ("/edev", east, f"{east}/fsa", f"{east}/lel"):
+        await manager.subscribe(resource, inbox.url)
+    assert (await manager.subscribe("/derp", inbox.url, expect=400)).node["reasonCode"] == "2"

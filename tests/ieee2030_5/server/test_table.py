@@ -1,65 +1,21 @@
 """The standard's table of resources, and who may do what with each."""
 
 import csv
-from datetime import timedelta
 
 import pytest
 
-from gridcore.vocabulary import Level
 from tests.support.environment import shared
 from tests.support.sep2 import configured, xml
-from tests.support.sep2_content import publish_everything, report_everything, writable
+from tests.support.sep2_content import crawl, furnish, writable
 
 METHODS = ("GET", "HEAD", "PUT", "POST", "DELETE")
 # A subscriber hosts these, so no link leads to them.
 UNLINKED = {"NotificationList": "/ntfy", "Notification": "/ntfy/1"}
-RESPONSES = {
-    "Response": "DERControl",
-    "DERControlResponse": "DERControl",
-    "DrResponse": "EndDeviceControl",
-    "PriceResponse": "TimeTariffInterval",
-    "TextResponse": "TextMessage",
-    "FlowReservationResponseResponse": "FlowReservationResponse",
-}
 
 
-async def crawl(client):
-    """Every href that links lead to, with the name of its resource."""
-    found, waiting = {}, [("DeviceCapability", "/dcap")]
-    while waiting:
-        name, href = waiting.pop()
-        if href in found:
-            continue
-        if name in writable("") and await client.status(href) == 404:
-            continue  # linked, so that the device can PUT it
-        found[href] = name
-        node = await client.get(f"{href}?l=255")
-        assert node["@href"] == href
-        if name.endswith("List"):
-            assert int(node["@all"]) == int(node["@results"]) == len(node.items)
-            waiting += [(item.tag, item["@href"]) for item in node.items]
-            continue
-        if "/rsp/" in href:
-            found[href] = node.tag
-        for link, target in node.links().items():
-            waiting.append((link.tag.partition("}")[2].removesuffix("Link"), target))
-            if link.tag.endswith("ListLink"):
-                assert link.get("all") == (await client.get(target))["@all"], target
-    return found
-
-
-async def furnish(site, name, client, edev=None, lfdi=None):
-    await publish_everything(site, name)
-    await report_everything(client, edev, lfdi)
-    await site.fleet.dispatch(Level(1), to=name, duration=timedelta(hours=1))
-    found = await crawl(client)
-    for status, (root, kind) in enumerate(RESPONSES.items(), 1):
-        subject = await client.get(next(href for href in found if found[href] == kind))
-        await client.respond(subject, status, root, lfdi=lfdi)
-    return await crawl(client)
-
-
-@pytest.mark.rule("HTTP-2", "HTTP-3", "HTTP-5", "HTTP-6", "HTTP-7", "HTTP-8", "HTTP-15", "DCAP-1")
+@pytest.mark.rule(
+    "HTTP-1", "HTTP-2", "HTTP-3", "HTTP-5", "HTTP-6", "HTTP-7", "HTTP-8", "HTTP-15", "DCAP-1"
+)
 @pytest.mark.rule("LIST-1", "LIST-3", "LIST-4", "LIST-5", "LIST-8", "EDEV-5", "NET-1", "RSP-4")
 @pytest.mark.rule("MTR-1", "PRICE-1", "BILL-1", "ED-3", "ED-4", "ED-5", "ED-7", "ED-8", "TYPE-8")
 @pytest.mark.parametrize("edition", ["2018", "2023"])
