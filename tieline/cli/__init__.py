@@ -22,6 +22,8 @@ _COMMANDS = {
     "groups": ("groups", "List groups, add one, or move devices."),
     "programs": ("programs", "IEEE 2030.5 programs, poll rates and access."),
     "sep2": ("sep2", "Publish IEEE 2030.5 resources, or be a client."),
+    "openadr": ("openadr", "Publish OpenADR events, request reports, see opts."),
+    "ven": ("ven", "Run an OpenADR VEN, against anyone's VTN."),
     "defaults": ("defaults", "Set the limits that hold when no event does."),
     "readings": ("readings", "Print a device's meter readings."),
     "handlers": ("handlers", "See and retry the facts on which a handler kept failing."),
