@@ -125,7 +125,9 @@ def _actions(event: Event, signal: Signal) -> list[Action]:
         case "LOAD_DISPATCH", "setpoint", "powerReal":
             if signal.id == "export-limit":
                 return [ExportLimit(0.0 - value) for value in values]
-            return [*map(ImportLimit if signal.id == "import-limit" else Setpoint, values)]
+            if signal.id == "import-limit":
+                return [ImportLimit(value) for value in values]
+            return [Setpoint(value) for value in values]
         case "LOAD_DISPATCH", "setpoint", "powerReactive":
             return [ReactiveSetpoint(value) for value in values]
         case "x-POWER_FACTOR", "setpoint", _:

@@ -48,8 +48,8 @@ class Connection:
     ) -> None:
         try:
             self._url = urlsplit(url)
-            valid = self._url.scheme in ("https", "xmpp") and self._url.hostname
-            valid = valid and self._url.port != 0
+            valid = self._url.scheme in ("https", "xmpp") and self._url.port != 0
+            valid = valid and bool(self._url.hostname)
         except ValueError:
             valid = False
         if not valid:

@@ -1,5 +1,6 @@
 """Events that the operator writes out in full, rather than as a dispatch."""
 
+from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
 from functools import lru_cache
@@ -28,6 +29,15 @@ class Published(msgspec.Struct, frozen=True):
     event: Event
     replies: dict[str, Reply | None]
     unreached: dict[str, str] = {}
+
+    def tally(self) -> Counter[str]:
+        return Counter(reply.status if reply else "no reply" for reply in self.replies.values())
+
+    def as_data(self) -> dict[str, object]:
+        """For JSON, with the fields that an Event leaves out when they have their defaults."""
+        event = self.event
+        summary = {"id": event.id, "modification": event.modification, "status": event.status}
+        return summary | msgspec.structs.asdict(self)
 
 
 @lru_cache(16)

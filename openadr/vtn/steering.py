@@ -1,6 +1,6 @@
 """What an operator can ask of the VTN beyond the fleet's vocabulary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from msgspec import Struct
@@ -61,6 +61,15 @@ class Steering:
         """Replace the published event with this ID. The modification number is counted here."""
         return await self._store.write(lambda tx: publishing.modify(tx, event))
 
+    async def publish_all(self, events: Sequence[Event], to: str | None = None) -> list[Published]:
+        """All or none."""
+        return await self._store.write(
+            lambda tx: [publishing.publish(tx, event, to, self._context) for event in events]
+        )
+
+    async def modify_all(self, events: Sequence[Event]) -> list[Published]:
+        return await self._store.write(lambda tx: [publishing.modify(tx, e) for e in events])
+
     async def cancel(self, event_id: str) -> Published:
         return await self._store.write(lambda tx: publishing.cancel(tx, event_id))
 
@@ -75,6 +84,9 @@ class Steering:
             return [_view(db, d) for d in registry.audience_of(db, group) if d.kind == "ven"]
 
         return await self._store.read(views)
+
+    async def ven(self, name: str) -> VenView:
+        return await self._store.read(lambda db: _view(db, registry.named(db, name)))
 
     async def _with(self, name: str, work: Callable[[Transaction, Device, Registration], T]) -> T:
         def run(tx: Transaction) -> T:

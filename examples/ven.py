@@ -1,0 +1,28 @@
+"""A 4.5 kW water heater as a VEN. Run it as: python examples/ven.py IDENTITY-FOLDER"""
+
+import asyncio
+import sys
+
+from openadr import Event
+from openadr.ven import Ven
+
+paused_by: set[str] = set()
+
+
+def on_event(event: Event) -> bool:
+    """Called when an event arrives, changes, begins or ends. False opts out."""
+    if (level := event.signal("SIMPLE")) is None:
+        return False
+    if level.current:  # None outside the event, and 0 for normal running
+        paused_by.add(event.id)
+    else:
+        paused_by.discard(event.id)
+    print(f"{event.id} is {event.status}; heater {'off' if paused_by else 'on'}", flush=True)
+    return True
+
+
+def read_power() -> float:
+    return 0 if paused_by else 4500
+
+
+asyncio.run(Ven(sys.argv[1], on_event, read_power, state=f"{sys.argv[1]}/ven.db").run())
