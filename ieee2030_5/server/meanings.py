@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
@@ -34,6 +35,7 @@ _PREMISES, _DER = 1 << 1, 1 << 3
 _PARTS = ((1 << 2, "ev"), (_DER, "der"), (1 << 6, "submeter"))
 _REGISTERS, _LEVELS = (3, 9), (6, 12)  # accumulationBehaviour
 _AVERAGE, _REVERSE = 2, 19
+_NAMED = re.compile(r"(.+) \[(.*)\]")  # a quantity that has no uom, and its unit
 LAST_SECOND = 253_370_764_800  # the start of the year 9999
 
 
@@ -79,14 +81,16 @@ def _meaning(mirror: m.MirrorUsagePoint, kind: m.ReadingType, edition: str) -> M
 def meanings(mirror: m.MirrorUsagePoint, edition: str) -> dict[bytes, Meaning]:
     """By mRID. Of series that would pass for one another, an average keeps the plain name."""
     typed = [
-        (meter.mrid, meter.reading_type)
+        (meter.mrid, meter.reading_type, _NAMED.fullmatch(meter.description or ""))
         for meter in mirror.mirror_meter_reading
         if meter.reading_type
     ]
     typed.sort(key=lambda pair: pair[1].data_qualifier != _AVERAGE)
     found, taken = {}, set()
-    for mrid, kind in typed:
+    for mrid, kind, named in typed:
         meaning = _meaning(mirror, kind, edition)
+        if named and not kind.uom and named[1] not in UNITS:
+            meaning = meaning._replace(quantity=named[1], unit=named[2])
         if meaning[:4] in taken:
             meaning = meaning._replace(
                 quantity=f"{meaning.quantity}_other", channel=mrid.hex().upper()

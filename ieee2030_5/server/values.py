@@ -1,14 +1,23 @@
-"""Numbers, text and identifiers in the forms that the schema wants."""
+"""The values that only the server makes, beside those that it shares with the client."""
 
-import hashlib
 import re
-from collections.abc import Callable
-from decimal import Decimal
-from typing import Any
 
-_INT16 = 2**15 - 1
+from ieee2030_5.values import amount, bits, digest, exact, scaled, text, times_ten
+
+__all__ = [
+    "INT32",
+    "amount",
+    "bits",
+    "currency_number",
+    "digest",
+    "exact",
+    "scaled",
+    "text",
+    "times_ten",
+    "token",
+]
+
 INT32 = 2**31 - 1
-_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 _ISO_4217 = """
 AED 784 ARS 32 AUD 36 BDT 50 BGN 975 BRL 986 CAD 124 CHF 756 CLP 152 CNY 156 COP 170 CRC 188
@@ -23,43 +32,6 @@ _NO_CURRENCY = 999
 def currency_number(code: str) -> int:
     found = re.search(rf"{code} (\d+)", _ISO_4217)
     return int(found[1]) if found else _NO_CURRENCY
-
-
-def times_ten(value: float, exponent: int) -> float:
-    # Dividing keeps -23456 at one decimal exact to the last digit; multiplying by 0.1 does not.
-    return float(value * 10**exponent if exponent >= 0 else value / 10**-exponent)
-
-
-def amount(quantity: Any) -> float | None:
-    """The plain value of anything with a `value` and a `multiplier`."""
-    return None if quantity is None else times_ten(quantity.value, quantity.multiplier)
-
-
-def exact(quantity: Any) -> Decimal:
-    return Decimal(quantity.value).scaleb(quantity.multiplier)
-
-
-def scaled(
-    value: float, most: int = _INT16, rounding: Callable[[float], int] = round
-) -> dict[str, int]:
-    """The `value` and the least `multiplier` with which it fits."""
-    multiplier = 0
-    while abs(number := rounding(value / 10**multiplier)) > most:
-        multiplier += 1
-    return {"multiplier": multiplier, "value": number}
-
-
-def bits(bitmap: bytes | None) -> int:
-    return int.from_bytes(bitmap or b"")
-
-
-def text(value: str, octets: int = 32) -> str:
-    """As much of a text as XML can carry in a StringN."""
-    return _NOT_XML.sub("", value).encode()[:octets].decode(errors="ignore")
-
-
-def digest(*parts: object) -> bytes:
-    return hashlib.sha256(repr(parts).encode()).digest()
 
 
 def token(*parts: object) -> str:

@@ -51,10 +51,11 @@ def _rated(view: View, place: Place, _model: Any) -> None:
         return getattr(settings, f"set_{name}", None) or getattr(ratings, f"rtg_{name}", None)
 
     factors = filter(None, (limit("min_pf_over_excited"), limit("min_pf_under_excited")))
+    is_load = ratings and not (ratings.type or values.bits(ratings.modes_supported))
     _record(
         view,
         place,
-        kind=_KINDS.get(ratings.type) if ratings else None,
+        kind="load" if is_load else _KINDS.get(ratings.type) if ratings else None,
         min_power_factor=max(
             (values.times_ten(f.displacement, f.multiplier) for f in factors), default=None
         ),

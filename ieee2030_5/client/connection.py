@@ -1,0 +1,282 @@
+"""Typed requests to one server, over a pool of connections that stay open."""
+
+import dataclasses
+import logging
+from collections.abc import Mapping
+from functools import cache, lru_cache
+from typing import Any, NamedTuple, Self, TypeVar
+from urllib.parse import urljoin, urlsplit
+
+import aiohttp
+
+from gridcore.binding import MessageError, Model
+from gridcore.errors import TielineError
+from gridcore.identity import Identity
+from gridcore.tls import SEP2, explain, sep2_client_context
+from ieee2030_5 import codec
+from ieee2030_5 import model as m
+from ieee2030_5.client.settings import ClientSettings
+from ieee2030_5.client.trust import check_host_names
+
+log = logging.getLogger(__name__)
+
+M = TypeVar("M", bound=Model)
+Pages = dict[str, tuple[bytes, Any]]  # by URL, the bytes of the last answer and their model
+
+_MEDIA = {"xml": "application/sep+xml", "exi": "application/sep-exi"}
+_LARGEST_ANSWER = 16 * 1024 * 1024
+_PAGE = 255  # the most that every server's `l` can hold
+_MOST_PAGES = 10_000
+_MOST_REDIRECTS = 5
+_KEEP_ALIVE = 950.0  # outlasts the default poll rate
+
+resolve = lru_cache(4096)(urljoin)
+
+
+class RequestError(TielineError):
+    """`status` is None if the server gave no answer."""
+
+    def __init__(self, message: str, status: int | None = None, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.status = status
+        self.retry_after = retry_after
+
+    @property
+    def is_outage(self) -> bool:
+        """Whether other requests would now fail too."""
+        return self.status in (None, 429) or self.retry_after > 0
+
+
+class Answer(NamedTuple):
+    url: str
+    status: int
+    headers: Mapping[str, str]
+    body: bytes
+
+
+@cache
+def _item_field(cls: Any) -> str | None:
+    wanted = cls.__name__.removesuffix("List").lower()
+    names = (field.name for field in dataclasses.fields(cls))
+    found = (name for name in names if name.replace("_", "") == wanted)
+    return next(found, None) if cls.__name__.endswith("List") else None
+
+
+def items_of(listing: Any) -> list[Any]:
+    """The items of any list resource; none for None."""
+    field = listing and _item_field(listing.__class__)
+    return getattr(listing, field) if field else []
+
+
+def _with_query(url: str, query: str) -> str:
+    return f"{url}{'&' if '?' in url else '?'}{query}"
+
+
+class Connection:
+    """`edition` and `profile` are those that were set, or else those that the server uses."""
+
+    def __init__(
+        self, identity: Identity, url: str | None = None, settings: ClientSettings | None = None
+    ) -> None:
+        self.url = url = url or identity.url or ""
+        try:
+            parts = urlsplit(url)
+            valid = parts.scheme in ("https", "http") and parts.hostname and parts.port != 0
+        except ValueError:
+            valid = False
+        if not valid:
+            raise TielineError(f"{url!r} is not a server's URL, such as https://host:8443/dcap")
+        self.settings = settings = settings or ClientSettings()
+        self.edition: str = settings.edition or "2018"
+        self.profile = settings.profile
+        self.moves = 0  # counts answers of 301, after which links must be read again
+        self.named_hosts: set[str] = set()
+        self._identity = identity
+        self._session: aiohttp.ClientSession | None = None
+
+    async def __aenter__(self) -> Self:
+        self.open()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def open(self) -> None:
+        settings = self.settings
+        tls = sep2_client_context(self._identity, lfdi=settings.server_lfdi)
+        if settings.server_lfdi is None:
+            check_host_names(tls, self.named_hosts)
+        self._session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(
+                ssl=tls, limit=settings.connections, keepalive_timeout=_KEEP_ALIVE
+            ),
+            timeout=aiohttp.ClientTimeout(total=settings.timeout),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            headers={"Accept": self._media(settings.edition), "Accept-Encoding": "identity"},
+        )
+
+    async def close(self) -> None:
+        if self._session is not None:
+            await self._session.close()
+
+    def _media(self, edition: str | None) -> str:
+        level = f"; level=+S{codec.EDITIONS.index(edition) + 1}" if edition else ""
+        return _MEDIA[self.settings.encoding] + level
+
+    def locate(self, target: m.Link | str, base: str | None = None) -> str:
+        href = target if isinstance(target, str) else target.href
+        try:
+            return resolve(base or self.url, href)
+        except ValueError:
+            raise RequestError(f"{href!r} is not a URL", 400) from None
+
+    async def request(
+        self,
+        method: str,
+        url: str,
+        body: bytes | None = None,
+        headers: Mapping[str, str] | None = None,
+        *,
+        public: bool = False,
+    ) -> Answer:
+        """Follows redirects, and raises RequestError unless the answer is a success.
+
+        Only what is `public` may leave TLS.
+        """
+        for _ in range(_MOST_REDIRECTS):
+            if not (public or url.startswith("https:") or self.url.startswith("http:")):
+                raise RequestError(f"{url} is not followed, as it leads out of TLS", 400)
+            answer = await self._exchange(method, url, body, headers)
+            if answer.status < 300:
+                return answer
+            if answer.status not in (301, 302, 307, 308) or "Location" not in answer.headers:
+                raise self._refusal(method, answer)
+            self.moves += answer.status in (301, 308)
+            url = self.locate(answer.headers["Location"], url)
+        raise RequestError(f"{method} {url} is redirected without end", answer.status)
+
+    async def _exchange(
+        self, method: str, url: str, body: bytes | None, headers: Mapping[str, str] | None
+    ) -> Answer:
+        if self._session is None:
+            raise TielineError("the client is not started; use it in `async with`")
+        try:
+            async with self._session.request(
+                method, url, data=body, headers=headers, allow_redirects=False
+            ) as answer:
+                received = bytearray()
+                while chunk := await answer.content.readany():
+                    received += chunk
+                    if len(received) > _LARGEST_ANSWER:
+                        raise RequestError(f"{url} sent over {_LARGEST_ANSWER} bytes", 413)
+        except (aiohttp.ClientSSLError, aiohttp.ClientConnectorCertificateError) as error:
+            cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
+            raise RequestError(f"{url}: {explain(cause, SEP2, 'server')}") from error
+        except (aiohttp.InvalidURL, aiohttp.NonHttpUrlClientError) as error:
+            raise RequestError(f"{url!r} is not a URL that can be called", 400) from error
+        except (aiohttp.ClientError, OSError, TimeoutError) as error:
+            cause = getattr(error, "strerror", None) or str(error) or "no answer in time"
+            raise RequestError(f"{url} cannot be reached: {cause}") from error
+        return Answer(url, answer.status, answer.headers, bytes(received))
+
+    def _refusal(self, method: str, answer: Answer) -> RequestError:
+        wait, said = answer.headers.get("Retry-After", ""), answer.headers.get("Tieline-Reason")
+        seconds = int(wait[:9]) if wait.isascii() and wait.isdigit() else 0
+        try:
+            error = self.decode(answer.body, answer.headers, m.Error).model
+            seconds = seconds or error.max_retry_duration or 0
+            said = said or f"reasonCode {error.reason_code}"
+        except MessageError:
+            pass  # the status says enough
+        text = f"{method} {answer.url} got {answer.status}" + (f": {said}" if said else "")
+        return RequestError(text, answer.status, seconds)
+
+    def decode(self, body: bytes, headers: Mapping[str, str], expect: type[M]) -> codec.Message[M]:
+        is_exi = "sep-exi" in headers.get("Content-Type", "").lower()
+        encoding: codec.Encoding = "exi" if is_exi else "xml"
+        return codec.read(body, expect=expect, edition=self.settings.edition, encoding=encoding)
+
+    async def _page(self, url: str, expect: type[M], known: Pages, seen: Pages) -> M | None:
+        answer = await self.request("GET", url)
+        if not answer.body.strip():
+            return None
+        if url in known and known[url][0] == answer.body:
+            model: M = known[url][1]
+        else:
+            try:
+                message = self.decode(answer.body, answer.headers, expect)
+            except MessageError as error:
+                raise RequestError(f"{url} is refused: {error}", answer.status) from error
+            for warning in message.warnings:
+                log.warning("%s: %s", url, warning)
+            model = message.model
+            if isinstance(model, m.DeviceCapability):
+                self.edition = self.settings.edition or message.edition
+            self.profile = self.settings.profile or message.profile or self.profile
+            if urlsplit(answer.url)[:2] != urlsplit(self.url)[:2]:
+                _anchor(model, answer.url)
+        seen[url] = answer.body, model
+        return model
+
+    async def get(
+        self, target: m.Link | str, expect: type[M], *, known: Pages | None = None
+    ) -> M | None:
+        """A resource, or None if the answer is empty. A list comes whole, page by page.
+
+        `known` remembers the answers, so that bytes that are as before are not parsed again.
+        """
+        url, before, seen = self.locate(target), known or {}, Pages()
+        if (field := _item_field(expect)) is None:  # type: ignore[arg-type]
+            found: Any = await self._page(url, expect, before, seen)
+        else:
+            found = await self._page(_with_query(url, f"l={_PAGE}"), expect, before, seen)
+            if found is not None and len(items := [*items_of(found)]) < found.all:
+                # Its `all` may count items that we cannot see, so an empty page ends it too.
+                more, total = items, found.all
+                while more and len(items) < total and len(seen) < _MOST_PAGES:
+                    query = _with_query(url, f"s={len(items)}&l={_PAGE}")
+                    page: Any = await self._page(query, expect, before, seen)
+                    if page is not None and (page.all != total or items_of(page) == more):
+                        raise RequestError(f"{url} does not page steadily; read it again", 409)
+                    more = items_of(page)
+                    items += more
+                found = dataclasses.replace(found, results=len(items), **{field: items})
+        if known is not None:
+            known.clear()
+            known.update(seen)
+        model: M | None = found
+        return model
+
+    async def read(self, target: m.Link | str) -> Model | None:
+        """Whatever is there. A list comes whole, unless the URL has a query of its own."""
+        url = self.locate(target)
+        found = await self._page(url, Model, {}, {})
+        is_list = isinstance(found, m.List | m.SubscribableList)
+        return await self.get(url, type(found)) if found and is_list and "?" not in url else found
+
+    async def items(self, link: m.Link | None) -> list[Any]:
+        """The items of a linked list; none if there is no link."""
+        return items_of(await self.read(link)) if link else []
+
+    async def send(self, method: str, target: m.Link | str, model: Model) -> str | None:
+        """PUT or POST, and return the Location, if the server names one."""
+        encoding = self.settings.encoding
+        body = codec.write(model, self.edition, self.profile, encoding=encoding)
+        media = self._media(self.edition if encoding == "exi" else self.settings.edition)
+        answer = await self.request(method, self.locate(target), body, {"Content-Type": media})
+        location = answer.headers.get("Location")
+        return self.locate(location, answer.url) if location else None
+
+    async def delete(self, target: m.Link | str) -> None:
+        await self.request("DELETE", self.locate(target))
+
+
+def _anchor(model: Any, base: str) -> None:
+    """Make the links of a resource from another server absolute, so that they lead there."""
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if field.name in ("href", "reply_to", "file_uri") and value and "//" not in value:
+            setattr(model, field.name, resolve(base, value))
+        for part in value if isinstance(value, list) else [value]:
+            if isinstance(part, Model):
+                _anchor(part, base)

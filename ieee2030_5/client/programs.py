@@ -1,0 +1,194 @@
+"""From a device's assignments to its programs and their events, by links alone."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from ieee2030_5 import model as m
+from ieee2030_5.client.connection import items_of
+from ieee2030_5.client.poller import Poller, Watched
+from ieee2030_5.client.settings import FunctionSet
+
+_IMMUTABLE = "once"
+
+
+@dataclass(frozen=True, slots=True)
+class Program:
+    """A source of events. Each RateComponent of a tariff is one."""
+
+    key: str
+    primacy: int = 0
+    resource: Any = None  # the DERProgram, DemandResponseProgram, TariffProfile...
+    assignment: str | None = None  # the description of the FunctionSetAssignments
+    rate: m.RateComponent | None = None
+    unit: m.ReadingType | None = None
+    default: m.DefaultDERControl | None = None
+    curves: dict[str, m.DERCurve] = field(default_factory=dict)  # the default's, by mode
+    skew: int = 0  # how far its Time is ahead of the server's
+
+
+@dataclass(frozen=True, slots=True)
+class Listed:
+    """An event, with what its links lead to."""
+
+    event: Any
+    program: Program
+    blocks: list[m.ConsumptionTariffInterval] = field(default_factory=list)
+    curves: dict[str, m.DERCurve] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Survey:
+    """What one round found. What it could not read proves nothing."""
+
+    programs: dict[str, Program] = field(default_factory=dict)
+    events: list[Listed] = field(default_factory=list)
+    unread: set[str] = field(default_factory=set)  # programs whose events may be missing
+    no_default: set[str] = field(default_factory=set)  # those whose default could not be read
+    whole: bool = True  # whether every list of programs was read
+    statements: list[Statement] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
+class Statement:
+    """One period of a customer's billing, verified or projected."""
+
+    account: m.CustomerAccount
+    agreement: m.CustomerAgreement
+    final: bool
+    unit: m.ReadingType | None
+    period: m.DateTimeInterval
+    readings: list[m.BillingReading]
+
+
+def modes_of(base: m.DERControlBase) -> Iterator[tuple[str, Any]]:
+    for part in fields(base):
+        if part.name.startswith("op_mod") and (value := getattr(base, part.name)) is not None:
+            yield part.name, value
+
+
+class Surveyor:
+    """Makes one Survey. `offset` is that of the server's own time."""
+
+    def __init__(self, poller: Poller, follow: Collection[FunctionSet], offset: float) -> None:
+        self._poller, self._follow, self._offset = poller, follow, offset
+        self._read = poller.read
+        self._found = Survey()
+
+    async def survey(self, device: m.EndDevice, root: m.DeviceCapability, rate: float) -> Survey:
+        link = device.function_set_assignments_list_link
+        assigned = await self._read(link, m.FunctionSetAssignmentsList, rate)
+        # An assignment replaces the public programs, which are for a device that has none.
+        for one in self._listing(assigned) if link else [root]:
+            await self._assignment(one, assigned.rate)
+        if "reservation" in self._follow:
+            grants = device.flow_reservation_response_list_link
+            await self._events(Program("reservations"), grants, m.FlowReservationResponseList, rate)
+        return self._found
+
+    def _listing(self, watched: Watched) -> list[Any]:
+        self._found.whole &= watched.error is None
+        return items_of(watched.model)
+
+    async def _assignment(self, links: m.FunctionSetAssignmentsBase, above: float) -> None:
+        await self._read(links.time_link, m.Time)
+        url = links.time_link and self._poller.connection.locate(links.time_link)
+        time = self._poller.times.get(url or "")
+        shared: dict[str, Any] = {
+            "assignment": getattr(links, "description", None),
+            "skew": round(time.offset - self._offset) if time else 0,
+        }
+        for name, link, kind, visit in (
+            ("der", links.der_program_list_link, "DERProgramList", self._der),
+            (
+                "load",
+                links.demand_response_program_list_link,
+                "DemandResponseProgramList",
+                self._dr,
+            ),
+            ("price", links.tariff_profile_list_link, "TariffProfileList", self._tariff),
+            ("message", links.messaging_program_list_link, "MessagingProgramList", self._texts),
+            ("bill", links.customer_account_list_link, "CustomerAccountList", self._account),
+        ):
+            if link and name in self._follow:
+                programs = await self._read(link, getattr(m, kind), above)
+                for one in self._listing(programs):
+                    own = {"key": f"{name} {one.mrid.hex()}", "resource": one}
+                    own["primacy"] = getattr(one, "primacy", 0)
+                    if own["key"] not in self._found.programs:
+                        await visit(one, shared | own, programs.rate)
+
+    async def _curves(self, control: Any, rate: float) -> dict[str, m.DERCurve] | None:
+        """None if one of them cannot be read, as the control then means nothing."""
+        curves = {}
+        for mode, link in modes_of(control.der_control_base):
+            if isinstance(link, m.DERCurveLink):
+                curves[mode] = (await self._read(link, m.DERCurve, rate)).model
+        return curves if all(curves.values()) else None
+
+    async def _der(self, one: m.DERProgram, known: dict[str, Any], rate: float) -> None:
+        watched = await self._read(one.default_der_control_link, m.DefaultDERControl, rate)
+        gone = watched.error is not None and watched.error.status == 404
+        default = None if gone else watched.model
+        curves = await self._curves(default, rate) if default else {}
+        if curves is None or (watched.error and not gone):
+            self._found.no_default.add(known["key"])
+        program = Program(**known, default=None if curves is None else default, curves=curves or {})
+        await self._events(program, one.der_control_list_link, m.DERControlList, rate)
+
+    async def _dr(self, one: m.DemandResponseProgram, known: dict[str, Any], rate: float) -> None:
+        link = one.end_device_control_list_link
+        await self._events(Program(**known), link, m.EndDeviceControlList, rate)
+
+    async def _texts(self, one: m.MessagingProgram, known: dict[str, Any], rate: float) -> None:
+        await self._events(Program(**known), one.text_message_list_link, m.TextMessageList, rate)
+
+    async def _tariff(self, one: m.TariffProfile, known: dict[str, Any], rate: float) -> None:
+        components = await self._read(one.rate_component_list_link, m.RateComponentList, rate)
+        for part in self._listing(components):
+            version = one.version, part.version
+            unit = await self._read(part.reading_type_link, m.ReadingType, rate, version)
+            if unit.error:
+                self._found.whole = False
+                continue
+            own = known | {"key": f"{known['key']} {part.mrid.hex()}"}
+            program = Program(**own, rate=part, unit=unit.model)
+            link = part.time_tariff_interval_list_link
+            await self._events(program, link, m.TimeTariffIntervalList, rate)
+
+    async def _events(self, program: Program, link: Any, kind: type[Any], rate: float) -> None:
+        found, listing = self._found, await self._read(link, kind, rate)
+        found.programs[program.key] = program
+        if listing.error:
+            found.unread.add(program.key)
+        for event in items_of(listing.model):
+            curves = await self._curves(event, rate) if kind is m.DERControlList else {}
+            prices = getattr(event, "consumption_tariff_interval_list_link", None)
+            blocks = await self._read(prices, m.ConsumptionTariffIntervalList, rate, _IMMUTABLE)
+            if curves is None or blocks.error:
+                found.unread.add(program.key)
+                if event.event_status.current_status < 2:  # a cancellation needs neither
+                    continue
+            found.events.append(Listed(event, program, items_of(blocks.model), curves or {}))
+
+    async def _account(self, one: m.CustomerAccount, _known: object, rate: float) -> None:
+        async def items(link: Any, kind: type[Any]) -> list[Any]:
+            return items_of((await self._read(link, kind, rate)).model)
+
+        for terms in await items(one.customer_agreement_list_link, m.CustomerAgreementList):
+            projected = await items(terms.projection_reading_list_link, m.ProjectionReadingList)
+            verified = await items(terms.historical_reading_list_link, m.HistoricalReadingList)
+            for series in projected + verified:
+                final = isinstance(series, m.HistoricalReading)
+                unit = await self._read(series.reading_type_link, m.ReadingType, rate, _IMMUTABLE)
+                link = series.billing_reading_set_list_link
+                for period in reversed(await items(link, m.BillingReadingSetList)):
+                    link = period.billing_reading_list_link
+                    version = period.version, link and link.all
+                    lines = await self._read(link, m.BillingReadingList, rate, version)
+                    if (readings := items_of(lines.model)) and not unit.error:
+                        self._found.statements.append(
+                            Statement(one, terms, final, unit.model, period.time_period, readings)
+                        )

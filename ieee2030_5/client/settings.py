@@ -1,0 +1,26 @@
+"""What a client can be told about itself and its server."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+FunctionSet = Literal["der", "load", "price", "message", "reservation", "bill"]
+EVENT_SETS: frozenset[FunctionSet] = frozenset({"der", "load", "price", "message", "reservation"})
+
+
+class ClientSettings(Struct, frozen=True, kw_only=True):
+    encoding: Literal["xml", "exi"] = "xml"
+    edition: Literal["2018", "2023"] | None = None  # None: the one that the server answers in
+    profile: str | None = None  # None: the CSIP-AUS version that the server uses, if any
+    follow: frozenset[FunctionSet] = EVENT_SETS
+    category: int | None = None  # deviceCategory bits; None acts on every event
+    aggregator: bool = False
+    register: bool = True  # POST an EndDevice if the server lists none for this device
+    listen: tuple[str, int] | None = None  # subscribe, and take notifications on this address
+    notify_url: str | None = None  # how the server reaches that listener, if by another name
+    server_lfdi: bytes | None = None  # accept only this server, whatever its host name
+    trust_counts: bool = False  # do not read a list whose link says that it is empty
+    other_program_status: Literal[7, 14] = 7  # for an event that another program's supersedes
+    pen: int = 32473  # ends our mRIDs; this is RFC 5612's number for examples
+    timeout: float = 30.0
+    connections: int = 8

@@ -1,0 +1,231 @@
+"""Between the fleet's vocabulary and the standard's resources, from the device's side. No I/O."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from typing import Any, Literal
+
+from gridcore import vocabulary as words
+from ieee2030_5 import model as m
+from ieee2030_5.client.effective import mode_bits
+from ieee2030_5.client.programs import Listed, Statement, modes_of
+from ieee2030_5.values import amount, bits, scaled, text, times_ten
+
+_INT48, _UINT16 = 2**47 - 1, 0xFFFF
+_LAST_SECOND = 253_370_764_800
+_CHARGES: dict[int | None, Literal["rebate", "auxiliary", "demand", "tax"]] = {
+    1: "rebate",
+    2: "auxiliary",
+    3: "demand",
+    4: "tax",
+}
+_DER_TYPES: dict[str | None, int] = {"virtual": 1, "generator": 4, "storage": 80}
+_FOLLOWED = ("max_lim_w", "fixed_w", "target_w", "target_var", "fixed_pf_inject_w")
+_LIMITS = {
+    "max_charge_watts": ("max_charge_rate_w", "ActivePower"),
+    "max_discharge_watts": ("max_discharge_rate_w", "ActivePower"),
+    "max_var": ("max_var", "ReactivePower"),
+    "max_va": ("max_va", "ApparentPower"),
+    "capacity_wh": ("max_wh", "WattHour"),
+}
+
+
+def moment(seconds: float) -> datetime:
+    return datetime.fromtimestamp(min(max(seconds, 0), _LAST_SECOND), UTC)
+
+
+def _span(interval: m.DateTimeInterval) -> dict[str, Any]:
+    return {"start": moment(interval.start), "end": moment(interval.start + interval.duration)}
+
+
+def _fine(value: float, most: int = 2**15 - 1) -> dict[str, int]:
+    """With a decimal where there is one, and room for it."""
+    if value != round(value) and abs(value) * 10 <= most:
+        return {"multiplier": -1, "value": round(value * 10)}
+    return scaled(value, most)
+
+
+def names_of(listed: Listed) -> tuple[str | None, str | None]:
+    """An event's program and resource.
+
+    A description names a resource only in a Tieline dispatch, whose href repeats its mRID.
+    """
+    event, title = listed.event, getattr(listed.program.resource, "description", None)
+    dispatched = (event.href or "").endswith(f"/{bits(event.mrid[:6])}-{bits(event.mrid[10:12])}")
+    resource = event.description if dispatched else None
+    return None if title in (listed.program.assignment, resource) else title, resource
+
+
+def scope_of(listed: Listed) -> object:
+    """The parts of a site take their orders side by side, and so do named tariffs."""
+    program, resource = names_of(listed)
+    return resource, program if listed.program.rate else None
+
+
+def _der_action(mode: str, value: Any, rating: float | None) -> words.Action | None:
+    if getattr(value, "disabled", False):
+        return None
+    match mode.removeprefix("op_mod_"):
+        case "exp_lim_w" | "max_lim_w_inject":
+            return words.ExportLimit(max(0.0, amount(value) or 0.0))
+        case "imp_lim_w" | "max_lim_w_absorb":
+            return words.ImportLimit(max(0.0, amount(value) or 0.0))
+        case "target_w":
+            return words.Setpoint(0.0 - (amount(value) or 0.0))
+        case "target_var":
+            return words.ReactiveSetpoint(0.0 - (amount(value) or 0.0))
+        case "fixed_pf_inject_w" if (
+            0 < (pf := times_ten(value.displacement, value.multiplier)) <= 1
+        ):
+            return words.PowerFactor(pf, value.excitation)
+        case "max_lim_w" | "fixed_w" as name if rating or not getattr(value, "value", value):
+            watts = getattr(value, "value", value) * (rating or 0.0) / 10_000
+            return words.ExportLimit(watts) if name == "max_lim_w" else words.Setpoint(0.0 - watts)
+    return None
+
+
+def _der_actions(base: m.DERControlBase, rating: float | None) -> dict[str, words.Action]:
+    actions = {mode: _der_action(mode, value, rating) for mode, value in modes_of(base)}
+    return {mode: action for mode, action in actions.items() if action}
+
+
+def actions_of(listed: Listed, rating: float | None) -> dict[str, words.Action]:
+    """By the mode that says it, whatever the vocabulary has a word for."""
+    event, program = listed.event, listed.program
+    if isinstance(event, m.DERControl):
+        return _der_actions(event.der_control_base, rating)
+    if isinstance(event, m.EndDeviceControl) and not event.load_shift_forward:
+        factors = {0: 3_600_000 / max(1, event.interval.duration), 1: 1000.0, 2: 1.0}
+        if (target := event.target_reduction) and target.type in factors:
+            return {"load": words.ImportLimit(target.value * factors[target.type])}
+        if event.duty_cycle:
+            level = math.ceil((100 - event.duty_cycle.normal_value) / 25)
+            return {"load": words.Level(min(3, max(0, level)))}
+    priced = [block for block in listed.blocks if block.price is not None]
+    if priced and (unit := program.unit) and unit.uom == 72 and unit.flow_direction != 19:
+        price = min(priced, key=lambda block: block.start_value).price or 0
+        exponent = program.resource.price_power_of_ten_multiplier or 0
+        per_kwh = Decimal(price).scaleb(exponent + 3 - (unit.power_of_ten_multiplier or 0))
+        peak = event.tou_tier >= max(2, unit.number_of_tou_tiers or 0)
+        return {"price": words.Price(Decimal(f"{per_kwh.normalize():f}"), peak)}
+    return {}
+
+
+def limits_of(base: m.DERControlBase, rating: float | None) -> words.Limits:
+    actions = _der_actions(base, rating).values()
+    exports = [one.watts for one in actions if isinstance(one, words.ExportLimit)]
+    imports = [one.watts for one in actions if isinstance(one, words.ImportLimit)]
+    return words.Limits(
+        export_watts=min(exports, default=None), import_watts=min(imports, default=None)
+    )
+
+
+def applied(watts: float) -> m.AppliedTargetReduction:
+    watts = max(0.0, watts)
+    if watts <= _UINT16:
+        return m.AppliedTargetReduction(type=2, value=round(watts))
+    return m.AppliedTargetReduction(type=1, value=min(_UINT16, math.ceil(watts / 1000)))
+
+
+def rating_of(capability: words.Capability) -> float | None:
+    """As the server knows it, since percentages are of that."""
+    return amount(m.ActivePower(**_fine(capability.max_watts or 0))) or None
+
+
+def der_reports(capability: words.Capability, now: int) -> Iterator[m.Resource]:
+    """The reports for which the capability has anything to say."""
+    limits: dict[str, Any] = {
+        name: getattr(m, kind)(**_fine(value))
+        for field, (name, kind) in _LIMITS.items()
+        if (value := getattr(capability, field)) is not None
+    }
+    if (factor := capability.min_power_factor) is not None:
+        least = m.PowerFactor(displacement=round(factor * 1000), multiplier=-3)
+        limits |= {"min_pf_over_excited": least, "min_pf_under_excited": least}
+    if limits or capability.max_watts is not None or capability.kind:
+        limits["max_w"] = m.ActivePower(**_fine(capability.max_watts or 0))
+        modes = [] if capability.kind == "load" else [f"op_mod_{name}" for name in _FOLLOWED]
+        yield m.DERCapability(
+            modes_supported=mode_bits(modes)[0],
+            doe_modes_supported=b"\x03",
+            type=_DER_TYPES.get(capability.kind, 0),
+            **{f"rtg_{name}": value for name, value in limits.items()},
+        )
+        yield m.DERSettings(
+            set_grad_w=0, updated_time=now, **{f"set_{k}": value for k, value in limits.items()}
+        )
+    status = m.DERStatus(reading_time=now)
+    if capability.online is not None:
+        connected = b"\x07" if capability.online else b"\x00"
+        status.gen_connect_status = m.ConnectStatusType(date_time=now, value=connected)
+        connected = b"\x03" if capability.online else b"\x00"
+        status.connect_status = m.ConnectStatusType2(date_time=now, value=connected)
+    if capability.state_of_charge is not None:
+        share = round(min(1.0, max(0.0, capability.state_of_charge)) * 10_000)
+        status.state_of_charge_status = m.StateOfChargeStatusType(date_time=now, value=share)
+    if status != m.DERStatus(reading_time=now):
+        yield status
+    watts, var = capability.available_watts, capability.available_var
+    if watts is not None or var is not None:
+        yield m.DERAvailability(
+            reading_time=now,
+            stat_w_avail=None if watts is None else m.ActivePower(**_fine(watts)),
+            stat_var_avail=None if var is None else m.ReactivePower(**_fine(var)),
+        )
+
+
+def availability_of(offer: words.Offer) -> m.LoadShedAvailability:
+    seconds = None if offer.duration is None else offer.duration // timedelta(seconds=1)
+    power = m.ActivePower(**_fine(offer.watts))
+    return m.LoadShedAvailability(availability_duration=seconds, sheddable_power=power)
+
+
+def request_of(job: words.Job, mrid: bytes, now: int) -> m.FlowReservationRequest:
+    bid = "" if job.price_per_kwh is None else f" bid={round(job.price_per_kwh, 8).normalize():f}"
+    needed = abs(job.energy_wh / job.watts) * 3600 if job.watts else 0
+    return m.FlowReservationRequest(
+        mrid=mrid,
+        description=(text(job.resource, max(0, 32 - len(bid))) + bid).strip() or None,
+        creation_time=now,
+        duration_requested=min(_UINT16, math.ceil(needed)),
+        energy_requested=m.SignedRealEnergy(**_fine(job.energy_wh, _INT48)),
+        interval_requested=m.DateTimeInterval(
+            start=int(job.start.timestamp()), duration=round((job.end - job.start).total_seconds())
+        ),
+        power_requested=m.ActivePower(**_fine(job.watts)),
+        request_status=m.RequestStatus(date_time=now, request_status=0),
+    )
+
+
+def grant_of(response: m.FlowReservationResponse, job: str) -> words.Grant:
+    energy, watts = amount(response.energy_available), amount(response.power_available)
+    return words.Grant(job=job, energy_wh=energy or 0, watts=watts or 0, **_span(response.interval))
+
+
+def notice_of(message: m.TextMessage) -> words.Notice:
+    topic = message.description or ""
+    return words.Notice(topic=topic, text=message.text_message, **_span(message.interval))
+
+
+def bill_of(statement: Statement) -> words.Bill:
+    exponent = statement.account.price_power_of_ten_multiplier
+    scale = statement.unit.power_of_ten_multiplier if statement.unit else 0
+    charges = (
+        words.Charge(
+            _CHARGES.get(charge.kind, "consumption"),
+            Decimal(charge.value).scaleb(exponent),
+            charge.description or "",
+        )
+        for reading in statement.readings
+        for charge in reading.charge
+    )
+    return words.Bill(
+        program=statement.agreement.description or "",
+        energy_wh=times_ten(sum(one.value or 0 for one in statement.readings), scale or 0),
+        charges=tuple(charges),
+        final=statement.final,
+        **_span(statement.period),
+    )
