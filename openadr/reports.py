@@ -7,6 +7,7 @@ from openadr.errors import ApplicationError, Code
 from openadr.terms import ZERO, Target, Unit, Value, require_distinct
 
 METADATA = "METADATA"
+STATUS = "TELEMETRY_STATUS"
 NO_DATA = "Quality Bad - Non Specific"
 UNCHANGED = "No New Value - Previous Value Used"
 

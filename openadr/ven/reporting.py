@@ -14,12 +14,13 @@ from msgspec.structs import replace
 
 from openadr.errors import ApplicationError, Code
 from openadr.mapping.telemetry import placeholder
-from openadr.reports import METADATA, UNCHANGED, Offering, Report, Request, Sample, offered
+from openadr.reports import METADATA, STATUS, UNCHANGED, Offering, Report, Request, Sample, offered
 from openadr.terms import ZERO
 from openadr.ven.state import State
 
 _BATCH = 500
 _UPDATE = 4000
+_SKEW = 60  # a start this near is the VTN's "now"
 _KEPT_UNSENT = timedelta(days=31).total_seconds()
 
 
@@ -39,6 +40,7 @@ class Running(Struct):
     cursor: int = 0
     batch_end: int = 0  # of a batch that was sent and not yet acknowledged
     final: bool = False
+    since: float = 0  # what was sampled before is not wanted
     last: dict[str, Sample] = {}  # for reports on change
 
 
@@ -131,11 +133,11 @@ class Reporting:
         if source is None or not request.report_back:
             return Running(request, now)
         start = request.start.timestamp() if request.start else now
-        if source.recorded or source.cursor is not None:
+        if source.recorded or (source.cursor is not None and start <= now + _SKEW):
             self._stirred.add(request.offering)
             return Running(request, max(now, start), source.cursor or 0, source.batch_end)
         due = self._boundary(request, max(now, start))
-        return Running(request, due, self._state.last_number_before(start))
+        return Running(request, due, self._state.last_number_before(start), since=start)
 
     @staticmethod
     def _boundary(request: Request, after: float) -> float:
@@ -210,7 +212,9 @@ class Reporting:
         with self._state.atomic():
             for running in due:
                 request, source = running.request, self.sources[running.request.offering]
-                if update.reports and (source.singly or size >= _UPDATE):
+                # Some VTNs fail on a status, which must not hold up the readings.
+                alone = source.singly or source.offering.name == STATUS
+                if update.reports and (alone or size >= _UPDATE):
                     break
                 samples, more = self._samples(running, source, now)
                 update.parts.append((running, more))
@@ -218,7 +222,7 @@ class Reporting:
                     name = source.offering.name
                     update.reports.append(Report(request.id, request.offering, name, (*samples,)))
                     size += len(samples)
-                    if source.singly:
+                    if alone:
                         break
         return update if due else None
 
@@ -252,6 +256,13 @@ class Reporting:
         self, running: Running, offering: Offering, samples: list[Sample], now: datetime
     ) -> list[Sample]:
         request = running.request
+        if running.since:  # but a span that ends after it is
+            samples = [
+                s
+                for s in samples
+                if (s.start + s.duration).timestamp() > running.since
+                or s.start.timestamp() == running.since
+            ]
         if request.end:
             samples = [sample for sample in samples if sample.start < request.end]
         if offering.is_history:
@@ -269,6 +280,9 @@ class Reporting:
             for running, more in update.parts:
                 request = running.request
                 running.cursor, running.batch_end = running.batch_end or running.cursor, 0
+                if request.report_back and (source := self.sources.get(request.offering)):
+                    source.cursor = running.cursor if source.recorded else None
+                    source.batch_end = 0
                 if not request.granularity:
                     running.last = running.last | {s.point: s for s in sent.get(request.id, ())}
                 over = request.end is not None and request.end.timestamp() <= now

@@ -17,7 +17,7 @@ from gridcore.identity import Identity
 from openadr import codec
 from openadr import model as m
 from openadr.errors import ApplicationError, Code, TransportError
-from openadr.reports import Offering, Report, Request
+from openadr.reports import STATUS, Offering, Report, Request
 from openadr.terms import new_id
 from openadr.ven.connection import Connection
 from openadr.ven.following import Following
@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 M = TypeVar("M", bound=Model)
 _DEFAULT_POLL = 10.0
 _LONGEST_BACKOFF = 300.0
+_MOST_CRASHES = 5
 _LONGEST_DRAIN = 100  # a VTN may repeat its events at every poll
 
 
@@ -84,6 +85,8 @@ class Session:
         self._random = random.Random(identity.fingerprint)
         self._subscriptions = state.load("subscription", Request)
         self._owes_event_request = True
+        self._crashes = 0  # of the VTN, on the oldest queued message
+        self._reports_fail = False
         self._poll_at = 0.0
 
     @property
@@ -98,6 +101,10 @@ class Session:
 
     def queue(self, payload: Model) -> None:
         self._state.queue(codec.write(payload))
+        self.wake.set()
+
+    def poll_now(self) -> None:
+        self._poll_at = 0
         self.wake.set()
 
     async def run(self) -> None:
@@ -142,8 +149,13 @@ class Session:
             elif asked := self.reporting.metadata_due(now):
                 await self._send_metadata(asked.request.id)
                 self.reporting.settle(Update(parts=[(asked, False)]), now)
-            elif update := self.reporting.prepare(now):
+            # Reports that keep failing must not keep the events away.
+            elif not (self._reports_fail and pulls and self._poll_at <= now) and (
+                update := self.reporting.prepare(now)
+            ):
+                self._reports_fail = True
                 await self._send_update(update)
+                self._reports_fail = False
             elif pulls and self._poll_at <= now:
                 polls += 1
                 if not await self._poll() or polls >= _LONGEST_DRAIN:
@@ -256,12 +268,17 @@ class Session:
                 await self.ask(payload, Model)
             except (ApplicationError, TransportError) as error:
                 if isinstance(error, TransportError) and not error.final:
-                    raise
-                unregistered = getattr(error, "code", 0) == Code.NOT_REGISTERED
+                    self._crashes += error.status == 500
+                    if self._crashes < _MOST_CRASHES:
+                        raise
+                unregistered = (
+                    self.owes_registration or getattr(error, "code", 0) == Code.NOT_REGISTERED
+                )
                 if unregistered and not isinstance(payload, m.OadrResponse):
                     raise
                 log.warning("the VTN refuses %s: %s", name_of(payload), error)
             self._state.unqueue(queued[0])
+            self._crashes = 0
 
     async def _request_events(self) -> None:
         asked = m.EiRequestEvent(request_id=new_id("req"), ven_id=self.ven_id)
@@ -283,7 +300,7 @@ class Session:
             try:
                 updated = await self.ask(sent, m.OadrUpdatedReport)
             except TransportError as error:
-                if not error.final:
+                if not (error.final or (error.status, update.reports[0].name) == (500, STATUS)):
                     raise
                 log.warning("the VTN does not take oadrUpdateReport: %s", error)
             except ApplicationError as error:

@@ -230,6 +230,10 @@ class Ven:
             )
         )
 
+    def poll(self) -> None:
+        """Poll now, rather than at the next interval."""
+        self._session.poll_now()
+
     def reregister(self) -> None:
         self._session.owes_registration, self._session.join_at = True, 0
         self._session.wake.set()

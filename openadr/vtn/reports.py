@@ -149,7 +149,7 @@ class Reports:
 
     async def update(self, device: Device, given: m.OadrUpdateReport) -> Model:
         expected = await self._expected.get(device.id, lambda db: _load(db, device))
-        told, answered = Told(), []
+        told, answered, said = Told(), [], []
         for report in map(read_report, given.oadr_report):
             if (asked := expected.asked.get(report.request)) is None:
                 raise ApplicationError(
@@ -163,8 +163,8 @@ class Reports:
                 )
             interpreter.read(report.samples, told)
             answered.append(asked)
-        said = to_json([told.readings, told.offers, told.jobs, told.capability])
-        digest = hashlib.sha256(said).hexdigest()[:32]
+            said += [(report.offering, each) for each in report.samples if not each.missing]
+        digest = hashlib.sha256(to_json(said)).hexdigest()[:32]
         updated: m.OadrUpdatedReport = answer(given, device.ven_id)
         if unwanted := [asked.request.id for asked in answered if asked.state == "cancelling"]:
             updated.oadr_cancel_report = cancellation(device, unwanted, last_report=False)

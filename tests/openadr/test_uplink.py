@@ -85,10 +85,12 @@ async def running(identity, clock, **options):
 @contextlib.asynccontextmanager
 async def joined(folder, *handlers, **tables):
     clock = SimulatedClock(NOON)
-    async with make_head_end(folder, clock, handlers, **tables) as head_end:
-        async with running(await enroll(head_end, "home", "ven"), clock) as home:
-            assert home.uplink.connected
-            yield head_end, home, clock
+    async with (
+        make_head_end(folder, clock, handlers, **tables) as head_end,
+        running(await enroll(head_end, "home", "ven"), clock) as home,
+    ):
+        assert home.uplink.connected
+        yield head_end, home, clock
 
 
 def power(minute, watts=1000.0):
@@ -208,10 +210,12 @@ async def test_nothing_is_lost_when_both_sides_restart(tmp_path):
     async with running(identity, clock, state=state) as home:
         assert home.changes == [[sent.id]] and not home.uplink.connected
         await home.uplink.report([power(1)])
-    async with make_head_end(tmp_path, clock, [heard], server=same_ports(head_end)):
-        async with running(identity, clock, state=state) as home:
-            assert home.uplink.ven.registration == registration
-            assert [order.id for order in home.orders] == [sent.id]
+    async with (
+        make_head_end(tmp_path, clock, [heard], server=same_ports(head_end)),
+        running(identity, clock, state=state) as home,
+    ):
+        assert home.uplink.ven.registration == registration
+        assert [order.id for order in home.orders] == [sent.id]
     assert [reading.start for reading in heard.readings] == [NOON, NOON + MINUTE]
 
 

@@ -205,7 +205,8 @@ def opts(group: str, as_json: bool, folder: Path) -> None:
             [f"event {opt.event}"]
             if opt.event
             else [
-                f"{w.start:%F %T %Z} for {quantities.show_duration(w.duration) if w.end else 'ever'}"
+                f"{w.start:%F %T %Z} for "
+                + (quantities.show_duration(w.duration) if w.end else "ever")
                 for w in opt.windows
             ]
         )
