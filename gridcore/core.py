@@ -14,6 +14,7 @@ from gridcore.fleet.callers import Callers
 from gridcore.fleet.edge import Edges
 from gridcore.limits import ServerLimits
 from gridcore.store import Store, Transaction
+from gridcore.store.leadership import Leadership
 from gridcore.store.outbox import Outbox
 from gridcore.vocabulary import Capability, Device, Job
 
@@ -43,20 +44,21 @@ class Core:
         self.outbox = Outbox(self.store)
         self.fleet = Fleet(self.store, self.edges, has_upstream=has_upstream)
         self.bus = Bus(self.store, self._handler_fleet, self.limits.handler_seconds)
+        self.leadership = Leadership(self.store)
+        self.leadership.while_leading(self.outbox.start, self.outbox.close)
+        self.leadership.while_leading(self.bus.start, self.bus.close)
 
     def _handler_fleet(self, name: str) -> Fleet:
         has_upstream = self.fleet.upstream.exists
         return Fleet(self.store, self.edges, name, deferred=True, has_upstream=has_upstream)
 
     async def start(self) -> None:
-        """Run the handlers and the senders. The command line does not."""
+        """Run the handlers and the senders, if no other process does. The command line does not."""
         self.callers.start()
-        await self.bus.start()
-        self.outbox.start()
+        await self.leadership.start()
 
     async def stop(self) -> None:
-        await self.bus.close()
-        await self.outbox.close()
+        await self.leadership.close()
         await self.callers.close()
 
     def record_job(self, tx: Transaction, device: Device, job: Job) -> bool:

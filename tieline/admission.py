@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from cryptography import x509
+
 from certs import Issued, chain_problem, read_certificate
 from certs.templates import KeyType
 from gridcore.errors import TielineError
@@ -82,6 +84,9 @@ class Admission:
             ven_id=(asked.ven_id or _ven_id(asked.name)) if is_ven else None,
             options=asked.options,
             certificate=der,
+            expires=x509.load_der_x509_certificate(der).not_valid_after_utc.timestamp()
+            if der
+            else None,
             pinned=pinned,
         )
         return applicant, issued

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import msgspec
 from msgspec import Meta, Struct, field
 
+from gridcore.fleet.retention import Retention
 from gridcore.http import ProxySettings
 from gridcore.limits import ServerLimits
 from gridcore.settings import check_zone, convert_settings, load_settings
@@ -35,6 +36,7 @@ class ServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     sep2_url: str | None = None  # as devices reach it, where a proxy changes host or port
     openadr_url: str | None = None
     database: str | None = None
+    workers: Annotated[int, Meta(ge=1, le=64)] = 1
     timezone: str = "UTC"
     currency: Annotated[str, Meta(pattern="^[A-Z]{3}$")] = "USD"
     callback_targets: tuple[str, ...] | None = None
@@ -76,6 +78,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     upstream: UpstreamSettings | None = None
     community: CommunitySettings | None = None
     market: MarketSettings = field(default_factory=MarketSettings)
+    readings: Retention = field(default_factory=Retention)
     tls: TlsSettings = field(default_factory=TlsSettings)
     proxy: ProxySettings = field(default_factory=ProxySettings)
     limits: ServerLimits = field(default_factory=ServerLimits)

@@ -42,12 +42,16 @@ def _revision(db: Snapshot) -> str | None:
 
 def _bring_up_to_date(tx: Transaction) -> None:
     if _revision(tx) is None:
-        # Quicker than replaying the history; a test shows that both give the same tables.
-        metadata.create_all(tx.connection)
-        _VERSION.create(tx.connection, checkfirst=True)
-        tx.execute(_VERSION.insert(), {"version_num": revisions()[-1]})
+        create(tx)
     else:
         migrate(tx.connection)
+
+
+def create(tx: Transaction) -> None:
+    """Quicker than replaying the history; a test shows that both give the same tables."""
+    metadata.create_all(tx.connection)
+    _VERSION.create(tx.connection, checkfirst=True)
+    tx.execute(_VERSION.insert(), {"version_num": revisions()[-1]})
 
 
 def migrate(connection: Connection) -> None:

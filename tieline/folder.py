@@ -8,6 +8,7 @@ import sqlite3
 import textwrap
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -21,6 +22,8 @@ from openadr.vtn.settings import BASE_PATH
 from tieline.config import FILE_NAME, CertificateFiles, Config, Settings
 
 _REMEMBERED = "last-start.json"
+DATABASE_FILE = "tieline.db"
+TRANSIENT = (_REMEMBERED, ".lock", ".log", "-wal", "-shm", "-journal")  # not part of a backup
 _ANY_ADDRESS = ("0.0.0.0", "::")
 
 
@@ -31,6 +34,10 @@ class LastStart(msgspec.Struct, frozen=True, kw_only=True):
     sep2_url: str | None = None
     openadr_url: str | None = None
     console_url: str | None = None
+
+
+def sqlite_url(path: Path) -> URL:
+    return URL.create("sqlite", database=str(path.resolve()))
 
 
 class DataFolder:
@@ -91,8 +98,7 @@ class DataFolder:
         return self.settings.server.database or self.last_start().database
 
     def database(self) -> str | URL:
-        own = URL.create("sqlite", database=str(self.path.resolve() / "tieline.db"))
-        return self.named_database() or own
+        return self.named_database() or sqlite_url(self.path / DATABASE_FILE)
 
     def names(self) -> list[str]:
         """The names in the server's certificates. Devices are sent to the first."""
@@ -124,6 +130,13 @@ class DataFolder:
     def console_credential(self) -> Credential:
         own = self.settings.tls.console
         return self._load(own) if own else self.openadr_credentials()[0]
+
+    def certificate_files(self) -> list[Path]:
+        """Those whose change a running server follows."""
+        tls, pki = self.settings.tls, self.path / "pki"
+        own = [files for files in (tls.sep2, *tls.openadr, tls.console) if files]
+        named = [self.path / path for files in own for path in (files.cert, files.key) if path]
+        return [*named, *pki.glob("server/*.pem"), *pki.glob("trusted/*")]
 
     def _load(self, files: CertificateFiles) -> Credential:
         return Credential.load(self.path / files.cert, self.path / (files.key or files.cert))

@@ -3,19 +3,17 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Collection
+import ssl
+from dataclasses import replace
 from typing import Self
 from zoneinfo import ZoneInfo
 
-from sqlalchemy import select
-
 from gridcore.clock import Clock, SystemClock
 from gridcore.core import Core
-from gridcore.fleet import Fleet, registry
-from gridcore.fleet.tables import devices
+from gridcore.fleet import Fleet
 from gridcore.http import Application, Listener, Site
-from gridcore.store import EVERYTHING, StoreUnavailableError
 from gridcore.tls import OPENADR, SEP2, Profile, ServerTls
+from gridcore.tls.contexts import load_credential
 from ieee2030_5.server import Sep2Server
 from openadr.vtn import Vtn
 from tieline import database
@@ -25,6 +23,7 @@ from tieline.folder import DataFolder, LastStart
 from tieline.monitor import Monitor
 from tieline.operator import Operator, access, audit  # noqa: F401  (audit declares a table)
 from tieline.plugins import configured_handlers
+from tieline.upkeep import Upkeep
 
 log = logging.getLogger(__name__)
 
@@ -59,13 +58,14 @@ class HeadEnd:
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
         self.sep2_url = self.openadr_url = self.console_url = ""
+        if self.link:
+            self.core.leadership.while_leading(self.link.start, self.link.close)
         self.monitor = Monitor(self.core)
         self.listeners: dict[str, Listener] = {}
         self.ready = False
         self._opened = False
         self._tls: dict[str, ServerTls] = {}  # by profile
-        self._pinned: set[bytes] = set()
-        self._pins_changed = asyncio.Event()
+        self._shares_ports = server.workers > 1
         self._running = contextlib.AsyncExitStack()
 
     @property
@@ -86,16 +86,16 @@ class HeadEnd:
     async def start(self) -> None:
         await self.open()
         server = self.config.settings.server
-        self._running.enter_context(self.folder.exclusive())
+        if not self._shares_ports:  # else the workers' supervisor holds the folder
+            self._running.enter_context(self.folder.exclusive())
         for handler in configured_handlers(self.config):
             self.add_handler(handler)
-        roots = self.folder.authority.roots()
-        sep2_credential = await asyncio.to_thread(self.folder.sep2_credential)
-        vtn_credentials = await asyncio.to_thread(self.folder.openadr_credentials)
+        sep2_site, vtn_site = await self._load_sites()
+        roots, refused = sep2_site.roots, self.monitor.refused
         if not self.config.settings.proxy.plain_http:
             self._tls = {
-                SEP2.name: ServerTls.sep2(sep2_credential, roots, self.monitor.refused),
-                OPENADR.name: ServerTls.openadr(vtn_credentials, roots, self.monitor.refused),
+                SEP2.name: ServerTls.sep2(sep2_site.credentials[0], roots, refused),
+                OPENADR.name: ServerTls.openadr(vtn_site.credentials, roots, refused),
             }
         sep2 = await self._bind(self.sep2.handle, server.sep2_port, SEP2)
         vtn = await self._bind(self.vtn.handle, server.openadr_port, OPENADR)
@@ -111,18 +111,17 @@ class HeadEnd:
             )
         )
         await self.core.store.follow()
-        await self._follow_pins()
+        upkeep = Upkeep(self.core, self.folder, self._tls, self._renew_certificates)
+        self._running.push_async_callback(upkeep.close)
+        await upkeep.start()
         self._running.push_async_callback(self.monitor.close)
         await self.monitor.start()
-        await self.sep2.start(Site(self.sep2_url, server.host, [sep2_credential], roots))
+        await self.sep2.start(replace(sep2_site, url=self.sep2_url))
         self._running.push_async_callback(self.sep2.close)
-        await self.vtn.start(Site(self.openadr_url, server.host, vtn_credentials, roots))
+        await self.vtn.start(replace(vtn_site, url=self.openadr_url))
         self._running.push_async_callback(self.vtn.close)
         self._running.push_async_callback(self.core.stop)
         await self.core.start()
-        if self.link:
-            self._running.push_async_callback(self.link.close)
-            await self.link.start()
         for listener in (sep2, vtn, console):
             self._running.push_async_callback(listener.close)
             await listener.serve()
@@ -157,7 +156,7 @@ class HeadEnd:
             profile=profile,
             observer=self.monitor,
         )
-        await listener.bind(settings.server.host, port)
+        await listener.bind(settings.server.host, port, shared=self._shares_ports)
         self._running.push_async_callback(listener.close)
         return listener
 
@@ -169,39 +168,34 @@ class HeadEnd:
         await self.core.store.write(lambda tx: access.adopt_first(tx, secret))
         console, tls = Console(self), console_tls(self.folder)
         listener = self.listeners["console"] = Listener(console.handle, tls, settings.limits)
-        await listener.bind(server.console_host, server.console_port)
+        await listener.bind(server.console_host, server.console_port, shared=self._shares_ports)
         self._running.push_async_callback(listener.close)
         name = server.console_host if is_loopback(server.console_host) else None
         own_url = self.folder.url("https" if tls else "http", listener.port, name)
         self.console_url = (server.console_url or own_url).rstrip("/")
         return listener
 
-    async def _follow_pins(self) -> None:
-        """Let the self-signed certificates that the operator admits through the handshake."""
+    async def _load_sites(self) -> tuple[Site, Site]:
+        folder, host = self.folder, self.config.settings.server.host
 
-        def on_change(touched: Collection[str]) -> None:
-            if registry.PINS in touched or EVERYTHING in touched:
-                self._pins_changed.set()
+        def load() -> tuple[Site, Site]:
+            roots = folder.authority.roots()
+            return (
+                Site(self.sep2_url, host, [folder.sep2_credential()], roots, self._shares_ports),
+                Site(self.openadr_url, host, folder.openadr_credentials(), roots),
+            )
 
-        async def keep_pinning() -> None:
-            while True:
-                await self.core.clock.wait(self._pins_changed, None)
-                self._pins_changed.clear()
-                try:
-                    await self._load_pins()
-                except StoreUnavailableError:
-                    self._pins_changed.set()
-                    await self.core.clock.sleep(1)
+        return await asyncio.to_thread(load)
 
-        self.core.store.on_change(on_change)
-        await self._load_pins()
-        self._running.callback(self.core.clock.spawn(keep_pinning(), "pins").cancel)
-
-    async def _load_pins(self) -> None:
-        query = select(devices.c.kind, devices.c.certificate).where(devices.c.pinned)
-        for kind, der in await self.core.store.read(lambda db: db.execute(query).all()):
-            if der not in self._pinned and (
-                tls := self._tls.get((OPENADR if kind == "ven" else SEP2).name)
-            ):
-                tls.pin(der)
-                self._pinned.add(der)
+    async def _renew_certificates(self) -> None:
+        """Show new connections what the files hold now. Open ones go on as they are."""
+        sep2, vtn = await self._load_sites()
+        for profile, site in ((SEP2, sep2), (OPENADR, vtn)):
+            if tls := self._tls.get(profile.name):
+                tls.reload(site.credentials)
+                tls.trust(site.roots)
+        if isinstance(console := self.listeners["console"].tls, ssl.SSLContext):
+            load_credential(console, self.folder.console_credential())
+        self.sep2.renew(sep2)
+        self.vtn.renew(vtn)
+        log.info("the certificates are loaded anew")

@@ -3,12 +3,13 @@
 import asyncio
 import logging
 import math
+import secrets
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import msgspec
-from sqlalchemy import delete, func, insert, select
+from sqlalchemy import delete, func, insert, select, update
 
 from gridcore.bus.marks import Handler, Interest
 from gridcore.bus.tables import PARKED, parked, places
@@ -30,6 +31,10 @@ _INTERVAL = "@every "  # begins the names of the timers behind IntervalClosed
 LAST_FACT = select(func.coalesce(func.max(facts.c.id), 0))
 
 
+class _ReplacedError(StoreUnavailableError):
+    """Keeps a process that lost the lead, and does not know it yet, from handling a fact twice."""
+
+
 def _timer_name(interest: Interest) -> str:
     return f"{_INTERVAL}{interest.every} +{interest.after}"
 
@@ -43,6 +48,7 @@ class Runner:
         self.name = handler.name
         self.place = 0
         self._saved_place = 0
+        self._holder = secrets.token_hex(8)
         self._store = store
         self._clock = store.clock
         self._reactions = handler.reactions
@@ -62,6 +68,7 @@ class Runner:
         """Find the handler's place. A new handler begins with what happens from now on."""
         row = {"handler": self.name, "fact_id": tx.execute(LAST_FACT).scalar_one()}
         tx.upsert(places, row, replace=False)
+        tx.execute(update(places).where(places.c.handler == self.name), {"holder": self._holder})
         own_place = select(places.c.fact_id).where(places.c.handler == self.name)
         self.place = self._saved_place = tx.execute(own_place).scalar_one()
         own_timers = select(timers.c.name).where(timers.c.handler == self.name)
@@ -75,14 +82,18 @@ class Runner:
                 state.set_timer(tx, self.name, name, end + interest.after)
 
     async def run(self) -> None:
-        started = False
+        started, sure = False, True
         while True:
             self._wake.clear()
             try:
+                if not sure:  # a commit may have gone through although its answer was lost
+                    await self._store.write(self.enlist)
+                    sure = True
                 started = started or await self._deliver(Started())
                 until = await self._drain()
-            except StoreUnavailableError:
-                await self._clock.sleep(1)
+            except StoreUnavailableError as error:
+                sure = False
+                await self._clock.sleep(30 if isinstance(error, _ReplacedError) else 1)
             else:
                 await self._clock.wait(self._wake, until)
 
@@ -202,9 +213,11 @@ class Runner:
         place = self.place if place is None else place
 
         def commit(tx: Transaction) -> None:
+            own = (places.c.handler == self.name) & (places.c.holder == self._holder)
+            if not tx.execute(update(places).where(own), {"fact_id": place}).rowcount:
+                raise _ReplacedError(f"another process has taken over the handler {self.name}")
             for step in steps:
                 step(tx)
-            tx.upsert(places, {"handler": self.name, "fact_id": place})
 
         await self._store.write(commit)
         self._saved_place = place

@@ -9,6 +9,7 @@ places = Table(
     metadata,
     Column("handler", Text, primary_key=True),
     Column("fact_id", BigInteger, nullable=False),
+    Column("holder", Text),  # the runner that may move it
 )
 
 parked = Table(

@@ -34,6 +34,7 @@ class Applicant(msgspec.Struct, frozen=True, kw_only=True):
     ven_id: str | None = None
     options: dict[str, str] = {}
     certificate: bytes | None = None  # DER
+    expires: float | None = None
     pinned: bool = False  # the certificate is self-signed, and trusted as itself
 
 
@@ -132,6 +133,7 @@ def enroll(tx: Transaction, edges: Edges, applicants: Sequence[Applicant]) -> li
                 "aggregator_id": manager_ids[a.aggregator] if a.aggregator else None,
                 "options": msgspec.json.encode(a.options),
                 "certificate": a.certificate,
+                "expires": a.expires,
                 "pinned": a.pinned,
             }
             for a in wave
@@ -204,7 +206,9 @@ def rekey(tx: Transaction, edges: Edges, device: Device, new: Applicant) -> Devi
         raise ConflictError("that certificate is revoked; the client needs a new one")
     revoke(tx, credential_of(device.lfdi, device.fingerprint))
     tx.touch(registry.PINS)
-    columns = {c: getattr(new, c) for c in ("lfdi", "fingerprint", "certificate", "pinned")}
+    columns = {
+        c: getattr(new, c) for c in ("lfdi", "fingerprint", "certificate", "expires", "pinned")
+    }
     return amend(tx, edges, device, **columns)
 
 

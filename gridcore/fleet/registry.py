@@ -61,6 +61,7 @@ def find(db: Snapshot, condition: ColumnElement[bool]) -> list[Device]:
     """The devices that meet a condition on the `devices` table, by id."""
     found: dict[int, tuple[Any, list[Group]]] = {}
     result = db.execute(_DEVICES.where(condition))
+    row: Any
     for row in map(_Row._make, result.all()):  # its fields read faster than a Row's
         _, member_of = found.setdefault(row.id, (row, []))
         if row.group_id is not None:

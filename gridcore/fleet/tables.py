@@ -44,6 +44,7 @@ devices = Table(
     Column("ven_id", Text, unique=True),
     Column("options", LargeBinary, nullable=False),
     Column("certificate", LargeBinary),
+    Column("expires", Double, index=True),
     Column("pinned", Boolean, nullable=False),
     Column("last_seen", Double),
     sqlite_autoincrement=True,  # ids appear in URLs, so none is ever used again

@@ -1,9 +1,11 @@
 """One port: accepts connections, identifies their certificates, and keeps clients in bounds."""
 
 import asyncio
+import contextlib
 import errno
 import functools
 import logging
+import os
 import socket
 import ssl
 import time
@@ -27,6 +29,7 @@ log = logging.getLogger(__name__)
 # `peer` is None when no certificate was presented. One that has a problem never gets this far.
 Application = Callable[[web.BaseRequest, Peer | None], Awaitable[web.StreamResponse]]
 
+_BACKLOG = 4096
 _DRAIN_SECONDS = 10.0
 _BURST_SECONDS = 5.0
 
@@ -39,6 +42,7 @@ class Site:
     host: str  # the address that it is bound to
     credentials: Sequence[Credential]
     roots: bytes
+    shared: bool = False  # other workers listen on the same ports
 
 
 class Observer(Protocol):
@@ -57,6 +61,29 @@ def _plain(status: int, text: str, retry_after: int | None = None) -> web.Respon
     if retry_after is not None:
         headers["Retry-After"] = str(retry_after)
     return web.Response(status=status, text=text + "\n", headers=headers)
+
+
+def take_port(host: str, port: int, *, shared: bool = False, listen: bool = True) -> socket.socket:
+    """`shared` lets other processes take it too, and the system spreads connections over them."""
+    try:
+        family, kind, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        with contextlib.ExitStack() as unless_taken:
+            taken = unless_taken.enter_context(socket.socket(family, kind))
+            if os.name == "posix":
+                taken.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if shared:
+                taken.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+            if host == "::":
+                taken.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+            taken.bind(address)
+            if listen:
+                taken.listen(_BACKLOG)
+            unless_taken.pop_all()
+    except OSError as error:
+        in_use = error.errno == errno.EADDRINUSE
+        cause = "it is in use; stop what holds it or choose another" if in_use else error.strerror
+        raise TielineError(f"cannot listen on {host} port {port}: {cause}") from error
+    return taken
 
 
 class _Connection(web.RequestHandler):
@@ -162,31 +189,21 @@ class Listener:
         self._http: web.Server | None = None
         self._socket: asyncio.Server | None = None
 
-    async def bind(self, host: str, port: int, *, reuse_port: bool = False) -> None:
+    async def bind(self, host: str, port: int, *, shared: bool = False) -> None:
         """Take the port, or a free one for 0. Requests are served after `serve`."""
         http = self._http = web.Server(self._handle)
         secure: dict[str, Any] = {}
         if self.tls is not None:
             context = self.tls.context if isinstance(self.tls, ServerTls) else self.tls
             secure = {"ssl": context, "ssl_handshake_timeout": self.limits.header_seconds}
-        try:
-            family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-            taken = socket.create_server(
-                address,
-                family=family,
-                backlog=4096,
-                reuse_port=reuse_port,
-                dualstack_ipv6=host == "::",
-            )
-        except OSError as error:
-            in_use = error.errno == errno.EADDRINUSE
-            cause = (
-                "it is in use; stop what holds it or choose another" if in_use else error.strerror
-            )
-            raise TielineError(f"cannot listen on {host} port {port}: {cause}") from error
+        taken = take_port(host, port, shared=shared)
         self.port = taken.getsockname()[1]
         self._socket = await asyncio.get_running_loop().create_server(
-            lambda: _Connection(self, http), sock=taken, backlog=4096, start_serving=False, **secure
+            lambda: _Connection(self, http),
+            sock=taken,
+            backlog=_BACKLOG,
+            start_serving=False,
+            **secure,
         )
 
     async def serve(self) -> None:

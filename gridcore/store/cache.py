@@ -13,6 +13,8 @@ from gridcore.store.transaction import Snapshot
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
+_CLOCK_SLACK = 1.0
+
 
 @dataclass(slots=True)
 class Cached(Generic[V]):
@@ -30,6 +32,7 @@ class Cache(Generic[K, V]):
     def __init__(self, store: Store, capacity: int) -> None:
         self._store = store
         self._time = store.clock.time
+        self._latest = -math.inf
         self._capacity = capacity
         self._size = 0
         self._entries: OrderedDict[K, Cached[V]] = OrderedDict()
@@ -39,7 +42,14 @@ class Cache(Generic[K, V]):
 
     def peek(self, key: K) -> Cached[V] | None:
         entry = self._entries.get(key)
-        if entry is None or entry.until <= self._time():
+        now = self._time()
+        if (
+            now < self._latest - _CLOCK_SLACK
+        ):  # the clock stepped back, so all may be from its future
+            self._invalidate({EVERYTHING})
+            entry = None
+        self._latest = now
+        if entry is None or entry.until <= now:
             return None
         self._entries.move_to_end(key)
         return entry

@@ -10,6 +10,15 @@ from gridcore.errors import TielineError, import_extra
 
 _FORMS = "use sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME"
 _BUSY_SECONDS = 30
+# Each end notices within about 20 s that the other's host has gone, which frees its locks.
+_POSTGRES = {
+    "connect_timeout": 5,
+    "keepalives_idle": 5,
+    "keepalives_interval": 5,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 20_000,
+    "options": "-c tcp_keepalives_idle=5 -c tcp_keepalives_interval=5 -c tcp_keepalives_count=3",
+}
 
 
 def parse_url(url: str | URL) -> URL:
@@ -37,7 +46,7 @@ def open_engine(url: str | URL, connections: int) -> Engine:
         parsed,
         isolation_level="AUTOCOMMIT",
         pool_size=connections,
-        connect_args={"timeout": _BUSY_SECONDS} if on_sqlite else {"connect_timeout": 5},
+        connect_args={"timeout": _BUSY_SECONDS} if on_sqlite else dict(_POSTGRES),
     )
     if on_sqlite:
         event.listen(engine, "connect", _make_durable)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import msgspec
-from sqlalchemy import URL, Connection, bindparam, delete, func, insert, select
+from sqlalchemy import URL, Connection, Engine, bindparam, delete, func, insert, select
 from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, OperationalError
 
 from gridcore.clock import Clock
@@ -36,7 +36,7 @@ _BEGIN_WRITE = {
     "sqlite": ("BEGIN IMMEDIATE",),
     "postgresql": ("BEGIN", "SELECT pg_advisory_xact_lock(20305)"),
 }
-_BEGIN_READ = {
+BEGIN_READ = {
     "sqlite": ("BEGIN",),
     "postgresql": ("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",),
 }
@@ -65,12 +65,17 @@ def _is_outage(error: Exception) -> bool:
     return isinstance(error, OperationalError | InterfaceError) or type(error) is DatabaseError
 
 
+def unavailable(engine: Engine, error: Exception) -> StoreUnavailableError:
+    cause = " ".join(str(getattr(error, "orig", error)).split())
+    return StoreUnavailableError(f"the database {engine.url} is unavailable: {cause}")
+
+
 class Store:
     """The database of one head-end. Several processes may each have one on the same data."""
 
     def __init__(self, url: str | URL, clock: Clock) -> None:
         self.clock = clock
-        self.engine = open_engine(url, _READERS + 1)
+        self.engine = open_engine(url, _READERS + 2)  # the writer and the leader's lock
         self._origin = secrets.token_hex(8)
         self._readers = ThreadPoolExecutor(_READERS, "store-read")
         self._writer = ThreadPoolExecutor(1, "store-write")
@@ -182,12 +187,10 @@ class Store:
         except DBAPIError as error:
             if not _is_outage(error):
                 raise
-            cause = " ".join(str(error.orig).split())
-            where = self.engine.url.render_as_string()
-            raise StoreUnavailableError(f"the database {where} is unavailable: {cause}") from error
+            raise unavailable(self.engine, error) from error
 
     def _read(self, work: Callable[[Snapshot], T]) -> T:
-        with self._transaction(_BEGIN_READ) as connection:
+        with self._transaction(BEGIN_READ) as connection:
             return work(Snapshot(connection, self.clock.time()))
 
     async def _commit_waiting(self) -> None:

@@ -46,7 +46,7 @@ class Outbox:
     def register(self, channel: str, sender: Sender) -> None:
         self._senders[channel] = sender
 
-    def start(self) -> None:
+    async def start(self) -> None:
         self._loop = self._clock.spawn(self._run(), "outbox")
 
     async def close(self) -> None:

@@ -19,7 +19,6 @@ from sqlalchemy import (
     case,
 )
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.sql.compiler import SQLCompiler
 
 from gridcore.facts import Fact
 from gridcore.store.tables import OUTBOX, outbox
@@ -63,7 +62,7 @@ def _plain_upsert(
         return None
     statement = cast(DialectInsert, _upsert("sqlite", table, columns, replace))
     compiled = statement.compile(dialect=sqlite.dialect(), column_keys=list(columns))
-    names = cast(SQLCompiler, compiled).positiontup or []
+    names = compiled.positiontup or []
     return (str(compiled), itemgetter(*names)) if 1 < len(names) == len(columns) else None
 
 

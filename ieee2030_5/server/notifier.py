@@ -50,8 +50,12 @@ class Notifier:
         self._session: aiohttp.ClientSession | None = None
         self._contexts: dict[bytes | None, ssl.SSLContext] = {}
 
-    def start(self, site: Site) -> None:
+    def renew(self, site: Site) -> None:
         self._site = site
+        self._contexts.clear()
+
+    def start(self, site: Site) -> None:
+        self.renew(site)
         resolver = targets.GuardedResolver(self._host.core.callback_targets)
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(resolver=resolver, limit=0),

@@ -47,9 +47,14 @@ class Sep2Server:
         if host.settings.http_port is not None:
             answer = self._redirect if host.settings.http_redirect else self.handle
             self._plain = Listener(answer, None, core.limits)
-            await self._plain.bind(site.host, host.settings.http_port)
+            await self._plain.bind(site.host, host.settings.http_port, shared=site.shared)
             await self._plain.serve()
         self._notifier.start(site)
+
+    def renew(self, site: Site) -> None:
+        """Go by another certificate, and other roots, from now on."""
+        self._host.lfdi = lfdi_of(site.credentials[0].der)
+        self._notifier.renew(site)
 
     async def close(self) -> None:
         if self._plain is not None:

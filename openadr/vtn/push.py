@@ -49,8 +49,12 @@ class Pusher:
         self._context = lru_cache(_CONTEXTS_KEPT)(self._new_context)
         self.by_xmpp: Callable[[str, bytes], Awaitable[bytes]] | None = None
 
-    def start(self, site: Site) -> None:
+    def renew(self, site: Site) -> None:
         self._roots = site.roots
+        self._context.cache_clear()
+
+    def start(self, site: Site) -> None:
+        self.renew(site)
         resolver = targets.GuardedResolver(self._core.callback_targets)
         self._session = http.new_session(self._settings.push_timeout, resolver)
 

@@ -63,6 +63,11 @@ class Vtn:
             self._pusher.by_xmpp = self._component.send
         self._pusher.start(site)
 
+    def renew(self, site: Site) -> None:
+        """Sign and push with other certificates, and trust other roots, from now on."""
+        self._envelopes.credentials = site.credentials
+        self._pusher.renew(site)
+
     async def close(self) -> None:
         await self._pusher.close()
         if self._component is not None:

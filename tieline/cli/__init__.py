@@ -32,6 +32,9 @@ _COMMANDS = {
     "market": ("market", "Run a market mechanism, or see its runs and ledger."),
     "tokens": ("tokens", "Create, list or revoke tokens for the console and the API."),
     "audit": ("audit", "Show who changed what."),
+    "backup": ("backup", "Write a consistent copy of the head-end."),
+    "restore": ("restore", "Make a data folder from a backup."),
+    "database": ("database", "Move the head-end to PostgreSQL."),
     "certs": ("certs", "Issue, inspect, diagnose and revoke certificates."),
     "xml": ("xml", "Check, show or convert a message of either protocol."),
 }

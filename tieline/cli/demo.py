@@ -1,5 +1,6 @@
 """`tieline demo`."""
 
+import contextlib
 import math
 import tempfile
 from datetime import tzinfo
@@ -13,6 +14,7 @@ from tieline.cli import options, output, session
 from tieline.quantities import show_duration, show_instruction, show_tally
 
 if TYPE_CHECKING:
+    from gridcore.sheets import Profiles
     from tieline.simulation.peak_day import PeakDay
 
 _SYNTHETIC_HOMES = 20
@@ -35,6 +37,9 @@ _SYNTHETIC_HOMES = 20
     show_default=True,
     help="Where the plots go.",
 )
+@click.option(
+    "--stay", is_flag=True, help="Then keep a live neighbourhood running, with its console."
+)
 @options.as_json
 def command(
     homes: int | None,
@@ -43,6 +48,7 @@ def command(
     zone: tzinfo,
     seed: int,
     out: Path,
+    stay: bool,
     as_json: bool,
 ) -> None:
     """Run a head-end and a neighbourhood over real TLS, through a day at accelerated time.
@@ -80,6 +86,29 @@ def command(
         _summarise(result, plot)
     if not math.isclose(result.sent_kwh, result.stored_kwh, abs_tol=1e-6):
         raise TielineError("the stored energy differs from what the homes sent")
+    if stay:
+        with tempfile.TemporaryDirectory(prefix="tieline-demo-") as folder:
+            session.run_loop(_stay(day, Path(folder)))
+
+
+async def _stay(day: "Profiles", folder: Path) -> None:
+    from tieline.simulation.live import PAST_STEPS, live_neighbourhood
+
+    with session.until_stopped() as stopped:
+        async with contextlib.AsyncExitStack() as stack:
+            with output.progress("Preparing the live neighbourhood", PAST_STEPS + 1) as step:
+                head_end = await stack.enter_async_context(live_neighbourhood(day, folder, step))
+            home, link = next(iter(day.kw)), f"{head_end.console_url}/sign-in?token="
+            household = await head_end.operator.create_token("household", "household", home)
+            click.echo("\nThe neighbourhood is live. Stop it with Ctrl-C; nothing is kept.")
+            output.print_fields(
+                {
+                    "Console": link + head_end.folder.token_file.read_text().strip(),
+                    "A household": link + household,
+                    "Commands": f"export TIELINE_DIR={folder}",
+                }
+            )
+            await stopped.wait()
 
 
 def _summarise(day: "PeakDay", plot: Path) -> None:

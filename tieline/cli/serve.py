@@ -1,12 +1,23 @@
 """`tieline serve`."""
 
+import asyncio
+import contextlib
+import multiprocessing
+import sys
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from gridcore.errors import TielineError
 from tieline.cli import options
 from tieline.cli.session import run_loop, start_logging, until_stopped
+
+if TYPE_CHECKING:
+    from multiprocessing.synchronize import Event
+
+    from tieline.config import Config
 
 _PORT = click.IntRange(0, 65535)
 
@@ -19,6 +30,9 @@ _PORT = click.IntRange(0, 65535)
 @click.option("--openadr-port", type=_PORT, help="OpenADR.  [default: 8444]")
 @click.option("--console-port", type=_PORT, help="The operator's port.  [default: 8080]")
 @click.option("--database", metavar="URL", help="postgresql://...  [default: SQLite in the folder]")
+@click.option(
+    "--workers", type=click.IntRange(1, 64), help="Several need PostgreSQL.  [default: 1]"
+)
 @options.verbose
 def command(folder: Path, verbose: bool, **given: Any) -> None:
     """Run the head-end. The first start creates its settings, certificates and database.
@@ -27,23 +41,58 @@ def command(folder: Path, verbose: bool, **given: Any) -> None:
     Example:
       tieline serve --host 0.0.0.0 --name headend.example.net
     """
-    from openadr.vtn.settings import BASE_PATH
     from tieline.config import Config
-    from tieline.headend import HeadEnd
 
     config = Config.load(folder, server={k: v for k, v in given.items() if v not in (None, ())})
+    _prepare_process(config, verbose)
+    run_loop(_serve(config, verbose))
+
+
+def _prepare_process(config: "Config", verbose: bool) -> None:
     start_logging(verbose, config.settings.server.log_format == "json")
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        # Each connection is an open file, and the usual allowance is 1,024.
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = max(soft, config.settings.limits.connections + 1024)
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard)
+        )
+
+
+async def _serve(config: "Config", verbose: bool) -> None:
+    from openadr.vtn.settings import BASE_PATH
+    from tieline.headend import HeadEnd
+    from tieline.workers import supervised
+
+    alone = config.settings.server.workers == 1
+    with until_stopped() as stopped:
+        async with (
+            HeadEnd(config) if alone else supervised(config, partial(_work, verbose)) as head_end
+        ):
+            urls, token = head_end.folder.last_start(), head_end.folder.token_file
+            click.echo(f"IEEE 2030.5   {urls.sep2_url}/dcap")
+            click.echo(f"OpenADR       {urls.openadr_url}{BASE_PATH}")
+            click.echo(f"Console       {urls.console_url}  (the token is in {token})")
+            click.echo("Ready. Enrol a client with `tieline enroll`; stop with Ctrl-C.")
+            await stopped.wait()
+
+
+def _work(verbose: bool, config: "Config", ready: "Event") -> None:
+    """One of several workers, in a process of its own. It ends with its supervisor."""
+    from tieline.headend import HeadEnd
 
     async def serve() -> None:
         with until_stopped() as stopped:
-            async with HeadEnd(config) as head_end:
-                click.echo(f"IEEE 2030.5   {head_end.sep2_url}/dcap")
-                click.echo(f"OpenADR       {head_end.openadr_url}{BASE_PATH}")
-                click.echo(
-                    f"Console       {head_end.console_url}  (token in {head_end.folder.token_file})"
-                )
-                click.echo(f"Data          {folder}")
-                click.echo("Ready. Enrol a client with `tieline enroll`; stop with Ctrl-C.")
+            if supervisor := multiprocessing.parent_process():
+                asyncio.get_running_loop().add_reader(supervisor.sentinel, stopped.set)
+            async with HeadEnd(config):
+                ready.set()
                 await stopped.wait()
 
-    run_loop(serve())
+    _prepare_process(config, verbose)
+    try:
+        run_loop(serve())
+    except TielineError as error:
+        sys.exit(f"Error: {error}")

@@ -199,6 +199,9 @@ def _query(request: web.BaseRequest, route: Route) -> Any:
     if len(given) < len(request.query) and not route.is_page:
         raise HttpError(400, "a query parameter is given twice")
     try:
-        return msgspec.convert(given, route.types["query"], strict=False)
+        query = msgspec.convert(given, route.types["query"], strict=False)
     except (msgspec.ValidationError, UnicodeError) as error:
         raise HttpError(400, f"the query does not fit: {error}") from error
+    if empty := next((name for name in given if getattr(query, name) is None), None):
+        raise HttpError(400, f"`{empty}` cannot be null; leave it out instead")
+    return query

@@ -67,6 +67,11 @@ class UpstreamLink(Follower):
         core.outbox.register(CHANNEL, self._send_queued)
 
     @property
+    def running(self) -> bool:
+        """Of several workers, only the one that runs the handlers holds the link."""
+        return self._uplink is not None
+
+    @property
     def connected(self) -> bool:
         return self._uplink is not None and self._uplink.connected
 

@@ -52,7 +52,8 @@ async def _totals(
         members = [d for d in await fleet.devices(settings.group) if d.kind != "aggregator"]
     except NotFoundError:  # the group has yet to be made
         return []
-    if not homes:
+    # With one home of several reporting, the "total" would be that home's own use.
+    if not homes or (len(homes) == 1 < len(members) and settings.report == "total"):
         return []
     quality: Quality = "good" if len(homes) == len(members) else "estimated"
 

@@ -10,6 +10,7 @@ from msgspec import Meta, Struct
 from sqlalchemy import Integer, case, func, literal, literal_column, select, tuple_
 
 from gridcore.fleet import registry
+from gridcore.fleet.retention import SUMMED
 from gridcore.fleet.tables import devices, readings
 from gridcore.store import Snapshot
 from gridcore.vocabulary import InvalidValueError, Reading
@@ -59,7 +60,7 @@ def reading_page(db: Snapshot, wanted: ReadingFilter) -> tuple[list[Reading], st
         start = r.start - r.start % literal_column(str(int(seconds)), Integer)
         weight = case((r.duration > 0, r.duration), else_=1)
         value = case(
-            (r.quantity.in_(("energy", "reactive_energy", "apparent_energy")), func.sum(r.value)),
+            (r.quantity.in_(SUMMED), func.sum(r.value)),
             (r.quantity == "energy_total", func.max(r.value)),
             else_=func.sum(r.value * weight) / func.sum(weight),
         )

@@ -36,7 +36,7 @@ class Neighbourhood:
         rate = {"poll_rate": int(poll.total_seconds())}
         base: dict[str, Mapping[str, Any]] = {
             "server": {"sep2_port": 0, "openadr_port": 0, "console_port": 0},
-            "sep2": rate,
+            "sep2": {**rate, "standing_programs": False},  # an idle poll is then two requests
             "openadr": rate,
             "limits": {"requests_per_second": 0},  # hours of requests arrive within seconds
         }
@@ -62,27 +62,35 @@ class Neighbourhood:
             closing.push_async_callback(self.head_end.close)
             await asyncio.gather(*(uplink.close() for uplink in self.uplinks.values()))
 
+    @property
+    def ports(self) -> dict[str, int]:
+        """[server] settings with which another head-end is found where this one is."""
+        urls = {"sep2_port": self.head_end.sep2_url, "openadr_port": self.head_end.openadr_url}
+        return {key: int(url.rpartition(":")[2]) for key, url in urls.items()}
+
     async def restart(self) -> None:
         """Stop the head-end and start another on its data and ports. The homes stay."""
-        urls = {"sep2_port": self.head_end.sep2_url, "openadr_port": self.head_end.openadr_url}
-        self._tables["server"] |= {key: int(url.rpartition(":")[2]) for key, url in urls.items()}
+        self._tables["server"] |= self.ports
         await self.head_end.close()
         self.head_end = await self._new_head_end().__aenter__()
 
     async def enroll(
         self, protocols: Mapping[str, ProtocolName], group: str
     ) -> dict[str, Identity]:
+        """Those that this data folder knows already keep their identity."""
+        folders = {name: self._folder / "identities" / folder_name(name) for name in protocols}
         asked = [
             Enrolment(
                 name=name,
                 kind="ven" if protocol == "openadr" else "device",
                 groups=(group,),
-                out=self._folder / "identities" / folder_name(name),
+                out=folders[name],
             )
             for name, protocol in protocols.items()
+            if not folders[name].exists()
         ]
-        enrolled = await self.head_end.operator.enroll_all(asked)
-        return {one.device.name: Identity.load(one.folder) for one in enrolled if one.folder}
+        await self.head_end.operator.enroll_all(asked)
+        return {name: Identity.load(folder) for name, folder in folders.items()}
 
     async def connect(
         self,

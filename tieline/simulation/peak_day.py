@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -25,7 +25,7 @@ FLEXIBLE_SHARE = 0.5  # the most of its load that a home gives up
 _EVENT = timedelta(hours=3)
 _SHED_SHARE = 0.3
 _READINGS_IN = timedelta(seconds=10)
-_POLLS_AT = timedelta(seconds=20)  # into each interval, just after the handler has decided
+POLLS_AT = timedelta(seconds=20)  # into each interval, just after the handler has decided
 _HOUR = timedelta(hours=1)
 
 
@@ -48,13 +48,16 @@ class FeederGuard:
 class ReplayedHome(Follower):
     """Draws what its profile says, less what it is told to shed. Shed energy is not made up."""
 
-    def __init__(self, kw: Sequence[float], start: datetime, step: timedelta, clock: Clock) -> None:
+    def __init__(
+        self, kw: Sequence[float], origin: datetime, step: timedelta, clock: Clock, start: datetime
+    ) -> None:
+        """The profile begins at `origin` and repeats. Metering begins at `start`."""
         self._kw = kw
-        self._start = start
+        self._origin = origin
         self._step = step
         self._clock = clock
         self._orders: Sequence[Order] = ()
-        self._metered_to = start
+        self._metered_to = self._reported_to = start
         self._wanted_wh = self._used_wh = 0.0
         self.sent_wh = 0.0
 
@@ -74,24 +77,30 @@ class ReplayedHome(Follower):
 
     def _meter(self, until: datetime) -> None:
         while self._metered_to < until:
-            index = (self._metered_to - self._start) // self._step
-            end = min(until, self._start + (index + 1) * self._step)
+            index = (self._metered_to - self._origin) // self._step
+            end = min(until, self._origin + (index + 1) * self._step)
             wanted, hours = 1000 * self._kw[index % len(self._kw)], (end - self._metered_to) / _HOUR
             self._wanted_wh += wanted * hours
             self._used_wh += self._draw(wanted, self._metered_to) * hours
             self._metered_to = end
 
-    def close_interval(self, end: datetime) -> list[Reading]:
+    def close_interval(self) -> list[Reading]:
         """The mean power that it drew and, as a forecast, what it would have drawn unasked."""
+        start, end = self._reported_to, self._clock.now().replace(microsecond=0)
         self._meter(end)
-        hours = STEP / _HOUR
+        self._reported_to, hours = end, (end - start) / _HOUR
         used, wanted = round(self._used_wh / hours), round(self._wanted_wh / hours)
         self._wanted_wh = self._used_wh = 0.0
         self.sent_wh += used * hours
-        start = end - STEP
         return [
-            Reading(quantity="power", value=used, start=start, duration=STEP),
-            Reading(quantity="power", value=wanted, start=start, duration=STEP, quality="forecast"),
+            Reading(quantity="power", value=used, start=start, duration=end - start),
+            Reading(
+                quantity="power",
+                value=wanted,
+                start=start,
+                duration=end - start,
+                quality="forecast",
+            ),
         ]
 
 
@@ -128,21 +137,29 @@ def intervals_in(day: Profiles) -> int:
     return math.ceil(len(day.times) * day.step / STEP)
 
 
+def limit_kw(day: Profiles) -> float:
+    return LIMIT_SHARE * float(max(map(sum, zip(*day.kw.values(), strict=True))))
+
+
+def interval_start(moment: datetime) -> datetime:
+    """The handler's intervals count from midnight UTC, so a replay begins on one of them."""
+    return moment.replace(microsecond=0) - timedelta(seconds=int(moment.timestamp()) % STEP.seconds)
+
+
+async def report(street: Neighbourhood, homes: Mapping[str, ReplayedHome]) -> None:
+    await asyncio.gather(*(street.uplinks[n].report(h.close_interval()) for n, h in homes.items()))
+
+
 async def run_peak_day(day: Profiles, folder: Path, progress: Callable[[], object]) -> PeakDay:
-    limit_kw = LIMIT_SHARE * max(map(sum, zip(*day.kw.values(), strict=True)))
-    # The handler's intervals count from midnight UTC, so the replay begins on one of them.
-    start = day.times[0] - timedelta(seconds=day.times[0].timestamp() % STEP.total_seconds())
-    clock = SimulatedClock(start - STEP + _POLLS_AT)
-    homes = {name: ReplayedHome(kw, start, day.step, clock) for name, kw in day.kw.items()}
-    guard = FeederGuard(1000 * limit_kw)
+    start = interval_start(day.times[0])
+    clock = SimulatedClock(start - STEP + POLLS_AT)
+    homes = {name: ReplayedHome(kw, start, day.step, clock, start) for name, kw in day.kw.items()}
+    guard = FeederGuard(1000 * limit_kw(day))
     async with Neighbourhood(folder, clock, poll=STEP, handlers=[guard]) as street:
         await street.connect(homes, group=FEEDER, sampling=STEP)
         for number in range(1, intervals_in(day) + 1):
-            end = start + number * STEP
-            await clock.advance(end - clock.now())
-            await asyncio.gather(
-                *(street.uplinks[n].report(home.close_interval(end)) for n, home in homes.items())
-            )
+            await clock.advance(start + number * STEP - clock.now())
+            await report(street, homes)
             progress()
         await clock.advance(_READINGS_IN / 2)
         fleet, operator = street.head_end.fleet, street.head_end.operator
@@ -159,7 +176,7 @@ async def run_peak_day(day: Profiles, folder: Path, progress: Callable[[], objec
     measured = [reading for reading in stored if reading.quality != "forecast"]
     return PeakDay(
         homes=Counter({str(kind): count for kind, count in kinds.items()}),
-        limit_kw=limit_kw,
+        limit_kw=limit_kw(day),
         times=[time.astimezone(start.tzinfo) for time in times],
         without_kw=[totals[True][time] for time in times],
         with_kw=[totals[False][time] for time in times],

@@ -20,9 +20,9 @@ Watts = Annotated[float, Meta(ge=0)]
 class NewDispatch(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """`to` is a device, a group or `all`. Only a schedule needs no duration."""
 
-    instruction: Instruction
-    to: str
-    duration: timedelta | None = None
+    instruction: Annotated[Instruction, Meta(examples=[{"type": "level", "level": 2}])]
+    to: Annotated[str, Meta(examples=["all"])]
+    duration: Annotated[timedelta | None, Meta(examples=["PT30M"])] = None
     start: Moment | None = None
     mandatory: bool = False
     program: str | None = None

@@ -13,6 +13,7 @@ from gridcore.fleet.tables import dispatches
 from gridcore.store import Snapshot
 from gridcore.store.tables import outbox
 from tieline.console.routing import Call, Routes
+from tieline.operator.certificates import expiring
 from tieline.operator.devices import census
 
 route = Routes()
@@ -79,6 +80,11 @@ async def metrics(call: Call) -> web.Response:
             "tieline_refusals", "Failed handshakes and unknown certificates", refusals
         ),
         *await call.operator.read(_stored),
+    ]
+    soon = await call.operator.read(lambda db: expiring(db, head_end.folder))
+    measured += [
+        GaugeMetricFamily("tieline_certificates_expiring", "Within 30 days", len(soon)),
+        GaugeMetricFamily("tieline_leading", "Runs the handlers", head_end.core.leadership.leading),
     ]
     if load := head_end.monitor.load:
         measured.append(GaugeMetricFamily("tieline_demand_watts", "The fleet's demand", load.watts))

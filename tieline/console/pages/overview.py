@@ -10,6 +10,7 @@ from gridcore.store import Snapshot
 from tieline.console.pages.rendering import render
 from tieline.console.routing import Call, Routes
 from tieline.operator import events, load, traffic
+from tieline.operator.certificates import expiring
 from tieline.operator.devices import QUIET_AFTER, DeviceFilter, census, device_page
 
 route = Routes(pages=True)
@@ -46,6 +47,7 @@ async def overview(call: Call) -> web.Response:
         unfinished = events.recent(db, 50, ending_after=db.now)
         return {
             "fleet": fleet,
+            "expiring": expiring(db, call.head_end.folder),
             "load": latest,
             "chart": _load_chart([*earlier, latest] if latest.devices else earlier),
             "events": [event for event in unfinished if event.status != "cancelled"],

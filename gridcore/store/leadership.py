@@ -1,0 +1,101 @@
+"""Which of several processes on one database runs the handlers, the timers and the senders."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable
+
+from sqlalchemy import Connection
+from sqlalchemy.exc import SQLAlchemyError
+
+from gridcore.errors import TielineError
+from gridcore.store.engine import Store
+
+log = logging.getLogger(__name__)
+
+Step = Callable[[], Awaitable[object]]
+
+_CHECK_SECONDS = 1.0
+_LOCK = 20306
+
+
+class Leadership:
+    """Holds a PostgreSQL advisory lock, which the server frees when its holder's connection dies.
+
+    On SQLite there is only one server, and it leads from the start.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self.leading = False
+        self._engine = store.engine
+        self._duties: list[tuple[Step, Step]] = []
+        self._doing = contextlib.AsyncExitStack()
+        self._connection: Connection | None = None
+        self._closing = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+
+    def while_leading(self, start: Step, stop: Step) -> None:
+        """Add a duty before `start`. It may be started and stopped many times."""
+        self._duties.append((start, stop))
+
+    async def start(self) -> None:
+        if self._engine.dialect.name == "sqlite":
+            await self._lead()
+            return
+        if await asyncio.to_thread(self._holds_lock):
+            await self._lead()
+        self._closing.clear()
+        self._task = asyncio.create_task(self._contend(), name="leadership")
+
+    async def close(self) -> None:
+        self._closing.set()
+        if self._task is not None:
+            await self._task
+        await self._step_down()
+
+    async def _lead(self) -> None:
+        for start, stop in self._duties:
+            self._doing.push_async_callback(stop)
+            await start()
+        self.leading = True
+
+    async def _step_down(self) -> None:
+        self.leading = False
+        await self._doing.aclose()
+        if self._connection is not None:
+            connection, self._connection = self._connection, None
+            await asyncio.to_thread(_discard, connection)
+
+    def _holds_lock(self) -> bool:
+        try:
+            if self._connection is None:
+                self._connection = self._engine.connect()
+            query = "SELECT true" if self.leading else f"SELECT pg_try_advisory_lock({_LOCK})"
+            return bool(self._connection.exec_driver_sql(query).scalar())
+        except SQLAlchemyError:
+            if self._connection is not None:
+                _discard(self._connection)
+                self._connection = None
+            return False
+
+    async def _contend(self) -> None:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._closing.wait(), _CHECK_SECONDS)
+                return
+            holds = await asyncio.to_thread(self._holds_lock)
+            if holds and not self.leading:
+                log.info("this process now runs the handlers and timers")
+                try:
+                    await self._lead()
+                except TielineError as error:
+                    log.error("cannot take over the handlers: %s", error)
+                    await self._step_down()
+            elif self.leading and not holds:
+                log.warning("lost the database's lock; the handlers and timers stop here")
+                await self._step_down()
+
+
+def _discard(connection: Connection) -> None:
+    connection.invalidate()  # back in the pool, it would keep the lock
+    connection.close()

@@ -1,0 +1,190 @@
+import json
+import subprocess
+import sys
+
+import click
+import pytest
+from click.testing import CliRunner
+
+from gridcore.identity import Identity
+from tests.support.pki import copy_pki, shared_authority
+from tieline.cli import cli
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    copy_pki(tmp_path / "tieline-data" / "pki")
+
+    def run(line, code=0):
+        result = CliRunner().invoke(cli, line.split(), catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return json.loads(result.stdout) if "--json" in line and not code else result.output
+
+    return run
+
+
+def all_commands(command=cli, path="tieline"):
+    yield path, command
+    if isinstance(command, click.Group):
+        context = click.Context(command)
+        for name in command.list_commands(context):
+            yield from all_commands(command.get_command(context, name), f"{path} {name}")
+
+
+def test_every_command_has_help_with_an_example():
+    commands = dict(all_commands())
+    assert len(commands) > 40
+    assert [
+        path for path, command in commands.items() if "Example" not in (command.help or "")
+    ] == []
+
+
+@pytest.mark.parametrize("module", ["tieline.cli", "ieee2030_5.client", "openadr.ven"])
+def test_the_command_line_and_the_clients_load_nothing_heavy(module):
+    heavy = "{'sqlalchemy', 'numpy', 'scipy', 'matplotlib', 'jinja2'}"
+    code = f"import sys, {module}; print(sorted({heavy} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_an_identity_folder_holds_what_a_client_needs(run, tmp_path):
+    device = run("enroll device inverter-1 --pin 111115 --json")
+    run("enroll ven 0042 --out ids/ven --key-type rsa")
+    identity, ven = Identity.load("inverter-1"), Identity.load("ids/ven")
+    assert (identity.url, identity.pin) == ("https://127.0.0.1:8443/dcap", 111115)
+    assert (identity.lfdi.hex().upper(), identity.sfdi) == (device["lfdi"], device["sfdi"])
+    assert (ven.url, ven.ven_id) == ("https://127.0.0.1:8444/OpenADR2/Simple/2.0b", "ven-0042")
+    assert identity.key.stat().st_mode & 0o777 == 0o600
+    assert "already enrolled" in run("enroll device inverter-1 --out again", 1)
+    assert "already holds" in run("enroll device other --out inverter-1", 1)
+    assert not (tmp_path / "again").exists()
+    assert Identity.load("inverter-1").lfdi == identity.lfdi
+    assert [one["name"] for one in run("devices list --json")] == ["0042", "inverter-1"]
+
+
+def test_a_certificate_is_revoked_and_replaced(run, tmp_path):
+    shared_authority().issue_device("own").write(tmp_path / "own")
+    old = run("enroll device meter --cert own/cert.pem --json")
+    run("certs revoke own/cert.pem")
+    assert run("devices show meter --json")["revoked"] is True
+    assert run("devices rekey meter --json")["lfdi"] != old["lfdi"]
+    assert run("devices show meter --json")["revoked"] is False
+    assert "revoked" in run("enroll device again --cert own/cert.pem", 1)
+
+
+def test_an_event_is_sent_modified_and_cancelled(run):
+    run("enroll device home --group street")
+    run("enroll ven shop --group street")
+    sent = run("dispatch --to street --start +10m --for 30m --shed 2kW --json")
+    assert (sent["reached"], list(sent["unreached"])) == (["shop"], ["home"])
+    assert run(f"events modify {sent['id']} --level 2 --for 1h --json")["reached"] == [
+        "home",
+        "shop",
+    ]
+    assert "no reply yet" in run(f"events show {sent['id']}")
+    run(f"events cancel {sent['id']}")
+    (event,) = run("events list --json")
+    assert (event["status"], event["revision"], event["duration_s"]) == ("cancelled", 2, 3600)
+    assert [entry["action"].split(" ", 1)[1] for entry in run("audit --json")][:3] == [
+        "events cancel",
+        "events modify",
+        "dispatch",
+    ]
+
+
+def test_groups_and_defaults(run):
+    run("enroll device home --group north --profile csip-aus")
+    run("groups add south --primacy 70")
+    run("defaults set --to south --export-limit 1.5kW --import-limit 5kW")
+    run("defaults set --to south --import-limit none")
+    run("groups move home --to south")
+    assert [(g["name"], g["devices"]) for g in run("groups list --json")] == [
+        ("north", 0),
+        ("south", 1),
+    ]
+    assert run("devices show home --json")["defaults"] == {
+        "export_watts": 1500,
+        "import_watts": None,
+    }
+    run("devices remove home")
+    assert "No devices yet" in run("devices list")
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "cause"),
+    [
+        ("dispatch --to home --for 30m", 2, "Give one of"),
+        ("dispatch --to home --for 30 --level 1", 2, "such as 90s"),
+        ("dispatch --to home --for 30m --shed 2", 2, "with its unit"),
+        ("dispatch --to home --for 30m --shed=-2kW", 2, "0 W or more"),
+        ("dispatch --to home --for 30m --level 1 --start tomorrow", 1, "is not a time"),
+        ("dispatch --to hom --for 30m --level 1", 1, "did you mean 'home'"),
+        ("events show nothing", 1, "tieline events list"),
+        ("enroll ven v --pin 111115", 1, "is for IEEE 2030.5"),
+        ("enroll device d --lfdi 12", 2, "not an LFDI"),
+        ("enroll device d --edition 2020", 1, "2018 or 2023"),
+        ("readings home --dir elsewhere", 1, "holds no head-end"),
+        ("demo --load absent.csv", 1, "cannot read it"),
+    ],
+)
+def test_a_mistake_is_named_with_its_remedy(run, line, code, cause):
+    run("enroll device home")
+    assert cause in run(line, code)
+
+
+ROSTER = (
+    "name,kind,group,lfdi\nMüller,device,north;east,\nshop,ven,north,\nmeter,device,,"
+    + "AB" * 20
+    + "\n"
+)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ROSTER.encode(),
+        ROSTER.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        (
+            "Fleet, June\n\n"
+            + ROSTER.replace("name,kind", "Name , KIND").replace("ven", "VEN").replace("AB", "ab:")
+            + ",,,\n"
+        ).encode("utf-8-sig"),
+    ],
+)
+def test_a_roster_as_spreadsheets_save_it(run, tmp_path, content):
+    (tmp_path / "fleet.csv").write_bytes(content)
+    run("enroll --from fleet.csv")
+    found = run("devices list --json")
+    assert [(d["name"], d["kind"], d["groups"]) for d in found] == [
+        ("Müller", "device", ["north", "east"]),
+        ("meter", "device", []),
+        ("shop", "ven", ["north"]),
+    ]
+    assert found[1]["lfdi"] == "AB" * 20
+    assert sorted(path.name for path in (tmp_path / "identities").iterdir()) == ["Müller", "shop"]
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("shop,ven,,", "already enrolled"),
+        ("x,inverter,,", "write device, aggregator or ven"),
+        ("x,device,,1.23457E+39", "spreadsheet has rounded"),
+        ("x,device,," + "AB" * 20, "belongs to 'meter'"),
+        ("taken,device,,", "already holds"),
+    ],
+)
+def test_a_bad_row_is_named_by_line_and_nothing_is_imported(run, tmp_path, row, cause):
+    run("enroll device first --out identities/taken")
+    (tmp_path / "fleet.csv").write_text(ROSTER + "\n" + row)
+    refusal = run("enroll --from fleet.csv", 1)
+    assert "fleet.csv, line 6: " in refusal
+    assert cause in refusal
+    assert len(run("devices list --json")) == 1
+    assert [path.name for path in (tmp_path / "identities").iterdir()] == ["taken"]
+
+
+def test_a_name_cannot_lead_out_of_the_identities_folder(run, tmp_path):
+    (tmp_path / "fleet.csv").write_text("name,kind\n../escape,device\n")
+    run("enroll --from fleet.csv")
+    assert [path.name for path in (tmp_path / "identities").iterdir()] == ["%2E.%2Fescape"]

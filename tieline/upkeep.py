@@ -1,0 +1,115 @@
+"""A running head-end's chores: its certificates, the pinned ones, and old readings."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Collection, Mapping
+from pathlib import Path
+
+from sqlalchemy import select
+
+from gridcore.core import Core
+from gridcore.errors import TielineError
+from gridcore.fleet import registry, retention
+from gridcore.fleet.tables import devices
+from gridcore.store import EVERYTHING, StoreUnavailableError
+from gridcore.tls import OPENADR, SEP2, ServerTls
+from tieline.folder import DataFolder
+from tieline.operator.certificates import expiring
+
+log = logging.getLogger(__name__)
+
+_LOOK_SECONDS = 2.0
+_DAY = 86_400.0
+
+
+class Upkeep:
+    """`tls` is by profile name. `renewed` is awaited after the certificates have changed."""
+
+    def __init__(
+        self,
+        core: Core,
+        folder: DataFolder,
+        tls: Mapping[str, ServerTls],
+        renewed: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._core = core
+        self._folder = folder
+        self._tls = tls
+        self._renewed = renewed
+        self._pinned: set[bytes] = set()
+        self._pins_changed = asyncio.Event()
+        self._tasks: list[asyncio.Task[None]] = []
+        core.store.on_change(self._on_change)
+
+    async def start(self) -> None:
+        await self._load_pins()
+        self._tasks = [
+            self._core.clock.spawn(self._keep_pinning(), "pins"),
+            asyncio.create_task(self._watch_files(self._stamps()), name="certificates"),
+            asyncio.create_task(self._daily(), name="upkeep"),
+        ]
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _on_change(self, touched: Collection[str]) -> None:
+        if registry.PINS in touched or EVERYTHING in touched:
+            self._pins_changed.set()
+
+    async def _keep_pinning(self) -> None:
+        while True:
+            await self._core.clock.wait(self._pins_changed, None)
+            self._pins_changed.clear()
+            try:
+                await self._load_pins()
+            except StoreUnavailableError:
+                self._pins_changed.set()
+                await self._core.clock.sleep(1)
+
+    async def _load_pins(self) -> None:
+        """Let the self-signed certificates that the operator admits through the handshake."""
+        query = select(devices.c.kind, devices.c.certificate).where(devices.c.pinned)
+        for kind, der in await self._core.store.read(lambda db: db.execute(query).all()):
+            tls = self._tls.get((OPENADR if kind == "ven" else SEP2).name)
+            if tls and der not in self._pinned:
+                tls.pin(der)
+                self._pinned.add(der)
+
+    def _stamps(self) -> dict[Path, int]:
+        stamps = {}
+        for path in self._folder.certificate_files():
+            try:
+                stamps[path] = path.stat().st_mtime_ns
+            except OSError:
+                continue
+        return stamps
+
+    async def _watch_files(self, stamps: dict[Path, int]) -> None:
+        loaded = time.monotonic()
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            if self._stamps() == stamps and time.monotonic() - loaded < _DAY:
+                continue
+            stamps, loaded = self._stamps(), time.monotonic()
+            try:
+                await self._renewed()
+            except (TielineError, OSError) as error:
+                log.error("the certificates in use stay as they are: %s", error)
+
+    async def _daily(self) -> None:
+        store = self._core.store
+        await asyncio.sleep(_LOOK_SECONDS)
+        while True:
+            if not self._core.leadership.leading:
+                await asyncio.sleep(60)
+                continue
+            try:
+                for warning in await store.read(lambda db: expiring(db, self._folder)):
+                    log.warning("%s", warning)
+                await retention.apply(store, self._folder.settings.readings)
+            except TielineError as error:
+                log.error("%s", error)
+            await asyncio.sleep(_DAY / 4)
