@@ -35,6 +35,7 @@ _COMMANDS = {
     "backup": ("backup", "Write a consistent copy of the head-end."),
     "restore": ("restore", "Make a data folder from a backup."),
     "database": ("database", "Move the head-end to PostgreSQL."),
+    "conformance": ("conformance", "Test anyone's server or client against the standard."),
     "certs": ("certs", "Issue, inspect, diagnose and revoke certificates."),
     "xml": ("xml", "Check, show or convert a message of either protocol."),
 }

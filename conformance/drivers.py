@@ -1,0 +1,172 @@
+"""Who acts as the target's operator: Tieline's command line, a shell command or a person."""
+
+import asyncio
+import contextlib
+import json
+import os
+import signal
+import sys
+import tempfile
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gridcore.errors import TielineError
+
+Values = Mapping[str, Any]
+
+_COMMAND_SECONDS = 120.0
+_CANNOT = 3  # the exit status by which a shell command declines an action
+
+
+class DriverError(TielineError):
+    """The action was not done, so the case that wanted it is skipped."""
+
+
+@dataclass(frozen=True)
+class Action:
+    """Something that the target's operator does.
+
+    `ask` is the sentence for a person, with `{name}` for each value. `tieline` gives the
+    arguments of the command that does it, or is None where Tieline cannot. A `lasting` action
+    runs until the case ends, as a client does. A value of type bytes arrives as a file's path.
+    """
+
+    name: str
+    ask: str
+    tieline: Callable[[Values], Sequence[object]] | None = None
+    lasting: bool = False
+
+
+async def _nothing() -> None:
+    return None
+
+
+@dataclass
+class Done:
+    """What an action printed. That of a lasting one grows while it runs."""
+
+    lines: list[str] = field(default_factory=list)
+    stop: Callable[[], Awaitable[None]] = _nothing
+
+    def json(self) -> Any:
+        """The output as one JSON value, or None if it is not one."""
+        try:
+            return json.loads("\n".join(self.lines))
+        except ValueError:
+            return None
+
+
+class Driver(ABC):
+    name: str
+    parallel = True  # can it serve several cases at once?
+
+    @abstractmethod
+    async def perform(self, action: Action, values: Values) -> Done:
+        """Do it, or raise DriverError."""
+
+
+class TielineDriver(Driver):
+    """Steers Tieline through its command line, on the data folder `folder`."""
+
+    name = "tieline"
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._turns = asyncio.Semaphore(os.cpu_count() or 2)
+
+    async def perform(self, action: Action, values: Values) -> Done:
+        if action.tieline is None:
+            raise DriverError(f"Tieline's command line cannot do {action.name}")
+        arguments = [str(argument) for argument in action.tieline(values)]
+        async with self._turns:
+            return await self.invoke(arguments, lasting=action.lasting)
+
+    async def invoke(self, arguments: list[str], *, lasting: bool) -> Done:
+        command = [sys.executable, "-u", "-m", "tieline", *arguments]
+        return await _execute(command, {"TIELINE_DIR": str(self.folder)}, lasting)
+
+
+class ShellDriver(Driver):
+    """Runs one command for each action. Values travel in the environment, never in its text."""
+
+    name = "shell"
+    parallel = False
+
+    def __init__(self, command: str) -> None:
+        self._command = command
+
+    async def perform(self, action: Action, values: Values) -> Done:
+        environment = {f"CONFORMANCE_{key.upper()}": str(value) for key, value in values.items()}
+        environment["CONFORMANCE_ACTION"] = action.name
+        shell = ["cmd", "/c"] if os.name == "nt" else ["/bin/sh", "-c"]
+        return await _execute([*shell, self._command], environment, action.lasting)
+
+
+class PersonDriver(Driver):
+    """Asks at the terminal."""
+
+    name = "person"
+    parallel = False
+
+    async def perform(self, action: Action, values: Values) -> Done:
+        print(f"\n>>> {action.ask.format_map(values)}", file=sys.stderr)
+        print("    Enter when done, or s to skip: ", end="", file=sys.stderr, flush=True)
+        loop = asyncio.get_running_loop()
+        typed: asyncio.Queue[str] = asyncio.Queue()
+
+        def read() -> None:
+            loop.call_soon_threadsafe(typed.put_nowait, sys.stdin.readline())
+
+        threading.Thread(target=read, daemon=True).start()  # a daemon, so that Ctrl-C ends the run
+        answer = await typed.get()
+        if not answer or answer.strip().lower() in ("s", "skip"):
+            raise DriverError(f"the operator left out {action.name}")
+        return Done([answer.strip()])
+
+
+async def _execute(command: list[str], environment: Mapping[str, str], lasting: bool) -> Done:
+    with tempfile.TemporaryFile() as errors:
+        process = await asyncio.create_subprocess_exec(
+            *command,
+            env={**os.environ, **environment},
+            stdin=asyncio.subprocess.DEVNULL,
+            stdout=asyncio.subprocess.PIPE,
+            stderr=errors,
+            start_new_session=True,
+            limit=1 << 24,
+        )
+        lines: list[str] = []
+
+        async def follow() -> None:
+            while process.stdout and (line := await process.stdout.readline()):
+                lines.append(line.decode(errors="replace").rstrip("\r\n"))
+            await process.wait()
+
+        following = asyncio.create_task(follow())
+
+        async def stop() -> None:
+            for number in (signal.SIGTERM, getattr(signal, "SIGKILL", signal.SIGTERM)):
+                if not following.done():
+                    with contextlib.suppress(ProcessLookupError):
+                        getattr(os, "killpg", os.kill)(process.pid, number)
+                    await asyncio.wait([following], timeout=10)
+
+        try:  # a lasting command gets a moment in which to decline
+            await asyncio.wait([following], timeout=0.3 if lasting else _COMMAND_SECONDS)
+        except asyncio.CancelledError:
+            await stop()
+            raise
+        if not lasting and not following.done():
+            await stop()
+            raise DriverError(f"the driver's command took over {_COMMAND_SECONDS:g} s")
+        if process.returncode == _CANNOT:
+            raise DriverError("the driver's command does not offer this action")
+        if process.returncode:
+            errors.seek(0)
+            said = errors.read().decode(errors="replace").strip()[-300:]
+            raise DriverError(f"the driver's command exited with {process.returncode}: {said}")
+        return Done(lines, stop)

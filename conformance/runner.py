@@ -1,0 +1,132 @@
+"""Runs a suite's cases, each in bounded time, and turns what they saw into verdicts."""
+
+import asyncio
+import contextlib
+import logging
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from conformance.cases import Case, Ended, Result, Verdict
+from conformance.suite import Options, Run, Suite
+from conformance.trial import Trial
+from gridcore.errors import TielineError
+
+log = logging.getLogger(__name__)
+
+_CLEANUP_SECONDS = 150.0
+
+
+@dataclass(frozen=True)
+class Report:
+    suite: Suite
+    target: str
+    product: str
+    started: datetime
+    seconds: float
+    results: Sequence[Result]
+
+    @property
+    def counts(self) -> dict[Verdict, int]:
+        return {v: sum(result.verdict == v for result in self.results) for v in Verdict}
+
+    @property
+    def failed(self) -> bool:
+        return self.counts[Verdict.FAIL] > 0
+
+    def __getitem__(self, case_id: str) -> Result:
+        return {result.case.id: result for result in self.results}[case_id]
+
+
+async def run_suite(
+    suite: Suite,
+    options: Options,
+    progress: Callable[[Result, int, int], None] = lambda result, done, total: None,
+) -> Report:
+    """Run the selected cases. `progress` hears of each as it ends."""
+    if suite.tests == "server" and not (options.url and options.identities):
+        raise TielineError(f"{suite.name} needs the server's URL and --identity FOLDER.")
+    chosen, started, began = suite.select(options), datetime.now(UTC), time.monotonic()
+    results: dict[str, Result] = {}
+    with tempfile.TemporaryDirectory(prefix="tieline-conformance-") as scratch:
+        run = Run(suite, options, Path(scratch))
+        turns, halted = asyncio.Semaphore(run.jobs), ""
+        async with suite.open(run) as new_trial:
+
+            async def one(case: Case) -> None:
+                async with turns:
+                    left = began + options.time_limit - time.monotonic()
+                    result = _left_out(run, case, halted, left)
+                    results[case.id] = result or await _try(new_trial(case), left)
+                progress(results[case.id], len(results), len(chosen))
+
+            for stage in ("first", "together", "alone", "last"):
+                staged = [case for case in chosen if case.stage == stage]
+                if stage == "together":
+                    await asyncio.gather(*map(one, staged))
+                    continue
+                for case in staged:
+                    await one(case)
+                    if stage == "first" and results[case.id].verdict == Verdict.FAIL:
+                        halted = f"not tried, as {case.id} failed"
+    ordered = [results[case.id] for case in chosen]
+    target, product = options.url or "a client", options.capabilities.product
+    return Report(suite, target, product, started, time.monotonic() - began, ordered)
+
+
+def _left_out(run: Run, case: Case, halted: str, seconds_left: float) -> Result | None:
+    if lacking := [name for name in (case.area, *case.needs) if not run.supports(name)]:
+        return Result(case, Verdict.NOT_APPLICABLE, f"the product does not claim {lacking[0]}")
+    if halted:
+        reason = halted
+    elif case.writes and run.options.read_only:
+        reason = "it writes to the target, and the run is read-only"
+    elif case.driven and run.options.driver is None:
+        reason = "it needs the target's operator to act; see --driver"
+    elif seconds_left <= 0 and case.stage != "last":
+        reason = "the run's time limit was reached"
+    else:
+        return None
+    return Result(case, Verdict.SKIPPED, reason)
+
+
+async def _try(trial: Trial, seconds_left: float) -> Result:
+    case, began, ended = trial.case, time.monotonic(), None
+    allowed = trial.paced(case.seconds) + 3 * trial.options.timeout
+    try:
+        async with (
+            asyncio.timeout(None if case.stage == "last" else seconds_left) as whole_run,
+            asyncio.timeout(allowed) as trial.deadline,
+        ):
+            await trial.begin()
+            await case.procedure(trial)
+    except Ended as early:
+        ended = early
+    except Exception as error:
+        last = trial.exchanges[-1] if trial.exchanges else None
+        if whole_run.expired():
+            ended = Ended(Verdict.SKIPPED, "the run's time limit was reached")
+        elif trial.deadline and trial.deadline.expired():
+            trial.check(False, f"the case did not end within {allowed:g} s", last)
+        else:  # an answer that no case foresaw must neither pass nor end the run
+            log.debug("%s broke off", case.id, exc_info=True)
+            trial.check(False, f"the runner could not follow the target: {error!r}", last)
+    trial.deadline = None
+    findings, exchanges = list(trial.findings), list(trial.exchanges)
+    with contextlib.suppress(Exception):  # tidying up has no say in the verdict
+        async with asyncio.timeout(_CLEANUP_SECONDS):
+            await trial.cleanup.aclose()
+    worst = [f for f in findings if f.verdict == Verdict.FAIL] or findings
+    if worst:
+        more = f" (and {len(findings) - 1} more)" if len(findings) > 1 else ""
+        verdict, detail = worst[0].verdict, worst[0].text + more
+    elif ended:
+        verdict, detail = ended.verdict, str(ended)
+    elif trial.checks:
+        verdict, detail = Verdict.PASS, f"checks that held: {trial.checks}"
+    else:
+        verdict, detail = Verdict.SKIPPED, "nothing that it judges was observed"
+    return Result(case, verdict, detail, time.monotonic() - began, findings, exchanges)

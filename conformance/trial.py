@@ -1,0 +1,179 @@
+"""One case while it runs: what it may do, and what it has seen."""
+
+import asyncio
+import contextlib
+import inspect
+import secrets
+from collections.abc import Awaitable, Callable, Iterator
+from typing import NoReturn, TypeVar
+
+from conformance.cases import Case, Ended, Finding, Verdict
+from conformance.drivers import Action, Done, DriverError
+from conformance.exchange import Exchange
+from conformance.suite import Run
+
+T = TypeVar("T")
+Mark = str | int | None
+
+_MOST_FINDINGS = 20
+
+
+class Trial:
+    """What a case function is given. A suite subclasses it with its way to reach the target.
+
+    A case passes only if at least one expectation was checked. Each takes the `exchange` that
+    shows it, what to `mark` there, and the `rule` at stake where the case has several.
+    """
+
+    def __init__(self, run: Run, case: Case) -> None:
+        self.run, self.case, self.options = run, case, run.options
+        self.checks = 0
+        self.findings: list[Finding] = []
+        self.exchanges: list[Exchange] = []
+        self.cleanup = contextlib.AsyncExitStack()  # unwound however the case ends
+        self.deadline: asyncio.Timeout | None = None
+
+    async def begin(self) -> None:
+        """For a subclass: what happens before each case."""
+
+    def record(self, exchange: Exchange) -> Exchange:
+        exchange.time = exchange.time or self.now()
+        self.exchanges.append(exchange)
+        self.run.exchanges.append(exchange)
+        return exchange
+
+    def check(
+        self,
+        held: object,
+        text: str,
+        exchange: Exchange | None = None,
+        mark: Mark = None,
+        *,
+        rule: str | None = None,
+    ) -> bool:
+        """Note a failure unless it `held`, and carry on. An advisory rule only warns."""
+        rules = (rule,) if rule else self.case.rules
+        advisory = {r.id for r in self.run.suite.rules if r.advisory} if not held else set()
+        verdict = Verdict.WARNING if rules and advisory.issuperset(rules) else Verdict.FAIL
+        return self._note(held, Finding(verdict, text, rules, exchange, mark))
+
+    def expect(
+        self,
+        held: object,
+        text: str,
+        exchange: Exchange | None = None,
+        mark: Mark = None,
+        *,
+        rule: str | None = None,
+    ) -> None:
+        """As `check`, but end the case unless it `held`."""
+        if not held:
+            self.fail(text, exchange, mark, rule=rule)
+        self.checks += 1
+
+    def should(
+        self,
+        held: object,
+        text: str,
+        exchange: Exchange | None = None,
+        mark: Mark = None,
+        *,
+        rule: str | None = None,
+    ) -> bool:
+        """Warn unless it `held`, and carry on."""
+        rules = (rule,) if rule else self.case.rules
+        return self._note(held, Finding(Verdict.WARNING, text, rules, exchange, mark))
+
+    def fail(
+        self,
+        text: str,
+        exchange: Exchange | None = None,
+        mark: Mark = None,
+        *,
+        rule: str | None = None,
+    ) -> NoReturn:
+        self.check(False, text, exchange, mark, rule=rule)
+        raise Ended(Verdict.FAIL, text)
+
+    def skip(self, reason: str) -> NoReturn:
+        """The rule applies, but could not be observed."""
+        raise Ended(Verdict.SKIPPED, reason)
+
+    def not_applicable(self, reason: str) -> NoReturn:
+        raise Ended(Verdict.NOT_APPLICABLE, reason)
+
+    def _note(self, held: object, finding: Finding) -> bool:
+        self.checks += 1
+        alike = [f.text for f in self.findings if f.verdict == finding.verdict]
+        if not held and finding.text not in alike and len(alike) < _MOST_FINDINGS:
+            self.findings.append(finding)
+        return bool(held)
+
+    def check_schema_verdicts(self, rule: str | None = None) -> None:
+        """For a last case: every message of the target that was validated is valid."""
+        for exchange in self.run.exchanges:
+            if (problems := exchange.theirs.problems) is not None:
+                self.checks += 1
+                for problem in problems:
+                    text = f"{exchange.method} {exchange.path}: {problem.text}"
+                    self.check(False, text, exchange, problem.line, rule=rule)
+
+    def now(self) -> float:
+        return self.options.clock.time()
+
+    def paced(self, seconds: float) -> float:
+        return seconds * self.options.pace
+
+    async def sleep(self, seconds: float) -> None:
+        """Wait for `seconds` times the pace."""
+        await self.options.clock.sleep(self.paced(seconds))
+
+    async def sleep_until(self, moment: float) -> None:
+        await self.options.clock.sleep(max(0.0, moment - self.now()))
+
+    async def eventually(
+        self, probe: Callable[[], T | Awaitable[T]], seconds: float = 30, every: float = 0.2
+    ) -> T | None:
+        """The first true result of `probe`, or None after `seconds` times the pace."""
+        end = self.now() + self.paced(seconds)
+        while True:
+            late = self.now() >= end
+            result = probe()
+            found: T = await result if inspect.isawaitable(result) else result
+            if found:
+                return found
+            if late:
+                return None
+            await self.options.clock.sleep(every)
+
+    async def act(self, action: Action, **values: object) -> Done:
+        """Have the target's operator do something. If nobody can, the case is skipped."""
+        driver = self.options.driver
+        if driver is None:
+            self.skip(f"it needs a driver for {action.name}; see --driver")
+        for name, value in values.items():
+            if isinstance(value, bytes):
+                path = values[name] = self.run.scratch / f"{name}-{secrets.token_hex(4)}.xml"
+                path.write_bytes(value)
+        try:
+            with self.untimed():
+                done = await driver.perform(action, values)
+        except DriverError as error:
+            self.skip(f"{action.name}: {error}")
+        if action.lasting:
+            self.cleanup.push_async_callback(done.stop)
+        return done
+
+    @contextlib.contextmanager
+    def untimed(self) -> Iterator[None]:
+        """Stop the case's time while it waits for something other than the target."""
+        loop, deadline = asyncio.get_running_loop(), self.deadline
+        if deadline is None or deadline.expired() or (end := deadline.when()) is None:
+            yield
+            return
+        left = end - loop.time()
+        deadline.reschedule(None)
+        try:
+            yield
+        finally:
+            deadline.reschedule(loop.time() + left)

@@ -1,0 +1,226 @@
+"""`tieline conformance`: black-box tests of anyone's server or client."""
+
+import asyncio
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tieline.cli import options
+from tieline.cli.output import print_json, print_table, printable
+
+if TYPE_CHECKING:
+    from conformance import Driver, Result, Suite
+
+_COLOURS = {"pass": "green", "fail": "red", "warning": "yellow"}
+_POSITIVE = click.FloatRange(0, 1e6, min_open=True)
+
+
+@click.group()
+def command() -> None:
+    """Test anyone's server or client against the standard.
+
+    \b
+    Example:
+      tieline conformance list sep2-server
+      tieline conformance run sep2-server https://localhost:8443/dcap --identity inverter-1
+    """
+
+
+def _suite(name: str) -> "Suite":
+    from conformance import load_suite
+
+    return load_suite(name)
+
+
+@command.command("list")
+@click.argument("suite", type=options.Parsed("suite", _suite), required=False)
+@click.option("--cases", "view", flag_value="cases", help="List cases instead of rules.")
+@click.option("--actions", "view", flag_value="actions", help="List what a driver is asked to do.")
+@click.option("--capabilities", "view", flag_value="file", help="Print a capability file to edit.")
+@options.as_json
+def list_(suite: "Suite | None", view: str | None, as_json: bool) -> None:
+    """Show which rules are covered, and which cannot be seen from outside.
+
+    \b
+    Example:
+      tieline conformance list sep2-client --cases
+    """
+    from conformance import SUITES
+
+    if view == "file":
+        if suite is None:
+            raise click.UsageError(f"Name the suite: {', '.join(SUITES)}.")
+        click.echo(_capability_file(suite))
+        return
+    suites = [suite] if suite else [_suite(name) for name in SUITES]
+    rows = [{"suite": one.name, **row} for one in suites for row in _rows(one, view)]
+    if as_json:
+        print_json(rows)
+        return
+    header = list(rows[0]) if rows else []
+    print_table(header, ([_cell(value) for value in row.values()] for row in rows), "None.")
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, list):
+        return " ".join(value[:3]) + (f" +{len(value) - 3}" if len(value) > 3 else "")
+    return ("yes" if value else "") if isinstance(value, bool) else value
+
+
+def _rows(suite: "Suite", view: str | None) -> list[dict[str, Any]]:
+    if view == "actions":
+        return [{"action": a.name, "lasting": a.lasting, "asks": a.ask} for a in suite.actions]
+    if view == "cases":
+        return [
+            {"id": c.id, "set": c.area, "writes": c.writes, "driver": c.driven}
+            | {"rules": list(c.rules), "title": c.title}
+            for c in suite.cases
+        ]
+    return [
+        {
+            "rule": rule.id,
+            "status": "covered" if cases else "not visible" if rule.unseen else "no case",
+            "cases": cases,
+            "words": rule.words + (f" ({rule.unseen})" if rule.unseen and not cases else ""),
+        }
+        for rule, cases in suite.coverage()
+    ]
+
+
+def _capability_file(suite: "Suite") -> str:
+    supports = dict.fromkeys(suite.areas, True) | dict(suite.features)
+    lines = ['product = "Name and version"', "", "[supports]"]
+    lines += [f"{name} = {str(value).lower()}" for name, value in supports.items()]
+    lines += ["", "[settings]"]
+    lines += [f'{name} = "{s.default}"  # {s.help}' for name, s in suite.settings.items()]
+    return "\n".join(lines)
+
+
+def _driver(name: str | None, shell: str | None, folder: Path) -> "Driver | None":
+    from conformance import PersonDriver, ShellDriver, TielineDriver
+
+    if (name == "shell" and not shell) or (shell and name not in (None, "shell")):
+        raise click.UsageError("--driver shell and --driver-command COMMAND go together.")
+    if shell:
+        return ShellDriver(shell)
+    return {"tieline": TielineDriver(folder), "person": PersonDriver()}.get(name or "")
+
+
+def _address(listen: str) -> tuple[str, int]:
+    host, colon, port = listen.rpartition(":")
+    if not colon or listen.endswith("]"):
+        host, port = listen, "0"
+    if not (host and port.isdecimal() and int(port) < 65536):
+        raise click.BadParameter("give HOST or HOST:PORT.", param_hint="--listen")
+    return host.strip("[]"), int(port)
+
+
+def _show(result: "Result", done: int, total: int) -> None:
+    verdict = click.style(f"{result.verdict:14}", fg=_COLOURS.get(result.verdict))
+    count = f"[{done:{len(str(total))}}/{total}]"
+    click.echo(f"{count} {verdict} {result.case.id}  {result.case.title}", err=True)
+    if result.verdict != "pass":
+        rules = f"{', '.join(result.findings[0].rules)}: " if result.findings else ""
+        click.echo(f"{'':{len(count) + 16}}{rules}{printable(result.detail)}", err=True)
+
+
+@command.command()
+@click.argument("suite", type=options.Parsed("suite", _suite))
+@click.argument("url", required=False)
+@click.option(
+    "--identity",
+    "identities",
+    multiple=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    help="For a server: an identity that it admits; a second one shows that they are kept apart. "
+    "For a client: where to write the identity that it is to use.",
+)
+@click.option(
+    "--listen",
+    default="127.0.0.1",
+    show_default=True,
+    metavar="HOST[:PORT]",
+    help="The runner's own address, as the target reaches it.",
+)
+@click.option("--only", multiple=True, metavar="ID", help="A case or rule; * is a wildcard.")
+@click.option("--function-set", "areas", multiple=True, help="A function set or service.")
+@click.option("--profile", "profiles", multiple=True, help="A profile, such as csip.")
+@click.option(
+    "--capabilities",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="A TOML file that states what the product supports.",
+)
+@click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="A suite's setting.")
+@click.option(
+    "--driver",
+    type=click.Choice(["tieline", "person", "shell"]),
+    help="Who acts as the target's operator. Without one, cases that need it are skipped.",
+)
+@click.option("--driver-command", metavar="COMMAND", help="What the shell driver runs.")
+@options.data_dir
+@click.option("--read-only", is_flag=True, help="Leave out the cases that write to the target.")
+@click.option("--pace", type=_POSITIVE, default=1.0, help="Multiplies waits: 5 for a slow target.")
+@click.option("--timeout", type=_POSITIVE, default=10.0, help="Seconds for one answer (10).")
+@click.option("--time-limit", type=_POSITIVE, default=14400.0, help="Seconds for the run (4 h).")
+@click.option("--jobs", type=click.IntRange(1), help="Cases at once.")
+@click.option(
+    "--report",
+    "out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Write report.html, junit.xml and report.json here.",
+)
+@options.as_json
+def run(
+    suite: "Suite",
+    listen: str,
+    capabilities: Path | None,
+    settings: tuple[str, ...],
+    driver: str | None,
+    driver_command: str | None,
+    folder: Path,
+    out: Path | None,
+    as_json: bool,
+    **chosen: Any,
+) -> None:
+    """Run SUITE: sep2-server, sep2-client, vtn or ven. Exits 1 if a case fails.
+
+    \b
+    Example:
+      tieline conformance run sep2-server https://localhost:8443/dcap \\
+          --identity inverter-1 --report report
+      tieline conformance run sep2-client --listen 192.0.2.7:8443 --identity device
+    """
+    from conformance import Capabilities, Options, run_suite, write_reports
+    from conformance.reports import as_data
+
+    if suite.tests == "server" and not (chosen["url"] and chosen["identities"]):
+        raise click.UsageError(f"{suite.name} needs the server's URL and --identity FOLDER.")
+    if any("=" not in setting for setting in settings):
+        raise click.BadParameter("give KEY=VALUE.", param_hint="--set")
+    stated = Capabilities.load(capabilities) if capabilities else Capabilities()
+    given = dict(setting.split("=", 1) for setting in settings)
+    host, port = _address(listen)
+    wanted = Options(
+        host=host,
+        port=port,
+        capabilities=dataclasses.replace(stated, settings=stated.settings | given),
+        driver=_driver(driver, driver_command, folder),
+        say=lambda text: click.echo(text, err=True),
+        **chosen,
+    )
+    if out:
+        out.mkdir(parents=True, exist_ok=True)  # so that a bad folder does not cost a whole run
+    report = asyncio.run(run_suite(suite, wanted, _show))
+    if out:
+        write_reports(report, out)
+    if as_json:
+        print_json(as_data(report))
+    else:
+        counts = ", ".join(f"{count} {verdict}" for verdict, count in report.counts.items())
+        click.echo(f"{counts}, in {report.seconds:.0f} s.")
+        if out:
+            click.echo(f"The report is {out / 'report.html'}.")
+    if report.failed:
+        raise SystemExit(1)
