@@ -27,6 +27,8 @@ def read_events(path: Path, encoding: str | None = None) -> list[Event]:
             document = re.sub(r"^<\?xml[^>]*>", "", text).encode()  # it is UTF-8 by now
             listed = codec.read(document, expect=m.OadrDistributeEvent).model
             events = [read_event(event) for event in listed.oadr_event]
+        elif not text:
+            events = []
         else:
             found = msgspec.json.decode(text, type=Event | list[Event], strict=False)
             events = found if isinstance(found, list) else [found]

@@ -4,12 +4,11 @@ import asyncio
 import logging
 import math
 import random
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from datetime import timedelta
 from typing import Any, TypeVar
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from gridcore.binding import Model
 from gridcore.clock import Clock
@@ -17,9 +16,10 @@ from gridcore.identity import Identity
 from openadr import codec
 from openadr import model as m
 from openadr.errors import ApplicationError, Code, TransportError
-from openadr.reports import STATUS, Offering, Report, Request
+from openadr.reports import STATUS
 from openadr.terms import new_id
 from openadr.ven.connection import Connection
+from openadr.ven.consuming import Consumer, Subscriptions
 from openadr.ven.following import Following
 from openadr.ven.reporting import Reporting, Update
 from openadr.ven.settings import VenSettings
@@ -42,17 +42,6 @@ class Registration(Struct, frozen=True):
     vtn_id: str
     poll: float
     market_context: str | None = None  # the VTN's default, if it says
-
-
-class Consumer:
-    """What the application wants of the VTN's reports. By default, nothing."""
-
-    def choose(self, offerings: Sequence[Offering]) -> Sequence[Request]:
-        return ()
-
-    async def on_report(self, report: Report) -> None: ...
-
-    async def on_refused(self, report: Report, error: ApplicationError) -> None: ...
 
 
 class Session:
@@ -83,7 +72,7 @@ class Session:
         self._consumer = consumer
         self._catch_up = catch_up
         self._random = random.Random(identity.fingerprint)
-        self._subscriptions = state.load("subscription", Request)
+        self.subscriptions = Subscriptions(state, consumer)
         self._owes_event_request = True
         self._crashes = 0  # of the VTN, on the oldest queued message
         self._reports_fail = False
@@ -180,7 +169,7 @@ class Session:
         self.registration, self.owes_registration, self.connected = None, True, False
         self._state.drop("registration", "")
         self.reporting.void(metadata_too=True)
-        self.subscribe(replacing=True)
+        self.subscriptions.subscribe(replacing=True)
 
     async def _register(self) -> None:
         before, settings, address = self.registration, self._settings, self.connection.address
@@ -356,14 +345,14 @@ class Session:
                     await self._take_events(request, registration)
                     return None
                 case m.OadrRegisterReport():
-                    return self._choose_reports(request)
+                    return self.subscriptions.choose(request, ven_id)
                 case m.OadrCreateReport():
                     error = self._accept(request.oadr_report_request)
                 case m.OadrCancelReport():
                     names, last = request.report_request_id, request.report_to_follow
                     self.reporting.cancel(names, last, self._clock.time())
                 case m.OadrUpdateReport():
-                    await self._take_reports(request)
+                    await self.subscriptions.take(request)
                 case m.OadrRequestReregistration():
                     self.owes_registration = True
                 case m.OadrCancelPartyRegistration():
@@ -391,34 +380,3 @@ class Session:
             self.queue(m.OadrCreatedEvent(ei_created_event=refusal))
         elif created := await self._following.receive(given, self.ven_id):
             self.queue(created)
-
-    def subscribe(self, *requests: Request, replacing: bool = False) -> list[m.OadrReportRequest]:
-        named = [replace(request, id=request.id or new_id("rr")) for request in requests]
-        for name in list(self._subscriptions) if replacing else ():
-            self.unsubscribe(name)
-        for request in named:
-            self._subscriptions[request.id] = request
-            self._state.put("subscription", request.id, request)
-        return [wire.write_request(request) for request in named]
-
-    def unsubscribe(self, request_id: str) -> None:
-        self._subscriptions.pop(request_id, None)
-        self._state.drop("subscription", request_id)
-
-    def _choose_reports(self, given: m.OadrRegisterReport) -> Model:
-        wanted = self._consumer.choose(wire.read_metadata(given))
-        # The same IDs as before, so that what the VTN has already queued is still expected.
-        named = [replace(each, id=each.id or f"rr-{each.offering}") for each in wanted]
-        registered: m.OadrRegisteredReport = answer(given, self.ven_id)
-        registered.oadr_report_request = self.subscribe(*named, replacing=True)
-        return registered
-
-    async def _take_reports(self, given: m.OadrUpdateReport) -> None:
-        reports = [wire.read_report(report) for report in given.oadr_report]
-        for report in reports:
-            if report.request not in self._subscriptions:
-                raise ApplicationError(
-                    Code.INVALID_ID, f"the reportRequestID {report.request!r} is unknown"
-                )
-        for report in reports:
-            await self._consumer.on_report(report)

@@ -18,7 +18,7 @@ from openadr.events import Event
 from openadr.mapping import statements, telemetry
 from openadr.mapping.instructions import grant_of, order_of
 from openadr.reports import Offering, Report, Request, Sample
-from openadr.ven.session import Consumer
+from openadr.ven.consuming import Consumer
 from openadr.ven.settings import VenSettings
 from openadr.ven.ven import Ven
 

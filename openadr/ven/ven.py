@@ -18,10 +18,11 @@ from openadr.events import Event, ranked
 from openadr.opts import Opt, Window
 from openadr.reports import Offering, Point, Request, ResourceStatus, Sample
 from openadr.terms import Target, Unit, new_id
+from openadr.ven.consuming import Consumer
 from openadr.ven.events import Entry, Known
 from openadr.ven.following import Following, OnChange, OnEvent, created_event
 from openadr.ven.sampling import Read, Sampled, Sampler
-from openadr.ven.session import Consumer, Registration, Session
+from openadr.ven.session import Registration, Session
 from openadr.ven.settings import VenSettings
 from openadr.ven.state import State
 from openadr.wire.events import write_opt
@@ -211,7 +212,7 @@ class Ven:
 
     def request_report(self, request: Request) -> str:
         """Ask for one of the VTN's reports, which then comes to the `consumer`. Returns its ID."""
-        asked = self._session.subscribe(request)
+        asked = self._session.subscriptions.subscribe(request)
         self._session.queue(
             m.OadrCreateReport(
                 request_id=new_id("req"), oadr_report_request=asked, ven_id=self._session.ven_id
@@ -220,7 +221,7 @@ class Ven:
         return asked[0].report_request_id
 
     def cancel_report(self, request_id: str) -> None:
-        self._session.unsubscribe(request_id)
+        self._session.subscriptions.unsubscribe(request_id)
         self._session.queue(
             m.OadrCancelReport(
                 request_id=new_id("req"),

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import msgspec
 from msgspec.structs import replace
-from sqlalchemy import bindparam, select, update
+from sqlalchemy import bindparam, delete, select, update
 
 from gridcore.facts import ReplyReceived
 from gridcore.fleet import dispatches, reports
@@ -106,6 +106,15 @@ def save(tx: Transaction, event: Event, origin: Origin, audiences: Sequence[str]
     row = {"id": event.id, "origin": origin, "until": until, "owed_until": owed_until}
     named = {"audiences": to_json(audiences)} if audiences else {}
     tx.upsert(events, {**row, **named, "body": to_json(event)})
+    _forget_old(tx)
+
+
+def _forget_old(tx: Transaction) -> None:
+    """So that a poll never wades through the past. The fleet keeps dispatches and replies."""
+    over = events.c.origin.in_(("dispatch", "grant")), events.c.owed_until < tx.time - _DAY
+    if old := tx.execute(select(events.c.id).where(*over).limit(2)).scalars().all():
+        tx.execute(delete(holders).where(holders.c.event_id.in_(old)))
+        tx.execute(delete(events).where(events.c.id.in_(old)))
 
 
 def refusals(db: Snapshot, event: Event, devices: Sequence[Device]) -> dict[int, str]:

@@ -73,10 +73,13 @@ class Mail:
 
     def peek(self, device: Device) -> Mailbox | None:
         hit = self._boxes.peek(device.id)
-        return hit.value if hit else None
+        return hit.value if hit and hit.value.device is device else None
 
     async def box(self, device: Device) -> Mailbox:
-        return await self._boxes.get(device.id, lambda db: _load(db, device))
+        box = await self._boxes.get(device.id, lambda db: _load(db, device))
+        if box.device is not device:  # it may have been amended while the box was loaded
+            box.device, box.empty_poll = device, None
+        return box
 
     def start_over(self, device: Device) -> None:
         self._sent.pop(device.id, None)

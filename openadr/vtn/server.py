@@ -128,8 +128,8 @@ class Vtn:
             answer = self._services.refuse(payload, refusal, peer.fingerprint)
             box = None
         else:
-            answer = await self._services.serve(device, payload)
             box = await self._mail.box(device)
+            answer = await self._services.serve(device, payload)
         if answer is None:
             return http.xml_response(b"")
         signer = None

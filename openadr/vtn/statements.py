@@ -1,8 +1,9 @@
 """EiReport, with the VTN as the producer: its metadata, bills and notices."""
 
 from collections.abc import Sequence
+from functools import partial
 
-from gridcore.binding import Model
+from gridcore.binding import MessageError, Model
 from gridcore.core import Core
 from gridcore.fleet import registry
 from gridcore.store import Snapshot, Transaction
@@ -23,8 +24,11 @@ REPEAT = "openadr-metadata"
 
 def offer(tx: Transaction, core: Core, device: Device, asked_by: str | None = None) -> None:
     records.unqueue(tx, device, "oadrRegisterReport", None)
-    metadata = write_metadata(offerings(core.currency), device.ven_id, tx.now, asked_by)
-    records.queue(tx, device, metadata)
+    own = partial(write_metadata, ven_id=device.ven_id, now=tx.now, asked_by=asked_by)
+    try:
+        records.queue(tx, device, own(offerings(core.currency)))
+    except MessageError:  # the schema's list of currencies is old; XXX is ISO's "none"
+        records.queue(tx, device, own(offerings("XXX")))
 
 
 def _running(db: Snapshot, device: Device) -> dict[str, Request]:

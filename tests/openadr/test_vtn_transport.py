@@ -3,6 +3,7 @@
 import ssl
 import time
 from datetime import timedelta
+from decimal import Decimal
 
 import pytest
 from aiohttp import web
@@ -11,7 +12,7 @@ from gridcore.errors import TielineError
 from gridcore.fleet import UnreachableError
 from gridcore.http import listener
 from gridcore.tls import openadr_client_context
-from gridcore.vocabulary import Level, Shed
+from gridcore.vocabulary import Level, Price, Shed
 from openadr import codec
 from tests.support import openadr as raw
 from tests.support.openadr import outcome, payload, raw_ven, request_id, sample, tag, ven_id
@@ -238,3 +239,22 @@ async def test_what_cannot_be_expressed_is_named(ven):
         await ven.fleet.dispatch(Level(1), to="all", duration=HOUR)
     with pytest.raises(TielineError, match="optional or required"):
         await operator.amend("ven-a", options={"signatures": "requried"})
+
+
+@pytest.mark.invalid_payloads
+async def test_a_currency_newer_than_the_schema_stops_only_prices(tmp_path):
+    async with raw_ven(tmp_path, server={"currency": "BYN"}) as ven:
+        assert (await ven.join()).code == 200 and "XXX" in ven.metadata.all("itemUnits")
+        with pytest.raises(UnreachableError, match="BYN"):
+            await ven.fleet.dispatch(Price(Decimal(1)), to="all", duration=HOUR)
+
+
+async def test_old_events_are_forgotten_and_their_replies_kept(ven):
+    await ven.join()
+    old = await ven.fleet.dispatch(Level(1), to="all", duration=HOUR)
+    answer = raw.event_answer((old.id, 0, "optIn"))
+    for hours, code in [(2, 200), (24, 452)]:
+        await ven.clock.advance(hours * HOUR)
+        await ven.fleet.dispatch(Level(1), to="all", duration=HOUR)
+        assert (await ven.send(answer)).code == code
+    assert len(await ven.fleet.replies(old.id)) == 1
