@@ -112,7 +112,9 @@ class _Exchange:
         waiter = self._waiting[key] = asyncio.get_running_loop().create_future()
         try:
             self._write("set", str(self._stream.boundjid), *key, body)
-            stanza = await asyncio.wait_for(waiter, self._timeout)
+            # Not wait_for, which in Python 3.11 drops a cancellation that meets the answer.
+            async with asyncio.timeout(self._timeout):
+                stanza = await waiter
         except TimeoutError:
             raise TransportError(f"{to} did not answer in time") from None
         finally:
@@ -230,7 +232,8 @@ class XmppLink:
             stream.abort()
             stream.connect(*self._server)
             try:
-                await asyncio.wait_for(self._exchange.online.wait(), self._timeout)
+                async with asyncio.timeout(self._timeout):
+                    await self._exchange.online.wait()
             except TimeoutError:
                 stream.cancel_connection_attempt()
                 raise TransportError(f"cannot log in as {self.jid}: {self._problem}") from None
