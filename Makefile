@@ -41,7 +41,7 @@ $(BIN)/python:
 
 $(VENV)/run.stamp $(VENV)/dev.stamp: $(VENV)/%.stamp: requirements/%.txt pyproject.toml | $(BIN)/python
 	@echo "Installing into $(VENV); the first time takes a minute or two."
-	@$(INSTALL) --no-compile --no-deps --require-hashes -r $<
+	@$(INSTALL) --no-deps --require-hashes -r $<
 	@$(INSTALL) --no-deps --editable .
 	@touch $@
 

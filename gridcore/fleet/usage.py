@@ -53,7 +53,7 @@ def mean_power(
             overlap = max(min(ends, end) - max(begins, start), timedelta(0)) / _HOUR
             energy, hours = energy + watts * overlap, hours + overlap
         if hours > 0 and hours >= coverage * ((end - start) / _HOUR) - 1e-9:
-            means.append((device, resource, quantity, energy / hours))
+            means.append((device, resource, quantity, round(energy / hours, 6)))
     return site_watts(means)
 
 

@@ -55,7 +55,7 @@ class VenUplink(Consumer):
             identity,
             self._on_event,
             url=url,
-            state=state,
+            state=state or identity.folder / "ven.db",
             settings=settings or VenSettings(compress=False),
             clock=clock,
             on_change=self._on_change,

@@ -44,7 +44,7 @@ class Fleet:
 
     async def open_mirrors(self):
         for name, device in self.devices.items():
-            self._mirrors[name] = await device.mirror(WATTS)
+            self._mirrors[name] = self._mirrors.get(name) or await device.mirror(WATTS)
 
     async def post(self, name):
         """Twelve readings that all carry the number of this post. Returns whether it was taken."""

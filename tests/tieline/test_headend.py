@@ -87,6 +87,9 @@ async def test_the_answer_waits_for_the_commit(tmp_path):
         identity = await enroll(head_end, "meter")
         device, reached, release = Raw(head_end, identity), threading.Event(), threading.Event()
 
+        await device.get("/edev")  # a first contact is itself recorded
+        await head_end.core.clock.settle()
+
         @event.listens_for(head_end.core.store.engine, "before_cursor_execute")
         def hold(connection, cursor, statement, *_):
             if statement == "COMMIT" and threading.current_thread().name.startswith("store-write"):
@@ -133,7 +136,7 @@ async def test_two_head_ends_in_one_process_do_not_touch_each_other(tmp_path):
         identity = await enroll(one, "home")
         await enroll(two, "home")
         await one.fleet.dispatch(Level(1), to="all", duration=HOUR)
-        for head_end, status in ((one, 201), (two, 403)):
+        for head_end, status in ((one, 201), (two, 404)):
             device = Raw(head_end, identity)  # both trust the same root
             async with device.session:
                 assert (

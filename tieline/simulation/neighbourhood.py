@@ -15,6 +15,8 @@ from tieline.config import Config
 from tieline.headend import HeadEnd
 from tieline.uplinks import ProtocolName, open_uplink
 
+_IN_MEMORY = Path(":memory:")  # a simulated home is never restarted, so it need not wait for a disk
+
 
 def alternating(names: Iterable[str]) -> dict[str, ProtocolName]:
     """Half the homes on each protocol."""
@@ -103,6 +105,6 @@ class Neighbourhood:
         """Enrol the homes and start their clients, by default half on each protocol."""
         identities = await self.enroll(protocols or alternating(homes), group)
         for name, identity in identities.items():
-            uplink = open_uplink(identity, homes[name], self.clock, sampling=sampling)
+            uplink = open_uplink(identity, homes[name], self.clock, sampling=sampling, state=_IN_MEMORY)
             self.uplinks[name] = uplink
             await uplink.start()
