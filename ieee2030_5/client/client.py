@@ -50,7 +50,7 @@ class Client(Device):
             identity, url, settings or ClientSettings(), clock or SystemClock(), state
         )
         super().__init__(session, identity.lfdi, identity.pin)
-        self.session, self.connection = session, session.connection
+        self.connection = session.connection
         self.devices: dict[bytes, Device] = {}
         self.refused: list[Any] | None = None  # set it to a list to be told of refused messages
         self._identity = identity
@@ -267,6 +267,8 @@ class Client(Device):
 
     async def _follow(self, device: Device, own: m.EndDevice | None, rate: float) -> None:
         poller, session = self._poller, self.session
+        if own and device is self and session.settings.register:
+            self._applying.add(self.lfdi)  # in case the server is reset
         try:
             own = own or await self._register(device)
             await registration.check(poller, own, device.pin)
@@ -305,6 +307,7 @@ class Client(Device):
             if (error.status or 0) < 500:
                 self._applying.discard(device.lfdi)
             raise RegistrationError(f"{unknown}, and {error}") from error
+        self._applying.discard(device.lfdi)
         if own is None:
             raise RegistrationError(f"{unknown} yet")
         self._poller.expire()  # a member sees more links than an applicant

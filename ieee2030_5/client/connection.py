@@ -30,7 +30,10 @@ _MOST_PAGES = 10_000
 _MOST_REDIRECTS = 5
 _KEEP_ALIVE = 950.0  # outlasts the default poll rate
 
-resolve = lru_cache(4096)(urljoin)
+
+@lru_cache(4096)
+def resolve(base: str, href: str) -> str:
+    return urljoin(base, href)
 
 
 class RequestError(TielineError):
@@ -175,8 +178,8 @@ class Connection:
         except (aiohttp.InvalidURL, aiohttp.NonHttpUrlClientError) as error:
             raise RequestError(f"{url!r} is not a URL that can be called", 400) from error
         except (aiohttp.ClientError, OSError, TimeoutError) as error:
-            cause = getattr(error, "strerror", None) or str(error) or "no answer in time"
-            raise RequestError(f"{url} cannot be reached: {cause}") from error
+            why = getattr(error, "strerror", None) or str(error) or "no answer in time"
+            raise RequestError(f"{url} cannot be reached: {why}") from error
         return Answer(url, answer.status, answer.headers, bytes(received))
 
     def _refusal(self, method: str, answer: Answer) -> RequestError:

@@ -92,6 +92,10 @@ class Device:
         own = self.end_device.post_rate if self.end_device else None
         return self.mirror_rate or own or _DEFAULT_POST_RATE
 
+    @property
+    def session(self) -> Session:
+        return self._session
+
     def mrid(self, *parts: object) -> bytes:
         """An mRID of this device's that is the same for the same parts, also after a restart."""
         return digest(self.lfdi, *parts)[:12] + self._session.settings.pen.to_bytes(4)

@@ -87,7 +87,7 @@ def _value(reading: Reading, kind: m.ReadingType) -> m.Reading:
     )
 
 
-def _meter(mrid: bytes, name: str, kind: m.ReadingType, values: list[Any], namer: Namer) -> Any:
+def _meter(namer: Namer, mrid: bytes, name: str, kind: m.ReadingType, values: list[Any]) -> Any:
     meter = m.MirrorMeterReading(mrid=mrid, description=name, reading_type=kind)
     start = min(value.time_period.start for value in values)
     end = max(value.time_period.start + value.time_period.duration for value in values)
@@ -119,7 +119,7 @@ def mirrors_of(
                 status=1,
                 device_lfdi=lfdi,
                 mirror_meter_reading=[
-                    _meter(mrid, *parts, namer) for mrid, parts in meters.items()
+                    _meter(namer, mrid, *parts) for mrid, parts in meters.items()
                 ],
             )
 

@@ -65,6 +65,10 @@ class Poller:
             if url in self.watched:
                 self.watched[url].due = -math.inf
 
+    def again(self, one: Watched) -> None:
+        """Have it read at its next poll, even if its version stays."""
+        one.due = min(one.due, self._tick(one.rate))
+
     def next_tick(self) -> float:
         """When the next poll would be, had none failed."""
         self._began = max(self._began, self._clock.time())

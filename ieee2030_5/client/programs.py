@@ -153,7 +153,7 @@ class Surveyor:
             if unit.error:
                 self._found.whole = False
                 continue
-            own = known | {"key": f"{known['key']} {part.mrid.hex()}"}
+            own: dict[str, Any] = known | {"key": f"{known['key']} {part.mrid.hex()}"}
             program = Program(**own, rate=part, unit=unit.model)
             link = part.time_tariff_interval_list_link
             await self._events(program, link, m.TimeTariffIntervalList, rate)

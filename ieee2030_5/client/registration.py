@@ -39,7 +39,7 @@ async def check(poller: Poller, device: m.EndDevice, pin: int | None) -> None:
             f"the PIN cannot be checked: {found.error or 'the server has none'}"
         )
     if found.model.pin != pin:
-        poller.expire(poller.connection.locate(device.registration_link))
+        poller.again(found)
         raise RegistrationError(
             "the server holds another PIN for this device, so it is not followed; "
             "check the URL, and the PIN that its operator was given"

@@ -200,6 +200,8 @@ class Scheduler:
 
     def _catch_up(self, now: int) -> None:
         """Go through the moments before `now` at which something begins or ends."""
+        if now > self.now:
+            self._settle()
         while (moment := self.next_change()) is not None and max(moment, self.now) < now:
             self._pass_time(max(moment, self.now))
             self._settle()

@@ -16,7 +16,7 @@ from ieee2030_5.values import amount, bits, scaled, text, times_ten
 
 _INT48, _UINT16 = 2**47 - 1, 0xFFFF
 _LAST_SECOND = 253_370_764_800
-_CHARGES: dict[int | None, Literal["rebate", "auxiliary", "demand", "tax"]] = {
+_CHARGES: dict[int | None, Literal["consumption", "rebate", "auxiliary", "demand", "tax"]] = {
     1: "rebate",
     2: "auxiliary",
     3: "demand",

@@ -1,12 +1,14 @@
 """Puts the server's parts together on a head-end's core."""
 
+from contextlib import AsyncExitStack
 from functools import partial
+from urllib.parse import urlsplit
 
 from aiohttp import web
 
 from gridcore.core import Core
 from gridcore.http import Application, Listener, Site
-from gridcore.identity import lfdi_of
+from gridcore.identity import lfdi_of, sfdi_of
 from gridcore.tls import Peer
 from ieee2030_5.server import upkeep
 from ieee2030_5.server.edge import Sep2Edge
@@ -27,6 +29,7 @@ class Sep2Server:
         self._host = host = Host(core, settings, Table(RESOURCES))
         self._notifier = Notifier(host)
         self._plain: Listener | None = None
+        self._advertising = AsyncExitStack()
         self.operator = Sep2Operator(host)
         self.handle: Application = Engine(host).handle
         core.edges.add(Sep2Edge(host))
@@ -50,6 +53,18 @@ class Sep2Server:
             await self._plain.bind(site.host, host.settings.http_port, shared=site.shared)
             await self._plain.serve()
         self._notifier.start(site)
+        if host.settings.advertise:
+            from ieee2030_5.discovery import SUBTYPES, advertise
+
+            announcement = advertise(
+                host.settings.advertise,
+                sfdi_of(host.lfdi),
+                https_port=urlsplit(site.url).port or 443,
+                http_port=self.http_port,
+                edition=host.settings.edition,
+                paths={name: f"/{name}" for name in SUBTYPES},
+            )
+            await self._advertising.enter_async_context(announcement)
 
     def renew(self, site: Site) -> None:
         """Go by another certificate, and other roots, from now on."""
@@ -57,6 +72,7 @@ class Sep2Server:
         self._notifier.renew(site)
 
     async def close(self) -> None:
+        await self._advertising.aclose()
         if self._plain is not None:
             await self._plain.close()
         await self._notifier.close()

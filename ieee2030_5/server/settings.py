@@ -25,6 +25,7 @@ class Sep2Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     locale: Annotated[str, Meta(pattern="^[A-Za-z0-9-]{2,42}$")] = "en-US"
     http_port: Annotated[int, Meta(ge=0, le=65535)] | None = None
     http_redirect: bool = False  # plain HTTP answers 301 to TLS, in place of the public resources
+    advertise: str | None = None  # the address of an interface on which to answer DNS-SD
     device_credit: bool = False  # devices may post CreditRegisters, whose tokens nobody verifies
     reading_seconds: Rate = 2 * 86_400  # how long mirrored sets can be read back as ReadingSets
     notification_spacing: Seconds = 0  # the least time between two for one subscription

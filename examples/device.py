@@ -1,0 +1,30 @@
+"""A 5 kW inverter that obeys its utility. Run: python examples/device.py IDENTITY_FOLDER"""
+
+import asyncio
+import sys
+
+from ieee2030_5 import model as m
+from ieee2030_5.client import Client, acting
+
+RATING = m.ActivePower(multiplier=0, value=5000)
+MODES = (1 << 2 | 1 << 3 | 1 << 20).to_bytes(4)  # connect, energize, and a limit on output
+
+
+async def main(folder: str) -> None:
+    async with Client.from_identity(folder) as device:
+        await device.ready()  # registered, with the right PIN
+        await device.send(
+            m.DERCapability(
+                modes_supported=MODES, doe_modes_supported=b"\0", rtg_max_w=RATING, type=4
+            ),
+            m.DERSettings(set_grad_w=0, set_max_w=RATING, updated_time=device.session.now()),
+        )
+        async for change in device.controls():  # the client schedules, and posts the responses
+            limit = change.effective.op_mod_max_lim_w  # in hundredths of a percent
+            share = limit / 10_000 if isinstance(limit, int) else 1.0
+            watts = RATING.value * share * acting.is_producing(change.effective)
+            print(f"producing {watts:.0f} W", flush=True)
+            await device.sample(power=-watts)
+
+
+asyncio.run(main(sys.argv[1]))

@@ -1,0 +1,80 @@
+"""What a control asks of the equipment, in plain units. No I/O."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ieee2030_5 import model as m
+
+__all__ = [
+    "battery_status",
+    "droop",
+    "is_producing",
+    "load_share",
+    "may_run",
+    "ramp_seconds",
+    "temperature",
+]
+
+_DUTY_PERIOD = 1800
+
+
+class Droop(NamedTuple):
+    over_hz: float  # the dead bands
+    under_hz: float
+    over_gain: float
+    under_gain: float
+    response_seconds: float
+
+
+def temperature(
+    control: m.EndDeviceControl, usual: float, *, cooling: bool, limits: tuple[float, float]
+) -> float:
+    """The set point in °C, within the device's own limits."""
+    point, offset, wanted = control.set_point, control.offset, usual
+    fixed = point and (point.cooling_setpoint if cooling else point.heating_setpoint)
+    tenths = offset and (offset.cooling_offset if cooling else offset.heating_offset)
+    if fixed is not None:
+        wanted = fixed / 100
+    elif tenths is not None:
+        wanted += tenths / 10 * (1 if cooling != control.load_shift_forward else -1)
+    return min(max(wanted, limits[0]), limits[1])
+
+
+def load_share(control: m.EndDeviceControl) -> float:
+    """The share of its usual load that the device should draw."""
+    change = (control.offset and control.offset.load_adjustment_percentage_offset) or 0
+    return 1 + change / 10_000 * (1 if control.load_shift_forward else -1)
+
+
+def may_run(control: m.EndDeviceControl, elapsed: float, period: float = _DUTY_PERIOD) -> bool:
+    """Whether a duty cycle lets it be on, this long into the event. Each period begins off."""
+    share = control.duty_cycle.normal_value if control.duty_cycle else 100
+    return elapsed % period * 100 >= period * (100 - share)
+
+
+def is_producing(modes: m.DERControlBase) -> bool:
+    """Either mode stops a DER. Only `op_mod_connect` also asks for galvanic isolation."""
+    return modes.op_mod_connect is not False and modes.op_mod_energize is not False
+
+
+def ramp_seconds(modes: m.DERControlBase, change: float, set_grad_w: int) -> float:
+    """How long to take over a change of output, given as a share of setMaxW."""
+    if modes.ramp_tms is not None:
+        return modes.ramp_tms / 100
+    return abs(change) * 10_000 / set_grad_w if set_grad_w else 0.0
+
+
+def droop(mode: m.FreqDroopType) -> Droop:
+    thousandths = (value / 1000 for value in (mode.dbof, mode.dbuf, mode.kof, mode.kuf))
+    return Droop._make((*thousandths, mode.open_loop_tms / 100))
+
+
+def battery_status(seconds_left: int | None, configuration: m.Configuration | None) -> int:
+    """PowerStatus.batteryStatus for a device that has a battery."""
+    power = configuration.power_configuration if configuration else None
+    if seconds_left is None:
+        return 0
+    if seconds_left <= 0:
+        return 3
+    return 2 if seconds_left < ((power and power.low_charge_threshold) or 0) else 1
