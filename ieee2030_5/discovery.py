@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from zeroconf import (
     BadTypeInNameException,
-    DNSPointer,
     IPVersion,
     RecordUpdate,
     RecordUpdateListener,
@@ -126,8 +125,8 @@ async def browse(
     class Pointers(RecordUpdateListener):
         def async_update_records(self, zc: object, now: float, records: list[RecordUpdate]) -> None:
             for new in (update.new for update in records):
-                if isinstance(new, DNSPointer) and new.key == service.lower() and new.ttl:
-                    names.put_nowait(new.alias)
+                if new.key == service.lower() and new.ttl and (alias := getattr(new, "alias", "")):
+                    names.put_nowait(alias)
 
     zeroconf.zeroconf.async_add_listener(Pointers(), None)
     browser = AsyncServiceBrowser(zeroconf.zeroconf, service, handlers=[lambda **_: None])

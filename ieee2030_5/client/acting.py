@@ -31,9 +31,9 @@ def temperature(
     control: m.EndDeviceControl, usual: float, *, cooling: bool, limits: tuple[float, float]
 ) -> float:
     """The set point in °C, within the device's own limits."""
-    point, offset, wanted = control.set_point, control.offset, usual
-    fixed = point and (point.cooling_setpoint if cooling else point.heating_setpoint)
-    tenths = offset and (offset.cooling_offset if cooling else offset.heating_offset)
+    point, offset, wanted = control.set_point or m.SetPoint(), control.offset or m.Offset(), usual
+    fixed = point.cooling_setpoint if cooling else point.heating_setpoint
+    tenths = offset.cooling_offset if cooling else offset.heating_offset
     if fixed is not None:
         wanted = fixed / 100
     elif tenths is not None:
