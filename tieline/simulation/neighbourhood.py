@@ -105,6 +105,8 @@ class Neighbourhood:
         """Enrol the homes and start their clients, by default half on each protocol."""
         identities = await self.enroll(protocols or alternating(homes), group)
         for name, identity in identities.items():
-            uplink = open_uplink(identity, homes[name], self.clock, sampling=sampling, state=_IN_MEMORY)
+            uplink = open_uplink(
+                identity, homes[name], self.clock, sampling=sampling, state=_IN_MEMORY
+            )
             self.uplinks[name] = uplink
             await uplink.start()

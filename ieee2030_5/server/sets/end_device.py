@@ -138,7 +138,7 @@ def _keep_connection_point(view: View, place: Place, model: m.ConnectionPoint) -
     found = re.fullmatch(r"([0-9A-HJ-NP-Z]{10})([0-9])?", given.upper())
     if not found or (found[2] and int(found[2]) != nmi_check_digit(found[1])):
         raise Refusal("connectionPointId must be an NMI: ten characters, and perhaps its checksum")
-    return keep(view, place, model)
+    return keep(view, place, model)._replace(location=place.href)  # CSIP-AUS clients follow it
 
 
 RESOURCES = (

@@ -2,7 +2,15 @@
 
 from typing import Any
 
-from tieline.console.api import administration, content, devices, dispatches, monitoring, records
+from tieline.console.api import (
+    administration,
+    devices,
+    dispatches,
+    monitoring,
+    openadr,
+    records,
+    sep2,
+)
 from tieline.console.api.openapi import Problem, document
 from tieline.console.routing import Call, Routes
 
@@ -20,7 +28,8 @@ async def openapi(call: Call) -> dict[str, Any]:
 ROUTES = (
     *devices.route,
     *dispatches.route,
-    *content.route,
+    *sep2.route,
+    *openadr.route,
     *records.route,
     *administration.route,
     *monitoring.route,
