@@ -141,6 +141,12 @@ class SimulatedClock(Clock):
             await self.settle()
         self._time = end
 
+    async def skip_to(self, moment: datetime) -> None:
+        """Pass a quiet spell at once: whatever fell due in it runs once, at its end."""
+        await self.settle()
+        self._time = max(self._time, moment.timestamp())
+        await self.advance(0)
+
     def jump(self, by: timedelta | float) -> None:
         """Step the clock without running anything, as a correction of the system time does."""
         self._time += by.total_seconds() if isinstance(by, timedelta) else by

@@ -5,9 +5,13 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
+from market.tdr.settings import TdrSettings
+
 
 class MarketSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Each field is named after its package. [[market.NAME]] runs it for several groups."""
+
+    tdr: TdrSettings | tuple[TdrSettings, ...] = ()
 
     def handlers(self) -> Iterator[object]:
         for name in self.__struct_fields__:

@@ -78,8 +78,8 @@ def record(tx: Transaction, device: Device, received: Sequence[Reading]) -> None
         for (quantity, resource, channel), values in series.items()
         for until, seconds, value in sorted(values)[-2 if quantity == "energy_total" else -1 :]
     ]
-    if latest:
-        tx.execute(_note_latest(tx.dialect), latest)
+    for row in latest:
+        tx.change(_note_latest(tx.dialect), row)
 
 
 def _watts(quantity: str, value: float, seconds: int) -> float | None:

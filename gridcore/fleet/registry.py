@@ -1,13 +1,13 @@
 """Looking up devices and groups, and the change keys that stand for them."""
 
 from collections import namedtuple
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from difflib import get_close_matches
 from typing import Any
 
 import msgspec
-from sqlalchemy import ColumnElement, select, true
+from sqlalchemy import ColumnElement, bindparam, select, true
 
 from gridcore.errors import TielineError
 from gridcore.fleet.tables import devices, groups, memberships, revocations
@@ -28,6 +28,12 @@ _DEVICES = (
     .order_by(devices.c.id, groups.c.primacy, groups.c.id)
 )
 _Row: Any = namedtuple("_Row", _DEVICES.selected_columns.keys())  # type: ignore[misc]
+
+_BY = {
+    column: _DEVICES.where(devices.c[column] == bindparam("value"))
+    for column in ("id", "name", "lfdi", "fingerprint", "ven_id")
+}
+_REVOKED = select(revocations.c.at).where(revocations.c.credential == bindparam("value"))
 
 
 class NotFoundError(TielineError):
@@ -59,10 +65,14 @@ def credential_of(lfdi: bytes | None, fingerprint: str | None) -> str:
 
 def find(db: Snapshot, condition: ColumnElement[bool]) -> list[Device]:
     """The devices that meet a condition on the `devices` table, by id."""
+    return _devices(
+        map(_Row._make, db.execute(_DEVICES.where(condition)).all())
+    )  # quicker than Row
+
+
+def _devices(rows: Iterable[Any]) -> list[Device]:
     found: dict[int, tuple[Any, list[Group]]] = {}
-    result = db.execute(_DEVICES.where(condition))
-    row: Any
-    for row in map(_Row._make, result.all()):  # its fields read faster than a Row's
+    for row in rows:
         _, member_of = found.setdefault(row.id, (row, []))
         if row.group_id is not None:
             member_of.append(Group(row.group_id, row.group_name, row.primacy))
@@ -89,7 +99,8 @@ def find(db: Snapshot, condition: ColumnElement[bool]) -> list[Device]:
 def find_one(db: Snapshot, **equal: object) -> Device | None:
     """The device with this `id`, `name`, `lfdi`, `fingerprint` or `ven_id`."""
     ((column, value),) = equal.items()
-    return next(iter(find(db, devices.c[column] == value)), None) if value is not None else None
+    rows = () if value is None else db.rows(_BY[column], {"value": value})
+    return next(iter(_devices(rows)), None)
 
 
 def by_ids(db: Snapshot, ids: Sequence[int]) -> list[Device]:
@@ -134,8 +145,7 @@ def audience_of(db: Snapshot, audience: str) -> list[Device]:
 
 
 def is_revoked(db: Snapshot, credential: str) -> bool:
-    query = select(revocations.c.at).where(revocations.c.credential == credential)
-    return db.execute(query).first() is not None
+    return bool(db.rows(_REVOKED, {"value": credential}))
 
 
 def _unknown(db: Snapshot, name: str, what: str, command: str) -> NotFoundError:

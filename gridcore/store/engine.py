@@ -25,7 +25,8 @@ T = TypeVar("T")
 Listener = Callable[[Collection[str]], None]
 log = logging.getLogger(__name__)
 
-_READERS = 2
+_READERS = 3
+_READS_AT_ONCE = 16
 _LARGEST_GROUP = 256
 _TAIL_SECONDS = 0.2
 _CHANGES_KEPT_SECONDS = 600
@@ -52,12 +53,22 @@ class StoreUnavailableError(TielineError):
 
 
 @dataclass(slots=True)
-class _Write:
-    work: Callable[[Transaction], Any]
+class _Job:
+    work: Callable[[Any], Any]
     riders: tuple[Callable[[Transaction], None], ...]
     done: asyncio.Future[Any]
     result: Any = None
     error: Exception | None = None
+
+
+def _settle(group: list[_Job]) -> None:
+    for job in group:
+        if job.done.cancelled():
+            continue
+        if job.error is None:
+            job.done.set_result(job.result)
+        else:
+            job.done.set_exception(job.error)
 
 
 def _is_outage(error: Exception) -> bool:
@@ -79,7 +90,9 @@ class Store:
         self._origin = secrets.token_hex(8)
         self._readers = ThreadPoolExecutor(_READERS, "store-read")
         self._writer = ThreadPoolExecutor(1, "store-write")
-        self._waiting: list[_Write] = []
+        self._waiting: list[_Job] = []
+        self._unread: list[_Job] = []
+        self._reading: set[asyncio.Task[Any] | None] = set()
         self._committing: asyncio.Task[None] | None = None
         self._tailing: asyncio.Task[None] | None = None
         self._seen_change = 0
@@ -120,7 +133,13 @@ class Store:
             self._riders.reset(token)
 
     async def read(self, work: Callable[[Snapshot], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._readers, self._read, work)
+        """Run `work` on a snapshot. Reads that are waiting share one trip to a thread."""
+        read = _Job(work, (), asyncio.get_running_loop().create_future())
+        self._unread.append(read)
+        if len(self._reading) < _READERS:
+            self._reading.add(asyncio.create_task(self._read_waiting(), name="store-read"))
+        result: T = await read.done
+        return result
 
     async def write(self, work: Callable[[Transaction], T]) -> T:
         """Run `work`, and return its result once the commit is on disk.
@@ -128,7 +147,7 @@ class Store:
         If it raises, its own writes are undone and the rest of its group goes ahead.
         """
         riders = self._riders.get() or []
-        write = _Write(work, tuple(riders), asyncio.get_running_loop().create_future())
+        write = _Job(work, tuple(riders), asyncio.get_running_loop().create_future())
         self._waiting.append(write)
         if self._committing is None:
             self._committing = asyncio.create_task(self._commit_waiting(), name="store-commit")
@@ -158,8 +177,8 @@ class Store:
         if self._tailing:
             self._tailing.cancel()
             await asyncio.wait([self._tailing])
-        if self._committing:
-            await asyncio.wait([self._committing])
+        if busy := [task for task in (self._committing, *self._reading) if task]:
+            await asyncio.wait(busy)
         await asyncio.to_thread(self._release)
 
     def _release(self) -> None:
@@ -189,9 +208,32 @@ class Store:
                 raise
             raise unavailable(self.engine, error) from error
 
-    def _read(self, work: Callable[[Snapshot], T]) -> T:
+    async def _read_waiting(self) -> None:
+        loop = asyncio.get_running_loop()
+        try:
+            while group := self._unread[:_READS_AT_ONCE]:
+                del self._unread[:_READS_AT_ONCE]
+                try:
+                    await loop.run_in_executor(self._readers, self._read, group)
+                except Exception as error:
+                    for read in group:
+                        read.error = error
+                _settle(group)
+        finally:
+            self._reading.discard(asyncio.current_task())
+
+    def _read(self, group: list[_Job]) -> None:
         with self._transaction(BEGIN_READ) as connection:
-            return work(Snapshot(connection, self.clock.time()))
+            for read in group:
+                db = Snapshot(connection, self.clock.time())
+                try:
+                    read.result = read.work(db)
+                except Exception as error:
+                    if _is_outage(error):
+                        raise
+                    read.error = error
+                    db.say("ROLLBACK")  # PostgreSQL takes nothing more after a failed statement
+                    db.say(BEGIN_READ[db.dialect][0])
 
     async def _commit_waiting(self) -> None:
         loop = asyncio.get_running_loop()
@@ -206,23 +248,17 @@ class Store:
                     self._announce({EVERYTHING})
                     for write in group:
                         write.error = error
-                for write in group:
-                    if write.done.cancelled():
-                        continue
-                    if write.error is None:
-                        write.done.set_result(write.result)
-                    else:
-                        write.done.set_exception(write.error)
+                _settle(group)
         finally:
             self._committing = None
 
-    def _commit(self, group: list[_Write]) -> set[str]:
+    def _commit(self, group: list[_Job]) -> set[str]:
         touched: set[str] = set()
         published: list[dict[str, Any]] = []
         with self._transaction(_BEGIN_WRITE) as connection:
             for write in group:
                 tx = Transaction(connection, self.clock.time())
-                connection.exec_driver_sql("SAVEPOINT one")
+                tx.say("SAVEPOINT one")
                 try:
                     write.result = write.work(tx)
                     for rider in write.riders:
@@ -239,14 +275,14 @@ class Store:
                     if _is_outage(error):
                         raise
                     write.error = error
-                    connection.exec_driver_sql("ROLLBACK TO SAVEPOINT one")
-                connection.exec_driver_sql("RELEASE SAVEPOINT one")
+                    tx.say("ROLLBACK TO SAVEPOINT one")
+                tx.say("RELEASE SAVEPOINT one")
             if published:
-                connection.execute(_ADD_FACTS, published)
+                tx.insert(_ADD_FACTS, published)
                 touched.add(FACTS)
             if touched:
                 keys = msgspec.json.encode(touched)
-                connection.execute(
+                tx.change(
                     _ADD_CHANGE, {"origin": self._origin, "wall_time": time.time(), "touched": keys}
                 )
         return touched

@@ -1,26 +1,21 @@
 """What a function sees while the store runs it on a database thread."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import cache
-from operator import itemgetter
 from typing import Any, TypeVar, cast
 
 from sqlalchemy import (
-    Boolean,
     Connection,
     CursorResult,
-    Double,
     Executable,
-    Integer,
-    LargeBinary,
     Table,
-    Text,
     case,
 )
 from sqlalchemy.dialects import postgresql, sqlite
 
 from gridcore.facts import Fact
+from gridcore.store import direct
 from gridcore.store.tables import OUTBOX, outbox
 
 T = TypeVar("T")
@@ -50,23 +45,6 @@ def _upsert(dialect: str, table: Table, columns: tuple[str, ...], replace: bool)
 
 
 @cache
-def _plain_upsert(
-    table: Table, columns: tuple[str, ...], replace: bool
-) -> tuple[str, Callable[[Row], Any]] | None:
-    """SQLite's text of an upsert, and a row's values for it, if none needs converting.
-
-    Binding row by row in SQLAlchemy costs more than SQLite takes to store the row.
-    """
-    plain = (Boolean, Double, Integer, LargeBinary, Text)
-    if not all(isinstance(c.type, plain) and c.default is None for c in table.c):
-        return None
-    statement = cast(DialectInsert, _upsert("sqlite", table, columns, replace))
-    compiled = statement.compile(dialect=sqlite.dialect(), column_keys=list(columns))
-    names = compiled.positiontup or []
-    return (str(compiled), itemgetter(*names)) if 1 < len(names) == len(columns) else None
-
-
-@cache
 def _enqueue(dialect: str) -> Executable:
     statement = dialect_insert(dialect, outbox)
     due = statement.excluded.due
@@ -82,24 +60,34 @@ def _enqueue(dialect: str) -> Executable:
 class Snapshot:
     """A consistent view of the database, at one reading of the clock."""
 
-    __slots__ = ("connection", "time")
+    __slots__ = ("connection", "dialect", "time")
 
     def __init__(self, connection: Connection, time: float) -> None:
         self.connection = connection
+        self.dialect = connection.dialect.name
         self.time = time
 
     @property
     def now(self) -> datetime:
         return datetime.fromtimestamp(self.time, UTC)
 
-    @property
-    def dialect(self) -> str:
-        return self.connection.dialect.name
-
     def execute(
         self, statement: Executable, parameters: Row | Sequence[Row] | None = None
     ) -> CursorResult[*tuple[Any, ...]]:
         return self.connection.execute(statement, parameters)
+
+    def rows(self, query: Executable, parameters: Row) -> Sequence[Any]:
+        """A quicker `execute(...).all()`, for a query that is built once and has no IN list."""
+        if self.dialect == "sqlite":
+            return direct.rows(self.connection, query, parameters)
+        return self.execute(query, parameters).all()
+
+    def say(self, command: str) -> None:
+        """Run a command such as SAVEPOINT."""
+        if self.dialect == "sqlite":
+            direct.run(self.connection, command)
+        else:
+            self.connection.exec_driver_sql(command)
 
 
 class Transaction(Snapshot):
@@ -119,17 +107,28 @@ class Transaction(Snapshot):
     def publish(self, fact: Fact) -> None:
         self.facts.append(fact)
 
+    def change(self, statement: Executable, parameters: Row) -> int:
+        """As `rows`, for a statement that writes. Returns how many rows it changed."""
+        if self.dialect == "sqlite":
+            return direct.change(self.connection, statement, parameters)
+        return self.execute(statement, parameters).rowcount
+
+    def insert(self, statement: Executable, rows: Sequence[Row]) -> None:
+        """As `rows`, for an INSERT whose only parameters are its columns' values."""
+        if self.dialect == "sqlite":
+            direct.insert(self.connection, statement, rows)
+        else:
+            self.execute(statement, rows)
+
     def upsert(self, table: Table, rows: Row | Sequence[Row], *, replace: bool = True) -> None:
         """Insert rows. On a primary key that exists, update the given columns if `replace`."""
         if not rows:
             return
         first = rows if isinstance(rows, Mapping) else rows[0]
-        if self.dialect == "sqlite" and (plain := _plain_upsert(table, tuple(first), replace)):
-            text, values = plain
-            many = [first] if isinstance(rows, Mapping) else rows
-            self.connection.exec_driver_sql(text, list(map(values, many)))
-        else:
-            self.execute(_upsert(self.dialect, table, tuple(first), replace), rows)
+        self.insert(
+            _upsert(self.dialect, table, tuple(first), replace),
+            [first] if first is rows else cast(Sequence[Row], rows),
+        )
 
     def enqueue(self, channel: str, keys: Iterable[str], due: float | None = None) -> None:
         """Have the channel's sender run for each key, now or when the clock reads `due`.

@@ -1,6 +1,6 @@
 """Stored resources, filed by path, and the change keys that stand for them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -78,9 +78,9 @@ def _decoder(type_name: str) -> msgspec.json.Decoder[Any]:
     return msgspec.json.Decoder(getattr(m, type_name))
 
 
-def _read(db: Snapshot, query: Executable, **parameters: object) -> list[Document]:
+def _read(rows: Iterable[Any]) -> list[Document]:
     found = []
-    for row in db.execute(query, parameters):
+    for row in rows:
         model = decode(row.type, row.body)
         model.href = row.href
         found.append(Document(row.href, row.parent, row.audience, model, row.key, row.until))
@@ -88,26 +88,28 @@ def _read(db: Snapshot, query: Executable, **parameters: object) -> list[Documen
 
 
 def get(db: Snapshot, href: str) -> Document | None:
-    return next(iter(_read(db, _ONE, href=href)), None)
+    return next(iter(_read(db.rows(_ONE, {"href": href}))), None)
 
 
 def under(db: Snapshot, parent: str, codes: Sequence[str] | None = None) -> list[Document]:
     if codes is None:
-        return _read(db, _UNDER, parent=parent)
-    return _read(db, _UNDER_FOR, parent=parent, codes=codes)
+        return _read(db.rows(_UNDER, {"parent": parent}))
+    return _read(db.execute(_UNDER_FOR, {"parent": parent, "codes": codes}))
 
 
 def where(db: Snapshot, condition: ColumnElement[bool]) -> list[Document]:
-    return _read(db, select(documents).where(condition))
+    return _read(db.execute(select(documents).where(condition)))
 
 
 def with_key(db: Snapshot, key: str) -> list[Document]:
-    return _read(db, _KEYED, key=key)
+    return _read(db.rows(_KEYED, {"key": key}))
 
 
 def twin(db: Snapshot, parent: str, audience: str, key: str) -> Document | None:
     """The item of a list that has this key already."""
-    return next(iter(_read(db, _KEYED_FOR, parent=parent, audience=audience, key=key)), None)
+    return next(
+        iter(_read(db.rows(_KEYED_FOR, {"parent": parent, "audience": audience, "key": key}))), None
+    )
 
 
 def count(db: Snapshot, parent: str, audience: str | None = None) -> int:

@@ -10,10 +10,13 @@ from gridcore.pem import Credential
 from gridcore.vocabulary import Device
 from openadr import codec
 from openadr.errors import TransportError
+from openadr.model import OadrPoll
 from openadr.signatures import SignatureError, Verifier, sign
 from openadr.vtn.mail import Mailbox
 from openadr.vtn.settings import VtnSettings
 from openadr.wire import profile_a
+
+LONGEST_POLL_KEPT = 2048
 
 
 class Envelopes:
@@ -21,6 +24,7 @@ class Envelopes:
         self._settings = settings
         self._max_depth = max_depth
         self._verifier = Verifier(settings.signature_window)
+        self._polls: dict[int, tuple[bytes, Model]] = {}  # a VEN repeats the same bytes
         self.credentials: Sequence[Credential] = ()
 
     def _required(self, device: Device) -> bool:
@@ -40,6 +44,9 @@ class Envelopes:
         try:
             if as_2_0a:
                 return profile_a.read(body, self._max_depth), False
+            known = self._polls.get(device.id) if device else None
+            if device and known and known[0] == body and not self._required(device):
+                return known[1], False
             root = binding.parse(body, max_depth=self._max_depth)
             message = codec.read(root)
             if device is None:
@@ -48,6 +55,8 @@ class Envelopes:
                 self._verifier.verify(root, [device.fingerprint or ""])
             elif self._required(device):
                 raise SignatureError("this VEN must sign its messages, and this one is unsigned")
+            elif isinstance(message.model, OadrPoll) and len(body) < LONGEST_POLL_KEPT:
+                self._polls[device.id] = body, message.model
         except MessageError as error:
             raise TransportError(str(error), 406) from error
         except SignatureError as error:

@@ -70,7 +70,7 @@ def _held(row: Any, device: Device) -> Held:
 
 
 def current(db: Snapshot, device: Device) -> list[Held]:
-    rows = db.execute(_CURRENT, {"device": device.id, "now": db.time})
+    rows = db.rows(_CURRENT, {"device": device.id, "now": db.time})
     found = [held for row in rows if (held := _held(row, device)).until > db.time]
     if device.edition == "2.0a":  # to which it is cancelled by being left out
         return [held for held in found if not profile_a.objection(held.event)]

@@ -55,7 +55,7 @@ def _load(db: Snapshot, device: Device) -> Cached[Mailbox]:
     registration = records.registration_of(db, device)
     hears = registration and not (registration.report_only or registration.cancelling)
     held = events.current(db, device) if hears else ()
-    queued = db.execute(_QUEUED, {"device": device.id}).all() or ()
+    queued = db.rows(_QUEUED, {"device": device.id}) or ()
     keys = (records.mail_key(device.id), records.ALL_MAIL, registry.device_key(device.id))
     return Cached(Mailbox(device, registration, held, queued), keys)
 

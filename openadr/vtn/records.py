@@ -86,7 +86,7 @@ class Shelf(Generic[T]):
     def swap(self, tx: Transaction, device: Device, key: str, value: T) -> bool:
         """Put it, and say whether that changed anything."""
         named = {"device": device.id, "of": self.kind, "named": key, "new": to_json(value)}
-        if not tx.execute(_CHANGE, named).rowcount:
+        if not tx.change(_CHANGE, named):
             if self.get(tx, device, key) is not None:
                 return False
             self.put(tx, device, key, value)
@@ -106,8 +106,8 @@ OPTS = Shelf("opt", Opt)
 
 
 def registration_of(db: Snapshot, device: Device) -> Registration | None:
-    body = db.execute(_REGISTRATION, {"device": device.id}).scalar()
-    return None if body is None else msgspec.json.decode(body, type=Registration)
+    found = db.rows(_REGISTRATION, {"device": device.id})
+    return msgspec.json.decode(found[0].body, type=Registration) if found else None
 
 
 def save_registration(tx: Transaction, device: Device, registration: Registration) -> None:

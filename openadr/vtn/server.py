@@ -19,7 +19,7 @@ from openadr.errors import ApplicationError, Code, TransportError
 from openadr.transports import http
 from openadr.vtn import records, registration, statements
 from openadr.vtn.edge import VtnEdge
-from openadr.vtn.envelopes import Envelopes
+from openadr.vtn.envelopes import LONGEST_POLL_KEPT, Envelopes
 from openadr.vtn.mail import Mail
 from openadr.vtn.push import Pusher
 from openadr.vtn.services import Services
@@ -32,8 +32,6 @@ if TYPE_CHECKING:
     from openadr.transports.xmpp import Component
 
 log = logging.getLogger(__name__)
-
-_LONGEST_POLL_KEPT = 2048
 
 
 class Vtn:
@@ -139,7 +137,7 @@ class Vtn:
             signer = self._envelopes.credential(prefer_rsa="ECDSA" not in suite)
         data = http.compressed(self._envelopes.seal(answer, as_2_0a, signer), coding)
         empty = isinstance(payload, m.OadrPoll) and isinstance(answer, m.OadrResponse)
-        if box and empty and not (signer or error_of(answer)) and len(body) < _LONGEST_POLL_KEPT:
+        if box and empty and not (signer or error_of(answer)) and len(body) < LONGEST_POLL_KEPT:
             box.empty_poll, box.empty_answers[coding] = body, data
         return http.xml_response(data, coding)
 

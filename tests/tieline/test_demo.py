@@ -29,3 +29,6 @@ def test_the_peak_day_of_fifty_real_homes(tmp_path):
 def test_a_seed_repeats_exactly(tmp_path):
     first, second = (demo(tmp_path, "--homes", 4, "--seed", 5) for _ in range(2))
     assert first["with_kw"] == second["with_kw"] != first["without_kw"]
+    assert first["negotiation"] == second["negotiation"]
+    talks = {figure["name"]: figure["value"] for figure in first["negotiation"]}
+    assert 0.8 < talks["compliance"] <= 1 and talks["paid"] > 0

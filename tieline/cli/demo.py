@@ -14,6 +14,7 @@ from tieline.cli import options, output, session
 from tieline.quantities import show_duration, show_instruction, show_tally
 
 if TYPE_CHECKING:
+    from gridcore.results import Result
     from gridcore.sheets import Profiles
     from tieline.simulation.peak_day import PeakDay
 
@@ -54,7 +55,7 @@ def command(
     """Run a head-end and a neighbourhood over real TLS, through a day at accelerated time.
 
     Half the homes speak IEEE 2030.5 and half OpenADR. A handler sees the feeder pass its limit
-    and dispatches a reduction.
+    and dispatches a reduction. Then four homes negotiate a cut that their utility asks for.
 
     \b
     Example:
@@ -79,16 +80,46 @@ def command(
 
     from tieline.simulation.plots import draw
 
-    plot = draw(result.chart(), out)
+    plot, talks = draw(result.chart(), out), _negotiate(seed)
     if as_json:
-        output.print_json(result)
+        output.print_json(vars(result) | {"negotiation": talks.figures})
     else:
         _summarise(result, plot)
+        _summarise_talks(talks, draw(talks.charts[0], out))
     if not math.isclose(result.sent_kwh, result.stored_kwh, abs_tol=1e-6):
         raise TielineError("the stored energy differs from what the homes sent")
     if stay:
         with tempfile.TemporaryDirectory(prefix="tieline-demo-") as folder:
             session.run_loop(_stay(day, Path(folder)))
+
+
+def _negotiate(seed: int) -> "Result":
+    from tieline.simulation import loads
+    from tieline.simulation.markets.tdr import Scenario, run_event
+    from tieline.simulation.markets.tdr_studies import Homes
+
+    case = Scenario(homes=4, target_kw=4.5, hours=1)
+    load = loads.synthetic_homes(case.homes, abs(seed))
+    available = Homes(case, None, abs(seed)).first(case.homes)
+    with tempfile.TemporaryDirectory(prefix="tieline-demo-") as folder:
+        return session.run_loop(run_event(case, load, available, Path(folder)))
+
+
+def _summarise_talks(talks: "Result", plot: Path) -> None:
+    value = {figure.name: figure.value or 0 for figure in talks.figures}
+    click.secho(f"\n{talks.title}", bold=True)
+    rounds = {
+        f"Round {number}": f"{homes} asked for {asked:.0f} W, and offered {answered:.0f} W"
+        for number, homes, asked, answered, _ in talks.tables[0].rows
+    }
+    output.print_fields(
+        rounds
+        | {
+            "Committed": f"{value['committed']:.2f} kW, {value['compliance']:.0%} of the target",
+            "Paid": f"{value['paid']:.2f} for {value['credited']:.2f} kWh that the meters show",
+            "Plot": str(plot),
+        }
+    )
 
 
 async def _stay(day: "Profiles", folder: Path) -> None:

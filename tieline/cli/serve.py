@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import multiprocessing
 import sys
 from functools import partial
@@ -50,6 +51,8 @@ def command(folder: Path, verbose: bool, **given: Any) -> None:
 
 def _prepare_process(config: "Config", verbose: bool) -> None:
     start_logging(verbose, config.settings.server.log_format == "json")
+    # Most objects die with their request; looking for cycles after every 700 is wasted work.
+    gc.set_threshold(50_000, 20, 100)
     with contextlib.suppress(ImportError, ValueError, OSError):
         import resource
 

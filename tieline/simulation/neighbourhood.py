@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from gridcore.clock import Clock
 from gridcore.identity import Identity
@@ -21,6 +21,12 @@ _IN_MEMORY = Path(":memory:")  # a simulated home is never restarted, so it need
 def alternating(names: Iterable[str]) -> dict[str, ProtocolName]:
     """Half the homes on each protocol."""
     return {name: "openadr" if index % 2 else "sep2" for index, name in enumerate(names)}
+
+
+def protocols_for(
+    names: Iterable[str], choice: ProtocolName | Literal["both"]
+) -> dict[str, ProtocolName]:
+    return alternating(names) if choice == "both" else dict.fromkeys(names, choice)
 
 
 class Neighbourhood:

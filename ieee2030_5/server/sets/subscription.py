@@ -79,7 +79,7 @@ def wake_watchers(tx: Transaction) -> None:
     touched = list(tx.touched)
     if len(touched) <= len(_FEW):  # the usual write, for which no statement need be built
         few = dict(zip(_FEW, cycle(touched)))
-        tx.enqueue(CHANNEL, [row[0] for row in tx.execute(_FEW_WATCHERS, few)])
+        tx.enqueue(CHANNEL, [row[0] for row in tx.rows(_FEW_WATCHERS, few)])
         return
     for keys in batches(touched):
         tx.enqueue(CHANNEL, tx.execute(_WATCHERS, {"keys": keys}).scalars())

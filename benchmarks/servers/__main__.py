@@ -1,0 +1,26 @@
+"""Run: python -m benchmarks.servers [sep2] [openadr] [fleet] [readings] [workers]"""
+
+import resource
+import sys
+import tempfile
+from pathlib import Path
+
+import uvloop
+
+from benchmarks.servers import openadr, scale, sep2
+
+WORKLOADS = {
+    "sep2": sep2.run,
+    "openadr": openadr.run,
+    "fleet": scale.fleet,
+    "readings": scale.readings,
+    "workers": scale.workers,
+}
+
+if unknown := set(sys.argv[1:]) - WORKLOADS.keys():
+    sys.exit(f"There is no workload {unknown.pop()!r}. Choose from: {', '.join(WORKLOADS)}")
+_, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+for name in sys.argv[1:] or WORKLOADS:
+    with tempfile.TemporaryDirectory(prefix="tieline-bench-") as folder:
+        uvloop.run(WORKLOADS[name](Path(folder)))

@@ -1,0 +1,92 @@
+"""SQLite statements of the hot paths, run on the driver itself.
+
+SQLAlchemy's work around a statement costs several times what SQLite takes to run it, and the
+driver gives up the interpreter lock for every row of an `executemany`.
+"""
+
+import sqlite3
+from collections import namedtuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from itertools import chain
+from operator import itemgetter
+from typing import Any, NamedTuple, cast
+
+from sqlalchemy import Boolean, ClauseElement, Connection, Executable
+from sqlalchemy.dialects import sqlite
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.sql.compiler import SQLCompiler
+
+Row = Mapping[str, Any]
+
+_ROWS_AT_ONCE = 48
+
+
+class _Compiled(NamedTuple):
+    text: str
+    values: Callable[[Row], Sequence[Any]]
+    make_row: Callable[[Sequence[Any]], Any]
+
+
+def run(connection: Connection, text: str, values: Sequence[Any] = ()) -> sqlite3.Cursor:
+    driver = cast(sqlite3.Connection, connection.connection.dbapi_connection)
+    try:
+        return driver.execute(text, values)
+    except sqlite3.Error as error:
+        raise DBAPIError.instance(text, None, error, sqlite3.Error) from error
+
+
+@lru_cache(512)
+def _compile(statement: Executable, keys: tuple[str, ...]) -> _Compiled:
+    compiled = cast(ClauseElement, statement).compile(dialect=sqlite.dialect(), column_keys=keys)
+    assert isinstance(compiled, SQLCompiler) and not compiled.post_compile_params
+    names = compiled.positiontup or []
+    fixed = {name: compiled.binds[name].effective_value for name in names if name not in keys}
+    fixed |= {c.key: cast(Any, c.default).arg for c in compiled.insert_prefetch}  # the defaults
+    columns = getattr(statement, "selected_columns", ())
+    row_type: Any = namedtuple("Row", [column.key or "_" for column in columns], rename=True)  # type: ignore[misc]
+    flags = [isinstance(column.type, Boolean) for column in columns]
+
+    def values(given: Row) -> Sequence[Any]:
+        return [fixed[name] if name in fixed else given[name] for name in names]
+
+    def with_booleans(found: Sequence[Any]) -> Any:
+        return row_type._make(
+            bool(v) if flag and v is not None else v for v, flag in zip(found, flags, strict=True)
+        )
+
+    return _Compiled(
+        str(compiled),
+        itemgetter(*names) if len(names) > 1 and not fixed else values,
+        with_booleans if any(flags) else row_type._make,
+    )
+
+
+def rows(connection: Connection, query: Executable, parameters: Row) -> list[Any]:
+    compiled = _compile(query, tuple(parameters))
+    cursor = run(connection, compiled.text, compiled.values(parameters))
+    try:
+        return list(map(compiled.make_row, cursor.fetchall()))
+    except sqlite3.Error as error:
+        raise DBAPIError.instance(compiled.text, None, error, sqlite3.Error) from error
+
+
+def change(connection: Connection, statement: Executable, parameters: Row) -> int:
+    compiled = _compile(statement, tuple(parameters))
+    return run(connection, compiled.text, compiled.values(parameters)).rowcount
+
+
+@lru_cache(1024)
+def _for_many(text: str, count: int) -> str:
+    one = f"({', '.join('?' * text.count('?'))})"
+    assert one in text
+    return text.replace(one, ", ".join([one] * count))
+
+
+def insert(connection: Connection, statement: Executable, many: Sequence[Row]) -> None:
+    """For an INSERT whose only parameters are its columns' values."""
+    compiled = _compile(statement, tuple(many[0]))
+    for start in range(0, len(many), _ROWS_AT_ONCE):
+        some = many[start : start + _ROWS_AT_ONCE]
+        text = _for_many(compiled.text, len(some))
+        run(connection, text, [*chain.from_iterable(map(compiled.values, some))])
