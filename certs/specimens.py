@@ -18,10 +18,12 @@ _POLICY_MAPPING = bytes.fromhex("300a300806022a0306022a04")
 
 
 class Specimens:
-    """Credentials under one throwaway root, for testing what a peer accepts."""
+    """Credentials under one root, by default a throwaway one, for testing what a peer accepts."""
 
-    def __init__(self, hosts: Sequence[str] = ("localhost", "127.0.0.1")) -> None:
-        self._root = templates.sep2_root("1").sign(None)
+    def __init__(
+        self, hosts: Sequence[str] = ("localhost", "127.0.0.1"), root: Credential | None = None
+    ) -> None:
+        self._root = root or templates.sep2_root("1").sign(None)
         self._device = templates.sep2_device(_EXAMPLE_PEN, "1", [parse_host(h) for h in hosts])
         self.roots = self._root.chain_pem
 

@@ -56,11 +56,16 @@ async def run_suite(
         turns, halted = asyncio.Semaphore(run.jobs), ""
         async with suite.open(run) as new_trial:
 
+            async def attempt(case: Case, left: float) -> None:
+                results[case.id] = await _try(new_trial(case), left)
+
             async def one(case: Case) -> None:
                 async with turns:
                     left = began + options.time_limit - time.monotonic()
-                    result = _left_out(run, case, halted, left)
-                    results[case.id] = result or await _try(new_trial(case), left)
+                    if result := _left_out(run, case, halted, left):
+                        results[case.id] = result
+                    else:  # as one of the clock's loops, so that a simulated clock waits for it
+                        await options.clock.spawn(attempt(case, left), case.id)
                 progress(results[case.id], len(results), len(chosen))
 
             for stage in ("first", "together", "alone", "last"):

@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 SUITES = MappingProxyType(
     {
         "sep2-server": "conformance.sep2.server",
+        "sep2-client": "conformance.sep2.client",
+        "vtn": "conformance.openadr.vtn",
+        "ven": "conformance.openadr.ven",
     }
 )
 

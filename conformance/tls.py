@@ -51,6 +51,7 @@ class Handshake:
     version: str = ""
     error: str = ""
     refused: bool = False  # the server was there and said no
+    certificate: bytes | None = None
 
 
 async def handshake(url: str, context: ssl.SSLContext, timeout: float) -> Handshake:
@@ -61,7 +62,9 @@ async def handshake(url: str, context: ssl.SSLContext, timeout: float) -> Handsh
         refused = isinstance(error, ssl.SSLError | ConnectionResetError)
         return Handshake(error=str(error) or type(error).__name__, refused=refused)
     secured = writer.get_extra_info("ssl_object")
-    shaken = Handshake(secured.cipher()[0], secured.version())
+    shaken = Handshake(
+        secured.cipher()[0], secured.version(), certificate=secured.getpeercert(True)
+    )
     writer.transport.abort()
     return shaken
 

@@ -5,7 +5,7 @@ import contextlib
 import inspect
 import secrets
 from collections.abc import Awaitable, Callable, Iterator
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar, overload
 
 from conformance.cases import Case, Ended, Finding, Verdict
 from conformance.drivers import Action, Done, DriverError
@@ -131,15 +131,25 @@ class Trial:
     async def sleep_until(self, moment: float) -> None:
         await self.options.clock.sleep(max(0.0, moment - self.now()))
 
+    @overload
     async def eventually(
-        self, probe: Callable[[], T | Awaitable[T]], seconds: float = 30, every: float = 0.2
-    ) -> T | None:
+        self, probe: Callable[[], Awaitable[T]], seconds: float = ..., every: float = ...
+    ) -> T | None: ...
+
+    @overload
+    async def eventually(
+        self, probe: Callable[[], T], seconds: float = ..., every: float = ...
+    ) -> T | None: ...
+
+    async def eventually(
+        self, probe: Callable[[], Any], seconds: float = 30, every: float = 0.2
+    ) -> Any:
         """The first true result of `probe`, or None after `seconds` times the pace."""
         end = self.now() + self.paced(seconds)
         while True:
             late = self.now() >= end
             result = probe()
-            found: T = await result if inspect.isawaitable(result) else result
+            found = await result if inspect.isawaitable(result) else result
             if found:
                 return found
             if late:

@@ -148,6 +148,37 @@ def check(
 
 
 @command.command()
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--remove", is_flag=True, help="Stop trusting it, from the server's next start.")
+@options.data_dir
+def trust(file: Path, remove: bool, folder: Path) -> None:
+    """Trust an outside root, such as a manufacturer's. Its clients still need enrolling.
+
+    \b
+    Example:
+      tieline certs trust manufacturer-root.pem
+    """
+    from gridcore.files import replace_file
+    from gridcore.identity import lfdi_of
+    from gridcore.pem import der_of, is_issued_by, pem_of, read_certificate
+
+    roots = [one for one in read_certificate(file) if is_issued_by(one, one)]
+    if not roots:
+        raise TielineError(f"{file} holds no root. Give the self-signed top of the chain.")
+    trusted = _authority(folder, create=False).folder / "trusted"
+    trusted.mkdir(exist_ok=True)
+    for root in roots:
+        path = trusted / f"{lfdi_of(der_of(root)).hex()[:16]}.pem"
+        if not remove:
+            replace_file(path, pem_of([root]))
+        elif path.exists():
+            path.unlink()
+        else:
+            raise TielineError(f"This command did not add that root. Look for it in {trusted}.")
+        click.echo(f"{'Removed' if remove else 'Trusting'} {path}.")
+
+
+@command.command()
 @click.argument("who", metavar="NAME|FILE|LFDI|FINGERPRINT")
 @options.data_dir
 def revoke(who: str, folder: Path) -> None:

@@ -113,9 +113,9 @@ def cancel(target: str, randomized: bool, reason: str | None, folder: Path) -> N
 
 
 @command.command()
-@click.argument("target")
+@click.argument("targets", metavar="TARGET...", nargs=-1, required=True)
 @options.data_dir
-def remove(target: str, folder: Path) -> None:
+def remove(targets: tuple[str, ...], folder: Path) -> None:
     """Take away a published resource with all under it, a mirror, or a subscription.
 
     A 2018 client goes on with an event that merely vanishes, so cancel one that is not over.
@@ -124,7 +124,12 @@ def remove(target: str, folder: Path) -> None:
     Example:
       tieline programs remove Storms
     """
-    click.echo(f"Removed {_run(folder, lambda sep2: sep2.remove(target))}.")
+
+    async def each(sep2: "Sep2Operator") -> None:
+        for target in targets:
+            click.echo(f"Removed {await sep2.remove(target)}.")
+
+    _run(folder, each)
 
 
 @command.command()

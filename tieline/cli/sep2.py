@@ -129,8 +129,15 @@ def _line(change: "Change", as_json: bool) -> str:
     help="Subscribe, and take notifications at this address.",
 )
 @click.option("--state", type=click.Path(dir_okay=False, path_type=Path), help="The state file.")
+@click.option("--simulate", is_flag=True, help="Report as a made-up 5 kW solar inverter would.")
 def run(
-    url: str | None, folder: Path, exi: bool, as_json: bool, state: Path | None, **settings: Any
+    url: str | None,
+    folder: Path,
+    exi: bool,
+    as_json: bool,
+    state: Path | None,
+    simulate: bool,
+    **settings: Any,
 ) -> None:
     """Be a device: follow the server's events, answer them, and print what is in force.
 
@@ -144,6 +151,7 @@ def run(
     import signal
 
     from ieee2030_5.client import Client, RequestError
+    from tieline.simulation.inverter import simulated_inverters
 
     logging.basicConfig(format="%(message)s")
     encoding = "exi" if exi else "xml"
@@ -153,7 +161,7 @@ def run(
         if task := asyncio.current_task():
             with contextlib.suppress(NotImplementedError):
                 asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-        async with client:
+        async with client, simulated_inverters(client) if simulate else contextlib.nullcontext():
             try:
                 await client.ready()
             except RequestError as error:

@@ -1,0 +1,146 @@
+"""A client that subscribes, and an aggregator whose fleet changes."""
+
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import urlsplit
+
+from conformance.cases import case
+from conformance.sep2.client.connecting import LONG
+from conformance.sep2.client.events import ran
+from conformance.sep2.client.trial import Client
+from conformance.sep2.client.world import DEVICES, Device, Group, Program
+from conformance.sep2.scenarios import limit
+
+_SUBSCRIBING: Mapping[str, Any] = {
+    "area": "subscription",
+    "profiles": ["csip"],
+    "needs": ["subscription"],
+    "seconds": LONG,
+}
+_FLEET: Mapping[str, Any] = {**_SUBSCRIBING, "needs": ["subscription", "aggregator"]}
+
+
+async def _subscribing(t: Client, *programs: Program) -> Device:
+    """The device that has these programs: a managed one, where the client is an aggregator."""
+    t.world.subscribable, group = 1, Group(list(programs))
+    device = t.manage(group) if t.run.supports("aggregator") else t.world.own
+    device.groups = [group]
+    await t.following()
+    await t.awaited("post a Subscription", lambda: t.sent("Subscription"), "SUB-2")
+    await t.until(t.soon())
+    return device
+
+
+async def _announce(t: Client, device: Device, program: Program) -> None:
+    await t.publish(program.events_href)
+    await t.publish(f"{device.groups[0].href}/DERProgram")
+
+
+@case("CORE-018", "SUB-2", "SUB-3", "SUB-4", "SUB-8", "SUB-13", **_SUBSCRIBING)
+async def subscribes(t: Client) -> None:
+    """The client subscribes, stops polling, and answers a notification with 201."""
+    await _subscribing(t, Program(100))
+    for sent in t.sent("Subscription"):
+        got, plain = sent.exchange, "?" not in (sent["subscribedResource"] or "")
+        t.check(plain, "subscribedResource has a query", got, "subscribedResource", rule="SUB-3")
+        absolute = urlsplit(sent["notificationURI"] or "").netloc
+        t.expect(absolute, "notificationURI is relative", got, "notificationURI", rule="SUB-4")
+    path = urlsplit(sent["subscribedResource"] or "").path
+    before = len(t.requests("GET", path))
+    await t.until(t.soon())
+    polls = t.requests("GET", path)[before:]
+    text = f"it went on polling {path} after it subscribed"
+    t.should(len(polls) < 2, text, polls[-1] if polls else None, rule="SUB-13")
+    await t.publish(path)
+
+
+@case("CORE-019", "SUB-7", "SUB-8", "SUB-13", **_SUBSCRIBING)
+async def ended(t: Client) -> None:
+    """When the server ends a subscription, the client polls or subscribes again."""
+    path = f"{(await _subscribing(t, Program(100))).href}/groups"
+    subscription = await t.subscribed(path, "its assignments")
+    del t.world.stored[subscription.fields["@href"]]
+    before = len(t.requests("GET", path))
+    got = await t.notify(subscription, status=1)
+    t.check(got.status == 201, f"expected 201, got {got.outcome}", got, rule="SUB-8")
+    await t.awaited(
+        "take up its assignments again",
+        lambda: bool(t.requests("GET", path)[before:] or t.subscription(path)),
+        "SUB-7",
+    )
+
+
+@case("ERR-002", "SUB-9", **_SUBSCRIBING)
+async def unwanted(t: Client) -> None:
+    """A notification about something that the client never subscribed to gets 400."""
+    await _subscribing(t, Program(100))
+    subscription = next(one for one in t.world.stored.values() if one.name == "Subscription")
+    got = await t.notify(subscription, about="/never-subscribed")
+    t.check(got.status == 400, f"expected 400, got {got.outcome}", got, rule="SUB-9")
+
+
+@case("MAINT-004", "SUB-8", "RSP-6", **_SUBSCRIBING)
+async def added_control(t: Client) -> None:
+    """A control that is added and notified is run."""
+    device = await _subscribing(t, program := Program(100))
+    event = t.control(program, limit(5000), t.soon(), t.slot)
+    await _announce(t, device, program)
+    await ran(t, event, device)
+
+
+@case("MAINT-005", "EVT-7", "SUB-8", **_SUBSCRIBING)
+async def primacy_swap(t: Client) -> None:
+    """After two programs swap their primacies, the other one's event wins."""
+    device = await _subscribing(t, former := Program(90), latter := Program(100))
+    former.primacy, latter.primacy = 100, 90
+    await t.publish(f"{device.groups[0].href}/DERProgram")
+    await t.until(t.soon())
+    loser, winner = (t.control(p, limit(5000), t.soon(), t.slot) for p in (former, latter))
+    for program in (former, latter):
+        await _announce(t, device, program)
+    await ran(t, winner, device, "EVT-7")
+    await t.reported(loser, 1, 7, device=device, rule="EVT-7")
+
+
+@case("MAINT-003", "FSA-1", "SUB-8", **_SUBSCRIBING)
+async def moved(t: Client) -> None:
+    """A device that is moved to another group runs that group's event."""
+    device = await _subscribing(t, Program(100))
+    device.groups = [Group([program := Program(100)])]
+    event = t.control(program, limit(5000), t.soon(), t.slot)
+    await t.publish(f"{device.href}/groups")
+    await ran(t, event, device, "FSA-1")
+
+
+@case("UTIL-003", "CSIP-2", "SUB-2", **_FLEET)
+async def program_lists(t: Client) -> None:
+    """An aggregator reads each device's groups, and subscribes to their program lists."""
+    t.manage(Group([Program(90)]))
+    await _subscribing(t, Program(100))
+    for device in t.world.managed:
+        await t.subscribed(f"{device.groups[0].href}/DERProgram", "a device's program list")
+
+
+@case("AGG-001", "CSIP-2", "SUB-8", **_FLEET)
+async def new_device(t: Client) -> None:
+    """An aggregator subscribes to EndDeviceList, and takes up a device that is added."""
+    await _subscribing(t, Program(100))
+    await t.subscribed(DEVICES, "EndDeviceList")
+    path = f"{t.manage(Group([Program(100)])).href}/groups"
+    await t.publish(DEVICES)
+    await t.awaited("read the new device's assignments", lambda: t.requests("GET", path), "CSIP-2")
+
+
+@case("MAINT-001", "CSIP-2", "SUB-8", **_FLEET)
+async def removed_device(t: Client) -> None:
+    """An aggregator no longer answers for a device that was removed."""
+    program = Program(100)
+    gone = t.manage(Group([program]))
+    stays = await _subscribing(t, program)
+    t.world.managed.remove(gone)
+    await t.publish(DEVICES)
+    await t.until(t.soon())
+    event = t.control(program, limit(5000), t.soon(), t.slot)
+    await _announce(t, stays, program)
+    await ran(t, event, stays)
+    await t.reported(event, device=gone, rule="CSIP-2")

@@ -1,0 +1,251 @@
+"""What a case of the client suite is given."""
+
+import contextlib
+import json
+import secrets
+from collections.abc import AsyncIterator, Callable
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from conformance import tls
+from conformance.cases import Case
+from conformance.drivers import Done
+from conformance.exchange import Exchange
+from conformance.http import Answer, HttpClient
+from conformance.sep2 import content
+from conformance.sep2.client import actions, serving
+from conformance.sep2.client.lane import Lane
+from conformance.sep2.client.world import REPLY_TO, Device, Group, Program, Resource, World
+from conformance.sep2.documents import XML, Fields, Node, node_of, validate
+from conformance.sep2.scenarios import Curve
+from conformance.suite import Run
+from conformance.trial import Trial
+from gridcore.errors import TielineError
+from gridcore.identity import lfdi_of
+
+T = TypeVar("T")
+Event = dict[str, Any]
+
+
+class Client(Trial):
+    """Time goes in slots of three polls, so that a client that polls has time to hear."""
+
+    def __init__(self, run: Run, case: Case, lane: Lane | None) -> None:
+        super().__init__(run, case)
+        self._shared_lane = lane
+        self.rate = max(1, round(self.paced(int(run.setting("poll_rate")))))
+        self.slot = 3 * self.rate
+        self.slack = max(2, self.rate // 2)
+        self.intercept: Callable[[Exchange], Answer | None] = lambda exchange: None
+        self._running: Done | None = None
+
+    async def begin(self) -> None:
+        folder = self.run.scratch / self.case.id
+        self.lane = lane = self._shared_lane or Lane(self.run, folder, 0)
+        if lane is not self._shared_lane:
+            self.cleanup.push_async_callback(lane.close)
+        self.world = World(self.now, self.rate, lane.pin, Device(lane.lfdi, "/device"))
+        if not lane.usual:
+            await lane.listen()
+        lane.answer = self._answer
+        self.cleanup.callback(lane.release)
+
+    async def _answer(self, exchange: Exchange) -> Answer:
+        validate(self.record(exchange).request)
+        self.lane.seen.append(exchange)
+        if exchange.certificate:  # a device may bring a certificate of its own
+            self.lane.lfdi = self.world.own.lfdi = lfdi_of(exchange.certificate).hex().upper()
+        return self.intercept(exchange) or serving.answer(self.world, exchange)
+
+    async def start(self, *, report: bool = False) -> None:
+        """Start the client afresh. With no driver it is taken to be running all along."""
+        if self.options.driver is None:
+            return
+        await self.stop()
+        self.lane.seen.clear()
+        self._running = await self.act(
+            actions.START,
+            url=self.lane.url,
+            identity=self.lane.folder,
+            host=self.lane.host,
+            role="aggregator" if self.world.managed else "device",
+            subscribe="yes" if self.world.subscribable else "no",
+            report="yes" if report else "no",
+        )
+
+    async def stop(self) -> None:
+        if self._running:
+            await self._running.stop()
+
+    async def awaited(
+        self, what: str, probe: Callable[[], T | None], rule: str | None = None, slots: int = 4
+    ) -> T:
+        """What `probe` finds. The case fails if the client does not bring it about in time."""
+        seconds = max(slots * self.slot, 30) / self.options.pace
+        if not (found := await self.eventually(probe, seconds, every=min(1, self.rate / 4))):
+            self.fail(f"the client did not {what}", rule=rule)
+        self.checks += 1
+        return found
+
+    def requests(self, method: str, path: str) -> list[Exchange]:
+        return [one for one in self.lane.seen if (one.method, one.path) == (method, path)]
+
+    def sent(self, name: str) -> list[Node]:
+        """The bodies with this root since the client was started."""
+        return [node for node in map(node_of, self.lane.seen) if node and node.name == name]
+
+    def manage(self, *groups: Group) -> Device:
+        device = Device(secrets.token_hex(20).upper(), f"/device-{secrets.token_hex(3)}", [*groups])
+        self.world.managed.append(device)
+        return device
+
+    def assign(self, program: Program) -> Program:
+        self.world.own.groups.append(Group([program]))
+        return program
+
+    async def following(self, *, report: bool = False, rule: str = "FSA-1") -> None:
+        """Start the client, and wait until it has read the program list of every group."""
+        await self.start(report=report)
+        groups = {g for d in (self.world.own, *self.world.managed) for g in d.groups}
+        paths = {f"{g.href}/{program.kind}" for g in groups for program in g.programs}
+        await self.awaited(
+            "read the program list of each of its assignments",
+            lambda: all(self.requests("GET", path) for path in paths),
+            rule,
+        )
+
+    def event(self, program: Program, body: Fields, start: int, lasts: int, **more: Any) -> Event:
+        """List an event that starts at a moment of the server's clock."""
+        program.events.append(content.event(start, lasts, self.world.now(), body, **more))
+        return program.events[-1]
+
+    def control(
+        self, program: Program, modes: Fields, start: int, lasts: int, **more: Any
+    ) -> Event:
+        base = dict(modes)
+        for mode, shape in modes.items():
+            if isinstance(shape, Curve):
+                base[mode] = {"@href": f"{program.href}/curves/{mode}"}
+                curve = content.curve(shape.kind, shape.points, shape.y_reference, self.world.now())
+                program.curves.append({**base[mode], **curve})
+        return self.event(program, {"DERControlBase": base}, start, lasts, **more)
+
+    def cancel(self, event: Event) -> None:
+        event["EventStatus"] |= {"currentStatus": 2, "dateTime": self.world.now()}
+
+    def soon(self, slots: float = 1) -> int:
+        return self.world.now() + round(slots * self.slot)
+
+    async def until(self, moment: float) -> None:
+        await self.sleep_until(moment - self.world.skew)
+
+    def responses(self, event: Event, device: Device | None = None) -> list[Node]:
+        lfdi = (device or self.world.own).lfdi
+        posted = map(node_of, self.requests("POST", REPLY_TO))
+        about = [node for node in posted if node and node.holds("subject", event["mRID"])]
+        return [node for node in about if node.holds("endDeviceLFDI", lfdi)]
+
+    async def response(
+        self, event: Event, status: int, device: Device | None = None, rule: str = "RSP-6"
+    ) -> Node:
+        def found() -> Node | None:
+            said = self.responses(event, device)
+            return next((one for one in said if one.number("status") == status), None)
+
+        return await self.awaited(f"report status {status} for the event", found, rule)
+
+    async def reported(
+        self, event: Event, *wanted: int, device: Device | None = None, rule: str = "RSP-6"
+    ) -> list[Node]:
+        """The event has had just these responses, where 7 may be 14. Some may be on their way."""
+        patience = self.slot / self.options.pace
+        await self.eventually(lambda: len(self.responses(event, device)) >= len(wanted), patience)
+        said = self.responses(event, device)
+        got = [one.number("status") for one in said]
+        self.expect(
+            [7 if status == 14 else status for status in got] == list(wanted),
+            f"expected the responses {list(wanted)}, got {got}",
+            said[-1].exchange if said else None,
+            "status",
+            rule=rule,
+        )
+        return said
+
+    def timed(self, response: Node, earliest: int, latest: int, rule: str) -> int:
+        """The response says that it happened between these moments, and came at about then."""
+        came = int(response.exchange.time) + self.world.skew
+        said = response.number("createdDateTime")
+        moment = came if said is None else said
+        off = min(moment - earliest, 0) or max(moment - latest, 0)
+        way = "late" if off > 0 else "early"
+        text = f"status {response['status']} is dated {abs(off)} s too {way}"
+        self.check(abs(off) <= self.slack, text, response.exchange, "createdDateTime", rule=rule)
+        text = f"status {response['status']} came {earliest - came} s before its time"
+        self.check(came >= earliest - self.slack, text, response.exchange, rule=rule)
+        return moment
+
+    def printed_limit(self, device: Device) -> str | None:
+        """From the last JSON line that the client printed on what it applies, if there is one."""
+        for line in reversed(self._running.lines if self._running else []):
+            with contextlib.suppress(ValueError, AttributeError, KeyError, TypeError):
+                change = json.loads(line)
+                if change["lfdi"].upper() == device.lfdi:
+                    return str(change["effective"].get("opModMaxLimW")).lower()
+        return None
+
+    async def applies(self, limit: int | None, device: Device, when: str) -> None:
+        wanted = str(limit).lower()
+        patience = self.slot / self.options.pace
+        await self.eventually(lambda: self.printed_limit(device) == wanted, patience)
+        if (got := self.printed_limit(device)) is None:
+            if self.options.driver is None:
+                self.skip("its messages were right, but only a driver can see the limit applied")
+            got = "".join((await self.act(actions.READ_LIMIT, lfdi=device.lfdi)).lines).lower()
+        text = f"{when}: expected the device to apply opModMaxLimW {wanted}, got {got}"
+        self.check(got.strip() == wanted, text, rule="DER-2")
+
+    def subscription(self, path: str) -> Resource | None:
+        for one in self.world.stored.values():
+            if urlsplit(one.fields.get("subscribedResource", [""])[0].strip()).path == path:
+                return one
+        return None
+
+    async def subscribed(self, path: str, what: str) -> Resource:
+        return await self.awaited(f"subscribe to {what}", lambda: self.subscription(path), "SUB-2")
+
+    async def notify(self, subscription: Resource, status: int = 0, about: str = "") -> Exchange:
+        path = subscription.fields["subscribedResource"][0].strip()
+        resource = None if status or about else self.world.resources()[urlsplit(path).path]
+        body = serving.notification(self.lane.origin, subscription, about or path, resource, status)
+        url = subscription.fields["notificationURI"][0].strip()
+        async with HttpClient(
+            tls.client_context(self.lane.credential), self.options.timeout
+        ) as http:
+            return self.record(await http.request("POST", url, {"Content-Type": XML}, body))
+
+    async def publish(self, path: str) -> None:
+        """Notify the subscriber of this resource, if it has one."""
+        if subscription := self.subscription(path):
+            got = await self.notify(subscription)
+            text = f"a notification: expected 201, got {got.outcome}"
+            self.check(got.status == 201, text, got, rule="SUB-8")
+
+
+@contextlib.asynccontextmanager
+async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Trial]]:
+    options = run.options
+    if not run.setting("poll_rate").isdecimal():
+        raise TielineError("The setting poll_rate is a whole number of seconds.")
+    if run.jobs > 1:
+        if options.driver is None:
+            raise TielineError("--jobs needs a driver, to start a client for each case.")
+        yield lambda case: Client(run, case, None)
+        return
+    folder = options.identities[0] if options.identities else run.scratch / "identity"
+    lane = Lane(run, folder, options.port)
+    await lane.listen()
+    options.say(f"Listening at {lane.url}. The client's identity is in {folder}; PIN {lane.pin}.")
+    try:
+        yield lambda case: Client(run, case, lane)
+    finally:
+        await lane.close()

@@ -1,0 +1,242 @@
+"""What a device sends: its status, log, mirrors and flow reservations."""
+
+import secrets
+
+from conformance.cases import Case, case
+from conformance.sep2.documents import PEN, Fields, Node, new_mrid, scaled
+from conformance.sep2.server.caller import Caller, by_mrid
+from conformance.sep2.server.lists import check_order
+from conformance.sep2.server.trial import Server
+
+_WATTS = {
+    "accumulationBehaviour": 12,
+    "commodity": 1,
+    "flowDirection": 1,
+    "kind": 37,
+    "powerOfTenMultiplier": 0,
+    "uom": 38,
+}
+
+
+async def put_and_read(t: Server, caller: Caller, holder: Node, name: str, fields: Fields) -> None:
+    href = caller.follow(holder, name)
+    got = await caller.send("PUT", href, name, fields)
+    if caller.answers(got, 201, 204, rule="HTTP-7"):
+        t.should(got.status == 204, f"{got}: expected 204, got 201", got, rule="HTTP-7")
+        t.same(await caller.get(href, name), fields, "EDEV-5")
+
+
+async def report_der(t: Server, caller: Caller, device: Node, *names: str) -> None:
+    ders = await caller.items(caller.follow(device, "DERList"))
+    if not ders:
+        t.skip("the EndDevice has no DER")
+    now, watts = t.time(), 4000 + secrets.randbelow(900)
+    rating = {"modesSupported": "07FFFFFF", "rtgMaxW": scaled(5000), "type": 4}
+    if caller is t.me and t.run.setting("profile") == "csip-aus":
+        rating["aus:doeModesSupported"] = "0F"
+    reports: dict[str, Fields] = {
+        "DERCapability": rating,
+        "DERSettings": {"setGradW": 100, "setMaxW": scaled(watts), "updatedTime": now},
+        "DERStatus": {"operationalModeStatus": {"dateTime": now, "value": 2}, "readingTime": now},
+        "DERAvailability": {"readingTime": now, "statWAvail": scaled(watts)},
+    }
+    for name in names:
+        await put_and_read(t, caller, ders[0], name, reports[name])
+
+
+def _der_case(id: str, title: str, *names: str) -> Case:
+    @case(id, "HTTP-7", "EDEV-5", area="der", title=title, profiles=["csip"], writes=True)
+    async def procedure(t: Server) -> None:
+        await report_der(t, t.me, await t.me.device(), *names)
+
+    return procedure
+
+
+def _status_case(name: str, area: str, fields: Fields) -> Case:
+    title = f"{name} is stored as the device sends it."
+
+    @case(f"put-{name}", "EDEV-5", "HTTP-7", area=area, title=title, writes=True)
+    async def procedure(t: Server) -> None:
+        live = {"changedTime": t.time(), "statusTime": t.time(), "lFDI": t.me.lfdi}
+        filled = {key: live.get(key, value) for key, value in fields.items()}
+        await put_and_read(t, t.me, await t.me.device(), name, filled)
+
+    return procedure
+
+
+_MAKER = {"lFDI": "", "mfDate": 0, "mfHwVer": "1", "mfID": PEN, "mfModel": "T", "mfSerNum": "1"}
+_LOADING = {"loadPercent": 0, "nextRequestAttempt": 0, "request503Count": 0, "requestFailCount": 0}
+PUTS = (
+    _der_case("CORE-009", "A registered device can PUT its DER's availability.", "DERAvailability"),
+    _der_case(
+        "CORE-014", "DERCapability and DERSettings are kept.", "DERCapability", "DERSettings"
+    ),
+    _der_case("BASIC-028", "DERStatus is kept.", "DERStatus"),
+    _status_case("DeviceStatus", "end-device", {"changedTime": 0, "opState": 2}),
+    _status_case(
+        "DeviceInformation",
+        "device-information",
+        _MAKER | {"primaryPower": 1, "secondaryPower": 0, "swActTime": 0, "swVer": "1.0"},
+    ),
+    _status_case(
+        "PowerStatus",
+        "power-status",
+        {"batteryStatus": 4, "changedTime": 0, "currentPowerSource": 1},
+    ),
+    _status_case(
+        "Configuration", "configuration", {"currentLocale": "en-US", "userDeviceName": "Prüfling"}
+    ),
+    _status_case("FileStatus", "software", _LOADING | {"status": 0, "statusTime": 0}),
+)
+
+
+@case("network-status", "NET-1", "HTTP-6", area="network-status", writes=True)
+async def network_status(t: Server) -> None:
+    """A posted IPInterface is kept, where the server takes one."""
+    href, fields = t.me.follow(await t.me.device(), "IPInterfaceList"), {"ifIndex": 77}
+    got = await t.me.send("POST", href, "IPInterface", fields)
+    if got.status in (405, 501):
+        t.not_applicable("the server takes no IPInterface, which is optional")
+    if t.me.answers(got, 200, 201) and (location := got.theirs.header("Location")):
+        t.cleanup.push_async_callback(t.me.request, "DELETE", location)
+    listed = [one.number("ifIndex") for one in await t.me.items(href)]
+    t.check(77 in listed, "the posted IPInterface is not listed", t.exchanges[-1])
+
+
+@case("shed-availability", "HTTP-6", "HTTP-8", area="load-control", writes=True)
+async def shed_availability(t: Server) -> None:
+    """A LoadShedAvailability can be posted, read and deleted."""
+    href = t.me.follow(await t.me.device(), "LoadShedAvailabilityList")
+    fields = {"availabilityDuration": 60, "sheddablePower": scaled(1)}
+    location = await t.me.create(href, "LoadShedAvailability", fields)
+    t.same(await t.me.get(location), fields, "HTTP-6")
+    t.me.answers(await t.me.request("DELETE", location), 200, 204, rule="HTTP-8")
+    t.me.answers(await t.me.request("GET", location), 404, rule="HTTP-8")
+
+
+@case("BASIC-027", "LOG-2", "HTTP-6", "LIST-9", area="log", profiles=["csip"], writes=True)
+async def log(t: Server) -> None:
+    """Ten LogEvents are kept, newest first."""
+    href, now = t.me.follow(await t.me.device(), "LogEventList"), t.time()
+    numbers = [secrets.randbelow(6000) * 10 + n for n in range(10)]
+    for age, number in zip((3, 9, 0, 5, 1, 7, 2, 8, 4, 6), numbers, strict=True):
+        entry = {"createdDateTime": now - age, "functionSet": 11, "logEventCode": 1}
+        entry |= {"logEventID": number, "logEventPEN": 40732, "profileID": 2}
+        location = await t.me.create(href, "LogEvent", entry)
+        t.shared.stack.push_async_callback(t.me.request, "DELETE", location)
+    kept = await t.me.items(href)
+    found = len(set(numbers) & {entry.number("logEventID") for entry in kept})
+    t.check(found == 10, f"expected our 10 entries, got {found}", t.exchanges[-1], rule="LOG-2")
+    check_order(t, kept)
+
+
+async def _mirror(t: Server) -> tuple[str, Fields, str]:
+    """A new mirror's location, its fields, and its one meter's mRID."""
+    meter = {"mRID": new_mrid(), "description": "Real power", "ReadingType": _WATTS}
+    fields = {"mRID": new_mrid(), "description": t.case.id, "roleFlags": "03"}
+    more = {"serviceCategoryKind": 0, "status": 1, "deviceLFDI": t.me.lfdi}
+    mirror = {**fields, **more, "MirrorMeterReading": meter}
+    href = t.me.follow(await t.me.root(), "MirrorUsagePointList")
+    location = await t.me.create(href, "MirrorUsagePoint", mirror)
+    t.shared.stack.push_async_callback(t.me.request, "DELETE", location)
+    return location, mirror, str(meter["mRID"])
+
+
+async def _meter(t: Server, mirror: Fields, meter: str) -> Node:
+    """A mirrored meter, as it is served under its UsagePoint."""
+    points = await t.me.items(t.me.follow(await t.me.root(), "UsagePointList"))
+    if not (point := by_mrid(points, mirror)):
+        t.fail("no UsagePoint has the mirror's mRID", t.exchanges[-1], rule="MUP-3")
+    if not (found := by_mrid(await t.me.items(point.link("MeterReadingList")), {"mRID": meter})):
+        t.fail("no MeterReading has the mirrored one's mRID", t.exchanges[-1], rule="MUP-3")
+    return found
+
+
+@case("BASIC-029", "MUP-3", "MUP-5", "MTR-1", area="mirror", profiles=["csip"], writes=True)
+async def mirroring(t: Server) -> None:
+    """A mirror takes a reading, which can be read back under a UsagePoint."""
+    location, mirror, meter = await _mirror(t)
+    reading = {"timePeriod": {"duration": 0, "start": t.time()}, "value": 1234}
+    got = await t.me.send(
+        "POST", location, "MirrorMeterReading", {"mRID": meter, "Reading": reading}
+    )
+    t.me.answers(got, 200, 201, 204, rule="MUP-5")
+    t.check(got.theirs.header("Location"), f"{got}: expected a Location", got, rule="MUP-5")
+    served = await _meter(t, mirror, meter)
+    t.same(await t.me.get(t.me.follow(served, "ReadingType")), _WATTS, "MTR-1")
+    t.same(await t.me.get(t.me.follow(served, "Reading")), {"value": 1234}, "MUP-3")
+
+
+@case("mirror-again", "MUP-2", "MUP-4", "MUP-6", "MUP-9", area="mirror", writes=True)
+async def mirror_again(t: Server) -> None:
+    """A known mirror is overwritten, an unknown meter needs a type, and DELETE works."""
+    location, mirror, _ = await _mirror(t)
+    href = t.me.follow(await t.me.root(), "MirrorUsagePointList")
+    got = await t.me.send("POST", href, "MirrorUsagePoint", mirror)
+    t.me.answers(got, 204, rule="MUP-2")
+    again = got.theirs.header("Location")
+    t.check(again == location, f"expected {location}, got {again}", got, "Location", rule="MUP-2")
+    untyped = {"mRID": new_mrid(), "Reading": {"value": 1}}
+    t.me.answers(
+        await t.me.send("POST", location, "MirrorMeterReading", untyped), 400, rule="MUP-6"
+    )
+    got = await t.me.request("GET", location)
+    bare = b"Reading>" not in got.theirs.body.replace(b"MirrorMeterReading>", b"")
+    t.check(bare, f"{got}: expected no readings", got, "Reading", rule="MUP-4")
+    t.me.answers(await t.me.request("DELETE", location), 200, 204, rule="MUP-9")
+    left = by_mrid(await t.me.items(href), mirror)
+    t.check(not left, "the deleted mirror is still listed", t.exchanges[-1], rule="MUP-9")
+
+
+@case("mirror-sets", "MUP-7", "MTR-3", area="mirror", writes=True)
+async def mirror_sets(t: Server) -> None:
+    """A set with a new mRID is added, and one with a known mRID replaced."""
+    location, mirror, meter = await _mirror(t)
+    first, second, start = new_mrid(), new_mrid(), t.time() - 1200
+    for mrid, offset, value in ((first, 0, 10), (second, 600, 20), (first, 0, 30)):
+        period = {"duration": 300, "start": start + offset}
+        readings = {"mRID": mrid, "timePeriod": period}
+        readings["Reading"] = {"timePeriod": period, "value": value, "localID": "01"}
+        fields = {"mRID": meter, "MirrorReadingSet": readings}
+        t.me.answers(await t.me.send("POST", location, "MirrorMeterReading", fields), 200, 201, 204)
+    sets = await t.me.items(t.me.follow(await _meter(t, mirror, meter), "ReadingSetList"))
+    values = [r.number("value") for s in sets for r in await t.me.items(s.link("ReadingList"))]
+    t.check(values == [20, 30], f"expected the values [20, 30], got {values}", t.exchanges[-1])
+
+
+@case("flow-reservation", "FLOW-2", "FLOW-3", area="flow-reservation", writes=True)
+async def flow_reservation(t: Server) -> None:
+    """A request gets a response that names it, and can be cancelled by PUT."""
+    device, now, mrid = await t.me.device(), t.time(), new_mrid()
+    request = {
+        "mRID": mrid,
+        "creationTime": now,
+        "energyRequested": scaled(7000),
+        "intervalRequested": {"duration": 7200, "start": now + 3600},
+        "powerRequested": scaled(7000),
+        "RequestStatus": {"dateTime": now, "requestStatus": 0},
+    }
+    href = t.me.follow(device, "FlowReservationRequestList")
+    location = await t.me.create(href, "FlowReservationRequest", request)
+
+    async def answered() -> bool:
+        responses = await t.me.items(t.me.follow(device, "FlowReservationResponseList"))
+        return any(response.holds("subject", mrid) for response in responses)
+
+    came = await t.eventually(answered, 60, every=0.5)
+    t.check(came, "no FlowReservationResponse names the request", t.exchanges[-1], rule="FLOW-2")
+    request["RequestStatus"] = {"dateTime": t.time(), "requestStatus": 1}
+    got = await t.me.send("PUT", location, "FlowReservationRequest", request)
+    t.me.answers(got, 204, rule="FLOW-3")
+
+
+@case("connection-point", "AUS-4", area="end-device", profiles=["csip-aus"], writes=True)
+async def connection_point(t: Server) -> None:
+    """A ConnectionPoint is kept."""
+    href = t.me.follow(await t.me.device(), "ConnectionPoint")
+    body = (
+        b'<ConnectionPoint xmlns="https://csipaus.org/ns">'
+        b"<connectionPointId>20019857328</connectionPointId></ConnectionPoint>"
+    )
+    t.me.answers(await t.me.request("PUT", href, body), 200, 201, 204)
+    t.same(await t.me.get(href), {"connectionPointId": "20019857328"})

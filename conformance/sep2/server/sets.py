@@ -1,0 +1,205 @@
+"""The other function sets: what the operator publishes, and whether what is served holds up."""
+
+from conformance.cases import Case, case
+from conformance.sep2 import content
+from conformance.sep2.documents import PEN, Fields, Node, link, new_mrid
+from conformance.sep2.server import actions
+from conformance.sep2.server.events import STEERED
+from conformance.sep2.server.survey import survey, surveyed
+from conformance.sep2.server.trial import Document, Server
+from gridcore.identity import with_check_digit
+
+_CURVE_TYPES = (
+    "FreqWatt HFRTMayTrip HFRTMustTrip HVRTMayTrip HVRTMomentaryCessation HVRTMustTrip LFRTMayTrip "
+    "LFRTMustTrip LVRTMayTrip LVRTMomentaryCessation LVRTMustTrip VoltVar VoltWatt WattPF WattVar"
+)
+
+
+def _money(cents: int) -> Fields:
+    return {"monetaryUnit": 840, "multiplier": -2, "value": cents}
+
+
+def _chain(area: str, now: int) -> list[Document]:
+    """A function set's resources, each under the one before it."""
+    top, hour, unset = {"mRID": new_mrid()}, {"duration": 3600, "start": now}, link("/")
+    if area == "load-control":
+        control = content.event(now, 3600, now, content.load_control("08"))
+        return [("DemandResponseProgram", {**top, "primacy": 70}), ("EndDeviceControl", control)]
+    if area == "messaging":
+        text = {"priority": 1, "textMessage": "Größe ✓ " * 10 + "end"}
+        program = {**top, "locale": "en-US", "primacy": 70}
+        return [("MessagingProgram", program), ("TextMessage", content.event(now, 3600, now, text))]
+    if area == "pricing":
+        tariff = {"currency": 840, "pricePowerOfTenMultiplier": -3, "primacy": 70}
+        component = {"ReadingTypeLink": unset, "roleFlags": "00"}
+        return [
+            ("TariffProfile", {**top, **tariff, "serviceCategoryKind": 0}),
+            (
+                "RateComponent",
+                {"mRID": new_mrid(), **component, "TimeTariffIntervalListLink": unset},
+            ),
+            ("TimeTariffInterval", content.event(now, 3600, now, {"touTier": 1})),
+            ("ConsumptionTariffInterval", {"consumptionBlock": 1, "price": -25, "startValue": 0}),
+        ]
+    if area == "billing":
+        return [
+            ("CustomerAccount", {**top, "currency": 840, "pricePowerOfTenMultiplier": -2}),
+            ("CustomerAgreement", {"mRID": new_mrid()}),
+            ("HistoricalReading", {"mRID": new_mrid()}),
+            ("BillingReadingSet", {"mRID": new_mrid(), "timePeriod": hour}),
+            ("BillingReading", {"timePeriod": hour, "value": 5, "Charge": {"kind": 0, "value": 9}}),
+        ]
+    account = {"AccountBalanceLink": unset, "CreditRegisterListLink": unset, "prepayMode": 0}
+    rest = {"PrepayOperationStatusLink": unset, "SupplyInterruptionOverrideListLink": unset}
+    balance = {"availableCredit": _money(500)}
+    return [("Prepayment", {**top, **account, **rest}), ("AccountBalance", balance)]
+
+
+def _published(area: str, *rules: str) -> Case:
+    title = f"What the operator publishes for {area} is reached by links, unchanged."
+
+    @case(f"{area}-published", *rules, area=area, title=title, **STEERED)
+    async def procedure(t: Server) -> None:
+        (kind, top), *below = documents = _chain(area, t.time())
+        root, device = await t.me.root(), await t.me.device()
+        sources = [root, *await t.me.items(device.link("FunctionSetAssignmentsList"))]
+        if not any(source.link(f"{kind}List") for source in sources):
+            t.me.follow(root, f"{kind}List")
+        await t.publish(*documents)
+        node = await t.appears(lambda: t.me.assigned(kind), top)
+        t.same(node, top)
+        for name, fields in below:
+            if href := node.link(name):
+                found = [await t.me.get(href, name)]
+            else:
+                found = await t.me.items(node.link(f"{name}List"))
+            t.expect(found, f"{node.name} leads to no {name}", node.exchange, node.mark())
+            t.same(node := found[0], {k: v for k, v in fields.items() if k != "EventStatus"})
+
+    return procedure
+
+
+PUBLISHED = (
+    _published("load-control", "EVT-3"),
+    _published("messaging", "MSG-1"),
+    _published("pricing", "PRICE-1", "PRICE-2"),
+    _published("billing", "BILL-1"),
+    _published("prepayment", "PPY-1"),
+)
+
+
+@case("software-published", "FILE-1", area="software", **STEERED)
+async def software(t: Server) -> None:
+    """A published File is listed with its target."""
+    t.me.follow(await t.me.root(), "FileList")
+    model = t.unique("model")
+    file = {"fileURI": "https://files.invalid/firmware", "mfID": PEN, "mfModel": model}
+    file |= {"mfVer": "1.2", "size": 8, "type": "0000"}
+    await t.act(actions.PUBLISH, files=t.files([("File", file)]), to=t.me.identity.name)
+
+    async def listed() -> Node | None:
+        return next((f for f in await t.me.assigned("File") if f["mfModel"] == model), None)
+
+    if not (served := await t.eventually(listed, 60, every=0.5)):
+        t.fail("the File is not listed", t.exchanges[-1])
+    t.shared.published.append(served.href)
+    t.same(served, file)
+
+
+@case("CORE-005", "TIME-1", "TIME-2", area="time", profiles=["csip"])
+async def time(t: Server) -> None:
+    """Time has a known quality, and a local time that follows from its offsets."""
+    clock = await t.me.get(t.me.follow(await t.me.root(), "Time"), "Time")
+    t.field_is(clock, "quality", 3, 4, 5, 6, 7, rule="TIME-2")
+    now, zone, shift, begins, ends = (
+        clock.number(name) or 0
+        for name in ("currentTime", "tzOffset", "dstOffset", "dstStartTime", "dstEndTime")
+    )
+    summer = begins <= now < ends if begins <= ends else not ends <= now < begins
+    if clock["localTime"] is not None:
+        t.field_is(clock, "localTime", now + zone + shift * summer, rule="TIME-1")
+    if clock.number("quality") in (3, 4):
+        text = f"the server's clock is {now - t.now():+.0f} s from ours"
+        t.should(abs(now - t.now()) < 60, text, clock.exchange, "currentTime", rule="TIME-2")
+
+
+@case("self-device", "SDEV-1", "SEC-12", area="self-device")
+async def self_device(t: Server) -> None:
+    """SelfDevice has an SFDI with its check digit."""
+    server = await t.me.get(t.me.follow(await t.me.root(), "SelfDevice"), "SelfDevice")
+    t.field_is(server, "sFDI", with_check_digit((server.number("sFDI") or 0) // 10))
+
+
+@case("values", "TYPE-5", "TYPE-6", "TYPE-7", "EVT-18", area="values", stage="alone")
+async def values(t: Server) -> None:
+    """Values keep the bounds that the schema only describes."""
+    bounds = {
+        "multiplier": (-9, 9, "TYPE-5"),
+        "powerOfTenMultiplier": (-9, 9, "TYPE-5"),
+        "opModMaxLimW": (0, 10000, "TYPE-6"),
+        "opModFixedW": (-10000, 10000, "TYPE-6"),
+        "randomizeStart": (-3600, 3600, "EVT-18"),
+        "randomizeDuration": (-3600, 3600, "EVT-18"),
+    }
+    for root in (visit.node for visit in (await survey(t)).visits if visit.node):
+        for name, (least, most, rule) in bounds.items():
+            for node in root.below(name):
+                value = int(node.element.text or 0)
+                text = f"{root.exchange}: expected {name} from {least} to {most}, got {value}"
+                t.check(least <= value <= most, text, root.exchange, node.mark(), rule=rule)
+        for node in root.below("description"):
+            most = 192 if root.name.startswith("Billing") else 32
+            text = f"{root.exchange}: a description is over {most} octets"
+            fits = len((node.element.text or "").encode()) <= most
+            t.check(fits, text, root.exchange, node.mark(), rule="TYPE-7")
+
+
+@case("curves", "DER-10", "DER-12", area="der", stage="alone")
+async def curves(t: Server) -> None:
+    """A curve mode links a curve of its type, and only volt-var has a reference voltage."""
+    _, controls = await surveyed(t, "DERProgramList", "DERControl", "DefaultDERControl")
+    for control in controls:
+        for kind, mode in enumerate(_CURVE_TYPES.split()):
+            if href := control[f"DERControlBase.opMod{mode}.@href"]:
+                curve = await t.me.get(href, "DERCurve")
+                t.field_is(curve, "curveType", kind, rule="DER-10")
+                stray = mode != "VoltVar" and curve["vRef"]
+                t.check(not stray, f"{href} has a vRef", curve.exchange, "vRef", rule="DER-12")
+    if not t.checks:
+        t.skip("no control links a curve")
+
+
+@case("price-blocks", "PRICE-3", "PRICE-4", area="pricing", stage="alone")
+async def price_blocks(t: Server) -> None:
+    """Price blocks start at 0 and rise, and flow rate limits come as a pair."""
+    found, _ = await surveyed(t, "TariffProfileList", "ConsumptionTariffInterval")
+    for visit, page in found.lists(1):
+        if visit.kind == "ConsumptionTariffIntervalList":
+            starts = [block.number("startValue") or 0 for block in page.items]
+            text = f"{visit.exchange}: expected startValues that rise from 0, got {starts}"
+            held = starts[0] == 0 and starts == sorted(set(starts))
+            t.check(held, text, visit.exchange, "startValue", rule="PRICE-3")
+    for one in found.every("RateComponent"):
+        paired = bool(one.every("flowRateStartLimit")) == bool(one.every("flowRateEndLimit"))
+        t.check(paired, f"{one.href} has one flow rate limit", one.exchange, rule="PRICE-4")
+
+
+def _enumerated(area: str, list_name: str, rule: str, name: str, path: str, most: int) -> Case:
+    title = f"Each {name} has a defined {path}."
+
+    @case(f"{area}-codes", rule, area=area, title=title, stage="alone")
+    async def procedure(t: Server) -> None:
+        for node in (await surveyed(t, list_name, name))[1]:
+            if node[path] is not None:
+                t.field_is(node, path, *range(most + 1))
+
+    return procedure
+
+
+CODES = (
+    _enumerated("messaging", "MessagingProgramList", "MSG-1", "TextMessage", "priority", 3),
+    _enumerated("billing", "CustomerAccountList", "BILL-2", "BillingReading", "Charge.kind", 4),
+    _enumerated(
+        "prepayment", "PrepaymentList", "PPY-4", "PrepayOperationStatus", "serviceStatus", 5
+    ),
+)
