@@ -113,3 +113,72 @@ def run(
 
     start_logging(verbose)
     run_loop(work())
+
+
+@command.command()
+@click.argument("url", required=False)
+@click.option("--identity", type=click.Path(path_type=Path), required=True, help="As for `run`.")
+@click.option("--event", help="The ID of the event to opt out of.")
+@click.option("--modification", type=click.IntRange(0), default=0, help="That event's number (0).")
+@click.option("--for", "duration", type=DURATION, help="Be unavailable so long, from now.")
+@click.option("--in", "opt_in", is_flag=True, help="Opt in, or be available, instead.")
+@click.option("--cancel", metavar="ID", help="Cancel the schedule with this optID.")
+def opt(
+    url: str | None,
+    identity: Path,
+    event: str | None,
+    modification: int,
+    duration: timedelta | None,
+    opt_in: bool,
+    cancel: str | None,
+) -> None:
+    """Tell the VTN of an opt for a registered VEN, over HTTP, and print its optID.
+
+    \b
+    Example:
+      tieline ven opt --identity building-1 --for 2h
+    """
+    from datetime import UTC, datetime
+
+    from gridcore.binding import Model
+    from gridcore.errors import TielineError
+    from gridcore.identity import Identity
+    from openadr import model
+    from openadr.opts import Opt, Window
+    from openadr.terms import new_id
+    from openadr.ven import VenSettings
+    from openadr.ven.connection import Connection
+    from openadr.wire.events import write_opt
+    from openadr.wire.payloads import error_of
+
+    if sum(given is not None for given in (event, duration, cancel)) != 1:
+        raise click.UsageError("give one of --event, --for and --cancel")
+    own, now, name = Identity.load(identity), datetime.now(UTC), cancel or new_id("opt")
+    if not (own.ven_id and (address := url or own.url)):
+        raise TielineError(f"give the VTN's URL, and a ven_id in {identity / 'identity.json'}")
+    wish = Opt(
+        id=name,
+        opt_in=opt_in,
+        reason="participating" if opt_in else "notParticipating",
+        event=event,
+        modification=modification,
+        windows=() if duration is None else (Window(now.replace(microsecond=0), duration),),
+    )
+    request: Model = write_opt(wish, own.ven_id, now)
+    if cancel:
+        request = model.OadrCancelOpt(request_id=new_id("req"), opt_id=name, ven_id=own.ven_id)
+
+    async def no_push(_: Model) -> None:
+        return None
+
+    async def work() -> None:
+        connection = Connection(own, address, VenSettings(), no_push)
+        await connection.open()
+        try:
+            if error := error_of(await connection.send(request)):
+                raise TielineError(f"the VTN refuses it with {error.code}: {error}")
+        finally:
+            await connection.close()
+
+    run_loop(work())
+    click.echo(name)

@@ -1,0 +1,1 @@
+"""The two OpenADR suites, and what they share."""

@@ -1,0 +1,224 @@
+"""The runner as a VTN: it starts the VEN, and talks to it by pull, push or XMPP."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from conformance import tls
+from conformance.cases import Case
+from conformance.drivers import Action, DriverError
+from conformance.exchange import Message
+from conformance.http import HttpClient
+from conformance.openadr import payloads as p
+from conformance.openadr.certificates import Issuer
+from conformance.openadr.documents import Doc, payload_in, service_of, theirs
+from conformance.openadr.party import PATH, Party, prepare
+from conformance.openadr.ven import actions
+from conformance.openadr.ven.station import VTN_ID, Station
+from conformance.suite import Run
+from gridcore.identity import write_identity
+from gridcore.pem import Credential, pem_of, read_certificate
+
+VEN_ID = "ven-under-test"
+_FIRST_CONTACT = 600  # seconds, times the pace, for someone to start the VEN
+
+
+@dataclass
+class Shared:
+    schemas: dict[str, Path]
+    issuer: Issuer
+    roots: bytes  # that the VEN's certificate may come from
+    identity: Path
+    station: Station | None = None  # kept from case to case, unless each starts its own VEN
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+class Ven(Party):
+    """A driver that can serve cases at once starts a VEN for each. Otherwise they share one."""
+
+    def __init__(self, run: Run, case: Case, shared: Shared) -> None:
+        super().__init__(run, case, shared.schemas)
+        self.shared, self.ven_id = shared, VEN_ID
+        self.transport = self.transport or next(
+            (way for way in ("pull", "xmpp") if run.supports(way)), "push"
+        )
+        self.mark = 0  # in what the station heard, where this case began
+        self._taken: set[int] = set()
+
+    async def begin(self) -> None:
+        if self.case.stage == "last":
+            return
+        shared, driver = self.shared, self.options.driver
+        mode = self.transport, "signatures" in self.case.needs or self.run.setting("sign") == "yes"
+        if driver and driver.parallel:
+            self.station = self._station(mode)
+            self.cleanup.push_async_callback(self.station.stack.aclose)
+            await self._start(0)
+            return
+        with self.untimed():
+            await self.cleanup.enter_async_context(shared.turn)
+        if shared.station and shared.station.mode == mode and not shared.station.spent:
+            self.station, self.mark = shared.station, len(shared.station.heard)
+            self.station.record = self.record
+            self.station.mail.clear()
+            self.station.embedded.clear()
+            return
+        port = shared.station.port if shared.station else self.options.port
+        if shared.station:
+            await shared.station.stack.aclose()
+        self.station = shared.station = self._station(mode)
+        await self._start(port)
+
+    def _station(self, mode: tuple[str, bool]) -> Station:
+        station = Station(self.run, self.shared.issuer, self.shared.roots, VEN_ID, mode)
+        station.record = self.record
+        return station
+
+    async def _start(self, port: int) -> None:
+        station, driver = self.station, self.options.driver
+        station.spent = True
+        await station.open(port)
+        values = {
+            "url": station.url,
+            "identity": self.shared.identity,
+            "transport": self.transport,
+            "jid": f"{VEN_ID}@{self.options.host}",
+            "context": self.run.setting("market_context"),
+            "signatures": "on" if station.signs else "off",
+            "sampling": self.steps(5),
+            "state": self.run.scratch / f"{p.unique('state')}.db",
+        }
+        with self.untimed():
+            if driver is None:
+                self.options.say(actions.START.ask.format_map(values))
+            else:
+                try:  # not `act`, as the VEN may outlast this case
+                    done = await driver.perform(actions.START, values)
+                except DriverError as error:
+                    self.skip(f"{actions.START.name}: {error}")
+                station.stack.push_async_callback(done.stop)
+            seconds = 150 if driver else _FIRST_CONTACT
+            if not await self.eventually(lambda: station.registration, seconds, 0.05):
+                text = f"no oadrCreatePartyRegistration came within {self.paced(seconds):g} s"
+                if self.case.stage != "first" and driver is None:
+                    self.skip(text)
+                self.fail(text, rule="OADR-405")
+        station.spent = False
+        ready = ("oadrRequestEvent", "oadrPoll")
+        await self.eventually(lambda: any(doc.name in ready for doc in station.heard), 30, 0.05)
+        await self.deliver(
+            station.sealed(p.payload("oadrRegisterReport", p.request_id(), p.ven(VEN_ID)))
+        )
+
+    async def operate(self, action: Action, **values: object) -> None:
+        await self.act(action, url=self.station.url, identity=self.shared.identity, **values)
+
+    async def push(self, body: bytes, credential: Credential | None) -> Doc:
+        address = self.station.registration["oadrTransportAddress"]
+        if not address.startswith("https://"):
+            self.fail(f"a push VEN needs an https address, not {address!r}", rule="OADR-402")
+        service = service_of(payload_in(Message("", [], body)).name)
+        url = f"{address.rstrip('/').removesuffix(PATH)}{PATH}/{service}"
+        async with HttpClient(tls.client_context(credential), self.options.timeout) as client:
+            return theirs(self.record(await client.request("POST", url, dict(p.XML), body)))
+
+    async def deliver(self, body: bytes) -> Doc | None:
+        """Send it, and return the transport's reply. For a VEN that pulls, it is only queued."""
+        if self.transport == "pull":
+            self.station.mail.append(body)
+            return None
+        if self.transport == "push":
+            return await self.push(body, self.shared.issuer.vtn[0])
+        if (stream := self.station.stream) is None:
+            self.fail("the VEN did not log in over XMPP", rule="OADR-515")
+        return theirs(self.record(await stream.ask(stream.jid, body, self.options.timeout)))
+
+    async def ask(self, name: str, *content: str) -> Doc:
+        since = len(self.station.heard)
+        told = await self.deliver(self.station.sealed(p.payload(name, *content)))
+        if told is not None:
+            return told
+        expected = {
+            "oadrCreateReport": "oadrCreatedReport",
+            "oadrCancelReport": "oadrCanceledReport",
+            "oadrRegisterReport": "oadrRegisteredReport",
+            "oadrCancelPartyRegistration": "oadrCanceledPartyRegistration",
+        }.get(name, "oadrResponse")
+        answers = await self.awaited(lambda: self.station.named(expected, since), expected)
+        return answers[0]
+
+    async def receive(
+        self,
+        name: str,
+        rule: int,
+        fits: Callable[[Doc], object] = bool,
+        what: str = "",
+        extra: float = 0,
+    ) -> Doc:
+        def take() -> Doc | None:
+            for number, doc in enumerate(self.station.heard[self.mark :]):
+                if number not in self._taken and doc.name == name and fits(doc):
+                    self._taken.add(number)
+                    return doc
+            return None
+
+        return await self.awaited(take, what or name, rule, extra)
+
+    def from_now(self) -> None:
+        """Let `receive` pass over all that has come so far."""
+        self.mark, self._taken = len(self.station.heard), set()
+
+    def distribution(self, *events: p.Event, request: str = "", vtn_id: str = VTN_ID) -> bytes:
+        echo = "" if self.transport == "pull" else None
+        return p.distribution(events, self.now(), vtn_id, request or p.unique("req"), echo)
+
+    def entries(self) -> dict[str, Doc]:
+        """The VEN's latest word on each event, since the last distribution."""
+        created = self.station.named("oadrCreatedEvent", self.mark)
+        return {entry["eventID"]: entry for doc in created for entry in doc.all("eventResponse")}
+
+    async def distribute(self, *events: p.Event, rule: int, request: str = "") -> list[Doc]:
+        """Send the whole list, and return the entry for each event that asks for one."""
+        self.from_now()
+        self.station.events = list(events)
+        self.cleanup.callback(self.station.events.clear)
+        await self.deliver(self.station.sealed(self.distribution(*events, request=request)))
+        owed = [event.id for event in events if event.respond == "always"]
+        what = f"oadrCreatedEvent for {', '.join(owed)}"
+        await self.awaited(lambda: self.entries().keys() >= set(owed), what, rule)
+        return [self.entries()[name] for name in owed]
+
+    def entry_is(self, entry: Doc, code: str, what: str, rule: int) -> bool:
+        text = f"{what}: expected code {code.ljust(3, 'x')}, got {entry.code}"
+        return self.holds(entry.code.startswith(code), text, entry.one("responseCode"), rule)
+
+    async def quiet(self, extra: float = 0) -> None:
+        """Long enough for the VEN to fetch its mail and, if it will, to react."""
+        await self.awaited(lambda: not self.station.mail, "a poll", 500)
+        await self.sleep_until(self.now() + self.paced(10) + extra)
+
+
+@contextlib.asynccontextmanager
+async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Ven]]:
+    options, issuer = run.options, Issuer(run.options.host)
+    folder = options.identities[0] if options.identities else run.scratch / "identity"
+    own = issuer.issue(VEN_ID, with_rsa=run.setting("key_type") == "rsa")
+    details = {"name": VEN_ID, "ven_id": VEN_ID}
+    write_identity(folder, own, issuer.roots, details, replace=_is_ours(folder))
+    roots = issuer.roots
+    if given := run.setting("ven_roots"):
+        roots += pem_of(read_certificate(Path(given)))
+    shared = Shared(await prepare(run), issuer, roots, folder)
+    try:
+        yield lambda case: Ven(run, case, shared)
+    finally:
+        if shared.station:
+            await shared.station.stack.aclose()
+
+
+def _is_ours(folder: Path) -> bool:
+    """Only an identity from an earlier run may be overwritten."""
+    details = folder / "identity.json"
+    return details.is_file() and VEN_ID.encode() in details.read_bytes()

@@ -1,0 +1,29 @@
+"""The suite for an OpenADR VTN."""
+
+from conformance.cases import cases_in
+from conformance.openadr import watching
+from conformance.openadr.party import SETTINGS
+from conformance.openadr.rules import rules_for
+from conformance.openadr.vtn import actions, events, forms, opts, registration, reports, transport
+from conformance.openadr.vtn.trial import open_run
+from conformance.suite import Setting, Suite
+
+SUITE = Suite(
+    name="vtn",
+    title="OpenADR 2.0b VTN",
+    tests="server",
+    rules=rules_for("vtn"),
+    cases=cases_in(transport, events, registration, opts, reports, watching, forms),
+    open=open_run,
+    features={
+        **dict.fromkeys(("pull", "push", "xmpp", "more-vens", "baselines", "schedules"), True),
+        "signatures": False,
+    },
+    settings={
+        **SETTINGS,
+        "xmpp_url": Setting("", "xmpp://HOST:PORT/VTN-DOMAIN"),
+        "xmpp_domain": Setting("", "the domain of the VENs' JIDs, if it is not that host"),
+        "schema_a": Setting("", "the path of oadr_20a.xsd, to validate 2.0a messages"),
+    },
+    actions=actions.ACTIONS,
+)

@@ -1,0 +1,91 @@
+"""Our own VTN and VEN as targets of the conformance suites, whole or broken on purpose."""
+
+import asyncio
+import contextlib
+import shutil
+from pathlib import Path
+
+from lxml import etree
+
+from conformance import Done, tls
+from conformance.exchange import Message
+from conformance.http import HttpClient, listening
+from conformance.openadr.documents import Doc, payload_in
+from gridcore.identity import Identity
+from openadr.ven import Ven, VenSettings
+from tests.support.conformance import InProcess
+from tests.support.pki import NAMES, shared_authority
+from tieline.cli import ven as ven_command
+
+QUICK = {"pace": 0.2, "timeout": 30}
+VEN_FEATURES = dict.fromkeys(
+    ("push", "xmpp", "signatures", "schedules", "history", "checks-market"), True
+)
+
+
+class OurVen(InProcess):
+    """Starts what `tieline ven run` would, in this process, perhaps behind a `fault`."""
+
+    def __init__(self, fault=None):
+        super().__init__(Path())
+        self.fault = fault
+
+    async def invoke(self, arguments, *, lasting):
+        if not lasting:
+            await asyncio.to_thread(ven_command.opt.main, arguments[2:], standalone_mode=False)
+            return Done()
+        given = ven_command.run.make_context("run", arguments[2:]).params
+        identity, url, state, power, every = map(
+            given.pop, ("identity", "url", "state", "power", "every")
+        )
+        settings = {k: v for k, v in given.items() if k not in ("opt_out", "as_json", "verbose")}
+        stack = contextlib.AsyncExitStack()
+        if self.fault:
+            own = Identity.load(identity)
+            url = await stack.enter_async_context(proxy(url, own, self.fault))
+            identity = shutil.copytree(identity, state.with_suffix(""))
+            (identity / "ca.pem").write_bytes(shared_authority().roots() + own.roots)
+        settings = VenSettings(**settings, timeout=30)
+        ven = Ven(identity, lambda _: True, lambda: power, url=url, every=every, settings=settings)
+        await stack.enter_async_context(ven)
+        return Done(stop=stack.aclose)
+
+
+@contextlib.asynccontextmanager
+async def proxy(url, identity, fault):
+    """Stands between a VEN and a VTN. `fault` is shown each payload, and may edit it."""
+    origin = "/".join(url.split("/")[:3])
+
+    def bent(body):
+        message = Message("", [], body)
+        if not (doc := payload_in(message)):
+            return body
+        fault(doc)
+        return etree.tostring(message.xml)
+
+    async def forward(exchange):
+        kind = {"Content-Type": exchange.request.header("Content-Type")}
+        body = bent(exchange.request.body)
+        got = await client.request(exchange.method, origin + exchange.target, kind, body)
+        return got.status or 503, {"Content-Type": "application/xml"}, bent(got.theirs.body)
+
+    context = tls.server_context(shared_authority().openadr_server(NAMES), None)
+    async with (
+        HttpClient(tls.client_context(identity.credential), 30) as client,
+        listening(forward, context, "127.0.0.1") as listener,
+    ):
+        yield listener.url
+
+
+def edit(payload, path, change, when=bool):
+    """A fault: in each such payload, what is at `path` gets a new text, or with None goes."""
+
+    def fault(doc: Doc):
+        for found in doc.all(path) if doc.name == payload and when(doc) else ():
+            new = change(found.text) if callable(change) else change
+            if new is None:
+                found.element.getparent().remove(found.element)
+            else:
+                found.element.text = new
+
+    return fault
