@@ -99,7 +99,7 @@ def _negotiate(seed: int) -> "Result":
     from tieline.simulation.markets.tdr_studies import Homes
 
     case = Scenario(homes=4, target_kw=4.5, hours=1)
-    load = loads.synthetic_homes(case.homes, abs(seed))
+    load = loads.synthetic_homes(case.homes, abs(seed), days=7)
     available = Homes(case, None, abs(seed)).first(case.homes)
     with tempfile.TemporaryDirectory(prefix="tieline-demo-") as folder:
         return session.run_loop(run_event(case, load, available, Path(folder)))

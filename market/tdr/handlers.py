@@ -1,0 +1,346 @@
+"""The transactive agent: it hears of a target, negotiates, commits, verifies and pays."""
+
+import asyncio
+import contextlib
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+import numpy as np
+
+from gridcore.bus import claim, on
+from gridcore.facts import IntervalClosed, OrderReceived, Started, TimerFired
+from gridcore.fleet import ConflictError, Fleet, NotFoundError, UnreachableError
+from gridcore.uplink import Answer, Order
+from gridcore.vocabulary import Bill, Charge, ImportLimit, Offer, Reading, Reply, Shed
+from market import history
+from market.tdr import habits, rewards
+from market.tdr.record import Event, result_of
+from market.tdr.scores import FIRST_SCORE
+from market.tdr.settings import TdrSettings
+from market.tdr.talks import MOST_ROUNDS, Talks, close_round, conclude, open_talks
+
+_WATCH = "watch"
+_SECOND, _HOUR, _DAY = timedelta(seconds=1), timedelta(hours=1), timedelta(days=1)
+_METERED_SHARE = 0.9  # of an event, for a home's cut to count as verified
+_DECLINES = ("opted_out", "rejected")
+
+
+def answer_in(replies: list[Reply], asked: float, offer: Offer | None) -> float:
+    """A bare yes is for all that was asked, as far as the home's latest offer goes."""
+    choices = [r for r in replies if r.status in ("opted_in", *_DECLINES) or r.watts is not None]
+    said = choices or [r for r in replies if r.status == "received"]
+    if not said or (last := said[-1]).status in _DECLINES:
+        return 0.0
+    return min(asked if last.watts is None else last.watts, offer.watts if offer else np.inf)
+
+
+class TransactiveAgent:
+    """An event's timer bears its id, and always leads to its next step."""
+
+    def __init__(self, settings: TdrSettings) -> None:
+        self.handler_name = f"tdr:{settings.group}"
+        self._settings = settings
+        self._group = settings.group
+        self._round = settings.round_seconds * _SECOND
+
+    @claim
+    def takes(self, order: Order) -> bool:
+        is_cut = isinstance(order.instruction, Shed | ImportLimit)
+        return is_cut and order.resource is None and order.duration is not None
+
+    @on(Started)
+    async def resume(self, _: Started, fleet: Fleet) -> None:
+        if self._settings.limit_watts is not None:
+            await fleet.set_timer(_WATCH, fleet.now())
+        for event in await self._events(fleet):
+            if event.talking and event.deadline:  # nobody could answer while we were away
+                due = min(fleet.now() + self._round, event.deadline - _SECOND)
+                await fleet.set_timer(event.id, due)
+
+    @on(OrderReceived)
+    async def hear(self, fact: OrderReceived, fleet: Fleet) -> None:
+        order, cut = fact.order, fact.order.instruction
+        for event in await self._events(fleet):
+            if event.order == order.id:
+                await self._call_off(fleet, event)
+        if fact.claimed and self.takes(order) and order.duration and not order.cancelled:
+            event = Event(
+                id=f"{order.id}.{order.revision}",
+                start=order.start,
+                end=order.start + order.duration,
+                mandatory=order.mandatory or self._settings.program == "mandatory",
+                shed=cut.watts if isinstance(cut, Shed) else None,
+                limit=cut.watts if isinstance(cut, ImportLimit) else None,
+                order=order.id,
+            )
+            opens = order.start - self._settings.notice_seconds * _SECOND
+            await self._keep(fleet, event, "waiting", opens)
+
+    @on(TimerFired)
+    async def step(self, fact: TimerFired, fleet: Fleet) -> None:
+        if fact.name == _WATCH:
+            await self._watch(fleet)
+        elif (event := await fleet.state.get(f"event/{fact.name}", Event)) is None:
+            return
+        elif event.talks is None:
+            await self._open(fleet, event)
+        elif event.talking:
+            await self._close_round(fleet, event, event.talks)
+        else:
+            await self._settle(fleet, event, event.talks)
+
+    @on(IntervalClosed, every=_DAY, after=_HOUR)
+    async def digest(self, fact: IntervalClosed, fleet: Fleet) -> None:
+        """Sum up each day as it ends, so that an event need not read weeks of readings."""
+        await self._day(fleet, fact.start)
+        oldest = f"{fact.start - self._settings.history_days * _DAY:%F}"
+        for prefix in ("day/", "eventful/"):
+            for key in await fleet.state.items(prefix, object):
+                if key < prefix + oldest:
+                    await fleet.state.delete(key)
+
+    async def _watch(self, fleet: Fleet) -> None:
+        settings, now = self._settings, fleet.now().replace(microsecond=0)
+        if settings.limit_watts is None:
+            return
+        busy = any(e.talks is not None and e.end > now for e in await self._events(fleet))
+        demand, rest = 0.0, await fleet.state.get("rest", datetime) or now
+        with contextlib.suppress(NotFoundError):  # nobody is enrolled in the group yet
+            demand = await fleet.demand(self._group)
+        if demand > settings.limit_watts and not busy and now >= rest:
+            end = now + self._lead + settings.event_seconds * _SECOND
+            event = Event(
+                id=f"transformer-{now:%Y%m%dT%H%M%S}",
+                start=now,
+                end=end,
+                mandatory=settings.program == "mandatory",
+                limit=settings.limit_watts,
+            )
+            await self._open(fleet, event)
+            await fleet.state.set("rest", now + self._lead)
+        await fleet.set_timer(_WATCH, now + settings.check_seconds * _SECOND)
+
+    @property
+    def _lead(self) -> timedelta:
+        """The longest that talks take, with a round to spare."""
+        return self._round * (2 if self._settings.method == "single" else MOST_ROUNDS + 1)
+
+    async def _open(self, fleet: Fleet, event: Event) -> None:
+        now, others = fleet.now(), await self._events(fleet)
+        try:
+            members = await fleet.devices(self._group)
+        except NotFoundError as error:
+            await self._give_up(fleet, event, str(error))
+            return
+        kinds = {device.name: device.kind for device in members if device.kind != "aggregator"}
+        homes, demands = sorted(kinds), await fleet.demands(self._group)
+        target = sum(demands.values()) - event.limit if event.limit is not None else event.shed or 0
+        if event.end <= now + 2 * self._round:
+            if target < 1:
+                await self._finish(fleet, event, "not needed")
+                return
+            await self._give_up(fleet, event, "It ends before a round could be held.")
+            return
+        if target < 1 or any(other.talking for other in others):
+            due = now + self._settings.check_seconds * _SECOND
+            await fleet.state.set(f"event/{event.id}", event)
+            await fleet.set_timer(event.id, due)
+            return
+        overlapping = [e for e in others if e.start < event.end and event.start < e.end]
+        taken = {home for other in overlapping for home in other.sent}
+        curves = habits.mean_curves(await self._past_days(fleet, now), homes)
+        weights, guesses = await asyncio.to_thread(
+            habits.weights_and_guesses, curves, event.start, event.end
+        )
+        offers, available = await fleet.offers(self._group), []
+        for home, guess in zip(homes, guesses, strict=True):
+            assumed = self._settings.assumed_share * demands.get(home, 0)
+            watts = offers[home].watts if home in offers else assumed if np.isnan(guess) else guess
+            available.append(0 if home in taken else min(watts, demands.get(home, watts)))
+        scores = await fleet.state.get("scores", dict[str, float]) or {}
+        event.homes = homes
+        # A VEN is told an amount. A baseline would only change how openleadr lays out the signals.
+        event.by_level = [home in demands and kinds[home] != "ven" for home in homes]
+        event.deadline = min(max(event.start, now + self._lead), event.end - self._round / 2)
+        talks = open_talks(
+            round(target),
+            available,
+            [round(demands.get(home, 0)) for home in homes],
+            scores=[scores.get(home, FIRST_SCORE) for home in homes],
+            weights=weights,
+            method=self._settings.method,
+        )
+        await self._proceed(fleet, event, talks)
+
+    async def _close_round(self, fleet: Fleet, event: Event, talks: Talks) -> None:
+        offers, answers = await fleet.offers(self._group), []
+        for home, asked in zip(event.homes, talks.asking, strict=True):
+            replies = await self._replies(fleet, event, home) if asked else []
+            answers.append(answer_in(replies, asked, offers.get(home)))
+        await self._proceed(fleet, event, await asyncio.to_thread(close_round, talks, answers))
+
+    async def _replies(self, fleet: Fleet, event: Event, home: str) -> list[Reply]:
+        """To what the home was last sent: a late answer to an earlier round does not count."""
+        if home not in event.sent:
+            return []
+        revision = (await fleet.delivery(event.sent[home])).dispatch.revision
+        return [r for r in await fleet.replies(event.sent[home]) if r.revision == revision]
+
+    async def _proceed(self, fleet: Fleet, event: Event, talks: Talks) -> None:
+        due = fleet.now() + self._round
+        if talks.over or event.deadline is None or due >= event.deadline:
+            await self._commit(fleet, event, conclude(talks))
+            return
+        event.talks = talks
+        await self._send(fleet, event, talks, talks.asking, event.deadline, mandatory=False)
+        await self._keep(fleet, event, f"round {len(talks.rounds) + 1}", due)
+
+    async def _send(
+        self,
+        fleet: Fleet,
+        event: Event,
+        talks: Talks,
+        cuts: list[float],
+        start: datetime,
+        mandatory: bool,
+    ) -> None:
+        """A home that cannot be reached is left out, and so counts as silent."""
+        for index in np.flatnonzero(cuts):
+            home = event.homes[index]
+            shed = Shed(cuts[index], talks.demand[index] if event.by_level[index] else None)
+            with contextlib.suppress(UnreachableError, NotFoundError):
+                if earlier := event.sent.pop(home, None):
+                    with contextlib.suppress(ConflictError):  # the operator has cancelled it
+                        event.sent[home] = (await fleet.modify(earlier, shed)).id
+                else:
+                    sent = await fleet.dispatch(
+                        shed, to=home, start=start, duration=event.end - start, mandatory=mandatory
+                    )
+                    event.sent[home] = sent.id
+
+    async def _withdraw(self, fleet: Fleet, event: Event) -> None:
+        for dispatch in event.sent.values():
+            await fleet.cancel(dispatch)
+
+    async def _commit(self, fleet: Fleet, event: Event, talks: Talks) -> None:
+        await self._withdraw(fleet, event)
+        event.talks, event.sent, total = talks, {}, sum(talks.committed)
+        event.start = max(event.start, fleet.now().replace(microsecond=0))
+        if event.end - event.start <= _SECOND:
+            await self._give_up(fleet, event, "It was over before the talks were.")
+            return
+        if not total:
+            await self._give_up(fleet, event, "No home agreed to shed anything.")
+            return
+        await self._send(fleet, event, talks, talks.committed, event.start, event.mandatory)
+        scores = await fleet.state.get("scores", dict[str, float]) or {}
+        await fleet.state.set("scores", scores | dict(zip(event.homes, talks.scores, strict=True)))
+        for moment in (event.start, event.end - _SECOND):
+            await fleet.state.set(f"eventful/{habits.midnight(moment):%F}", True)
+        if event.order:
+            level = max(0.0, sum(talks.demand) - total)
+            await fleet.upstream.answer(event.order, Answer(limit_watts=level))
+        await fleet.upstream.offer(Offer(watts=sum(talks.available) - total))
+        await self._keep(fleet, event, "committed", self._settles(event))
+
+    def _settles(self, event: Event) -> datetime:
+        return event.end + self._settings.settle_seconds * _SECOND
+
+    async def _call_off(self, fleet: Fleet, event: Event) -> None:
+        """What was delivered before a cancellation is still paid for."""
+        await self._withdraw(fleet, event)
+        now = fleet.now().replace(microsecond=0)
+        if event.talks is None or event.talking or now <= event.start:
+            await self._finish(fleet, event, "cancelled")
+            return
+        event.end, event.order = min(event.end, now), None
+        await self._keep(fleet, event, "cut short", self._settles(event))
+
+    async def _settle(self, fleet: Fleet, event: Event, talks: Talks) -> None:
+        settings, homes, span = self._settings, event.homes, event.end - event.start
+        used = await fleet.mean_power(self._group, event.start, event.end, coverage=_METERED_SHARE)
+        for home in event.sent:
+            replies = await fleet.replies(event.sent[home])
+            if not any(r.status == "started" for r in replies) and not answer_in(replies, 1, None):
+                used.pop(home, None)  # it never took the cut on, whatever its meter shows
+        days = await self._past_days(fleet, event.start) if settings.baseline == "history" else []
+        curves = habits.mean_curves(days[: habits.BASELINE_DAYS], homes)
+        usual = habits.baselines(curves, event.start, event.end)
+        committed = np.array(talks.committed) * [home in event.sent for home in homes]
+        credited = rewards.credited_wh(
+            np.where(np.isnan(usual), talks.demand, usual),
+            np.array([used.get(home, np.nan) for home in homes]),
+            committed,
+            span / _HOUR,
+        )
+        event.credited_wh = credited.round(1).tolist()
+        event.paid = rewards.payments(credited, np.array(talks.scores), settings.price)
+        penalty = settings.penalty if event.mandatory else Decimal(0)
+        for index in np.flatnonzero(committed):
+            owed = rewards.worth(committed[index] * (span / _HOUR) - credited[index], penalty)
+            await self._pay(fleet, event, int(index), owed)
+        delivered = Reading(
+            quantity="shed_energy",
+            unit="Wh",
+            value=round(credited.sum()),
+            start=event.start,
+            duration=span,
+        )
+        await fleet.upstream.report([delivered])
+        await self._finish(fleet, event, "settled")
+
+    async def _pay(self, fleet: Fleet, event: Event, index: int, owed: Decimal) -> None:
+        home, wh = event.homes[index], event.credited_wh[index]
+        lines = (
+            Charge("rebate", -event.paid[index], "reward"),
+            Charge("auxiliary", owed, "penalty"),
+        )
+        charges = tuple(line for line in lines if line.amount)
+        for charge in charges:
+            await fleet.books.post(event.id, home, charge.description, charge.amount, wh)
+        bill = Bill(program="tdr", start=event.start, end=event.end, energy_wh=wh, charges=charges)
+        if charges:
+            with contextlib.suppress(NotFoundError):  # it has been removed since
+                await fleet.send(bill, to=home)
+
+    async def _past_days(self, fleet: Fleet, before: datetime) -> list[habits.Day]:
+        """Those with readings and no event, the latest first."""
+        eventful, days = await fleet.state.items("eventful/", bool), []
+        for back in range(1, self._settings.history_days + 1):
+            start = habits.midnight(before) - back * _DAY
+            if f"eventful/{start:%F}" not in eventful and (day := await self._day(fleet, start)):
+                days.append(day)
+        return days
+
+    async def _day(self, fleet: Fleet, start: datetime) -> habits.Day:
+        key, around = f"day/{start:%F}", (start - history.MARGIN, start + _DAY + history.MARGIN)
+        day = await fleet.state.get(key, dict[str, list[float | None]])
+        with contextlib.suppress(NotFoundError):
+            if day is None and (found := await fleet.readings(self._group, *around)):
+                day = await asyncio.to_thread(
+                    history.by_slot, found, start, habits.SLOT, habits.SLOTS
+                )
+                await fleet.state.set(key, day)
+        return day or {}
+
+    async def _events(self, fleet: Fleet) -> list[Event]:
+        return list((await fleet.state.items("event/", Event)).values())
+
+    async def _keep(self, fleet: Fleet, event: Event, status: str, due: datetime) -> None:
+        await fleet.state.set(f"event/{event.id}", event)
+        await fleet.set_timer(event.id, max(due, fleet.now()))
+        await fleet.books.show(event.id, status, result_of(event))
+
+    async def _give_up(self, fleet: Fleet, event: Event, why: str) -> None:
+        if event.order:
+            await fleet.upstream.answer(event.order, Answer(accept=False))
+        await self._finish(fleet, event, "failed", why)
+
+    async def _finish(self, fleet: Fleet, event: Event, status: str, note: str = "") -> None:
+        await fleet.state.delete(f"event/{event.id}")
+        await fleet.cancel_timer(event.id)
+        await fleet.books.show(event.id, status, result_of(event, note))
+
+
+def handler(settings: TdrSettings) -> object:
+    return TransactiveAgent(settings)

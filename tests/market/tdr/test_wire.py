@@ -1,0 +1,186 @@
+import contextlib
+import json
+from datetime import timedelta
+from decimal import Decimal
+
+import numpy as np
+import pytest
+
+from gridcore.clock import SimulatedClock
+from gridcore.errors import TielineError
+from gridcore.uplink import Answer
+from gridcore.vocabulary import Shed
+from market.tdr.fuzzy import Controller
+from market.tdr.talks import open_talks
+from tests.support.headend import NOON, tieline
+from tests.support.pki import copy_pki
+from tieline.home_agent import Deferrable, HomeAgent
+from tieline.simulation.loads import synthetic_homes
+from tieline.simulation.markets.tdr import Scenario, run_event
+from tieline.simulation.markets.tdr_studies import in_process
+from tieline.simulation.neighbourhood import Neighbourhood
+
+MINUTE = timedelta(minutes=1)
+FOUR = np.array([1550.0, 900.0, 1450.0, 800.0])
+QUICK = {"round_seconds": 45, "event_seconds": 1200, "settle_seconds": 600}
+
+
+async def event(folder, **changes):
+    for tier in ("utility", "agent"):
+        copy_pki(folder / tier / "pki")
+    scenario = Scenario(**{"homes": 4, "target_kw": 4.5, "hours": 1} | changes)
+    result = await run_event(scenario, synthetic_homes(4, 1), FOUR, folder)
+    table = result.tables[1]
+    return result, dict(zip(table.columns, zip(*table.rows, strict=True), strict=True))
+
+
+async def test_the_wire_gives_what_the_pure_functions_do(tmp_path):
+    result, homes = await event(tmp_path, protocol="sep2")
+    case, load = Scenario(), synthetic_homes(4, 1)
+    demand = [round(1000 * kw[32]) for kw in load.kw.values()] + FOUR
+    talks = in_process(case, open_talks(4500, FOUR, demand), case.controllers(4))
+    assert list(homes["committed_w"]) == talks.committed
+    assert result.figure("rounds") == len(talks.rounds) > 1
+    assert result.figure("told_utility") == pytest.approx(sum(talks.committed) / 1000)
+    assert result.figure("shed") == pytest.approx(sum(talks.committed) / 1000, abs=0.01)
+
+
+async def test_a_home_that_is_cut_off_changes_the_result_and_stalls_nothing(tmp_path):
+    result, homes = await event(tmp_path, cut_off=("home-2",), target_kw=5)
+    assert homes["committed_w"][1] == homes["paid"][1] == 0
+    assert all(homes["committed_w"][n] > 700 for n in (0, 2, 3))
+    assert result.figure("compliance") < 0.8
+    assert "only 4.7 kW to shed" in result.notes[0]
+
+
+async def test_a_load_that_does_not_cover_the_event_is_named(tmp_path):
+    with pytest.raises(TielineError, match="must cover the event"):
+        await run_event(Scenario(hours=12), synthetic_homes(10, 1), FOUR, tmp_path)
+
+
+class Shirker(HomeAgent):
+    async def on_change(self, in_force, defaults):
+        """It agrees, and carries on as before."""
+
+
+class Refuser(HomeAgent):
+    async def on_order(self, order):
+        return Answer(accept=False)
+
+
+async def connect(street, kinds):
+    homes = {
+        f"home-{n}": kind([Deferrable(watts, 2000)], Controller(), street.clock, 60 * MINUTE)
+        for n, (kind, watts) in enumerate(zip(kinds, FOUR, strict=False))
+    }
+    await street.connect(homes, group="street", sampling=MINUTE)
+    for name, home in homes.items():
+        home.uplink = street.uplinks[name]
+    await meter(street.clock, homes, 1)
+    return homes
+
+
+async def meter(clock, homes, minutes, times=1):
+    for _ in range(times):
+        await clock.skip_to(clock.now() + minutes * MINUTE)
+        for home in homes.values():
+            await home.meter(1000)
+    await clock.advance(MINUTE)
+
+
+@contextlib.asynccontextmanager
+async def overloaded(folder, kinds=(HomeAgent,) * 4, **settings):
+    """8.7 kW on a transformer for 4.5 kW."""
+    copy_pki(folder / "pki")
+    tdr = {"group": "street", "limit_watts": 4500, **QUICK, **settings}
+    clock = SimulatedClock(NOON)
+    async with Neighbourhood(folder, clock, poll=MINUTE / 2, market={"tdr": tdr}) as street:
+        yield street, await connect(street, kinds)
+
+
+async def until(street, status):
+    for _ in range(60):
+        if runs := [r for r in await street.head_end.fleet.books.runs() if r.status == status]:
+            return runs[-1]
+        await street.clock.advance(15)
+    raise AssertionError(f"no run became {status}")
+
+
+async def settled(street, homes):
+    await until(street, "committed")
+    await street.clock.advance(MINUTE)
+    await meter(street.clock, homes, 0)
+    await meter(street.clock, homes, 4, times=9)
+    return await until(street, "settled")
+
+
+async def test_a_restart_in_the_talks_and_after_them_pays_once(tmp_path):
+    async with overloaded(tmp_path) as (street, homes):
+        await until(street, "round 2")
+        await street.restart()
+        talks = await until(street, "committed")
+        assert talks.result.figure("compliance") > 0.9
+        sent = [one.dispatch for one in await street.head_end.operator.events(None)]
+        live = [one for one in sent if not one.cancelled]
+        assert sorted(one.to for one in live) == sorted(homes)
+        assert all(one.mandatory for one in live)
+        await street.restart()
+        run = await settled(street, homes)
+        await street.restart()
+        await street.clock.advance(2 * MINUTE)
+        paid = {e.device: e.amount for e in await street.head_end.fleet.books.entries(run=run.run)}
+        assert float(-sum(paid.values())) == run.result.figure("paid") > 0.7
+        assert {name: [b.total for b in home.bills] for name, home in homes.items()} == {
+            name: [amount] for name, amount in paid.items()
+        }
+
+
+@pytest.mark.parametrize("program", ["mandatory", "voluntary"])
+async def test_only_what_was_delivered_is_paid(tmp_path, program):
+    kinds = (HomeAgent, HomeAgent, Shirker, Refuser)
+    settings = {"program": program, "penalty": "1", "method": "single"}
+    async with overloaded(tmp_path, kinds, **settings) as (street, homes):
+        run = await settled(street, homes)
+        entries = await street.head_end.fleet.books.entries(run=run.run)
+        assert sorted(e.device for e in entries if e.kind == "reward") == ["home-0", "home-1"]
+        fined = [e.device for e in entries if e.amount > Decimal("0.1")]
+        assert fined == ["home-2"] * (program == "mandatory")
+
+
+@pytest.mark.parametrize("above", ["sep2", "openadr"])
+async def test_the_utility_changes_its_mind(tmp_path, above):
+    clock = SimulatedClock(NOON)
+    for tier in ("utility", "agent"):
+        copy_pki(tmp_path / tier / "pki")
+    async with Neighbourhood(tmp_path / "utility", clock, poll=MINUTE / 2) as utility:
+        node = (await utility.enroll({"node": above}, "nodes"))["node"]
+        tables = {"upstream": {"identity": str(node.folder)}}
+        tables["market"] = {"tdr": {**QUICK, "method": "single"}}
+        async with Neighbourhood(tmp_path / "agent", clock, poll=MINUTE / 2, **tables) as street:
+            await connect(street, [HomeAgent] * 2)
+            fleet = utility.head_end.fleet
+
+            async def cut():
+                await clock.advance(3 * MINUTE)
+                sent = [one.dispatch for one in await street.head_end.operator.events(None)]
+                return sum(one.instruction.watts for one in sent if not one.cancelled)
+
+            when = {"start": clock.now() + 20 * MINUTE, "duration": 60 * MINUTE}
+            order = await fleet.dispatch(Shed(2000, baseline=4450), to="node", **when)
+            assert await cut() == 2000
+            await fleet.modify(order.id, Shed(1000, baseline=4450))
+            assert await cut() == 1000
+            await fleet.cancel(order.id)
+            assert await cut() == 0
+
+
+def test_the_command(tmp_path):
+    (tmp_path / "case.toml").write_text("homes = 3\ntarget_kw = 3\nhours = 1\ndraws = 20\n")
+    arguments = "market", "run", "tdr", "--scenario", tmp_path / "case.toml", "--out", tmp_path
+    said = json.loads(tieline(tmp_path, *arguments, "--json").stdout)
+    assert 0.9 < {one["name"]: one["value"] for one in said["figures"]}["compliance"] <= 1
+    trials = next(table for table in said["tables"] if table["name"] == "trials")
+    mean = {tuple(row[:4]): row[5] for row in trials["rows"]}
+    assert 90 < mean["paper", 10, 12, "mixed"] < mean["paper", 10, 11, "mixed"]
+    assert mean["single", 10, 12, "mixed"] > mean["paper", 10, 12, "mixed"]
+    assert (tmp_path / "rounds.png").exists() and (tmp_path / "homes.csv").exists()
