@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
+from market.pricing.settings import PricingSettings
 from market.tdr.settings import TdrSettings
 
 
@@ -12,6 +13,7 @@ class MarketSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     """Each field is named after its package. [[market.NAME]] runs it for several groups."""
 
     tdr: TdrSettings | tuple[TdrSettings, ...] = ()
+    pricing: PricingSettings | tuple[PricingSettings, ...] = ()
 
     def handlers(self) -> Iterator[object]:
         for name in self.__struct_fields__:

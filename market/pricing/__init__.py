@@ -1,0 +1,1 @@
+"""Retail pricing: a local price for stored solar energy, and a neighbourhood's schedule."""

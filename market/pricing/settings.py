@@ -1,0 +1,38 @@
+"""The [market.pricing] table."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from gridcore.settings import check_zone
+
+Hour = Annotated[int, Meta(ge=0, le=24)]
+Money = Annotated[float, Meta(ge=0, le=10_000)]
+Seconds = Annotated[int, Meta(gt=0, le=86_400)]
+
+
+class PricingSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    group: str = "all"
+    mode: Literal["default", "paper"] = "default"
+    forecast: Literal["mean", "median", "yesterday", "nlms"] = "mean"
+    timezone: str = "UTC"
+    # The grid's tariff, for hours that the utility has not priced.
+    peak_hours: tuple[Hour, Hour] = (11, 17)
+    peak_price: Money = 0.20
+    off_peak_price: Money = 0.10
+    floor_price: Money = 0.05
+    # The utility's cost of an hour, for each kWh squared.
+    peak_cost: Annotated[float, Meta(gt=0, le=1000)] = 0.001
+    off_peak_cost: Annotated[float, Meta(gt=0, le=1000)] = 0.0005
+    plan_hour: Annotated[int, Meta(ge=0, le=23)] = 23  # when tomorrow is planned
+    gather_seconds: Seconds = 60  # jobs and prices that come this close are planned together
+    settle_seconds: Seconds = 900  # how long after midnight a day's readings may arrive
+    pv_resource: str = "pv"
+    battery_resource: str = "battery"
+
+    def __post_init__(self) -> None:
+        check_zone(self.timezone)
+
+    def is_peak(self, hour: int) -> bool:
+        first, after = self.peak_hours
+        return first <= hour < after if first <= after else not after <= hour < first
