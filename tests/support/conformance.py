@@ -18,7 +18,7 @@ from tieline.cli import cli, sep2
 from tieline.simulation.inverter import simulated_inverters
 
 ALL_OF_A_CLIENT = dict.fromkeys(
-    ("aggregator", "csip-aus", "load-control", "messaging", "subscription"), True
+    ("aggregator", "csip-aus", "in-band-delete", "load-control", "messaging", "subscription"), True
 )
 
 
@@ -54,6 +54,15 @@ class OurClient(TielineDriver):
     def __init__(self, clock, between=None):
         super().__init__(Path())
         self.clock, self.between = clock, between
+        self.clients = []
+
+    async def perform(self, action, values):
+        if action.name != "delete-device":  # which only the library can
+            return await super().perform(action, values)
+        lfdi = bytes.fromhex(values["lfdi"])
+        client = next(client for client in self.clients if lfdi in client.devices)
+        await client.connection.delete(client.devices[lfdi].end_device.href)
+        return Done()
 
     async def invoke(self, arguments, *, lasting):
         given = sep2.run.make_context("run", arguments[2:]).params
@@ -63,7 +72,7 @@ class OurClient(TielineDriver):
             url = await stack.enter_async_context(self.between(url, Identity.load(folder)))
         chosen = {name: given[name] for name in ("aggregator", "listen")}
         client = Client.from_identity(folder, url=url, clock=self.clock, **chosen)
-        await stack.enter_async_context(client)
+        self.clients.append(await stack.enter_async_context(client))
         if given["simulate"]:
             await stack.enter_async_context(simulated_inverters(client))
 
@@ -75,9 +84,9 @@ class OurClient(TielineDriver):
         return Done(lines, stack.aclose)
 
 
-async def run_client(*only, between=None, **options):
+async def run_client(*only, between=None, clock=None, **options):
     """The client suite against our client, on simulated time."""
-    clock = SimulatedClock(NOON)
+    clock = clock or SimulatedClock(NOON)
     options = {"driver": OurClient(clock, between), "supports": ALL_OF_A_CLIENT, **options}
     running = asyncio.ensure_future(run("sep2-client", *only, clock=clock, **options))
     while not running.done():

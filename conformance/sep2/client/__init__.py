@@ -16,8 +16,10 @@ SUITE = Suite(
     features={
         "aggregator": False,
         "csip-aus": False,
+        "direct": True,
         "dns-sd": False,
         "fixed-power": True,
+        "in-band-delete": False,
         "load-control": False,
         "messaging": False,
         "subscription": False,

@@ -27,5 +27,6 @@ DISCOVER = Action(
     "Start the client afresh with the identity in {identity}, to find its server by DNS-SD.",
     lasting=True,
 )
+DELETE_DEVICE = Action("delete-device", "Have the aggregator delete the device {lfdi}.")
 
-ACTIONS = (START, DISCOVER, READ_LIMIT, RAISE_ALARM)
+ACTIONS = (START, DELETE_DEVICE, DISCOVER, READ_LIMIT, RAISE_ALARM)

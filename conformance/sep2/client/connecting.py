@@ -116,7 +116,7 @@ async def poll_rate(t: Client) -> None:
     """The client walks to its programs, and polls them at their pollRate."""
     t.assign(Program(100))
     await t.following()
-    path = f"{t.world.own.groups[0].href}/DERProgram"
+    path = f"{t.device.groups[0].href}/DERProgram"
     await t.until(t.soon())
     before = len(t.requests("GET", path))
     await t.awaited("poll its programs", lambda: t.requests("GET", path)[before + 3 :], "HTTP-18")
@@ -152,7 +152,7 @@ async def server_time(t: Client) -> None:
 
 
 def _groups(id: str, count: int, title: str) -> Case:
-    @case(id, "FSA-1", "CSIP-3", area="assignments", title=title, profiles=["csip"], seconds=LONG)
+    @case(id, "FSA-1", area="assignments", title=title, profiles=["csip"], seconds=LONG)
     async def procedure(t: Client) -> None:
         programs = [t.assign(Program(100 + level)) for level in range(count)]
         await t.following()
@@ -178,7 +178,7 @@ async def regrouped(t: Client) -> None:
     await t.following()
     dropped = t.control(old, limit(3000), start := t.soon(3), t.slot)
     await t.response(dropped, 1)
-    t.world.own.groups.clear()
+    t.device.groups.clear()
     kept = t.control(t.assign(Program(100)), limit(5000), start, t.slot)
     await t.until(start)
     await t.response(kept, 2, rule="FSA-1")

@@ -74,7 +74,7 @@ def _timetable(scenario: Scenario) -> Case:
         for name, share in scenario.defaults.items():
             programs[name].default = {"mRID": new_mrid(), "DERControlBase": limit(share)}
         system, local = Group([programs[SY]]), Group([programs[LOCAL]])
-        inside, outside = t.world.own, None
+        inside, outside = t.device, None
         if scenario.aggregator:
             inside, outside = t.manage(system, local), t.manage(system)
         else:

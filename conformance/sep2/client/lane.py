@@ -10,7 +10,7 @@ from certs import Specimens, templates
 from conformance import tls
 from conformance.exchange import Exchange
 from conformance.http import Answer, listening
-from conformance.sep2.client.world import ROOT
+from conformance.sep2.client.world import ROOT, Resource
 from conformance.suite import Run
 from gridcore.errors import TielineError
 from gridcore.files import PRIVATE, replace_file
@@ -32,6 +32,7 @@ class Lane:
         self.pin = parse_pin(run.setting("pin"))
         self.answer: Callable[[Exchange], Awaitable[Answer]] = _between_cases
         self.seen: list[Exchange] = []  # since the client was last started
+        self.stored: dict[str, Resource] = {}
         self.hellos = 0  # handshakes begun
         self.origin = ""
         self.usual = False  # is it listening as most cases want it?

@@ -15,7 +15,7 @@ _UNITS = {38: "real power", 63: "reactive power", 33: "frequency", 29: "voltage"
 
 
 async def _put(t: Client, name: str, device: Device | None = None) -> Node:
-    path = f"{(device or t.world.own).href}/{name}"
+    path = f"{(device or t.device).href}/{name}"
     sent = await t.awaited(f"PUT {name} to its link", lambda: t.requests("PUT", path), "DER-1")
     node = node_of(sent[-1])
     if node is None or node.name != name:
@@ -98,7 +98,7 @@ async def mirroring(t: Client) -> None:
     await t.start(report=True)
     mirror = (await t.awaited("post a mirror", lambda: t.sent("MirrorUsagePoint"), "MUP-1"))[0]
     text = "expected the mirror's deviceLFDI to be the client's"
-    own = mirror.holds("deviceLFDI", t.world.own.lfdi)
+    own = mirror.holds("deviceLFDI", t.device.lfdi)
     t.check(own, text, mirror.exchange, "deviceLFDI", rule="MUP-8")
 
     def data() -> list[Node]:

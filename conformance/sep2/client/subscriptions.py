@@ -5,6 +5,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from conformance.cases import case
+from conformance.sep2.client import actions
 from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.events import ran
 from conformance.sep2.client.trial import Client
@@ -15,6 +16,7 @@ _SUBSCRIBING: Mapping[str, Any] = {
     "area": "subscription",
     "profiles": ["csip"],
     "needs": ["subscription"],
+    "driven": True,  # a client that runs on would keep the subscriptions of other cases
     "seconds": LONG,
 }
 _FLEET: Mapping[str, Any] = {**_SUBSCRIBING, "needs": ["subscription", "aggregator"]}
@@ -23,7 +25,7 @@ _FLEET: Mapping[str, Any] = {**_SUBSCRIBING, "needs": ["subscription", "aggregat
 async def _subscribing(t: Client, *programs: Program) -> Device:
     """The device that has these programs: a managed one, where the client is an aggregator."""
     t.world.subscribable, group = 1, Group(list(programs))
-    device = t.manage(group) if t.run.supports("aggregator") else t.world.own
+    device = t.manage(group) if t.run.supports("aggregator") else t.device
     device.groups = [group]
     await t.following()
     await t.awaited("post a Subscription", lambda: t.sent("Subscription"), "SUB-2")
@@ -115,9 +117,8 @@ async def moved(t: Client) -> None:
 @case("UTIL-003", "CSIP-2", "SUB-2", **_FLEET)
 async def program_lists(t: Client) -> None:
     """An aggregator reads each device's groups, and subscribes to their program lists."""
-    t.manage(Group([Program(90)]))
-    await _subscribing(t, Program(100))
-    for device in t.world.managed:
+    first = t.manage(Group([Program(90)]))
+    for device in (first, await _subscribing(t, Program(100))):
         await t.subscribed(f"{device.groups[0].href}/DERProgram", "a device's program list")
 
 
@@ -144,3 +145,20 @@ async def removed_device(t: Client) -> None:
     await _announce(t, stays, program)
     await ran(t, event, stays)
     await t.reported(event, device=gone, rule="CSIP-2")
+
+
+@case(
+    "MAINT-002",
+    "CSIP-2",
+    area="end-device",
+    profiles=["csip"],
+    needs=["in-band-delete"],
+    seconds=LONG,
+)
+async def deleted_device(t: Client) -> None:
+    """An aggregator deletes a device in band."""
+    device = t.manage(Group([Program(100)]))
+    t.intercept = lambda one: (204, {}, b"") if one.method == "DELETE" else None
+    await t.following()
+    await t.act(actions.DELETE_DEVICE, lfdi=device.lfdi)
+    await t.awaited("DELETE the EndDevice", lambda: t.requests("DELETE", device.href))

@@ -1,5 +1,6 @@
 """What a case of the client suite is given."""
 
+import asyncio
 import contextlib
 import json
 import secrets
@@ -10,7 +11,7 @@ from urllib.parse import urlsplit
 from conformance import tls
 from conformance.cases import Case
 from conformance.drivers import Done
-from conformance.exchange import Exchange
+from conformance.exchange import Exchange, load_schema
 from conformance.http import Answer, HttpClient
 from conformance.sep2 import content
 from conformance.sep2.client import actions, serving
@@ -22,6 +23,7 @@ from conformance.suite import Run
 from conformance.trial import Trial
 from gridcore.errors import TielineError
 from gridcore.identity import lfdi_of
+from schemas import find_xsd
 
 T = TypeVar("T")
 Event = dict[str, Any]
@@ -45,6 +47,12 @@ class Client(Trial):
         if lane is not self._shared_lane:
             self.cleanup.push_async_callback(lane.close)
         self.world = World(self.now, self.rate, lane.pin, Device(lane.lfdi, "/device"))
+        self.device = self.world.own  # the one that takes controls
+        if not self.run.supports("direct"):
+            self.device = Device(lane.identity.lfdi[::-1].hex().upper(), "/managed")
+            self.world.managed.append(self.device)
+        if self.options.driver is None:  # the client runs on, and so do its mirrors
+            self.world.stored = lane.stored
         if not lane.usual:
             await lane.listen()
         lane.answer = self._answer
@@ -100,7 +108,7 @@ class Client(Trial):
         return device
 
     def assign(self, program: Program) -> Program:
-        self.world.own.groups.append(Group([program]))
+        self.device.groups.append(Group([program]))
         return program
 
     async def following(self, *, report: bool = False, rule: str = "FSA-1") -> None:
@@ -140,7 +148,7 @@ class Client(Trial):
         await self.sleep_until(moment - self.world.skew)
 
     def responses(self, event: Event, device: Device | None = None) -> list[Node]:
-        lfdi = (device or self.world.own).lfdi
+        lfdi = (device or self.device).lfdi
         posted = map(node_of, self.requests("POST", REPLY_TO))
         about = [node for node in posted if node and node.holds("subject", event["mRID"])]
         return [node for node in about if node.holds("endDeviceLFDI", lfdi)]
@@ -190,7 +198,7 @@ class Client(Trial):
             with contextlib.suppress(ValueError, AttributeError, KeyError, TypeError):
                 change = json.loads(line)
                 if change["lfdi"].upper() == device.lfdi:
-                    return str(change["effective"].get("opModMaxLimW")).lower()
+                    return str(change["effective"].get("op_mod_max_lim_w")).lower()
         return None
 
     async def applies(self, limit: int | None, device: Device, when: str) -> None:
@@ -236,6 +244,7 @@ async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Trial]]:
     options = run.options
     if not run.setting("poll_rate").isdecimal():
         raise TielineError("The setting poll_rate is a whole number of seconds.")
+    await asyncio.to_thread(load_schema, find_xsd("2018"))  # later it would delay an answer
     if run.jobs > 1:
         if options.driver is None:
             raise TielineError("--jobs needs a driver, to start a client for each case.")

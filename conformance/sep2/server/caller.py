@@ -49,7 +49,9 @@ class Caller:
         return self.t.check(got.status in statuses, text, got, rule=rule)
 
     async def get(self, href: str, root: str | None = None) -> Node:
-        got = await self.request("GET", href)
+        return self.body_of(await self.request("GET", href), root)
+
+    def body_of(self, got: Exchange, root: str | None) -> Node:
         if got.status != 200:
             self.t.fail(f"{got}: expected 200, got {got.outcome}", got, rule="HTTP-5")
         node = node_of(got)

@@ -23,7 +23,9 @@ async def put_and_read(t: Server, caller: Caller, holder: Node, name: str, field
     got = await caller.send("PUT", href, name, fields)
     if caller.answers(got, 201, 204, rule="HTTP-7"):
         t.should(got.status == 204, f"{got}: expected 204, got 201", got, rule="HTTP-7")
-        t.same(await caller.get(href, name), fields, "EDEV-5")
+        got = await caller.request("GET", href)
+        if caller.answers(got, 200, rule="EDEV-5"):
+            t.same(caller.body_of(got, name), fields, "EDEV-5")
 
 
 async def report_der(t: Server, caller: Caller, device: Node, *names: str) -> None:

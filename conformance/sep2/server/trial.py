@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from conformance import tls
 from conformance.cases import Case, Ended, Verdict
 from conformance.drivers import Action, DriverError
-from conformance.exchange import Exchange
+from conformance.exchange import Exchange, load_schema
 from conformance.http import Answer, HttpClient, address_of, listening
 from conformance.sep2 import content
 from conformance.sep2.documents import Fields, Node, new_mrid, node_of, validate, write
@@ -21,6 +21,7 @@ from conformance.suite import Run
 from conformance.trial import Trial
 from gridcore.identity import Identity
 from gridcore.pem import Credential
+from schemas import find_xsd
 
 T = TypeVar("T")
 Document = tuple[str, Fields]
@@ -227,6 +228,7 @@ class Server(Trial):
 @contextlib.asynccontextmanager
 async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Trial]]:
     address_of(run.options.url or "")
+    await asyncio.to_thread(load_schema, find_xsd("2018"))  # if it is missing, say so at once
     identities = [Identity.load(folder) for folder in run.options.identities]
     async with contextlib.AsyncExitStack() as stack:
         shared = Shared(run, stack, identities)
