@@ -75,6 +75,10 @@ class Outbox:
                 del self._sending[self._finished.pop()]
             try:
                 rows = await self._store.read(lambda db: db.execute(earliest).all())
+                # A row of another process can be seen before its change is announced. A sender
+                # would then find nothing new in its cache, and the row would count as done.
+                if any(row.due <= self._clock.time() for row in rows):
+                    await self._store.catch_up()
             except StoreUnavailableError:
                 await self._clock.sleep(1)
                 continue

@@ -137,6 +137,13 @@ def _actions(event: Event, signal: Signal) -> list[Action]:
     )
 
 
+def _only_last_counts(event: Event, signal: Signal) -> bool:
+    """An edit of a running event keeps the intervals that were over (rule 20)."""
+    *earlier, (last_start, _) = event.spans(signal)
+    rounding = timedelta(seconds=1)
+    return not earlier or bool(event.modified and last_start < event.modified + rounding)
+
+
 def order_of(event: Event, default_context: str | None) -> Order:
     """Raises ApplicationError if the vocabulary has no words for the event."""
     # SIMPLE beside another signal is only its summary.
@@ -149,7 +156,7 @@ def order_of(event: Event, default_context: str | None) -> Order:
         actions = _actions(event, signal)
         pairs = zip(signal.intervals, actions, strict=True)
         steps = tuple(Step(interval.duration, action) for interval, action in pairs)
-        instruction = actions[0] if len(actions) == 1 else Schedule(steps)
+        instruction = actions[-1] if _only_last_counts(event, signal) else Schedule(steps)
     except InvalidValueError as error:
         raise ApplicationError(Code.INVALID_DATA, str(error)) from error
     context, program = event.market_context, None

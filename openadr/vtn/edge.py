@@ -10,6 +10,7 @@ from gridcore.vocabulary import Device, Dispatch, Grant, Kind, Limits, Message
 from openadr.events import Event
 from openadr.mapping.instructions import event_of
 from openadr.vtn import events, grants, publishing, records, registration, statements
+from openadr.vtn.past import with_past_of
 from openadr.vtn.settings import VtnSettings
 
 _NO_DEFAULTS = "OpenADR has no limit that holds between events; send it a long dispatch instead"
@@ -25,6 +26,12 @@ class VtnEdge:
     def _event(self, dispatch: Dispatch) -> Event:
         return event_of(dispatch, self._settings.market_contexts[0], self._core.currency)
 
+    def _save(self, tx: Transaction, dispatch: Dispatch) -> None:
+        event = self._event(dispatch)
+        if dispatch.revision and (before := events.stored(tx, dispatch.id)):
+            event = with_past_of(before, event, dispatch.changed or tx.now)
+        events.save(tx, event, "dispatch")
+
     def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Refusals:
         event = self._event(dispatch)
         if objection := publishing.unwritable(event, db.now):
@@ -32,12 +39,12 @@ class VtnEdge:
         return events.refusals(db, event, devices)
 
     def issue(self, tx: Transaction, dispatch: Dispatch, devices: Sequence[Device]) -> None:
-        events.save(tx, self._event(dispatch), "dispatch")
+        self._save(tx, dispatch)
         events.give(tx, dispatch.id, devices)
 
     def withdraw(self, tx: Transaction, dispatch: Dispatch, devices: Sequence[Device]) -> None:
         if dispatch.cancelled:
-            events.save(tx, self._event(dispatch), "dispatch")
+            self._save(tx, dispatch)
             records.announce(tx, devices)
         else:
             events.withdraw(tx, dispatch.id, devices)

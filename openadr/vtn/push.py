@@ -112,7 +112,11 @@ class Pusher:
             await self._core.store.write(settle)
 
     async def _warn(self, device: Device, message: str) -> None:
-        await self._core.store.write(lambda tx: reports.record_warnings(tx, device, [message]))
+        def warn(tx: Transaction) -> None:
+            if registry.find_one(tx, id=device.id):  # it may have been removed during the push
+                reports.record_warnings(tx, device, [message])
+
+        await self._core.store.write(warn)
 
     async def _post(self, device: Device, address: str, payload: Model, body: bytes) -> bytes:
         if reason := targets.refusal(address, self._core.callback_targets):
