@@ -1,4 +1,4 @@
-"""Run: python -m benchmarks.servers [sep2] [openadr] [fleet] [readings] [workers]"""
+"""Run: python -m benchmarks.servers [sep2] [sizes] [openadr] [fleet] [readings] [workers]"""
 
 import resource
 import sys
@@ -11,6 +11,7 @@ from benchmarks.servers import openadr, scale, sep2
 
 WORKLOADS = {
     "sep2": sep2.run,
+    "sizes": sep2.sizes,
     "openadr": openadr.run,
     "fleet": scale.fleet,
     "readings": scale.readings,

@@ -16,7 +16,8 @@ _NAMESPACES = (
     'xmlns:p="http://docs.oasis-open.org/ns/energyinterop/201110/payloads" '
     'xmlns:w="http://docs.oasis-open.org/ns/emix/2011/06/power" '
     'xmlns:k="http://docs.oasis-open.org/ns/emix/2011/06/siscale" '
-    'xmlns:x="urn:ietf:params:xml:ns:icalendar-2.0" xmlns:s="urn:ietf:params:xml:ns:icalendar-2.0:stream"'
+    'xmlns:x="urn:ietf:params:xml:ns:icalendar-2.0" '
+    'xmlns:s="urn:ietf:params:xml:ns:icalendar-2.0:stream"'
 )
 _FIVE_MINUTES = timedelta(minutes=5)
 _OK = b"responseCode>200<"
@@ -65,8 +66,13 @@ async def _join(connection: Connection, ven: str) -> str:
     answer = tags("ei:eiResponse", ei_responseCode=200, p_requestID=theirs) + own
     await _send(connection, "EiReport", "oadrRegisteredReport", answer, _OK)
     unit = tags("w:powerAttributes", w_hertz=50, w_voltage=230, w_ac="true")
-    unit = f"{tags('w:itemDescription', 'RealPower')}{tags('w:itemUnits', 'W')}{tags('k:siScaleCode', 'none')}{unit}"
-    rate = "<oadrMinPeriod>PT5M</oadrMinPeriod><oadrMaxPeriod>PT5M</oadrMaxPeriod><oadrOnChange>false</oadrOnChange>"
+    unit = (
+        tags("w:itemDescription", "RealPower")
+        + tags("w:itemUnits", "W")
+        + tags("k:siScaleCode", "none")
+        + unit
+    )
+    rate = tags("oadrMinPeriod", "PT5M") + tags("oadrMaxPeriod", "PT5M") + tags("oadrOnChange", 0)
     point = tags(
         "oadrReportDescription",
         ei_rID="m",

@@ -33,9 +33,7 @@ async def fleet(folder: Path) -> None:
         )
         await asyncio.gather(*(poll() for poll in polls))
         memory = resident_mb(large.pids)
-        print(
-            f"Memory with 5,000 connections: {memory:.0f} MB (target 1,000), {verdict(memory < 1000)}"
-        )
+        print(f"With 5,000 connections: {memory:.0f} MB (target 1,000), {verdict(memory < 1000)}")
         for search in ("", "?search=silent-9499", "?after=silent-9"):
             began = time.perf_counter()
             await large.api("GET", "/devices" + search)
@@ -64,16 +62,17 @@ async def fleet(folder: Path) -> None:
         print(
             f"One dispatch to 100,000: visible after {took:.1f} s (target 5), {verdict(took <= 5)}"
         )
-        print(
-            f"  {len(waits)} polls were answered meanwhile, the slowest in {max(waits) * 1e3:.0f} ms"
-        )
+        print(f"  {len(waits)} polls meanwhile, the slowest in {max(waits) * 1e3:.0f} ms")
 
 
 def _fill(database: Path, devices: int, each: int) -> None:
     rows = f"""
-        WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i + 1 < {devices * each})
-        INSERT INTO readings (device_id, start, quantity, resource, channel, forecast, duration, value, unit, quality)
-        SELECT 1 + i / {each}, 1700006400 + 300 * (i % {each}), 'power', '', 'past', 0, 300, i % 977, 'W', 'good' FROM n
+        WITH RECURSIVE n(i) AS
+            (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i + 1 < {devices * each})
+        INSERT INTO readings (device_id, start, value,
+            quantity, resource, channel, forecast, duration, unit, quality)
+        SELECT 1 + i / {each}, 1700006400 + 300 * (i % {each}), i % 977,
+            'power', '', 'past', 0, 300, 'W', 'good' FROM n
     """
     with contextlib.closing(sqlite3.connect(database)) as connection, connection:
         connection.execute(rows)

@@ -1,13 +1,24 @@
 """IEEE 2030.5 workloads against bare aiohttp."""
 
+import contextlib
+import gzip
 import itertools
+import os
 import re
 import time
 from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
 
-from benchmarks.servers.measure import Connection, Request, Resuming, Side, compare
+from benchmarks.servers.measure import (
+    Connection,
+    Request,
+    Resuming,
+    Side,
+    compare,
+    cpu_seconds,
+    resident_mb,
+)
 from benchmarks.servers.setup import Served, connect, enroll, opened, reference, served
 from gridcore.vocabulary import Level
 from tieline.headend import HeadEnd
@@ -57,10 +68,13 @@ def _reconnecting(port: int, tls: Resuming, path: str, resume: bool) -> Request:
     return request
 
 
-async def posts(connection: Connection) -> Request:
-    """Make a mirror. The request then posts the next hour of five-minute readings to it."""
+async def posts(connection: Connection, hours: int = 1) -> Request:
+    """Make a mirror. The request then posts the next hours of five-minute readings to it."""
     lfdi = re.findall(rb"<lFDI>(\w+)", await connection.ask("/edev"))[0].decode()
-    kind = "<dataQualifier>2</dataQualifier><flowDirection>1</flowDirection><intervalLength>300</intervalLength><kind>37</kind><uom>38</uom>"
+    kind = (
+        "<dataQualifier>2</dataQualifier><flowDirection>1</flowDirection>"
+        "<intervalLength>300</intervalLength><kind>37</kind><uom>38</uom>"
+    )
     mirror = (
         f"<MirrorUsagePoint {_NS}><mRID>{lfdi[:30]}01</mRID><roleFlags>03</roleFlags>"
         f"<serviceCategoryKind>0</serviceCategoryKind><status>1</status><deviceLFDI>{lfdi}</deviceLFDI>"
@@ -68,14 +82,16 @@ async def posts(connection: Connection) -> Request:
     )
     await connection.ask("/mup", mirror.encode(), XML)
     path = re.findall(rb"Location: (\S+)", connection.head)[0].decode()
-    readings = "".join(f"<Reading><value>{1000 + n}</value></Reading>" for n in range(12))
-    starts = itertools.count(int(time.time()) // 3600 * 3600 - 1000 * 3600, 3600)
+    readings = "".join(f"<Reading><value>{1000 + n}</value></Reading>" for n in range(12 * hours))
+    starts = itertools.count(int(time.time()) // 3600 * 3600 - 1000 * 3600 * hours, 3600 * hours)
 
     async def request() -> None:
         start = next(starts)
         body = (
-            f"<MirrorMeterReading {_NS}><mRID>{lfdi[:30]}02</mRID><MirrorReadingSet><mRID>{start:032X}</mRID>"
-            f"<timePeriod><duration>3600</duration><start>{start}</start></timePeriod>{readings}"
+            f"<MirrorMeterReading {_NS}><mRID>{lfdi[:30]}02</mRID>"
+            f"<MirrorReadingSet><mRID>{start:032X}</mRID>"
+            f"<timePeriod><duration>{3600 * hours}</duration><start>{start}</start></timePeriod>"
+            f"{readings}"
             "</MirrorReadingSet></MirrorMeterReading>"
         )
         await connection.ask(path, body.encode(), XML)
@@ -127,3 +143,39 @@ async def run(folder: Path) -> None:
             posting = Side("Tieline", server.pids, [await posts(c) for c in ours], 15)
             await compare("2030.5 post of 12 readings, stored", posting, floor(), 6)
             await check_stored(server, "device-0", posting.each * (len(posting.costs) + 1))
+
+
+async def sizes(folder: Path) -> None:
+    """Cost below the limits, and the refusal past them."""
+    async with opened(folder) as head_end:
+        contexts = await enroll(head_end, "device", 16)
+    async with served(folder) as server:
+        connections = await connect(server.sep2_port, contexts)
+        large, usual = [
+            Side(f"{12 * hours} readings", server.pids, [await posts(c, hours) for c in some], 3)
+            for hours, some in ((240, connections[:8]), (24, connections[8:]))
+        ]
+        await compare("A post ten times as large", large, usual, 12)
+        deep = b"<a>" * 100_000 + b"</a>" * 100_000
+        refused = {
+            "64 MB": (b" " * 2**26, XML, 413),
+            "1 GB, gzipped": (
+                gzip.compress(b" " * 2**20) * 1024,
+                f"{XML}\r\nContent-Encoding: gzip",
+                413,
+            ),
+            "100,000 elements deep": (deep, XML, 400),
+            "3 MB of random EXI": (
+                b"\xa0\x30\x11\x4c\xc6" + os.urandom(3_000_000),
+                "application/sep-exi",
+                400,
+            ),
+        }
+        for name, (body, kind, status) in refused.items():
+            (connection,) = await connect(server.sep2_port, contexts[:1])
+            cpu, memory = cpu_seconds(server.pids), resident_mb(server.pids)
+            with contextlib.suppress(AssertionError):
+                await connection.ask("/mup", body, kind)
+            assert connection.head[9:12] == b"%d" % status, connection.head
+            cpu, memory = cpu_seconds(server.pids) - cpu, resident_mb(server.pids) - memory
+            print(f"  {name:<24}{status} after {cpu * 1e3:4.0f} ms CPU, {memory:+.0f} MB")

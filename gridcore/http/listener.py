@@ -137,6 +137,10 @@ class _Connection(web.RequestHandler):
             self.head_timer.cancel()
             self.head_timer = None
 
+    def skip_unread_body(self) -> None:
+        """aiohttp would drain it for ten seconds, decompressing all the while."""
+        self._lingering_time = 0.0
+
     def _give_up(self) -> None:
         self.head_timer = None
         if not self.serving:
@@ -221,6 +225,8 @@ class Listener:
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         response = await self._answer(request)
         self.answered[response.status] += 1
+        if not request.content.is_eof() and "Content-Encoding" in request.headers:
+            cast(_Connection, request.protocol).skip_unread_body()
         return response
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 from dateutil import parser
 
@@ -65,14 +65,22 @@ def _parse(cell: str, day_first: bool) -> datetime:
         return datetime.fromisoformat(cell)
     except ValueError:
         pass
-    if re.search(r"\b(?!UTC|GMT)[A-Z]{1,3}[SDE]T$|(UTC|GMT)\s*[+-]", cell):
-        raise ValueError("a zone's abbreviation is ambiguous")
+    if re.search(r"(UTC|GMT)\s*[+-]", cell):
+        raise ValueError("dateutil would turn this offset's sign round, as POSIX does")
     day_first = day_first and _DAY_AND_MONTH.search(cell) is not None
     # Two defaults show whether the text left a part of the date to be filled in.
     first, second = (
-        parser.parse(cell, dayfirst=day_first, default=_SERIAL_ORIGIN + timedelta(days=days))
+        parser.parse(
+            cell, dayfirst=day_first, tzinfos=_zone, default=_SERIAL_ORIGIN + timedelta(days=days)
+        )
         for days in (0, 400)
     )
     if first != second:
         raise ValueError("the date is incomplete")
     return first
+
+
+def _zone(name: str | None, offset: int | None) -> tzinfo | None:
+    if offset is None and name is not None:
+        raise ValueError("a zone's abbreviation is ambiguous")
+    return None if offset is None else timezone(timedelta(seconds=offset))

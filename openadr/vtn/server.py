@@ -45,11 +45,16 @@ class Vtn:
         self._component: Component | None = None
         self.steering = Steering(core, settings)
         core.edges.add(VtnEdge(core, settings))
+        # An XMPP server takes one connection for a component.
+        core.leadership.while_leading(self._join_xmpp, self._leave_xmpp)
         core.outbox.register(records.PUSH, self._pusher.send)
         core.outbox.register(statements.REPEAT, self._repeat_metadata)
 
     async def start(self, site: Site) -> None:
         self._envelopes.credentials = site.credentials
+        self._pusher.start(site)
+
+    async def _join_xmpp(self) -> None:
         if xmpp := self._settings.xmpp:
             import_extra("slixmpp", "xmpp")
             from openadr.transports.xmpp import Component
@@ -59,7 +64,11 @@ class Vtn:
             )
             self._component.start()
             self._pusher.by_xmpp = self._component.send
-        self._pusher.start(site)
+
+    async def _leave_xmpp(self) -> None:
+        component, self._component = self._component, None
+        if component is not None:
+            await component.close()
 
     def renew(self, site: Site) -> None:
         """Sign and push with other certificates, and trust other roots, from now on."""
@@ -68,8 +77,6 @@ class Vtn:
 
     async def close(self) -> None:
         await self._pusher.close()
-        if self._component is not None:
-            await self._component.close()
 
     async def _repeat_metadata(self, key: str, _failing_for: float) -> float | None:
         return await self._core.store.write(

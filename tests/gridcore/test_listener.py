@@ -89,6 +89,15 @@ async def test_a_client_over_its_rate_is_told_to_wait():
     assert answers == ["200", "429"]
 
 
+async def test_a_connection_past_the_limit_is_turned_away():
+    async with listening(connections=1) as listener:
+        reader, first = await asyncio.open_connection("127.0.0.1", listener.port)
+        first.write(GET)
+        assert b" 200 " in await reader.readline()
+        assert " 503 " in await exchange(listener, GET)
+        first.close()
+
+
 @pytest.mark.parametrize("spelling", ["rfc9440", "escaped pem"])
 @pytest.mark.parametrize(("proxies", "believed"), [("127.0.0.0/8", True), ("127.9.9.9", False)])
 async def test_a_forwarded_certificate_counts_only_from_a_proxy(spelling, proxies, believed):

@@ -62,6 +62,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(tmp_path, content):
         (CLEAN + "2030-06-13 00:30,1,1\n", "line 4: .* also on line 3"),
         (CLEAN.replace("time", "when"), "no column `time`"),
         (CLEAN.replace("Müller", "B"), "`b` twice"),
+        (CLEAN.replace(":00,", ":00 MEZ,"), "line 2: .* is not a date"),
         (b"PK\x03\x04", "workbook"),
         ("", "empty"),
     ],

@@ -1,6 +1,7 @@
 """The `tieline` command. Each subcommand's module is imported only when it runs."""
 
 import importlib
+import io
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -90,4 +91,6 @@ def cli() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     cli(sys.argv[1:], prog_name="tieline")

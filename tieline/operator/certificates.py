@@ -13,6 +13,7 @@ from gridcore.store import Snapshot
 from tieline.folder import DataFolder
 
 _MOST_NAMED = 20
+_NAMES = {x509.NameOID.SERIAL_NUMBER: "serialNumber"}
 
 
 class CertificateView(Struct, frozen=True, kw_only=True):
@@ -28,8 +29,8 @@ class CertificateView(Struct, frozen=True, kw_only=True):
 def certificate_view(der: bytes) -> CertificateView:
     certificate = x509.load_der_x509_certificate(der)
     return CertificateView(
-        subject=certificate.subject.rfc4514_string(),
-        issuer=certificate.issuer.rfc4514_string(),
+        subject=certificate.subject.rfc4514_string(_NAMES),
+        issuer=certificate.issuer.rfc4514_string(_NAMES),
         not_before=certificate.not_valid_before_utc,
         not_after=certificate.not_valid_after_utc,
         lfdi=lfdi_of(der).hex().upper(),

@@ -51,7 +51,7 @@ async def test_an_operator_enrols_dispatches_modifies_cancels_and_exports(tmp_pa
         ]
         await page.get_by_label("Value").fill("2kW")
         await click(page, "Preview")
-        await page.locator("#preview").get_by_text("1 device(s)").wait_for()
+        await page.locator("#preview").get_by_text("1 device").wait_for()
         assert await head_end.operator.events() == []
         await click(page, "Send")
         await page.get_by_text("No reply yet").wait_for()
