@@ -27,6 +27,10 @@ class Issuer:
         template = templates.openadr_node(name, key_type, end, [parse_host(self._host)])
         return template.sign(self._root, templates.new_key(key_type))
 
+    def self_signed(self, name: str, seconds: float) -> Credential:
+        end = datetime.now(UTC) + timedelta(seconds=seconds)
+        return templates.openadr_node(name, "ecc", end).sign(None)
+
     @cached_property
     def vtn(self) -> list[Credential]:
         return [self.issue(self._host), self.issue(self._host, with_rsa=True)]

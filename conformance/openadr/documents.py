@@ -38,6 +38,11 @@ class Doc:
         return "" if self.element is None else etree.QName(self.element).namespace or ""
 
     @property
+    def certificate(self) -> bytes | None:
+        """Of the target, if it sent this as a request."""
+        return self.exchange.certificate if self.exchange else None
+
+    @property
     def line(self) -> int | None:
         return None if self.element is None else self.element.sourceline
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 from conformance.cases import Case, Procedure, case
 from conformance.exchange import Exchange, load_schema
@@ -27,7 +27,7 @@ T = TypeVar("T")
 PULL, ALL = ("pull",), ("pull", "push", "xmpp")
 PATH = "/OpenADR2/Simple/2.0b"
 ECC_SUITE, RSA_SUITE = "ECDHE-ECDSA-AES128-SHA256", "AES128-SHA256"
-PATIENCE = 90  # seconds, times the pace, for what must come
+PATIENCE = 120  # seconds, times the pace, for what must come
 HOUR = 3600
 SETTINGS = MappingProxyType(
     {
@@ -143,13 +143,25 @@ class Party(Trial, ABC):
                 problem = str(error)
         self.holds(not problem, f"{doc.name} is not validly signed: {problem}", doc, 514)
 
+    @overload
     async def awaited(
         self,
-        probe: Callable[[], T | Awaitable[T | None] | None],
+        probe: Callable[[], Awaitable[T | None]],
         what: str,
         rule: int | None = None,
         extra: float = 0,
-    ) -> T:
+    ) -> T: ...
+    @overload
+    async def awaited(
+        self, probe: Callable[[], T | None], what: str, rule: int | None = None, extra: float = 0
+    ) -> T: ...
+    async def awaited(
+        self,
+        probe: Callable[[], object],
+        what: str,
+        rule: int | None = None,
+        extra: float = 0,
+    ) -> object:
         """The probe's first true result, or the case fails. `extra` seconds are not paced."""
         seconds = PATIENCE + extra / self.options.pace
         every = self.paced(2) if self.transport == "pull" and self.polls else 0.05

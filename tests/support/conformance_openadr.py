@@ -89,3 +89,10 @@ def edit(payload, path, change, when=bool):
                 found.element.text = new
 
     return fault
+
+
+async def side_by_side(*runs):
+    """The runs mostly wait, so they share the time."""
+    async with asyncio.TaskGroup() as group:
+        for one in runs:
+            group.create_task(one)

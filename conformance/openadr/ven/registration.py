@@ -20,7 +20,7 @@ async def makes_contact(t: Ven) -> None:
 async def start_up(t: Ven) -> None:
     """It registers for its transport, sends its metadata first, and asks for its events."""
     t.mark, asked = 0, t.station.named("oadrCreatePartyRegistration")[0]
-    check_key(t, asked.exchange and asked.exchange.certificate, "the VEN")
+    check_key(t, asked.certificate, "the VEN")
     t.field_is(asked, "oadrProfileName", "2.0b", 402)
     t.field_is(asked, "oadrTransportName", "xmpp" if t.transport == "xmpp" else "simpleHttp", 507)
     if t.transport != "xmpp":

@@ -91,7 +91,7 @@ async def signatures(t: Ven) -> None:
     station, own = t.station, t.shared.issuer.vtn[0]
     (entry,) = await t.distribute(t.event(), rule=514)
     for doc in (station.registration, entry):
-        t.check_signature(doc, doc.exchange and doc.exchange.certificate)
+        t.check_signature(doc, doc.certificate)
     events = {what: t.event(3 * HOUR) for what in ("unsigned", "altered", "day-old")}
     await t.deliver(t.distribution(events["unsigned"]))
     await t.deliver(signed(t.distribution(events["altered"]), own).replace(b">req-", b">other-"))

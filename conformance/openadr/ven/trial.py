@@ -140,13 +140,13 @@ class Ven(Party):
         told = await self.deliver(self.station.sealed(p.payload(name, *content)))
         if told is not None:
             return told
-        expected = {
-            "oadrCreateReport": "oadrCreatedReport",
-            "oadrCancelReport": "oadrCanceledReport",
-            "oadrRegisterReport": "oadrRegisteredReport",
-            "oadrCancelPartyRegistration": "oadrCanceledPartyRegistration",
-        }.get(name, "oadrResponse")
-        answers = await self.awaited(lambda: self.station.named(expected, since), expected)
+        expected, rule = {
+            "oadrCreateReport": ("oadrCreatedReport", 303),
+            "oadrCancelReport": ("oadrCanceledReport", 336),
+            "oadrCancelPartyRegistration": ("oadrCanceledPartyRegistration", 401),
+            "oadrRequestReregistration": ("oadrResponse", 401),
+        }[name]
+        answers = await self.awaited(lambda: self.station.named(expected, since), expected, rule)
         return answers[0]
 
     async def receive(

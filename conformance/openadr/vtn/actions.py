@@ -16,7 +16,7 @@ ENROL = Action(
 )
 ADMIT = Action(
     "admit-certificate",
-    "Admit a VEN with the venID {ven} and the certificate in {cert}, which soon expires.",
+    "Admit a VEN with the venID {ven} and the self-signed certificate in {cert}.",
     lambda v: ["enroll", "ven", v["ven"], "--cert", v["cert"]],
 )
 REMOVE = Action("remove-ven", "Remove the VEN {ven}.", lambda v: ["devices", "remove", v["ven"]])

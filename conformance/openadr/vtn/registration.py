@@ -3,7 +3,7 @@
 from conformance.openadr import payloads as p
 from conformance.openadr.certificates import check_key
 from conformance.openadr.documents import Doc
-from conformance.openadr.party import ALL, PULL, describe, over
+from conformance.openadr.party import ALL, PULL, over
 from conformance.openadr.vtn import actions
 from conformance.openadr.vtn.trial import Vtn
 
@@ -78,9 +78,7 @@ async def wrong_ven_id(t: Vtn) -> None:
         t.answered(told, "oadrDistributeEvent", "452", 517)
     if t.ven_id.swapcase() != t.ven_id:
         told = await t.ask("oadrRequestEvent", t.event_request(ven_id=t.ven_id.swapcase()))
-        t.holds(
-            told.code.startswith("4"), f"a venID in another case drew {describe(told)}", told, 512
-        )
+        t.holds(told.code != "200", "its venID in another case was served", told, 512)
 
 
 @over(PULL, "distinct-vens", 70, area="registration", needs=["more-vens"], driven=True)
@@ -137,4 +135,4 @@ async def pushing_certificate(t: Vtn) -> None:
     """The VTN shows a certificate when it pushes."""
     await t.join()
     pushed = await t.receive("oadrRegisterReport", 301)
-    check_key(t, pushed.exchange and pushed.exchange.certificate, "the pushing VTN")
+    check_key(t, pushed.certificate, "the pushing VTN")

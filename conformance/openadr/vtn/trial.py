@@ -51,7 +51,8 @@ class Vtn(Party):
         if self.transport == "xmpp" and not self.run.setting("xmpp_url"):
             self.skip("give --set xmpp_url=xmpp://HOST:PORT/VTN-DOMAIN, or disclaim xmpp")
         driver = self.options.driver
-        if self.transport and driver and driver.parallel and self.run.supports("more-vens"):
+        may_enrol = self.run.supports("more-vens") and not self.options.read_only
+        if self.transport and driver and driver.parallel and may_enrol:
             self.ven_id, self.credential = await self.enrol()
         else:
             with self.untimed():
@@ -79,7 +80,7 @@ class Vtn(Party):
     async def admit(self, lasts: float) -> tuple[str, Credential]:
         """Have the operator admit a certificate of ours, which expires in `lasts` seconds."""
         name = p.unique("ven")
-        credential = self.shared.issuer.issue(name, lasts)
+        credential = self.shared.issuer.self_signed(name, lasts)
         (path := self.run.scratch / f"{name}.pem").write_bytes(credential.chain_pem)
         await self.act(actions.ADMIT, ven=name, cert=path)
         self.cleanup.push_async_callback(self.act, actions.REMOVE, ven=name)
