@@ -100,7 +100,9 @@ class ShellDriver(Driver):
         self._command = command
 
     async def perform(self, action: Action, values: Values) -> Done:
-        environment = {f"CONFORMANCE_{key.upper()}": str(value) for key, value in values.items()}
+        environment = {
+            f"CONFORMANCE_{key.upper()}": text for key, text in _texts(values, "\n").items()
+        }
         environment["CONFORMANCE_ACTION"] = action.name
         shell = ["cmd", "/c"] if os.name == "nt" else ["/bin/sh", "-c"]
         return await _execute([*shell, self._command], environment, action.lasting)
@@ -113,7 +115,7 @@ class PersonDriver(Driver):
     parallel = False
 
     async def perform(self, action: Action, values: Values) -> Done:
-        print(f"\n>>> {action.ask.format_map(values)}", file=sys.stderr)
+        print(f"\n>>> {action.ask.format_map(_texts(values, ', '))}", file=sys.stderr)
         print("    Enter when done, or s to skip: ", end="", file=sys.stderr, flush=True)
         loop = asyncio.get_running_loop()
         typed: asyncio.Queue[str] = asyncio.Queue()
@@ -126,6 +128,13 @@ class PersonDriver(Driver):
         if not answer or answer.strip().lower() in ("s", "skip"):
             raise DriverError(f"the operator left out {action.name}")
         return Done([answer.strip()])
+
+
+def _texts(values: Values, between: str) -> dict[str, str]:
+    return {
+        key: between.join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+        for key, value in values.items()
+    }
 
 
 async def _execute(command: list[str], environment: Mapping[str, str], lasting: bool) -> Done:

@@ -123,7 +123,7 @@ def _body(message: Message, mark: str | int | None, text: str) -> list[tuple[str
     elif mark and mark.startswith("/"):
         hits = [e for e in elements if root.getroottree().getpath(e) == mark]
     else:
-        hits = [e for e in elements if mark == etree.QName(e).localname or mark in e.attrib]
+        hits = [e for e in elements if mark in (etree.QName(e).localname, *e.attrib)]
     laid_out = etree.fromstring(etree.tostring(root))
     etree.indent(laid_out)
     shown = etree.tostring(laid_out, encoding="unicode")

@@ -100,7 +100,7 @@ def test_selection():
     assert chosen(only=["basic-00[45]"]) == {"BASIC-004", "BASIC-005"}
     assert chosen(only=["LIST-2"]) == {"list-after"}
     assert chosen(areas=["time"]) == {"CORE-005"}
-    assert chosen(profiles=["csip-aus"]) == {"connection-point"}
+    assert chosen(profiles=["csip-aus"]) == {"connection-point", "envelope"}
     with pytest.raises(TielineError, match="Did you mean pricing"):
         chosen(areas=["priceing"])
     with pytest.raises(TielineError, match="No case or rule"):
@@ -142,9 +142,11 @@ async def test_a_lasting_command_ends_with_its_case(tmp_path):
 )
 async def test_a_person_is_asked(typed, verdict, monkeypatch, capsys):
     monkeypatch.setattr(sys, "stdin", io.StringIO(typed))
-    result = await result_of(greeting("the meter", []), Options(driver=PersonDriver()))
+    result = await result_of(
+        greeting(["the meter", "the pump"], []), Options(driver=PersonDriver())
+    )
     assert result.verdict == verdict
-    assert "Greet the meter." in capsys.readouterr().err
+    assert "Greet the meter, the pump." in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", SUITES)

@@ -60,7 +60,9 @@ async def test_our_server_passes_and_is_left_as_it_was(tmp_path):
                 "http_url": f"http://127.0.0.1:{sep2['http_port']}/dcap",
             },
         )
-        assert set(other_than(report, "pass")) == {"COMM-001"}, other_than(report, "pass")
+        assert set(other_than(report, "pass")) == {"COMM-001", "deprecated"}, other_than(
+            report, "pass"
+        )
         assert await head_end.sep2.operator.programs() == []
         assert [device.name for device in await head_end.operator.fleet.devices()] == ["inverter"]
 
@@ -223,7 +225,7 @@ async def test_an_unconfirmed_rule_only_warns(site):
 
 
 async def test_a_2023_server_passes(site):
-    only = ("event-*", "list*", "links", "sfdi-filter", "CORE-014", "BASIC-029")
+    only = ("event-*", "list*", "links", "deprecated", "sfdi-filter", "CORE-014", "BASIC-029")
     options = {"url": site.new.url, "identities": [site.new.folder], "timeout": 60, "pace": 0.3}
     report = await run("sep2-server", *only, driver=InProcess(site.folder), **options)
     assert not other_than(report, "pass")

@@ -3,11 +3,22 @@
 import asyncio
 import contextlib
 import re
+import tempfile
 from pathlib import Path
 
 import click
+from lxml import html
 
-from conformance import Capabilities, Done, Options, TielineDriver, load_suite, run_suite, tls
+from conformance import (
+    Capabilities,
+    Done,
+    Options,
+    TielineDriver,
+    load_suite,
+    run_suite,
+    tls,
+    write_reports,
+)
 from conformance.drivers import DriverError
 from conformance.http import listening
 from gridcore.clock import SimulatedClock
@@ -156,3 +167,7 @@ def assert_caught(report, case, rule):
     broken = {one for f in result.findings if f.verdict == "fail" for one in f.rules}
     assert (result.verdict, rule in broken) == ("fail", True), (result.detail, broken)
     assert "could not follow" not in result.detail
+    with tempfile.TemporaryDirectory() as folder:
+        write_reports(report, Path(folder))
+        page = html.parse(Path(folder, "report.html"))
+    assert rule in "".join(page.xpath(f"//*[@id='{case}']/p[@class='finding']//text()"))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from conformance.cases import Case, case
 from conformance.exchange import Exchange
 from conformance.http import Answer
+from conformance.sep2.bounds import check_bounds
 from conformance.sep2.certificates import chains, check_device_certificate
 from conformance.sep2.client import actions, serving
 from conformance.sep2.client.trial import Client
@@ -53,9 +54,20 @@ async def schema(t: Client) -> None:
     t.check_schema_verdicts("TYPE-8")
 
 
-@case("requests", "HTTP-10", "HTTP-11", "HTTP-16", "EDEV-2", area="http", stage="last")
+@case(
+    "requests",
+    "HTTP-10",
+    "HTTP-11",
+    "HTTP-16",
+    "EDEV-2",
+    "ED-1",
+    "TYPE-5",
+    "TYPE-7",
+    area="http",
+    stage="last",
+)
 async def requests(t: Client) -> None:
-    """Requests name their media types, leave out hrefs, and repeat no registration."""
+    """Requests name their media types, keep values in bounds, and repeat no registration."""
     for one in (one for one in t.run.exchanges if one.request.from_target):
         what, media = f"{one.method} {one.path}", one.request.header("Content-Type") or "none"
         if one.method == "GET":
@@ -65,6 +77,15 @@ async def requests(t: Client) -> None:
             t.check(media.startswith((XML, EXI)), text, one, "Content-Type", rule="HTTP-10")
         if node := node_of(one):
             t.check(not node.href, f"a {node.name} has an href", one, node.mark(), rule="HTTP-16")
+            check_bounds(t, node)
+            newer = node["@schemaVer"] not in (None, "2.1")
+            t.check(
+                not newer,
+                f"a {node.name} for a 2018 server is of 2023",
+                one,
+                node.mark(),
+                rule="ED-1",
+            )
             again = (one.method, one.path) == ("POST", DEVICES)
             t.check(not again, "it registers a device although listed", one, rule="EDEV-2")
 
@@ -88,11 +109,12 @@ async def server_chains(t: Client) -> None:
     for what, credential, good in chains(t.lane.specimens):
         await t.stop()
         await t.lane.listen(credential)
-        asked, t.lane.hellos = len(t.exchanges), 0
+        t.exchanges.clear()
+        t.lane.hellos = 0
         await t.start()
         await t.awaited(f"try to connect, when shown {what}", lambda: t.lane.hellos, "SEC-3", 12)
         patience = (4 * t.slot if good else t.rate) / t.options.pace
-        came = await t.eventually(lambda asked=asked: t.exchanges[asked:], patience)  # type: ignore[misc]
+        came = await t.eventually(lambda: t.exchanges, patience)
         if good:
             t.check(came, f"the client refused a server with {what}", rule="SEC-3")
         else:
@@ -152,7 +174,15 @@ async def server_time(t: Client) -> None:
 
 
 def _groups(id: str, count: int, title: str) -> Case:
-    @case(id, "FSA-1", area="assignments", title=title, profiles=["csip"], seconds=LONG)
+    @case(
+        id,
+        "FSA-1",
+        *["FSA-2"] * (count == 15),
+        area="assignments",
+        title=title,
+        profiles=["csip"],
+        seconds=LONG,
+    )
     async def procedure(t: Client) -> None:
         programs = [t.assign(Program(100 + level)) for level in range(count)]
         await t.following()
@@ -198,18 +228,19 @@ async def paging(t: Client) -> None:
         await t.response(event, 1, rule="LIST-7")
 
 
-@case("extensions", "HTTP-13", area="http", seconds=LONG)
+@case("extensions", "HTTP-12", "HTTP-13", area="http", seconds=LONG)
 async def extensions(t: Client) -> None:
-    """An unknown extension element is skipped."""
+    """A media type with a level is read, and an unknown extension element is skipped."""
 
     def extend(exchange: Exchange) -> Answer:
         status, headers, body = serving.answer(t.world, exchange)
         foreign = b'<x:note xmlns:x="urn:example:extension">1</x:note></DERControl>'
-        return status, headers, body.replace(b"</DERControl>", foreign)
+        leveled = {**headers, "Content-Type": f"{XML}; level=+S1"} if body else headers
+        return status, leveled, body.replace(b"</DERControl>", foreign)
 
     t.intercept = extend
     event = t.control(t.assign(Program(100)), limit(5000), t.soon(40), 5)
-    await t.start()
+    await t.following(rule="HTTP-12")
     await t.response(event, 1, rule="HTTP-13")
 
 

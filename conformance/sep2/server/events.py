@@ -6,7 +6,7 @@ from typing import Any
 from conformance.cases import Case, case
 from conformance.exchange import Exchange
 from conformance.sep2 import content
-from conformance.sep2.documents import Fields, Node, new_mrid
+from conformance.sep2.documents import Fields, Node, new_mrid, scaled
 from conformance.sep2.scenarios import LOCAL, PRIMACY, SCENARIOS, SY, Curve, Scenario, limit
 from conformance.sep2.server import actions
 from conformance.sep2.server.caller import Caller, by_mrid
@@ -137,6 +137,15 @@ async def ramp_rates(t: Server) -> None:
     default = {"mRID": new_mrid(), "DERControlBase": {}, "setGradW": 250, "setSoftGradW": 50}
     program = await t.program(("DefaultDERControl", default))
     t.same(await t.me.get(t.me.follow(program, "DefaultDERControl")), default)
+
+
+@case("envelope", "AUS-1", "AUS-2", area="der", profiles=["csip-aus"], **STEERED)
+async def envelope(t: Server) -> None:
+    """The import and export limits of CSIP-AUS are served."""
+    if t.run.setting("profile") != "csip-aus":
+        t.not_applicable("the identity's profile is not csip-aus")
+    control = t.control({"aus:opModImpLimW": scaled(5000), "aus:opModExpLimW": scaled(1500)}, 3600)
+    t.same(await t.listed(await t.program(("DERControl", control)), control), _fixed(control))
 
 
 @case("MAINT-005", "LIST-9", "TYPE-2", area="der", profiles=["csip"], **STEERED)

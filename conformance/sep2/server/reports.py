@@ -3,7 +3,7 @@
 import secrets
 
 from conformance.cases import Case, case
-from conformance.sep2.documents import PEN, Fields, Node, new_mrid, scaled
+from conformance.sep2.documents import PEN, Fields, Node, new_mrid, scaled, write
 from conformance.sep2.server.caller import Caller, by_mrid
 from conformance.sep2.server.lists import check_order
 from conformance.sep2.server.trial import Server
@@ -188,6 +188,27 @@ async def mirror_again(t: Server) -> None:
     t.me.answers(await t.me.request("DELETE", location), 200, 204, rule="MUP-9")
     left = by_mrid(await t.me.items(href), mirror)
     t.check(not left, "the deleted mirror is still listed", t.exchanges[-1], rule="MUP-9")
+
+
+@case("foreign-mirror", "MUP-8", area="mirror", writes=True)
+async def foreign_mirror(t: Server) -> None:
+    """Another client cannot post to a mirror."""
+    other = await t.another()
+    location, _, meter = await _mirror(t)
+    got = await other.send(
+        "POST", location, "MirrorMeterReading", {"mRID": meter, "Reading": {"value": 1}}
+    )
+    other.answers(got, 401, 403, 404)
+
+
+@case("extension", "HTTP-13", area="http", writes=True, stage="alone")
+async def extension(t: Server) -> None:
+    """An unknown extension element is skipped."""
+    foreign = b'<x:note xmlns:x="urn:example:extension">1</x:note></PowerStatus>'
+    status = {"batteryStatus": 4, "changedTime": t.time(), "currentPowerSource": 1}
+    body = write("PowerStatus", status).replace(b"</PowerStatus>", foreign)
+    href = t.me.follow(await t.me.device(), "PowerStatus")
+    t.me.answers(await t.me.request("PUT", href, body), 201, 204)
 
 
 @case("mirror-sets", "MUP-7", "MTR-3", area="mirror", writes=True)

@@ -74,12 +74,7 @@ async def client_chains(t: Server) -> None:
 @case("isolation", "SEC-15", "LIST-6", area="security")
 async def isolation(t: Server) -> None:
     """Another client can neither list nor read this device's resources."""
-    if len(t.shared.identities) > 1:
-        other = t.caller(t.shared.identities[1])
-    elif t.options.driver and not t.options.read_only:
-        other = await t.aggregator()
-    else:
-        t.skip("give a second --identity, of an unrelated client")
+    other = await t.another()
     mine = await t.me.device()
     for listed in await other.devices():
         text = f"{listed.exchange}: {other.identity.name} is shown {t.me.identity.name}'s EndDevice"

@@ -2,6 +2,7 @@
 
 from conformance.cases import Case, case
 from conformance.sep2 import content
+from conformance.sep2.bounds import check_bounds
 from conformance.sep2.documents import PEN, Fields, Node, link, new_mrid
 from conformance.sep2.server import actions
 from conformance.sep2.server.events import STEERED
@@ -133,25 +134,19 @@ async def self_device(t: Server) -> None:
 @case("values", "TYPE-5", "TYPE-6", "TYPE-7", "EVT-18", area="values", stage="alone")
 async def values(t: Server) -> None:
     """Values keep the bounds that the schema only describes."""
-    bounds = {
-        "multiplier": (-9, 9, "TYPE-5"),
-        "powerOfTenMultiplier": (-9, 9, "TYPE-5"),
-        "opModMaxLimW": (0, 10000, "TYPE-6"),
-        "opModFixedW": (-10000, 10000, "TYPE-6"),
-        "randomizeStart": (-3600, 3600, "EVT-18"),
-        "randomizeDuration": (-3600, 3600, "EVT-18"),
-    }
     for root in (visit.node for visit in (await survey(t)).visits if visit.node):
-        for name, (least, most, rule) in bounds.items():
-            for node in root.below(name):
-                value = int(node.element.text or 0)
-                text = f"{root.exchange}: expected {name} from {least} to {most}, got {value}"
-                t.check(least <= value <= most, text, root.exchange, node.mark(), rule=rule)
-        for node in root.below("description"):
-            most = 192 if root.name.startswith("Billing") else 32
-            text = f"{root.exchange}: a description is over {most} octets"
-            fits = len((node.element.text or "").encode()) <= most
-            t.check(fits, text, root.exchange, node.mark(), rule="TYPE-7")
+        check_bounds(t, root)
+
+
+@case("deprecated", "ED-8", area="values", stage="alone")
+async def deprecated(t: Server) -> None:
+    """A 2023 resource has no link to an active list or a current program."""
+    for root in (visit.node for visit in (await survey(t)).visits if visit.node):
+        for name, child in root.links() if root["@schemaVer"] else ():
+            old = name.startswith("Active") or name == "CurrentDERProgram"
+            t.should(not old, f"{root.name} has {child.name}", root.exchange, child.mark())
+    if not t.checks:
+        t.not_applicable("the server answers this identity in the 2018 edition")
 
 
 @case("curves", "DER-10", "DER-12", area="der", stage="alone")

@@ -178,6 +178,14 @@ class Server(Trial):
         await self.reaches(caller.http, caller.lfdi)
         return caller
 
+    async def another(self) -> Caller:
+        """A client that has nothing to do with our own device."""
+        if len(self.shared.identities) > 1:
+            return self.caller(self.shared.identities[1])
+        if self.options.driver is None or self.options.read_only:
+            self.skip("give a second --identity, of an unrelated client")
+        return await self.aggregator()
+
     async def reaches(self, http: HttpClient, lfdi: str) -> Exchange:
         """Ask for EndDeviceList until it holds this LFDI; admission may take a moment."""
         caller = Caller(self, self.me.identity, http)
