@@ -100,7 +100,7 @@ def _problems(xsd: Path, body: bytes) -> tuple[Problem, ...]:
         return (Problem(None, str(error)),)
     schema = load_schema(xsd)
     if root.tag not in schema.maps.elements:
-        return (Problem(root.sourceline, f"the schema has no root element {root.tag}"),)
+        return (Problem(root.sourceline, f"the schema has no root element {root.tag!s}"),)
     found = []
     for fault in schema.iter_errors(root):
         at = getattr(fault, "invalid_child", None)
