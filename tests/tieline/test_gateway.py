@@ -169,6 +169,7 @@ async def test_a_silent_appliance_holds_up_no_other_and_is_never_reported_as_zer
                 "washer",
                 "car",
                 "battery",
+                "pv",
             }
 
 

@@ -18,6 +18,7 @@ from gridcore.vocabulary import (
     Action,
     Capability,
     ExportLimit,
+    Grant,
     ImportLimit,
     Limits,
     Message,
@@ -27,9 +28,10 @@ from gridcore.vocabulary import (
     ReactiveSetpoint,
     Reading,
     Schedule,
+    Setpoint,
     Shed,
 )
-from tieline.gateway import memory, policy
+from tieline.gateway import jobs, memory, policy
 from tieline.gateway.appliance import Appliance
 from tieline.gateway.policy import Seen
 from tieline.gateway.settings import GatewaySettings
@@ -56,6 +58,7 @@ class Gateway(Follower):
         self.proxy: Proxy | None = None
         self.notices: dict[str, Notice] = {}
         self._memory = memory.Memory.load(self._folder)
+        self._grants = dict(self._memory.grants)
         self._appliances: list[Appliance] = []
         self._answered: dict[str, tuple[Order, bool]] = {}
         self._in_force: Sequence[Order] = ()
@@ -104,6 +107,11 @@ class Gateway(Follower):
         if isinstance(message, Notice):
             self.notices[message.topic] = message
             log.info("%s", message.text)
+        elif isinstance(message, Grant):
+            self._grants[message.job] = message
+            self._changed.set()
+            if not message.energy_wh:
+                log.warning("the job %s was refused, and runs unscheduled", message.job)
 
     def _accepts(self, order: Order) -> bool:
         instruction, household = order.instruction, self._settings.household
@@ -142,6 +150,7 @@ class Gateway(Follower):
         await self._patiently(appliance.refresh() for appliance in self._appliances)
         before = msgspec.json.encode(self._memory)
         seen = self._seen()
+        await self._send_jobs(now.replace(microsecond=0), seen)
         site = policy.site_watts(seen, len(self._appliances))
         wanted = policy.plan(self._asked(now, site), seen, site, self._settings.household)
         due = [
@@ -158,6 +167,19 @@ class Gateway(Follower):
             await self._patiently(appliance.refresh() for appliance in self._appliances)
         if reporting or due:
             await self._report(now.replace(microsecond=0), self._seen())
+
+    async def _send_jobs(self, now: datetime, seen: Sequence[Seen]) -> None:
+        sent = self._memory.jobs
+        wanted = "setpoint" not in self._settings.household.opt_out
+        for job in list(jobs.news(seen, sent, now)) if wanted else ():
+            await self.uplink.request(job)
+            if job.withdrawn:
+                del sent[job.resource]
+            else:
+                sent[job.resource] = job
+        live = {job.id for job in sent.values()}
+        self._grants = {name: grant for name, grant in self._grants.items() if name in live}
+        self._memory.grants = dict(self._grants)
 
     def _seen(self) -> list[Seen]:
         return [one for appliance in self._appliances if (one := appliance.seen)]
@@ -190,12 +212,18 @@ class Gateway(Follower):
                 action = ImportLimit(max(0.0, baseline - action.watts))
             asked.append((order.resource, action))
         self._memory.baselines = baselines
+        if self._may_hold_jobs(now):  # last, as a schedule says more than a grant
+            asked += jobs.granted(self._memory.jobs.values(), self._grants, now)
         kinds = {type(action) for _, action in asked}
         if self._defaults.export_watts is not None and ExportLimit not in kinds:
             asked.append((None, ExportLimit(self._defaults.export_watts)))
         if self._defaults.import_watts is not None and ImportLimit not in kinds:
             asked.append((None, ImportLimit(self._defaults.import_watts)))
         return asked
+
+    def _may_hold_jobs(self, now: datetime) -> bool:
+        moment = Order(id="", instruction=Setpoint(0), start=now, duration=timedelta(seconds=1))
+        return self._accepts(moment)
 
     async def _report(self, now: datetime, seen: Sequence[Seen]) -> None:
         if readings := list(self._readings(now, seen)):
@@ -220,6 +248,10 @@ class Gateway(Follower):
             yield Reading(quantity="power", value=site, start=now)
         for one in seen if self._settings.report == "appliances" else ():
             values = {"power": one.state.power, "stored_energy": one.state.stored}
+            if one.state.pv is not None and one.state.battery_power is not None:
+                # Apart, so that the head-end can forecast the sun.
+                values["power"] = one.state.battery_power
+                yield Reading(quantity="power", value=0.0 - one.state.pv, start=now, resource="pv")
             for quantity, value in values.items():
                 if value is not None and one.description.kind != "meter":
                     yield Reading(

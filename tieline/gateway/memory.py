@@ -7,6 +7,7 @@ import msgspec
 
 from gridcore.files import replace_file
 from gridcore.text import FileError
+from gridcore.vocabulary import Grant, Job
 from tieline.gateway.policy import Value
 
 _MEMORY = "gateway.json"
@@ -22,6 +23,8 @@ class Override(msgspec.Struct):
 class Memory(msgspec.Struct):
     overrides: dict[str, dict[str, Override]] = {}  # by appliance and control
     baselines: dict[str, float] = {}  # the home's demand when each shed began
+    jobs: dict[str, Job] = {}  # as sent, by appliance
+    grants: dict[str, Grant] = {}  # by job
 
     @classmethod
     def load(cls, folder: Path) -> "Memory":

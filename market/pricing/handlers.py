@@ -1,0 +1,329 @@
+"""The fog node's retailer: prices come down, readings and jobs come up, schedules go out."""
+
+import asyncio
+import contextlib
+from datetime import datetime, timedelta
+from decimal import Decimal
+from itertools import groupby
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from msgspec import Struct
+
+from gridcore.bus import RefusedError, admit, claim, on
+from gridcore.facts import IntervalClosed, JobReceived, OrderReceived, Started, TimerFired
+from gridcore.fleet import Fleet, NotFoundError, UnreachableError
+from gridcore.uplink import Order
+from gridcore.vocabulary import Bill, Charge, Device, Job, Price, Reading, Schedule, Setpoint
+from market import history
+from market.history import Floats
+from market.money import CENT
+from market.pricing import predictor
+from market.pricing.outlook import REACH, Outlook, hour_start, hourly, local_time, money
+from market.pricing.predictor import HOUR, KEPT_HOURS, Memory
+from market.pricing.schedule import Plan, schedule
+from market.pricing.settings import PricingSettings
+from market.pricing.trade import Stores, Tariff, local_prices
+
+PROGRAM = "local"
+_SECOND = timedelta(seconds=1)
+_LATE_HOURS = 2  # read again, for readings that were late
+
+
+class _Booked(Struct):
+    job: Job
+    kwh: dict[datetime, float] | None = None  # by hour, once it is placed
+    dispatch: str | None = None
+
+
+class _Hour(Struct, frozen=True):
+    """As announced."""
+
+    buy: float
+    sell: float
+    released: float
+
+
+class Retailer:
+    def __init__(self, settings: PricingSettings) -> None:
+        self.handler_name = f"pricing:{settings.group}"
+        self._settings = settings
+        self._group = settings.group
+        self._zone = ZoneInfo(settings.timezone)
+
+    @claim
+    def takes(self, order: Order) -> bool:
+        told = order.instruction
+        return isinstance(told.steps[0].action if isinstance(told, Schedule) else told, Price)
+
+    def _is_ours(self, job: Job, device: Device) -> bool:
+        return device.belongs_to(self._group) and job.price_per_kwh is None and job.energy_wh > 0
+
+    @admit
+    def admits(self, job: Job, device: Device, now: datetime) -> bool:
+        if not self._is_ours(job, device):
+            return False
+        hours = max(0.0, (min(job.end, now + REACH) - max(job.start, now)) / HOUR)
+        if not job.withdrawn and job.energy_wh > job.watts * hours + 1:
+            raise RefusedError(
+                f"{job.resource or job.id} needs {job.energy_wh:g} Wh, but {job.watts:g} W for the "
+                f"{hours:.2f} h of its window in the next two days give less; widen the window"
+            )
+        return True
+
+    @on(Started)
+    async def begin(self, _: Started, fleet: Fleet) -> None:
+        if await fleet.state.get("begun", bool) is None:
+            await fleet.state.set("begun", True)
+            await self._soon(fleet, "plan")
+            await self._daily(fleet, "tomorrow", fleet.now())
+            await self._daily(fleet, "bill", fleet.now())
+
+    async def _daily(self, fleet: Fleet, name: str, after: datetime) -> None:
+        hour = self._settings.plan_hour if name == "tomorrow" else 0
+        delay = 0 if name == "tomorrow" else self._settings.settle_seconds
+        moments = (local_time(after, self._zone, days, hour) for days in (0, 1))
+        due = next(moment for moment in moments if moment > after)
+        await fleet.set_timer(name, due + delay * _SECOND, due)
+
+    async def _soon(self, fleet: Fleet, name: str) -> None:
+        """A steady trickle of news must not put the timer off for ever."""
+        now, due = fleet.now(), await fleet.state.get(f"due/{name}", datetime)
+        if due is None or due <= now:
+            due = now + self._settings.gather_seconds * _SECOND
+            await fleet.state.set(f"due/{name}", due)
+            await fleet.set_timer(name, due)
+
+    @on(OrderReceived)
+    async def hear(self, fact: OrderReceived, fleet: Fleet) -> None:
+        if fact.claimed and self.takes(order := fact.order):
+            orders = await fleet.state.get("orders", list[Order]) or []
+            live = [
+                one
+                for one in [*(other for other in orders if other.id != order.id), order]
+                if not one.cancelled
+                and (one.duration is None or one.start + one.duration > fleet.now())
+            ]
+            await fleet.state.set("orders", live)
+            await self._soon(fleet, "plan")
+
+    @on(JobReceived)
+    async def book(self, fact: JobReceived, fleet: Fleet) -> None:
+        job, key = fact.job, f"job/{fact.job.device}/{fact.job.id}"
+        if (earlier := await fleet.state.get(key, _Booked)) is not None:
+            if earlier.job == job:
+                return
+            await fleet.state.delete(key)
+            if earlier.dispatch:
+                await fleet.cancel(earlier.dispatch)
+        with contextlib.suppress(NotFoundError):
+            device = await fleet.device(job.device)
+            if fact.claimed and not job.withdrawn and self._is_ours(job, device):
+                await fleet.state.set(key, _Booked(job))
+                known = await fleet.state.get(f"scheduled/{job.device}", set[str]) or set()
+                await fleet.state.set(f"scheduled/{job.device}", known | {job.resource} - {""})
+                await self._soon(fleet, "place")
+
+    @on(IntervalClosed, every=HOUR, after=timedelta(minutes=5))
+    async def digest(self, _: IntervalClosed, fleet: Fleet) -> None:
+        with contextlib.suppress(NotFoundError):  # nobody is enrolled in the group yet
+            await self._memory(fleet)
+
+    @on(TimerFired)
+    async def step(self, fact: TimerFired, fleet: Fleet) -> None:
+        with contextlib.suppress(NotFoundError):
+            if fact.name == "bill":
+                await self._bill(fleet, datetime.fromisoformat(fact.data))
+            else:
+                await self._plan(fleet, afresh=fact.name != "place")
+        if fact.name in ("tomorrow", "bill"):
+            after = datetime.fromisoformat(fact.data) if fact.name == "bill" else fleet.now()
+            await self._daily(fleet, fact.name, after)
+
+    async def _readings(
+        self, fleet: Fleet, start: datetime, hours: int, forecast: bool = False
+    ) -> list[Reading]:
+        around = start - history.MARGIN, start + hours * HOUR + history.MARGIN
+        return await fleet.readings(self._group, *around, forecast=forecast)
+
+    async def _split(
+        self, fleet: Fleet, start: datetime, hours: int, forecast: bool = False
+    ) -> dict[str, Floats]:
+        found = await self._readings(fleet, start, hours, forecast)
+        known = await fleet.state.items("scheduled/", set[str])
+        parts = {key.removeprefix("scheduled/"): names for key, names in known.items()}
+        return await asyncio.to_thread(predictor.split, found, start, hours, self._settings, parts)
+
+    async def _memory(self, fleet: Fleet) -> Memory:
+        """Brought up to the hour, a day of readings at a time."""
+        now = hour_start(fleet.now(), self._zone)
+        memory, oldest = await fleet.state.get("memory", Memory), now - KEPT_HOURS * HOUR
+        if memory is None or not memory.hours or memory.until < oldest:
+            memory = Memory(oldest)
+        while memory.until < now:
+            start, until = memory.until - _LATE_HOURS * HOUR, min(now, memory.until + 24 * HOUR)
+            rows = await self._split(fleet, start, -((start - until) // HOUR))
+            await asyncio.to_thread(memory.learn, rows, until, self._settings)
+        await fleet.state.set("memory", memory)
+        return memory
+
+    async def _expect(self, fleet: Fleet, homes: list[str], outlook: Outlook) -> Floats:
+        """A home's own forecast counts before ours."""
+        hours, memory = len(outlook.times), await self._memory(fleet)
+        ahead = await asyncio.to_thread(memory.expect, homes, hours, self._settings.forecast)
+        own = await self._split(fleet, outlook.times[0], hours, forecast=True)
+        for home, row in zip(homes, ahead, strict=True):
+            if home in own:
+                np.copyto(row, own[home], where=~np.isnan(own[home]))
+        return ahead
+
+    async def _stores(self, fleet: Fleet, homes: list[str], pv: Floats) -> Stores:
+        known, rows = await fleet.capabilities(self._group), np.zeros((3, len(homes)))
+        for index, home in enumerate(homes):
+            if (told := known.get(home)) and (wh := told.capacity_wh):
+                rows[:, index] = (
+                    wh,
+                    wh * (told.state_of_charge or 0),
+                    told.max_discharge_watts or wh,
+                )
+        return Stores(pv * (rows[0] > 0)[:, None], *rows / 1000)
+
+    async def _plan(self, fleet: Fleet, afresh: bool) -> None:
+        """Afresh: prices, batteries and all jobs not begun. Otherwise only new jobs."""
+        now, settings = fleet.now(), self._settings
+        homes = sorted(d.name for d in await fleet.devices(self._group) if d.kind != "aggregator")
+        place = {home: index for index, home in enumerate(homes)}
+        moving, standing = await self._jobs(fleet, place, afresh)
+        if not (moving or (afresh and homes)):
+            return
+        orders = await fleet.state.get("orders", list[Order]) or []
+        days = 1 + (now >= local_time(now, self._zone, 0, settings.plan_hour))
+        ends = [order.start + order.duration for order in orders if order.duration]
+        ends += [one.job.end for one in moving.values()]
+        outlook = Outlook.until(max([local_time(now, self._zone, days), *ends]), now, self._zone)
+        tariff, ahead = outlook.tariff(orders, settings), await self._expect(fleet, homes, outlook)
+        stores = await self._stores(fleet, homes, ahead[:, 1])
+        fixed = ahead[:, 0] - (ahead[:, 1] - stores.pv)  # PV with no battery is used as it comes
+        for one in standing:
+            fixed[place[one.job.device]] += [(one.kwh or {}).get(at, 0) for at in outlook.times]
+        hours = await fleet.state.get("hours", dict[datetime, _Hour]) or {}
+        if not afresh:
+            fixed[0] -= [hours[at].released if at in hours else 0 for at in outlook.times]
+        tasks = [outlook.task(one.job, place[one.job.device]) for one in moving.values()]
+        plan = await asyncio.to_thread(
+            schedule,
+            fixed,
+            tasks,
+            tariff,
+            stores if afresh else None,
+            paper=settings.mode == "paper",
+        )
+        for (key, one), kwh in zip(moving.items(), plan.jobs, strict=True):
+            await self._place(fleet, outlook, one, kwh)
+            await fleet.state.set(key, one)
+        if afresh:
+            await self._announce(fleet, outlook, homes, tariff, stores, plan, hours)
+
+    async def _jobs(
+        self, fleet: Fleet, homes: dict[str, int], afresh: bool
+    ) -> tuple[dict[str, _Booked], list[_Booked]]:
+        """Those to place, by key, and those that stay as they are."""
+        now, moving, standing = fleet.now(), {}, []
+        for key, one in (await fleet.state.items("job/", _Booked)).items():
+            begun = one.kwh and max(min(one.kwh), one.job.start) <= now
+            if one.job.device not in homes or (one.kwh is not None and one.job.end <= now):
+                await fleet.state.delete(key)
+            elif one.kwh is None or (afresh and not begun):
+                moving[key] = one
+            else:
+                standing.append(one)
+        return moving, standing
+
+    async def _place(self, fleet: Fleet, outlook: Outlook, one: _Booked, kwh: Floats) -> None:
+        job, (grant, steps) = one.job, outlook.answer(one.job, kwh)
+        placed = {
+            at: round(e, 4) for at, e in zip(outlook.times, kwh.tolist(), strict=True) if e > 0.001
+        }
+        if placed == one.kwh:
+            return
+        if one.dispatch:
+            await fleet.cancel(one.dispatch)
+        one.kwh, one.dispatch = placed, None
+        with contextlib.suppress(UnreachableError):
+            await fleet.send(grant, to=job.device)
+            # With no resource named, a set-point would be taken for the whole home's.
+            if steps and job.resource:
+                start = max(job.start, outlook.now)
+                sent = await fleet.dispatch(
+                    steps, to=job.device, start=start, resource=job.resource
+                )
+                one.dispatch = sent.id
+
+    async def _announce(
+        self,
+        fleet: Fleet,
+        outlook: Outlook,
+        homes: list[str],
+        tariff: Tariff,
+        stores: Stores,
+        plan: Plan,
+        hours: dict[datetime, _Hour],
+    ) -> None:
+        (buy, sell), times = local_prices(plan.net, tariff), outlook.times
+        if self._settings.mode == "paper":
+            buy = np.where(tariff.peak, sell, buy)
+        if times[0] in hours:  # the hour under way keeps its price
+            buy[0], sell[0] = hours[times[0]].buy, hours[times[0]].sell
+        for slot, at in enumerate(times):
+            released = plan.released[:, slot].sum()
+            hours[at] = _Hour(*(round(float(x), 5) for x in (buy[slot], sell[slot], released)))
+        await fleet.state.set("hours", hours)
+        for dispatch in await fleet.state.get("sent", list[str]) or []:
+            with contextlib.suppress(NotFoundError):
+                await fleet.cancel(dispatch)
+        sent = []
+        for index, home in enumerate(homes):
+            own = np.where(plan.net[index] < -1e-3, sell, buy)
+            prices = hourly(map(Price, map(money, own), tariff.peak.tolist()))
+            with contextlib.suppress(UnreachableError):
+                sent.append(await fleet.dispatch(prices, to=home, start=times[0], program=PROGRAM))
+            charge = 1000 * (stores.pv[index] - plan.released[index])
+            for at_peak, run in groupby(range(len(times)), lambda slot: tariff.peak[slot]):
+                if at_peak and stores.capacity[index] and (slots := list(run)):
+                    steps = hourly(Setpoint(round(charge[slot])) for slot in slots)
+                    start, battery = times[slots[0]], self._settings.battery_resource
+                    with contextlib.suppress(UnreachableError):
+                        sent.append(
+                            await fleet.dispatch(steps, to=home, start=start, resource=battery)
+                        )
+        await fleet.state.set("sent", [one.id for one in sent])
+        result = outlook.result(plan, tariff, (buy, sell))
+        await fleet.books.show(f"plan-{times[0]:%Y%m%dT%H%M}", "planned", result)
+
+    async def _bill(self, fleet: Fleet, end: datetime) -> None:
+        """Metered energy at the announced prices. Hours with no reading or price are left out."""
+        start = local_time(end, self._zone, -1)
+        hours = await fleet.state.get("hours", dict[datetime, _Hour]) or {}
+        times = [start + n * HOUR for n in range((end - start) // HOUR)]
+        found = await self._readings(fleet, start, len(times))
+        metered = await asyncio.to_thread(history.by_slot, found, start, HOUR, len(times))
+        run = f"{start.astimezone(self._zone):%F}"
+        for home, watts in metered.items():
+            used = [(w, hours[at]) for at, w in zip(times, watts, strict=True) if w and at in hours]
+            bought = sum(w * hour.buy for w, hour in used if w > 0) / 1000
+            sold = sum(w * hour.sell for w, hour in used if w < 0) / 1000
+            charges = (
+                Charge("consumption", Decimal(bought).quantize(CENT), "bought"),
+                Charge("rebate", Decimal(sold).quantize(CENT), "sold"),
+            )
+            wh = round(sum(w for w, _ in used))
+            bill = Bill(program=PROGRAM, start=start, end=end, energy_wh=wh, charges=charges)
+            if used:
+                await fleet.books.post(run, home, "energy", bill.total, wh)
+                with contextlib.suppress(UnreachableError):
+                    await fleet.send(bill, to=home)
+        await fleet.state.set("hours", {at: hour for at, hour in hours.items() if at >= end})
+
+
+def handler(settings: PricingSettings) -> object:
+    return Retailer(settings)
