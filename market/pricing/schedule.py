@@ -15,6 +15,7 @@ from market.pricing.trade import Stores, Tariff
 
 _SLACK = 1e-6
 _JOBS_AT_ONCE = 200
+_ADDED_AT_ONCE = 50
 _Rows = list[tuple[list[Any], Floats]]  # a block for each kind of variable, and the bounds
 
 
@@ -100,7 +101,7 @@ def _sums(groups: np.ndarray, count: int) -> sparse.csc_array:
 def _solve(
     base: Floats, room: Floats, energy: Floats, tariff: Tariff, stores: Stores | None
 ) -> tuple[Floats, Floats]:
-    """The variables: grid load, jobs, and in peak slots each home's release and what it keeps."""
+    """The variables: grid load, jobs, what each store releases and keeps at peak, subtotals."""
     slots, (task_of, slot_of) = len(base), np.nonzero(room)
     stores = stores or Stores(np.zeros((0, slots)), np.zeros(0), np.zeros(0))
     homes = np.flatnonzero(stores.pv.any(axis=1) | (stores.stored > 0))
@@ -112,9 +113,15 @@ def _solve(
     grid, job, store = (sparse.eye_array(n) for n in (slots, len(task_of), len(sun)))
     follows = np.tile(np.arange(len(peaks)) > 0, len(homes)).nonzero()[0]
     carried = sparse.csc_array((np.ones(len(follows)), (follows, follows - 1)), shape=store.shape)
+    # Adding up by way of subtotals keeps rows short, which the solver orders much sooner.
+    parts = slots * (1 + max(len(room), len(homes)) // _ADDED_AT_ONCE)
+    job_part = task_of // _ADDED_AT_ONCE * slots + slot_of
+    store_part = (np.arange(len(homes))[:, None] // _ADDED_AT_ONCE * slots + peaks).ravel()
+    part, total = sparse.eye_array(parts), _sums(np.arange(parts) % slots, slots)
     equal: _Rows = [
-        ([grid, -_sums(slot_of, slots), _sums(np.tile(peaks, len(homes)), slots), None], base),
-        ([None, _sums(task_of, len(room)), None, None], energy),
+        ([grid, None, None, None, -total], base),
+        ([None, -_sums(job_part, parts), _sums(store_part, parts), None, part], np.zeros(parts)),
+        ([None, _sums(task_of, len(room)), None, None, None], energy),
     ]
     at_most: _Rows = [
         ([-grid, None, None, None], -np.minimum(base, 0)),  # stores are not sold to the grid
@@ -127,9 +134,10 @@ def _solve(
         ([None, None, -store, None], 0 * sun),
         ([None, None, None, -store], 0 * sun),
     ]
-    matrix = sparse.block_array([row for row, _ in equal + at_most], format="csc")
+    blocks = [row for row, _ in equal] + [[*row, None] for row, _ in at_most]
+    matrix = sparse.block_array(blocks, format="csc")
     bounds = np.concatenate([bound for _, bound in equal + at_most])
-    rest, equalities = matrix.shape[1] - slots, slots + len(room)
+    rest, equalities = matrix.shape[1] - slots, slots + parts + len(room)
     scale = 1 / tariff.cost.max()  # in money, the tolerance would leave watt-hours astray
     options = clarabel.DefaultSettings()
     options.verbose, options.direct_solve_method = False, "qdldl"

@@ -11,7 +11,7 @@ from tests.support.sep2_content import WATTS
 
 openleadr = peer_module("openleadr")
 
-TDR = {"limit_watts": 4500, "check_seconds": 1, "round_seconds": 6, "assumed_share": 0.5}
+TDR = {"limit_watts": 4500, "check_seconds": 1, "round_seconds": 10, "assumed_share": 0.5}
 
 
 async def test_an_openleadr_ven_and_a_scripted_device_share_a_cut(tmp_path):

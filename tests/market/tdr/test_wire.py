@@ -65,6 +65,7 @@ class Shirker(HomeAgent):
 
 class Refuser(HomeAgent):
     async def on_order(self, order):
+        self.refused = order
         return Answer(accept=False)
 
 
@@ -133,6 +134,22 @@ async def test_a_restart_in_the_talks_and_after_them_pays_once(tmp_path):
         assert {name: [b.total for b in home.bills] for name, home in homes.items()} == {
             name: [amount] for name, amount in paid.items()
         }
+
+
+async def test_a_yes_that_comes_after_its_round_counts_for_nothing(tmp_path):
+    async with overloaded(tmp_path, (HomeAgent, HomeAgent, Refuser)) as (street, homes):
+        await until(street, "round 1")
+        sent = [one.dispatch for one in await street.head_end.operator.events(None)]
+        (request,) = [one for one in sent if one.to == "home-2"]
+        await street.clock.advance(request.created + timedelta(seconds=45) - street.clock.now())
+        late = street.uplinks.pop("home-2")
+        await late.answer(homes["home-2"].refused.id, Answer())
+        await street.clock.settle()
+        await late.close()
+        run = await until(street, "committed")
+        last = (await street.head_end.fleet.replies(request.id))[-1]
+        assert (last.status, last.revision) == ("opted_in", 0)
+        assert [row[3] > 0 for row in run.result.tables[1].rows] == [True, True, False]
 
 
 @pytest.mark.parametrize("program", ["mandatory", "voluntary"])
