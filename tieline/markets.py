@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
+from market.auction.settings import AuctionSettings
 from market.pricing.settings import PricingSettings
 from market.tdr.settings import TdrSettings
 
@@ -14,6 +15,7 @@ class MarketSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 
     tdr: TdrSettings | tuple[TdrSettings, ...] = ()
     pricing: PricingSettings | tuple[PricingSettings, ...] = ()
+    auction: AuctionSettings | tuple[AuctionSettings, ...] = ()
 
     def handlers(self) -> Iterator[object]:
         for name in self.__struct_fields__:

@@ -96,7 +96,7 @@ def show_time(moment: datetime | None, zone: tzinfo) -> str:
 
 def show_figure(value: object) -> str:
     if isinstance(value, float):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.6g}"
     return "" if value is None else str(value)
 
 

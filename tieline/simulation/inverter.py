@@ -33,6 +33,7 @@ async def _report(client: Client) -> None:
                 started.add(device.lfdi)
                 await _start_up(device)
             share = device.current.effective.op_mod_max_lim_w if device.current else None
+            share = share.value if isinstance(share, m.PerCentControlType) else share
             watts = _WATTS * (1 if share is None else share / 10_000)
             await device.sample(power=-watts, reactive_power=0, frequency=60, voltage=240)
         await client.session.clock.sleep(1)

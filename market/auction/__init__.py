@@ -1,0 +1,1 @@
+"""The community auction: forecasts, sealed bids, VCG payments with rebates, and bills."""

@@ -1,0 +1,268 @@
+"""The auctioneer: for each slot it calls for bids, closes the gate and settles."""
+
+import asyncio
+import contextlib
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+import numpy as np
+
+from gridcore.bus import RefusedError, admit, on
+from gridcore.facts import JobReceived, Started, TimerFired
+from gridcore.fleet import Fleet, NotFoundError, UnreachableError
+from gridcore.vocabulary import Capability, Device, Grant, Job, Message, Notice, Price
+from market.auction import bids, bills, experts, meters
+from market.auction.clearing import Step, clear
+from market.auction.record import Member, Slot, result_of, slot_id
+from market.auction.settings import AuctionSettings
+from market.auction.sources import Sources, cover, with_award
+from market.history import Floats
+
+_GRACE = timedelta(seconds=2)  # for a bid that was admitted as the gate closed to be committed
+_Weights = dict[str, list[list[float]]]
+_FIRST_WEIGHTS = [[float(experts.FIRST_WEIGHT)] * len(experts.NAMES)] * 2
+
+
+def _stored_wh(told: Capability | None, hours: float) -> int:
+    if told is None or told.online is False:
+        return 0
+    held = (told.capacity_wh or 0) * (told.state_of_charge or 0)
+    rate = told.max_discharge_watts
+    return round(held if rate is None else min(held, rate * hours))
+
+
+def _grant(job: Job, wh: int) -> Grant:
+    watts = wh / ((job.end - job.start) / timedelta(hours=1))
+    end = job.end if wh else job.start
+    return Grant(job=job.id, energy_wh=wh, watts=watts, start=job.start, end=end)
+
+
+async def _tell(fleet: Fleet, home: str, *messages: Message) -> None:
+    with contextlib.suppress(NotFoundError, UnreachableError):  # it has been removed since
+        for message in messages:
+            await fleet.send(message, to=home)
+
+
+class Auctioneer:
+    """Each step commits with the timer for the next, so a restart neither skips nor repeats one."""
+
+    def __init__(self, settings: AuctionSettings) -> None:
+        self.handler_name = f"auction:{settings.group}"
+        self._settings = settings
+
+    def _is_bid(self, job: Job, device: Device) -> bool:
+        return device.belongs_to(self._settings.group) and job.price_per_kwh is not None
+
+    @admit
+    def admits(self, job: Job, device: Device, now: datetime) -> bool:
+        if not self._is_bid(job, device):
+            return False
+        if not job.withdrawn:
+            if fault := bids.fault_alone(job, self._settings, now):
+                raise RefusedError(fault)
+        elif (job.start - now).total_seconds() <= self._settings.lead_seconds:
+            raise RefusedError("the withdrawal is late: a bid is binding once its gate has closed")
+        return True
+
+    @on(Started)
+    async def begin(self, _: Started, fleet: Fleet) -> None:
+        if await fleet.state.get("begun", bool) is None:
+            await fleet.state.set("begun", True)
+            start = self._settings.first_open(fleet.now())
+            await fleet.set_timer("call", self._settings.call(start), start)
+
+    @on(JobReceived)
+    async def take(self, fact: JobReceived, fleet: Fleet) -> None:
+        job = fact.job
+        with contextlib.suppress(NotFoundError):
+            device = await fleet.device(job.device)
+            if job.withdrawn or (fact.claimed and self._is_bid(job, device)):
+                await self._enter(fleet, job)
+
+    async def _enter(self, fleet: Fleet, job: Job) -> None:
+        key = f"bid/{slot_id(self._settings.slot_of(job.start))}/{job.device}"
+        known = await fleet.state.get(key, list[Job]) or []
+        steps = [step for step in known if step.id != job.id]
+        if job in known or (job.withdrawn and steps == known):
+            return
+        if not job.withdrawn:
+            closed = await fleet.state.get("closed", datetime)
+            late = "it is late: the gate had closed" if closed and job.start <= closed else None
+            if fault := late or bids.fault_among(job, steps, self._settings):
+                text = f"Your bid for {job.start:%F %R} UTC is refused: {fault}."
+                notice = Notice(topic="bid", text=text, start=fleet.now(), end=job.end)
+                await _tell(fleet, job.device, _grant(job, 0), notice)
+            else:
+                steps.append(job)
+        await fleet.state.set(key, steps)
+
+    @on(TimerFired)
+    async def step(self, fact: TimerFired, fleet: Fleet) -> None:
+        if fact.name == "call":
+            start = datetime.fromisoformat(fact.data)
+            await self._call(fleet, start)
+            following = self._settings.slot_of(start) + self._settings.slot
+            await fleet.set_timer("call", self._settings.call(following), following)
+        elif slot := await fleet.state.get(f"slot/{fact.name}", Slot):
+            await (self._settle if slot.cleared else self._close)(fleet, slot)
+
+    async def _roster(self, fleet: Fleet) -> list[str]:
+        """In order of enrolment, which settles ties and makes the clusters."""
+        try:
+            members = await fleet.devices(self._settings.group)
+        except NotFoundError:  # nobody is enrolled in the group yet
+            return []
+        return [d.name for d in sorted(members, key=lambda d: d.id) if d.kind != "aggregator"]
+
+    async def _call(self, fleet: Fleet, start: datetime) -> None:
+        settings = self._settings
+        slot = Slot(
+            start=start,
+            end=start + settings.slot,
+            grid_price=settings.grid_price(start),
+            ask=settings.ask(start),
+            neighbour_share=settings.neighbour_share,
+        )
+        if homes := await self._roster(fleet):
+            slot.members = await self._foresee(fleet, homes, start)
+        wanted = settings.supply_share * sum(m.sources.grid for m in slot.members.values())
+        slot.supply_wh = round(
+            wanted if settings.supply_kwh is None else 1000 * settings.supply_kwh
+        )
+        if settings.mode == "paper":
+            slot.supply_wh -= slot.supply_wh % 1000
+        if homes and fleet.now() < settings.gate(start):
+            with contextlib.suppress(UnreachableError):
+                await fleet.dispatch(
+                    Price(slot.ask),
+                    to=settings.group,
+                    start=start,
+                    duration=settings.slot,
+                    program="auction",
+                )
+        await self._keep(fleet, slot, "open", settings.gate(start) + _GRACE)
+
+    async def _foresee(self, fleet: Fleet, homes: list[str], start: datetime) -> dict[str, Member]:
+        settings, count = self._settings, len(homes)
+        until = settings.slot_of(settings.call(start))
+        past = await meters.past(fleet, settings, homes, until)
+        ahead, period = (start - until) // settings.slot + 1, timedelta(days=1) // settings.slot
+        advised = experts.advice(past, ahead, period)
+        weights = await fleet.state.get("weights", _Weights) or {}
+        rows = [weights.get(home, _FIRST_WEIGHTS)[part] for part in (0, 1) for home in homes]
+        wh = np.rint(1000 * experts.forecast(advised, np.array(rows))).astype(int).tolist()
+        told = await fleet.capabilities(settings.group)
+        stored = [_stored_wh(told.get(home), settings.slot_seconds / 3600) for home in homes]
+        covered = cover(wh[:count], wh[count:], stored, settings.cluster_size)
+        return {
+            home: Member(
+                sources=covered[n],
+                forecast_wh=wh[n],
+                spread_wh=(round(1000 * advised[n].min()), round(1000 * advised[n].max())),
+                advice=advised[n::count].round(4).tolist(),
+            )
+            for n, home in enumerate(homes)
+        }
+
+    async def _close(self, fleet: Fleet, slot: Slot) -> None:
+        prefix, homes = f"bid/{slot.id}/", await self._roster(fleet)
+        jobs = await fleet.state.items(prefix, list[Job])
+        if fleet.now() >= slot.start:
+            slot.supply_wh = 0
+            slot.notes.append("Nothing was sold: the head-end was down until the slot had begun.")
+        steps = {
+            home: [bids.step_of(job, slot.grid_price) for job in jobs.get(prefix + home, [])]
+            for home in homes
+        }
+        supply = [Step(slot.supply_wh, slot.ask)]
+        outcome = await asyncio.to_thread(clear, steps, supply, self._settings.mode)
+        slot.cleared, slot.asks = True, bills.down(outcome.asks)
+        slot.welfare = float(outcome.welfare)
+        slot.members = {h: slot.members.get(h) or Member(sources=Sources(use=0)) for h in homes}
+        for home, member in slot.members.items():
+            member.bid_wh = sum(step.wh for step in steps[home])
+            member.award_wh, member.payment, member.rebate = bills.rounded(outcome.awards[home])
+            member.sources = with_award(member.sources, member.award_wh)
+            await self._announce(fleet, slot, home, jobs.get(prefix + home, []))
+        for key in jobs:
+            await fleet.state.delete(key)
+        await fleet.state.set("closed", slot.start)
+        due = slot.end + timedelta(seconds=self._settings.settle_seconds)
+        await self._keep(fleet, slot, "cleared", due)
+
+    async def _announce(self, fleet: Fleet, slot: Slot, home: str, jobs: list[Job]) -> None:
+        member, now = slot.members[home], fleet.now()
+        left = member.award_wh
+        for job in jobs:  # from the highest price down
+            won = min(left, int(job.energy_wh))
+            left -= won
+            await _tell(fleet, home, _grant(job, won))
+        if now < slot.start:
+            notice = Notice(topic="auction", text=slot.outlook(member), start=now, end=slot.end)
+            await _tell(fleet, home, slot.bill(member, final=False), notice)
+
+    async def _settle(self, fleet: Fleet, slot: Slot) -> None:
+        await fleet.state.delete(f"slot/{slot.id}")
+        if not slot.members:
+            return
+        metered: meters.Metered = {}
+        with contextlib.suppress(NotFoundError):
+            (metered,) = await meters.read(fleet, self._settings, slot.start)
+        if silent := [home for home in slot.members if home not in metered]:
+            slot.notes.append(f"Billed for the auction alone, as unmetered: {', '.join(silent)}.")
+        use, made, drawn = np.array([metered.get(home, (0, 0, 0)) for home in slot.members]).T
+        use = use - np.minimum(drawn, 0)  # charging the store is use
+        awards = [member.award_wh for member in slot.members.values()]
+        own = made.tolist(), np.maximum(drawn, 0).tolist()
+        covered = cover(use.tolist(), *own, self._settings.cluster_size, awards)
+        for member, sources in zip(slot.members.values(), covered, strict=True):
+            member.sources = sources
+        await self._bill(fleet, slot)
+        await self._learn(fleet, slot, metered)
+        await fleet.books.show(slot.id, "settled", result_of(slot))
+
+    async def _bill(self, fleet: Fleet, slot: Slot) -> None:
+        """The seller, the grid and the operator have entries too, so a slot's sum to zero."""
+        taken = to_grid = Decimal(0)
+        for home, member in slot.members.items():
+            bill, sources = slot.bill(member, final=True), member.sources
+            energy = {
+                "neighbours": sources.neighbours - sources.given,
+                "auction": member.award_wh,
+                "grid": sources.grid,
+            }
+            for line in bill.charges:
+                kind = line.description
+                await fleet.books.post(slot.id, home, kind, line.amount, energy.get(kind, 0))
+                to_grid += line.amount if kind == "grid" else 0
+            taken += bill.total
+            await _tell(fleet, home, bill)
+        sold = sum(member.award_wh for member in slot.members.values())
+        bought = sum(member.sources.grid for member in slot.members.values())
+        for party, amount, wh in (
+            ("(seller)", slot.asks, sold),
+            ("(grid)", to_grid, bought),
+            ("(operator)", taken - slot.asks - to_grid, 0),
+        ):
+            if amount:
+                await fleet.books.post(slot.id, party, "receipts", -amount, -wh)
+
+    async def _learn(self, fleet: Fleet, slot: Slot, metered: meters.Metered) -> None:
+        known = await fleet.state.get("weights", _Weights) or {}
+        weights = {home: known.get(home, _FIRST_WEIGHTS) for home in slot.members}
+        for home, member in slot.members.items():
+            if member.advice and home in metered:
+                actual: Floats = np.array(metered[home][:2]) / 1000
+                moved = experts.reweigh(np.array(weights[home]), np.array(member.advice), actual)
+                weights[home] = moved.tolist()
+        await fleet.state.set("weights", weights)
+
+    async def _keep(self, fleet: Fleet, slot: Slot, status: str, due: datetime) -> None:
+        await fleet.state.set(f"slot/{slot.id}", slot)
+        await fleet.set_timer(slot.id, due)
+        if slot.members:
+            await fleet.books.show(slot.id, status, result_of(slot))
+
+
+def handler(settings: AuctionSettings) -> object:
+    return Auctioneer(settings)

@@ -1,0 +1,67 @@
+"""Each home's metered use and generation, slot by slot."""
+
+import asyncio
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from gridcore.fleet import Fleet
+from gridcore.vocabulary import Reading
+from market import forecasts, history
+from market.auction import experts
+from market.auction.settings import AuctionSettings
+from market.history import Floats
+
+Metered = dict[str, tuple[int, int, int]]  # Wh used, generated and taken from the store
+_READ_AGAIN = 3  # slots, for readings that were late
+
+
+def _by_slot(
+    readings: Sequence[Reading], settings: AuctionSettings, start: datetime, slots: int
+) -> list[Metered]:
+    def watts(chosen: Sequence[Reading]) -> dict[str, list[float | None]]:
+        return history.by_slot(chosen, start, settings.slot, slots)
+
+    made, stored = (
+        watts([reading for reading in readings if reading.resource in resources])
+        for resources in (settings.generators, settings.stores)
+    )
+    hours, none = settings.slot_seconds / 3600, [None] * slots
+    metered: list[Metered] = [{} for _ in range(slots)]
+    for home, row in watts(readings).items():
+        parts = zip(metered, row, made.get(home, none), stored.get(home, none), strict=True)
+        for slot, site, generator, store in parts:
+            if site is not None:
+                net, drawn = round(site * hours), round(-(store or 0) * hours)
+                generated = max(round(abs(generator or 0) * hours), -net - drawn)
+                slot[home] = (net + generated + drawn, generated, drawn)
+    return metered
+
+
+async def read(
+    fleet: Fleet, settings: AuctionSettings, start: datetime, slots: int = 1
+) -> list[Metered]:
+    around = (start - history.MARGIN, start + slots * settings.slot + history.MARGIN)
+    found = await fleet.readings(settings.group, *around)
+    return await asyncio.to_thread(_by_slot, found, settings, start, slots)
+
+
+async def past(
+    fleet: Fleet, settings: AuctionSettings, homes: Sequence[str], until: datetime
+) -> Floats:
+    """kWh for 14 days, with gaps filled: a row for each home's use, then for its generation."""
+    period = timedelta(days=1) // settings.slot
+    starts = [until - back * settings.slot for back in range(experts.DAYS * period, 0, -1)]
+    keys = [f"metered/{start:%FT%R}" for start in starts]
+    kept = await fleet.state.items("metered/", Metered)
+    for key in kept.keys() - keys:
+        await fleet.state.delete(key)
+    first = next(n for n, key in enumerate(keys) if key not in kept or key in keys[-_READ_AGAIN:])
+    fresh = await read(fleet, settings, starts[first], len(keys) - first)
+    for key, metered in zip(keys[first:], fresh, strict=True):
+        kept[key] = metered
+        await fleet.state.set(key, metered)
+    gap = (np.nan,) * 3
+    wh = np.array([[kept[key].get(home, gap) for key in keys] for home in homes], float)
+    return forecasts.without_gaps(np.vstack([wh[:, :, 0], wh[:, :, 1]]) / 1000, period)
