@@ -1,0 +1,1 @@
+"""The flexibility market: facilities on a radial feeder, cleared by ADMM at nodal prices."""
