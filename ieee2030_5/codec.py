@@ -54,6 +54,7 @@ def read(
     profile: str | None = ...,
     encoding: Encoding = ...,
     max_depth: int = ...,
+    max_size: int = ...,
 ) -> Message[M]: ...
 @overload
 def read(
@@ -64,6 +65,7 @@ def read(
     profile: str | None = ...,
     encoding: Encoding = ...,
     max_depth: int = ...,
+    max_size: int = ...,
 ) -> Message[Model]: ...
 def read(
     data: bytes,
@@ -74,19 +76,20 @@ def read(
     profile: str | None = None,
     encoding: Encoding = "xml",
     max_depth: int = MAX_DEPTH,
+    max_size: int = exi.MAX_SIZE,
 ) -> Message[Model]:
     """Read a message, or raise MessageError.
 
     `expect` is the class (or a base of it) that the message must have. `strict` refuses what
     would be a warning. The edition and CSIP-AUS elements are recognised by themselves; `edition`
     is for a message that does not say (when `strict`, for every message), and `profile` also
-    demands what that profile requires.
+    demands what that profile requires. `max_size` bounds the XML that EXI may stand for.
     """
     if encoding == "xml":
         return _read_root(
             binding.parse(data, max_depth=max_depth), expect, strict, edition, profile
         )
-    xml, edition = exi.decode(data, str(edition or "2018"), max_depth=max_depth)
+    xml, edition = exi.decode(data, str(edition or "2018"), max_depth=max_depth, max_size=max_size)
     try:
         root = binding.parse(xml, max_depth=max_depth)
         message = _read_root(root, expect, strict, edition, profile)

@@ -207,6 +207,7 @@ class Engine:
                 edition=given.edition or ("2023" if modern else None),
                 encoding=given.encoding,
                 max_depth=limits.xml_depth,
+                max_size=limits.body_bytes,
             )
 
         try:

@@ -1,6 +1,6 @@
 """Fuzz with atheris: python -m tests.fuzz.run [--seconds 600] [xml exi senml query csv]
 
-An input that gets another error out is saved under .fuzz/. Add it to test_findings.py.
+An input that gets another error out is saved under .fuzz/. Add it to that parser's tests.
 """
 
 import argparse

@@ -239,3 +239,9 @@ def test_only_the_function_sets_in_use_are_loaded():
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "ieee2030_5.model.common" in loaded
     assert not {"ieee2030_5.model.billing", "openadr.model.green_button", "schemas"} & {*loaded}
+
+
+def test_exi_that_stands_for_too_much_is_refused():
+    data = codec.write(m.DERProgram(mrid=b"", primacy=0), encoding="exi")
+    with pytest.raises(MessageError, match="50 bytes"):
+        codec.read(data, encoding="exi", max_size=50)

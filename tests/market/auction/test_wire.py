@@ -158,20 +158,23 @@ async def test_a_home_cannot_read_anothers_bid_or_bill(tmp_path):
                 await other.session.connection.read(href)
 
 
+async def evening(folder, *cut_off):
+    copy_pki(folder / "pki")
+    case = Scenario(homes=4, hours=2, pv_kw=2, cut_off=cut_off)
+    result = await run_evening(case, Community(case, synthetic_homes(4, 1, days=3)), folder, 1)
+    table = result.tables[0]
+    return result, dict(zip(table.columns, zip(*table.rows, strict=True), strict=True))
+
+
 async def test_a_home_that_is_cut_off_changes_the_result(tmp_path):
-    awards = []
-    for cut_off in ((), ("home-2",)):
-        copy_pki(tmp_path / str(len(cut_off)) / "pki")
-        case = Scenario(homes=4, hours=2, pv_kw=4, cut_off=cut_off)
-        town = Community(case, synthetic_homes(4, 1, days=3))
-        result = await run_evening(case, town, tmp_path / str(len(cut_off)), 1)
-        table = result.tables[0]
-        homes = dict(zip(table.columns, zip(*table.rows, strict=True), strict=True))
-        assert result.figure("ledger_balance") == 0
-        assert homes["own_kwh"][0] > 0 and sum(homes["neighbours_kwh"]) > 0
-        awards.append((homes["bid_kwh"][1], homes["payment"][2:]))
-    assert awards[0][0] > 0 == awards[1][0] and awards[0][1] != awards[1][1]
-    assert "unmetered: home-2" in result.notes[0]
+    result, homes = await evening(tmp_path / "all")
+    assert result.figure("ledger_balance") == 0
+    assert homes["own_kwh"][0] > 0 and sum(homes["neighbours_kwh"]) > 0
+    assert homes["award_kwh"][3] > 0 == homes["award_kwh"][2]
+    result, fewer = await evening(tmp_path / "fewer", "home-4")
+    assert fewer["bid_kwh"][3] == fewer["award_kwh"][3] == 0 < sum(fewer["award_kwh"][:3])
+    assert result.figure("ledger_balance") == 0
+    assert "unmetered: home-4" in result.notes[0]
 
 
 def test_the_forecaster_on_real_homes():
