@@ -10,6 +10,8 @@ from gridcore.vocabulary import Bill
 from market.auction import bills
 from market.auction.sources import Sources
 
+_SOURCES = ("own", "neighbours", "award", "grid")
+
 
 class Member(Struct, kw_only=True):
     sources: Sources  # forecast, and metered once the slot is settled
@@ -83,10 +85,10 @@ def result_of(slot: Slot) -> Result:
     columns = ["home", *(f"{name}_kwh" for name in energy), "payment", "rebate", "bill"]
     chart = Chart(
         name="sources",
-        title="The community's energy in this slot",
+        title="Where the community's energy comes from",
         y_label="kWh",
-        labels=list(energy),
-        series=[Series("All homes", [sum(wh) / 1000 for wh in energy.values()], "bar")],
+        labels=list(_SOURCES),
+        series=[Series("All homes", [sum(energy[name]) / 1000 for name in _SOURCES], "bar")],
     )
     return Result(
         title=f"Auction for {slot.start:%F %R} UTC",
