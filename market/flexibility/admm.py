@@ -31,7 +31,7 @@ class _Operator:
         self._balance = network.balance((network.places[:, self._served], self._allowed, 1))
         programme.pull(self._allowed, self._weights / 2)
         self._linear, curvature = programme.objective()
-        self._solver = programme.solver(CANNOT_CARRY, self._linear, curvature)
+        self._solver = programme.solver(CANNOT_CARRY, self._linear, curvature, quick=True)
 
     def answer(self, prices: Floats, drawn: Floats) -> tuple[Floats, Floats]:
         """The imbalance that it leaves at each node, and the generators' output."""
@@ -43,7 +43,7 @@ class _Operator:
 
     def all_prices(self, prices: Floats) -> Floats:
         """A node with no facility has its price from the last answer."""
-        return np.where(self._served[:, None], prices, self._solver.duals()[self._balance])
+        return np.where(self._served[:, None], prices, self._solver.duals[self._balance])
 
     def utmost(self, direction: Floats) -> float:
         """The most that the feeder can carry, weighted by `direction`."""
@@ -85,9 +85,10 @@ def clear(
     operator = _Operator(case, weights)
     executor.load(facilities, market.slots, settings.rho)
 
-    kw = np.zeros((len(facilities), market.slots))
-    imbalance, uncongested = sites.load(kw), sites.load(kw)
+    imbalance, uncongested = np.zeros((2, 2, len(sizes), market.slots))
     uncongested[0] = wholesale
+    # Starting from what each does at the wholesale price, a free feeder clears at once.
+    kw = np.reshape(executor.ask(Agent.alone, sites.price(uncongested)), (-1, market.slots))
     prices, rounds = uncongested.copy(), list[Round]()
     while True:
         offered, last_kw, before = sites.price(prices + weights * imbalance), kw, imbalance

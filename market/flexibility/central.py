@@ -26,7 +26,7 @@ def solve(case: Case, *, relaxed: bool = False) -> Clearing:
     if not relaxed and any(model.burns(values) for model in models):
         fixed = tuple(model.with_directions(values) for model in models)
         return solve(replace(case, market=msgspec.structs.replace(market, facilities=fixed)))
-    prices, asset_kw = solver.duals()[balance], [model.asset_kw(values) for model in models]
+    prices, asset_kw = solver.duals[balance], [model.asset_kw(values) for model in models]
     return Clearing(
         kw=np.array([kw.sum(0) for kw in asset_kw]).reshape(-1, market.slots),
         generated_kw=network.generated_kw(values),

@@ -120,20 +120,25 @@ class Solver:
         self._solver = clarabel.DefaultSolver(*problem, settings)
 
     def solve(self, linear: Floats | None = None) -> Floats:
-        if linear is not None:
-            self._solver.update(q=linear.tolist())
-        solution = self._solver.solve()
-        status = str(solution.status)
-        if status != "Solved" and self._quick:
-            hessian, own, *rest = self._problem
-            careful = (hessian, own if linear is None else linear, *rest)
-            return Solver(self._what, careful, quick=False).solve()
+        self._solution = self._run(linear)
+        status = str(self._solution.status)
         if "PrimalInfeasible" in status:
             raise InfeasibleError(f"infeasible: {self._what}")
         if "Solved" not in status:
             raise NotConvergedError(f"the solver stopped with {status}; check the inputs' units")
-        return np.array(solution.x)
+        return np.array(self._solution.x)
 
+    def _run(self, linear: Floats | None) -> Any:
+        if linear is not None:
+            self._solver.update(q=linear.tolist())
+        solution = self._solver.solve()
+        if self._quick and solution.status != clarabel.SolverStatus.Solved:
+            hessian, own, *rest = self._problem
+            careful = (hessian, own if linear is None else linear, *rest)
+            return Solver(self._what, careful, quick=False)._run(None)
+        return solution
+
+    @property
     def duals(self) -> Floats:
-        """Of the last solve, for a solver that is not quick."""
-        return np.array(self._solver.get_solution().z)
+        """Of the last solve."""
+        return np.array(self._solution.z)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from tieline.cli import LazyGroup, options, output, session
+from tieline.cli.markets.flexibility import request
 from tieline.quantities import show_time
 
 if TYPE_CHECKING:
@@ -29,6 +30,9 @@ def command() -> None:
     Example:
       tieline market run tdr
     """
+
+
+command.add_command(request)
 
 
 @command.group(cls=LazyGroup, modules=_MECHANISMS)

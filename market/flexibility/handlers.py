@@ -1,0 +1,297 @@
+"""The market at a head-end: a request starts a clearing, which is dispatched and then checked."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from itertools import groupby
+
+import numpy as np
+from msgspec.structs import replace
+
+from gridcore.bus import claim, on
+from gridcore.errors import TielineError
+from gridcore.facts import OrderReceived, ReplyReceived, TimerFired
+from gridcore.fleet import Fleet, NotFoundError
+from gridcore.results import Result
+from gridcore.settings import load_settings
+from gridcore.uplink import Answer, Order
+from gridcore.vocabulary import Action, Bill, Charge, ExportLimit, Price, Schedule, Setpoint, Step
+from market.flexibility import record
+from market.flexibility.case import Case, InfeasibleError, Market, NotConvergedError
+from market.flexibility.day import DAY, Day, Plan, Position, plan
+from market.flexibility.delivery import Delivered, delivered
+from market.flexibility.feeder_files import read_feeder
+from market.flexibility.requests import (
+    FlexibilityRequested,
+    FlexibilityWithdrawn,
+    Request,
+    bounds_import,
+)
+from market.flexibility.settings import ClearingSettings, FlexibilitySettings
+from market.history import Floats
+from market.money import CENT
+
+log = logging.getLogger(__name__)
+
+PROGRAM = "flexibility"
+_DECLINES = ("opted_out", "rejected")
+_METERED_SHARE = 0.9  # of a slot, for its readings to count
+_CURTAILED_KW = 0.01
+_FAILURES = {InfeasibleError: "infeasible", NotConvergedError: "not converged"}
+
+
+def _schedule(actions: Sequence[Action], slot: timedelta) -> Schedule:
+    return Schedule(tuple(Step(slot * len([*run]), action) for action, run in groupby(actions)))
+
+
+def _released(position: Position, day: Day, now: datetime) -> list[bool]:
+    """Its held slots, if its control ends now."""
+    return [held and slot + 1 <= day.elapsed(now) for slot, held in enumerate(position.held)]
+
+
+class FlexibilityMarket:
+    """All the requests that touch a day are cleared together. `source` is read each time."""
+
+    def __init__(self, settings: ClearingSettings, source: Callable[[], Case]) -> None:
+        self.handler_name = f"flexibility:{settings.group}"
+        self._settings = settings
+        self._source = source
+
+    @claim
+    def takes(self, order: Order) -> bool:
+        is_for_all = order.resource is None and order.duration is not None
+        return is_for_all and bounds_import(order.instruction)
+
+    @on(OrderReceived)
+    async def hear(self, fact: OrderReceived, fleet: Fleet) -> None:
+        order, request = fact.order, None
+        if fact.claimed and self.takes(order) and order.duration and not order.cancelled:
+            request = Request(
+                id=order.id,
+                start=order.start,
+                duration=order.duration,
+                instruction=order.instruction,
+                upstream=True,
+            )
+        await self._replace(fleet, order.id, request)
+
+    @on(FlexibilityRequested)
+    async def requested(self, fact: FlexibilityRequested, fleet: Fleet) -> None:
+        if fact.group == self._settings.group:
+            await self._replace(fleet, fact.request.id, fact.request)
+
+    @on(FlexibilityWithdrawn)
+    async def withdrawn(self, fact: FlexibilityWithdrawn, fleet: Fleet) -> None:
+        if fact.group == self._settings.group:
+            await self._replace(fleet, fact.request, None)
+
+    @on(ReplyReceived)
+    async def replied(self, fact: ReplyReceived, fleet: Fleet) -> None:
+        """The clearing waits on a timer, so that opt-outs which came together share one."""
+        reply = fact.reply
+        for day in await self._days(fleet) if reply.status in _DECLINES else ():
+            position = day.positions.get(reply.device)
+            if position and position.control == reply.dispatch and fleet.now() < day.end:
+                day.opted_out.add(reply.device)
+                await self._release(fleet, day, position)
+                await fleet.state.set(f"day/{day.name}", day)
+                await fleet.set_timer(f"again/{day.name}", fleet.now(), day.name)
+
+    @on(TimerFired)
+    async def step(self, fact: TimerFired, fleet: Fleet) -> None:
+        if day := await fleet.state.get(f"day/{fact.data}", Day):
+            await (self._again if fact.name.startswith("again/") else self._settle)(fleet, day)
+
+    async def _days(self, fleet: Fleet) -> list[Day]:
+        return list((await fleet.state.items("day/", Day)).values())
+
+    async def _replace(self, fleet: Fleet, request_id: str, request: Request | None) -> None:
+        days = await self._days(fleet)
+        changed = [day for day in days if day.requests.pop(request_id, None)]
+        plans: list[tuple[Day, Plan]] = []
+        if request:
+            try:
+                request.check(fleet.now())
+                given = await asyncio.to_thread(self._source)
+                for start in self._days_of(request, fleet.now()):
+                    day = next((d for d in days if d.start == start), None)
+                    day = day or Day(start, slots=given.market.slots)
+                    day = replace(day, requests={**day.requests, request.id: request})
+                    plans.append((day, await self._plan(fleet, given, day)))
+            except TielineError as error:
+                plans = []
+                await self._refuse(fleet, request, error)
+        for day, made in plans:
+            await self._commit(fleet, day, made)
+        for day in changed:
+            if all(day.start != cleared.start for cleared, _ in plans):
+                await self._again(fleet, day)
+
+    def _days_of(self, request: Request, now: datetime) -> list[datetime]:
+        begins = max(request.start, now).astimezone(UTC)
+        first = datetime.combine(begins.date(), self._settings.day_starts, UTC)
+        first -= DAY * (first > begins)
+        return [first + number * DAY for number in range(math.ceil((request.end - first) / DAY))]
+
+    async def _plan(self, fleet: Fleet, given: Case, day: Day) -> Plan:
+        members = {device.name for device in await fleet.devices(self._settings.group)}
+        trials: dict[str, Action] = {f.name: Setpoint(1) for f in given.market.facilities}
+        trials |= {generator.name: ExportLimit(1) for generator in given.market.generators}
+        reachable: set[str] = set()
+        for name in members & trials.keys():
+            trial = await fleet.dispatch(trials[name], to=name, duration=DAY, preview=True)
+            reachable.update(trial.reached)
+        return await asyncio.to_thread(plan, given, day, fleet.now(), reachable, self._settings)
+
+    async def _again(self, fleet: Fleet, day: Day) -> None:
+        """Give up the newest requests until the rest can be met. With none, let everyone go."""
+        while day.requests and fleet.now() < day.end:
+            try:
+                made = await self._plan(fleet, await asyncio.to_thread(self._source), day)
+            except TielineError as error:
+                live = [r for r in day.requests.values() if r.end > fleet.now()]
+                await self._refuse(
+                    fleet, day.requests.pop((live or [*day.requests.values()])[-1].id), error
+                )
+            else:
+                await self._commit(fleet, day, made)
+                return
+        for position in day.positions.values():
+            await self._release(fleet, day, position)
+        await fleet.state.set(f"day/{day.name}", day)
+        note = "No request is left, so the controls and tariffs have been cancelled."
+        result = Result(title=f"Flexibility on {day.name}", notes=[note])
+        await fleet.books.show(day.name, "released", result)
+
+    async def _refuse(self, fleet: Fleet, request: Request, error: TielineError) -> None:
+        log.warning("the request for flexibility %s is not met: %s", request.id, error)
+        if request.upstream and request.end > fleet.now():
+            await fleet.upstream.answer(request.id, Answer(accept=False))
+        note = f"Nothing is dispatched for this request: {error}"
+        result = Result(title=f"Request {request.id} for flexibility", notes=[note])
+        await fleet.books.show(request.id, _FAILURES.get(type(error), "failed"), result)
+
+    async def _release(self, fleet: Fleet, day: Day, position: Position) -> None:
+        for dispatch in filter(None, (position.control, position.tariff)):
+            await fleet.cancel(dispatch)
+        position.control = position.tariff = None
+        position.held = _released(position, day, fleet.now())
+
+    async def _commit(self, fleet: Fleet, day: Day, made: Plan) -> None:
+        case, clearing, taking_part = made.case, made.clearing, set()
+        for facility, kw, prices in zip(
+            clearing.facilities, clearing.kw, clearing.facility_prices, strict=True
+        ):
+            await self._send(fleet, day, facility.name, facility.size_kw, kw, prices, case.past)
+            taking_part.add(facility.name)
+        for generator, kw in zip(case.market.generators, clearing.generated_kw, strict=True):
+            if (generator.kw - kw).max() > _CURTAILED_KW:
+                await self._send(
+                    fleet, day, generator.name, max(generator.kw), -kw, None, case.past
+                )
+                taking_part.add(generator.name)
+        for name in day.positions.keys() - taking_part:
+            await self._release(fleet, day, day.positions[name])
+            if name in made.outside:
+                day.positions[name].kw[case.past :] = made.outside[name][case.past :].tolist()
+        day.clearings += 1
+        await fleet.state.set(f"day/{day.name}", day)
+        settles = day.end + timedelta(seconds=self._settings.settle_seconds)
+        await fleet.set_timer(f"settle/{day.name}", settles, day.name)
+        title = f"Flexibility on {day.name}, for {', '.join(day.requests)}"
+        times = [day.slot_start(slot) for slot in range(day.slots)]
+        result = record.clearing_result(title, case, clearing, made.check, made.unasked_kw, times)
+        if made.outside:
+            outside = ", ".join(
+                f"{n} ({'opted out' if n in day.opted_out else 'not reached'})"
+                for n in made.outside
+            )
+            result.notes.append(f"Taken to heed the wholesale price alone: {outside}.")
+        await fleet.books.show(f"{day.name}.{day.clearings}", "cleared", result)
+
+    async def _send(
+        self,
+        fleet: Fleet,
+        day: Day,
+        name: str,
+        size_kw: float,
+        kw: Floats,
+        prices: Floats | None,
+        past: int,
+    ) -> None:
+        """From the slot under way on. What has not changed is not sent again."""
+        elapsed, length = day.elapsed(fleet.now()), DAY / day.slots
+        first = min(math.floor(elapsed), day.slots - 1)
+        new_kw = (kw.round(3) + 0.0).tolist()
+        new_prices = [] if prices is None else (prices.round(5) + 0.0).tolist()
+        blank = Position(new_kw, new_prices, size_kw, [False] * day.slots)
+        position = day.positions.setdefault(name, blank)
+        new_kw[:past], new_prices[:past] = position.kw[:past], position.prices[:past]
+
+        async def reissue(earlier: str | None, actions: list[Action], program: str | None) -> str:
+            if earlier:
+                await fleet.cancel(earlier)
+            schedule, start = _schedule(actions[first:], length), day.slot_start(first)
+            return (await fleet.dispatch(schedule, to=name, start=start, program=program)).id
+
+        if not position.control or new_kw != position.kw:
+            # A slot that changes while it runs is one to which no meter can be held.
+            goes_on = position.held[first] and new_kw[first] == position.kw[first]
+            position.held[first:] = [True] * (day.slots - first)
+            position.held[first] = goes_on or elapsed == first
+            watts = [round(1000 * value) for value in new_kw]
+            controls = [ExportLimit(-w) if prices is None else Setpoint(w) for w in watts]
+            position.control = await reissue(position.control, [*controls], None)
+        if new_prices and (not position.tariff or new_prices != position.prices):
+            tariff = [Price(Decimal(f"{price:.5f}")) for price in new_prices]
+            position.tariff = await reissue(position.tariff, [*tariff], PROGRAM)
+        position.kw, position.prices = new_kw, new_prices
+
+    async def _settle(self, fleet: Fleet, day: Day) -> None:
+        metered = {name: np.full(day.slots, np.nan) for name in day.positions}
+        with contextlib.suppress(NotFoundError):  # the group is gone
+            for slot in range(day.slots):
+                span = (day.slot_start(slot), day.slot_start(slot + 1))
+                means = await fleet.mean_power(self._settings.group, *span, coverage=_METERED_SHARE)
+                for name in means.keys() & metered.keys():
+                    metered[name][slot] = means[name] / 1000
+        found = {
+            name: delivered(position, metered[name], self._settings.tolerance)
+            for name, position in day.positions.items()
+            if any(position.held)
+        }
+        for name, one in found.items():
+            await self._bill(fleet, day, name, one)
+        await fleet.state.delete(f"day/{day.name}")
+        await fleet.books.show(day.name, "settled", record.delivery_result(day, found, metered))
+
+    async def _bill(self, fleet: Fleet, day: Day, name: str, one: Delivered) -> None:
+        penalty = (Decimal(str(one.astray_kwh)) * self._settings.penalty).quantize(CENT)
+        lines = (
+            (Charge("consumption", one.cost, "energy"), one.used_kwh),
+            (Charge("auxiliary", penalty, "penalty"), one.astray_kwh),
+        )
+        for charge, kwh in lines:
+            if charge.amount:
+                await fleet.books.post(
+                    day.name, name, charge.description, charge.amount, 1000 * kwh
+                )
+        if charges := tuple(charge for charge, _ in lines if charge.amount):
+            wh = round(1000 * one.used_kwh)
+            bill = Bill(
+                program=PROGRAM, start=day.start, end=day.end, energy_wh=wh, charges=charges
+            )
+            with contextlib.suppress(NotFoundError):  # it has been removed since
+                await fleet.send(bill, to=name)
+
+
+def handler(settings: FlexibilitySettings) -> object:
+    def read() -> Case:
+        return Case(read_feeder(settings.feeder), load_settings(settings.market, Market))
+
+    read()  # a faulty file stops the start, and not the first request
+    return FlexibilityMarket(settings, read)
