@@ -21,8 +21,11 @@ async def fleet(folder: Path) -> None:
             contexts[name] = await enroll(head_end, "device", count, silent)
             await sep2.four_controls(head_end)
     async with served(folder / "small") as small, served(folder / "large") as large:
-        many = await connect(large.sep2_port, contexts["large"])
-        paths = [await sep2.control_list(connection) for connection in many]
+        many, paths = [], []
+        for first in range(0, _CONNECTED, 100):  # a connection that asks nothing is soon closed
+            some = await connect(large.sep2_port, contexts["large"][first : first + 100])
+            many += some
+            paths += await asyncio.gather(*map(sep2.control_list, some))
         polls = list(map(sep2.poll, many, paths))
         few = await sep2.polls(await connect(small.sep2_port, contexts["small"]))
         await compare(
