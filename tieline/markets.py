@@ -11,6 +11,7 @@ from market.auction.settings import AuctionSettings
 from market.flexibility.settings import FlexibilitySettings
 from market.pricing.settings import PricingSettings
 from market.tdr.settings import TdrSettings
+from market.vpp.settings import VppSettings
 
 
 class MarketSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -19,6 +20,7 @@ class MarketSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     tdr: TdrSettings | tuple[TdrSettings, ...] = ()
     pricing: PricingSettings | tuple[PricingSettings, ...] = ()
     auction: AuctionSettings | tuple[AuctionSettings, ...] = ()
+    vpp: VppSettings | tuple[VppSettings, ...] = ()
     flexibility: FlexibilitySettings | tuple[FlexibilitySettings, ...] = ()
 
     def handlers(self, folder: Path) -> Iterator[object]:

@@ -1,0 +1,1 @@
+"""The virtual power plant: coalitions of generators, storage and flexible demand."""

@@ -1,0 +1,133 @@
+"""An activation through three tiers: the utility, a plant and its members."""
+
+import asyncio
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct, field
+from msgspec.structs import replace
+
+from gridcore.clock import SimulatedClock
+from gridcore.errors import TielineError
+from gridcore.results import Figure, Result
+from gridcore.sheets import Profiles
+from gridcore.vocabulary import Capability, Schedule, Setpoint, Step
+from market.history import Floats
+from market.vpp.settings import VppSettings
+from tieline.simulation.markets import vpp_pools as pools
+from tieline.simulation.markets.vpp_devices import Prosumer, battery
+from tieline.simulation.neighbourhood import Neighbourhood, protocols_for
+
+GROUP = "plant"
+_START = datetime(2030, 6, 3, 16, tzinfo=UTC)
+_STEP = timedelta(hours=pools.STEP_HOURS)
+_PAPER: dict[str, float | str] = {"accuracy": 0.97, "members": 6, "seconds_to_setpoints": "300–900"}
+
+
+class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The defaults are the paper's case."""
+
+    members: Annotated[int, Meta(ge=1, le=2000)] = 50
+    shape: pools.Shape = "smooth"
+    pool: Literal["generators", "mixed"] = "generators"
+    fixed: bool = True
+    request_kw: Annotated[float, Meta(ge=0.001, le=1e6)] | None = None  # the mean
+    protocol: Literal["sep2", "openadr", "both"] = "both"
+    upstream: Literal["sep2", "openadr"] = "openadr"
+    cut_off: tuple[str, ...] = ()  # members that lose their link a third of the way through
+    seeds: Annotated[int, Meta(ge=1, le=1000)] = 1  # pools of each shape in the studies
+    solver_seconds: Annotated[float, Meta(gt=0, le=3600)] = 2.0  # for each search in the studies
+    sizes: tuple[Annotated[int, Meta(ge=1, le=5000)], ...] = (50, 100, 200, 400)
+    vpp: VppSettings = field(default_factory=lambda: VppSettings(deadline_seconds=6))
+
+
+def offers(
+    scenario: Scenario, load: Profiles | None, seed: int
+) -> tuple[list[str], Floats, Floats]:
+    """The members' names, their kW in each step, and the request."""
+    if load:
+        kw = pools.evening(load, scenario.members)
+        names, asked = list(load.kw)[: len(kw)], pools.homes_request(kw)
+    else:
+        kw = pools.forecasts(scenario.shape, scenario.members, seed)
+        names, asked = [f"member-{n:02}" for n in range(1, len(kw) + 1)], pools.curve(len(kw) / 5)
+    return names, kw, pools.curve(scenario.request_kw) if scenario.request_kw else asked
+
+
+def _prosumers(scenario: Scenario, kw: Floats, clock: SimulatedClock, seed: int) -> list[Prosumer]:
+    band = scenario.vpp.uncertainty
+    luck = np.random.default_rng([seed, 1]).uniform(1 - band, 1 + band, kw.shape)
+    made = []
+    for number, watts in enumerate((1000 * kw).round().tolist()):
+        said = Capability(kind="generator", max_watts=max(3340, *watts))
+        if scenario.pool == "mixed":
+            said = {3: battery(), 4: Capability(kind="load")}.get(number % 5, said)
+        made.append(
+            Prosumer(clock, said, _START, _STEP, watts, luck[number].tolist(), scenario.fixed)
+        )
+    return made
+
+
+async def run_activation(
+    scenario: Scenario, load: Profiles | None, seed: int, folder: Path
+) -> Result:
+    """One hour in twelve steps. The plant learns its members' limits from their messages alone."""
+    names, kw, asked = offers(scenario, load, seed)
+    if unknown := set(scenario.cut_off) - set(names):
+        raise TielineError(f"cut_off names {min(unknown)!r}; the members are {', '.join(names)}")
+    clock, poll = SimulatedClock(_START - 2 * _STEP), _STEP / 2
+    devices = dict(zip(names, _prosumers(scenario, kw, clock, seed), strict=True))
+    timing = {"control_seconds": 2 * _STEP.seconds, "notice_seconds": _STEP.seconds}
+    vpp = msgspec.to_builtins(scenario.vpp) | {"group": GROUP, "fixed": scenario.fixed, **timing}
+    end = _START + pools.STEPS * _STEP
+
+    async with Neighbourhood(folder / "utility", clock, poll=poll) as utility:
+        node = (await utility.enroll({"node": scenario.upstream}, "nodes"))["node"]
+        upstream = {"identity": str(node.folder), "group": GROUP, "interval": _STEP.seconds}
+        tables = {"upstream": upstream, "market": {"vpp": vpp}}
+        async with Neighbourhood(
+            folder / "plant", clock, poll=poll, handlers=(), **tables
+        ) as plant:
+
+            async def meter() -> None:
+                await asyncio.gather(
+                    *(devices[n].meter(u, _STEP) for n, u in plant.uplinks.items())
+                )
+                await clock.settle()
+
+            protocols = protocols_for(names, scenario.protocol)
+            await plant.connect(devices, group=GROUP, sampling=_STEP, protocols=protocols)
+            for name, device in devices.items():
+                await device.introduce(plant.uplinks[name])
+            await meter()
+            above, fleet = utility.head_end.fleet, plant.head_end.fleet
+            curve = tuple(Step(_STEP, Setpoint(-round(1000 * value))) for value in asked)
+            await above.dispatch(Schedule(curve), to="node", start=_START)
+            await clock.advance(poll + timedelta(seconds=30))
+            for number in range(-1, pools.STEPS + 1):
+                if scenario.cut_off or number == 0:
+                    await clock.advance(_START + number * _STEP - clock.now())
+                else:  # no order changes within a step, so the polls in it can be left out
+                    await clock.skip_to(_START + number * _STEP)
+                await meter()
+                for name in set(scenario.cut_off) if number == pools.STEPS // 3 else ():
+                    await plant.uplinks.pop(name).close()
+            await clock.skip_to(
+                end + max(timedelta(seconds=scenario.vpp.settle_seconds), 2 * _STEP)
+            )
+            runs = await fleet.books.runs(1)
+            local = await fleet.readings(GROUP, _START, end)
+            sent_up = await above.readings("node", _START, end, forecast=None)
+    if not runs:
+        raise TielineError("the plant was not asked; [vpp] services must include `capacity`")
+    result, paper = runs[0].result, _PAPER if len(names) == 50 else {}
+    figures = [
+        *(replace(figure, paper=paper.get(figure.name)) for figure in result.figures),
+        Figure("readings_kept_local", len(local), paper=720 * len(names), note="paper: every 5 s"),
+        Figure("readings_sent_up", len(sent_up), note="the same for any number of members"),
+    ]
+    title = f"Virtual power plant: {len(names)} members, {asked.mean():.3g} kW for an hour"
+    return replace(result, title=title, figures=figures)
