@@ -45,8 +45,9 @@ def scan(problem: Problem) -> float:
 
 
 def main() -> None:
-    cases = [(1200, pool, weight) for pool in get_args(Pool) for weight in (0, 1)]
-    for count, pool, weight in (*cases, (12_000, "cloud-rich", 0)):
+    cases: list[tuple[int, Pool, int]] = [(1200, p, w) for p in get_args(Pool) for w in (0, 1)]
+    cases.append((12_000, "cloud-rich", 0))
+    for count, pool, weight in cases:
         problem = Problem(draw_requests(count, 1), machines_for(count, pool), weight)
         placed, cpu, wall = timed(partial(place, problem))
         line = (

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 from msgspec import Struct
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csc_array
 
 from market.placement.heuristic import place
@@ -138,6 +138,7 @@ def _build(
         tier, start = tiers[choice.tier], np.arange(choice.starts)
         own, idle = first_task[choice.request], 2 * tasks + choice.tier * slots
         facilities = len(problem.requests[choice.request].facilities)
+        terms: list[tuple[ArrayLike, ArrayLike]]
         terms = [(own + choice.task, 1), (idle + start, 1), (idle + start + choice.length, -1)]
         if choice.task < facilities:
             terms.append((tasks + own + choice.task, -(start + choice.length)))
@@ -171,7 +172,7 @@ def _build(
     if whole:
         kind = highspy.HighsVarType
         model.integrality_ = [kind.kInteger] * binaries + [kind.kContinuous] * len(counts)
-    solver = highspy.Highs()
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
     for option in _SWITCHED_OFF:
         solver.setOptionValue(option, False)
     solver.setOptionValue("time_limit", float(seconds))

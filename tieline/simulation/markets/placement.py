@@ -182,7 +182,7 @@ def run_single(case: Scenario, seed: int) -> Result:
     found = compare(case, problem, audit)
     greedy = found.heuristic
     methods = {"heuristic": greedy} | ({"program": found.best.placement} if found.best else {})
-    notes = [f"The integer program: {found.remark}."]
+    notes = [f"HiGHS: {found.remark}."]
     if greedy.late:
         first = ", ".join(str(number + 1) for number in greedy.late[:20])
         notes.append(f"Late with the heuristic: request {first}{' …' * (len(greedy.late) > 20)}")
