@@ -17,7 +17,7 @@ def solve(case: Case, *, relaxed: bool = False) -> Clearing:
     network = NetworkModel(programme, case)
     models = [FacilityModel(programme, facility, market.slots) for facility in market.facilities]
     drawn: list[Term] = [
-        (network.places[:, row, model.slots], model.kw, [[1], [model.facility.kvar_per_kw]])
+        (network.places[:, row, model.slots], model.kw, [[1.0], [model.facility.kvar_per_kw]])
         for row, model in zip(sites.rows, models, strict=True)
     ]
     balance = network.balance(*drawn)

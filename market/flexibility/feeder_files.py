@@ -1,6 +1,7 @@
 """Feeders from CSV files and from pandapower networks."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,16 +28,19 @@ def read_feeder(path: Path, encoding: str | None = None) -> Feeder:
     if path.suffix.lower() == ".json":
         return _read_network(path)
     sheet = read_sheet(path, [*_NAMES, *(f"{key}_pu" for key in _NUMBERS)], encoding=encoding)
+    if len(sheet.titles.keys() & _LOADS) == 1:
+        raise sheet.fault(None, "the header needs both load_kw and load_kvar, or neither")
     branches, loads = [], {}
     for row in sheet.rows:
-        name = f"branch {row['branch']}".strip()
+        name = f"branch {_label(row['branch'])}".strip()
         for column in (*_NAMES, *(f"{key}_pu" for key in _NUMBERS), *_LOADS):
             if column in sheet.titles and not row[column]:
                 raise sheet.fault(row, f"{name} has no value for {column}; fill it in")
         numbers = [sheet.number(row, f"{key}_pu") for key in _NUMBERS]
-        branches.append(Branch(name, row["from_node"], row["to_node"], *numbers))
+        parent, node = _label(row["from_node"]), _label(row["to_node"])
+        branches.append(Branch(name, parent, node, *numbers))
         if load := complex(*(sheet.number(row, key) if row[key] else 0.0 for key in _LOADS)):
-            loads[row["to_node"]] = load
+            loads[node] = load
     starts, fed = [b.parent for b in branches], {b.node for b in branches}
     root = "0" if "0" in {*starts, *fed} else next((n for n in starts if n not in fed), "0")
     try:
@@ -44,6 +48,11 @@ def read_feeder(path: Path, encoding: str | None = None) -> Feeder:
     except FeederError as error:
         row_at_fault = None if error.index is None else sheet.rows[error.index]
         raise sheet.fault(row_at_fault, str(error)) from None
+
+
+def _label(cell: str) -> str:
+    """A spreadsheet may have made 7 into 7.0."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
 
 
 def _read_network(path: Path) -> Feeder:
@@ -118,7 +127,8 @@ def _branches(net: Any) -> Iterator[Branch]:
             yield _rated(name, (line.from_bus, line.to_bus), z, mva, line)
     for one in net.trafo[net.trafo.in_service].itertuples():
         if ("t", one.Index) not in opened:
-            name, high, low = f"transformer {one.Index}", *net.bus.vn_kv[[one.hv_bus, one.lv_bus]]
+            name = f"transformer {one.Index}"
+            high, low = net.bus.vn_kv[[one.hv_bus, one.lv_bus]]
             ratio = one.vn_hv_kv / one.vn_lv_kv * low / high
             if abs(ratio - 1) > 1e-6 or abs(one.tap_pos - one.tap_neutral) > 0:
                 raise FeederError(

@@ -41,7 +41,7 @@ PROGRAM = "flexibility"
 _DECLINES = ("opted_out", "rejected")
 _METERED_SHARE = 0.9  # of a slot, for its readings to count
 _CURTAILED_KW = 0.01
-_FAILURES = {InfeasibleError: "infeasible", NotConvergedError: "not converged"}
+_FAILURES: dict[type, str] = {InfeasibleError: "infeasible", NotConvergedError: "not converged"}
 
 
 def _schedule(actions: Sequence[Action], slot: timedelta) -> Schedule:

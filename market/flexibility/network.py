@@ -126,7 +126,7 @@ class NetworkModel:
             high[:, row] = case.feeder.base_kva * np.array([[branch.p_max], [branch.q_max]])
         low[0, 0], high[0, 0] = np.transpose([*map(case.import_bounds, range(load.shape[2]))])
         low[..., : case.past], high[..., : case.past] = -np.inf, np.inf
-        # No flow can be larger than all that is connected, and a limit far beyond it upsets solvers.
+        # No flow exceeds all that is connected, and a limit far beyond that upsets the solver.
         sizes = sum(f.size_kw * max(1, abs(f.kvar_per_kw)) for f in case.market.facilities)
         reach = 2 * (sizes + np.abs(load).sum(1).max() + available.sum(0).max()) + 1
         low, high = np.maximum(low, -reach), np.minimum(high, reach)

@@ -16,6 +16,7 @@ from market.flexibility.delivery import Delivered
 from market.history import Floats
 
 _MOST_LINES = 6
+_SAME_PRICE = 0.002
 _NOTABLE_PU = 1e-4
 
 
@@ -50,7 +51,7 @@ def clearing_result(
     unasked_kw: Floats,
     times: Sequence[datetime],
 ) -> Result:
-    flows, hours, nodes = network.flows_of(case, clearing), case.market.hours, case.feeder.nodes
+    flows, hours = network.flows_of(case, clearing), case.market.hours
     spilt = (network.available_kw(case) - clearing.generated_kw).sum() * hours
     figures = [
         Figure("cost", round(clearing.cost, 2), note="import, curtailment and discomfort"),
@@ -79,9 +80,6 @@ def clearing_result(
             f"With losses, a voltage is {check.violation:.4f} pu outside its limits. "
             "A voltage_margin of that much more keeps it inside."
         )
-    spread = np.abs(clearing.prices - case.market.prices).sum(1).argsort(kind="stable")
-    shown = sorted({*spread[np.linspace(0, len(nodes) - 1, _MOST_LINES).astype(int)]})
-    prices = [Series(f"Node {nodes[n]}", _values(clearing.prices[n], 5), "step") for n in shown]
     limits = [case.import_bounds(slot)[1] for slot in range(len(times))]
     imports = [
         Series("With no market", _values(unasked_kw, 2), "step"),
@@ -92,10 +90,13 @@ def clearing_result(
     charts = [
         Chart(
             name="nodal_prices",
-            title="Nodal prices, from the least congested node to the most",
+            title="Nodal prices",
             y_label="For each kWh",
             times=list(times),
-            series=[*prices, Series("Wholesale", [*case.market.prices], "step")],
+            series=[
+                *_price_zones(case, clearing.prices),
+                Series("Wholesale", [*case.market.prices], "step"),
+            ],
         ),
         Chart(name="import", title="The import", y_label="kW", times=list(times), series=imports),
         _voltages(case, flows.voltages, check.voltages),
@@ -103,6 +104,25 @@ def clearing_result(
     ]
     table = Table("facilities", ["facility", "node", "kwh", "peak_kw", "at_nodal_prices"], rows)
     return Result(title=title, figures=figures, tables=[table], charts=charts, notes=notes)
+
+
+def _price_zones(case: Case, prices: Floats) -> list[Series]:
+    """A line for each set of nodes with one price, from the least congested to the most."""
+    zones: list[list[int]] = []
+    for row in np.abs(prices - case.market.prices).sum(1).argsort(kind="stable"):
+        if zones and np.abs(prices[row] - prices[zones[-1][0]]).max() < _SAME_PRICE:
+            zones[-1].append(row)
+        else:
+            zones.append([row])
+    shown = np.unique(np.linspace(0, len(zones) - 1, _MOST_LINES).round().astype(int))
+    return [
+        Series(
+            f"Node {case.feeder.nodes[first]}" + (f" and {len(alike)} more" if alike else ""),
+            _values(prices[first], 5),
+            "step",
+        )
+        for first, *alike in (sorted(zones[index]) for index in shown)
+    ]
 
 
 def _voltages(case: Case, linear: Floats, full: Floats) -> Chart:

@@ -43,7 +43,7 @@ Factor = Annotated[float, Meta(ge=0, le=1e6)]
 
 
 class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    assets: Annotated[int, Meta(ge=1, le=1000)] = 10  # in each facility
+    assets: Annotated[int, Meta(ge=1, le=1000)] | None = None  # in each facility; else to fit
     facilities: Annotated[int, Meta(ge=1, le=100_000)] | None = None  # else one at each node
     limits: Annotated[float, Meta(gt=0, le=1e6)] = 1.0  # these four multiply the example's
     impedances: Factor = 1.0
@@ -165,7 +165,7 @@ async def tiers(
 
 
 async def run_day(case: Case, scenario: Scenario, limit_kw: float, folder: Path) -> Result:
-    """The utility limits the import, some facilities opt out, and the day is metered and settled."""
+    """The utility limits the import, some opt out, and the day is metered and settled."""
     smallest = min(case.market.facilities, key=lambda facility: facility.size_kw).name
     sites = sites_of(case, [smallest] if scenario.opt_out is None else scenario.opt_out)
     start, end = (MIDNIGHT + hour * _HOUR for hour in (scenario.from_hour, scenario.to_hour))

@@ -47,7 +47,7 @@ def with_lowest_voltage(feeder: Feeder, pu: float) -> Feeder:
 
 
 def _bell(middle: float, width: float) -> Floats:
-    return np.exp(-(((_SLOT - middle) / width) ** 2))
+    return np.asarray(np.exp(-(((_SLOT - middle) / width) ** 2)))
 
 
 def _profile(values: Floats) -> tuple[float, ...]:

@@ -1,5 +1,6 @@
 """ADMM against the central solve and the AC power flow, on the pure functions."""
 
+import contextlib
 import dataclasses
 import time
 from collections import defaultdict
@@ -15,7 +16,7 @@ from gridcore.results import Figure, Result, Table
 from gridcore.sheets import Profiles
 from market.flexibility import ac, admm, central, network, record
 from market.flexibility.assets import Facility
-from market.flexibility.case import Case, Clearing, Load, Market
+from market.flexibility.case import Case, Clearing, ClearingError, Load, Market
 from market.flexibility.facilities import Agent, Executor, price_takers
 from market.flexibility.feeder import Feeder
 from market.flexibility.settings import AdmmSettings
@@ -23,6 +24,7 @@ from tieline.simulation import loads
 from tieline.simulation.markets import flexibility_examples as examples
 from tieline.simulation.markets.flexibility import MIDNIGHT, Scenario
 
+_SIZES = (10, 5, 2, 1)  # assets in a facility
 _HOMES_AT_A_NODE = 3
 _ASKED_SHARE = 0.1  # of the facilities' draw, by which the example's utility lowers the peak
 # Million instructions for a facility of each kind, from the paper's Table 3.
@@ -34,14 +36,7 @@ def case_of(
 ) -> Case:
     feeder = feeder.scaled(limits=scenario.limits, impedances=scenario.impedances)
     if market is None:
-        market = examples.example(
-            feeder,
-            seed,
-            facilities=scenario.facilities,
-            assets_each=scenario.assets,
-            renewables=scenario.renewables,
-            load=scenario.load,
-        ).market
+        market = _example_for(feeder, scenario, seed)
     if homes:
         market = replace(market, loads=_home_loads(homes, feeder, market.slots))
     if scenario.voltage_margin is not None:
@@ -52,6 +47,25 @@ def case_of(
     if unknown := set(scenario.opt_out or ()) - set(names):
         raise TielineError(f"opt_out names {min(unknown)!r}; the facilities are {', '.join(names)}")
     return Case(feeder, market)
+
+
+def _example_for(feeder: Feeder, scenario: Scenario, seed: int) -> Market:
+    """Unless its size is given, the example shrinks until the feeder has some room for it."""
+    weaker = feeder.scaled(limits=0.9, impedances=1.05)
+    for assets in [scenario.assets] if scenario.assets else _SIZES:
+        share = 1 if scenario.assets else assets / _SIZES[0]
+        market = examples.example(
+            feeder,
+            seed,
+            facilities=scenario.facilities,
+            assets_each=assets,
+            renewables=scenario.renewables * share,
+            load=scenario.load * (1 if feeder.loads else share),
+        ).market
+        with contextlib.suppress(ClearingError):
+            if scenario.assets or central.solve(Case(weaker, market), relaxed=True):
+                break
+    return market
 
 
 def _home_loads(homes: Profiles, feeder: Feeder, slots: int) -> tuple[Load, ...]:
@@ -106,6 +120,7 @@ class Comparison:
         times = [MIDNIGHT + timedelta(hours=slot * market.hours) for slot in range(market.slots)]
         title = (
             f"Flexibility market: {len(market.facilities)} facilities "
+            f"with {sum(len(facility.assets) for facility in market.facilities)} assets "
             f"on {len(case.feeder.nodes)} nodes"
         )
         shown = record.clearing_result(title, case, self.clearing, self.check, unasked, times)
