@@ -160,7 +160,7 @@ def _prices(pool: Pool, prices: Prices, until: float) -> Plan:
 def _idle_vars(pool: Pool, site: Correction) -> Plan:
     """A first plan: vars from the largest of the members that need give no watts for them."""
     idle = 0 * pool.high
-    room = pool.var_limit(idle) * ((pool.low <= 0) & (pool.high >= 0)).all(axis=1)[:, None]
+    room = pool.var_limit(idle) * ((pool.low <= 0) & (pool.high >= 0)).all(axis=1, keepdims=True)
     order, q = np.argsort(-room.sum(axis=1), kind="stable"), idle.copy()
     before = room[order].cumsum(axis=0) - room[order]
     q[order] = np.clip(site.lacking(idle[0], idle[0]) - before, 0, room[order])
@@ -176,10 +176,10 @@ def _correction(pool: Pool, site: Correction, until: float) -> Plan:
     q = model.variables(0, most, start.q)
     model.at_most(0 * most, (1, q), (-most, model.x[:, None]))
     model.costs.append((_JOINING * pool.hours, q))
-    for member in np.flatnonzero(np.isfinite(pool.var_ratio)):
+    for member in np.flatnonzero(np.isfinite(pool.var_ratio)).tolist():
         model.at_most(zero, (1, q[member]), *model.own(member, -pool.var_ratio[member], size=True))
     half = np.pi / _CHORDS / 2
-    for member in np.flatnonzero(np.isfinite(pool.va)):
+    for member in np.flatnonzero(np.isfinite(pool.va)).tolist():
         for angle in half * np.arange(1, 2 * _CHORDS, 2):
             chord = zero + pool.va[member] * np.cos(half)
             model.at_most(chord, (np.sin(angle), q[member]), *model.own(member, np.cos(angle)))

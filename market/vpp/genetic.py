@@ -117,7 +117,7 @@ def _correction(pool: Pool, site: Correction, breeder: _Breeder) -> Plan:
         return np.asarray(scale * np.sqrt(1 / (factors * factors) - 1))
 
     def loss(joined: Flags, factors: Floats) -> Floats:
-        totals = joined @ p, np.einsum("cm,cmt->ct", joined, kvar(factors))
+        totals = joined.astype(float) @ p, np.einsum("cm,cmt->ct", joined, kvar(factors))
         after = power_factor(*site.site(*totals))
         below = np.maximum(site.target - after, 0) if site.kw.any() else site.lacking(*totals)
         worse = 1e9 * (after < before - 1e-12).any(axis=1)

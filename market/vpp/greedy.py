@@ -77,6 +77,6 @@ def search(pool: Pool, asked: Floats, until: float, enough: float = 0.0) -> Plan
         trial[some(best)[:3]], trial[some(~best)[:3]] = False, True
         if (error := descend(trial)) < least:
             best, least = trial, error
-    joined = ~binding
+    joined = np.asarray(~binding)
     joined[binding] = best[:nobody]
     return follow(pool, joined, asked)

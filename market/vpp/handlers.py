@@ -22,7 +22,7 @@ from gridcore.facts import (
 from gridcore.fleet import Fleet, NotFoundError, UnreachableError, usage
 from gridcore.uplink import Answer, Order
 from gridcore.vocabulary import Bill, Capability, Charge, InvalidValueError, Reading
-from market.vpp import hierarchy, members, planning, tracking
+from market.vpp import members, planning, tracking
 from market.vpp.members import Candidate, Told
 from market.vpp.model import Pool
 from market.vpp.record import HOUR, Activation, Duty, Lapse, Slice, Span, result_of, within
@@ -86,7 +86,8 @@ class Plant:
         service, parts = planning.parts_of(order)
         if order.cancelled or not (wanted and service and (parts := within(parts, now, None))):
             return
-        alike = [a for a in running if from_upstream and a.from_upstream and a.service == service]
+        alike = [a for a in running if a.from_upstream and a.service == service]
+        alike = alike if from_upstream else [a for a in running if a.id == order.id]
         activation = next((a for a in alike if planning.continues(a, parts)), None) or Activation(
             id=f"{order.id}.{order.revision}" if from_upstream else order.id,
             service=service,
@@ -120,7 +121,7 @@ class Plant:
         for one in await self._activations(fleet):
             if duty := one.serving(now := _now(fleet)).get(name):
                 asked = within(duty.slices, now, None)[0].value
-                most = var if one.reactive else watts
+                most = var if one.reactive else np.inf if duty.kind == "storage" else watts
                 if (abs(asked) if one.reactive else asked) > most + 1 or watts == var == 0:
                     one.note(now, f"{name} has less to offer")
                     await self._replan(fleet, one, fleet.now())
@@ -275,7 +276,7 @@ class Plant:
         except InvalidValueError:  # its time ran out during the search
             one.asked_at = fleet.now()
         else:
-            duty.slices, duty.since = duty.slices + slices, slices[0].start
+            duty.slices, duty.since = duty.slices + slices, max(slices[0].start, _now(fleet))
 
     async def _recall(self, fleet: Fleet, duty: Duty, now: datetime) -> None:
         for dispatch in duty.dispatches:
@@ -299,7 +300,9 @@ class Plant:
         if one.service != "price":
             name, unit = ("shortfall_vars", "var") if one.reactive else ("shortfall", "W")
             spans = [Span(step.start, step.end, one.shortfall(step)) for step in ahead]
-            await fleet.upstream.report([_reading(name, unit, s, forecast=True) for s in spans])
+            await fleet.upstream.report(
+                [tracking.reading_of(name, unit, s, forecast=True) for s in spans]
+            )
 
     async def _track(self, fleet: Fleet, one: Activation, now: datetime) -> None:
         control, since = self._control, one.reported or one.start
@@ -316,7 +319,7 @@ class Plant:
             one.reported = since = end
         if spans and one.from_upstream:
             await fleet.upstream.report(
-                [_reading(*tracking.DELIVERED[one.reactive], s) for s in spans]
+                [tracking.reading_of(*tracking.DELIVERED[one.reactive], s) for s in spans]
             )
         if one.service == "power_factor" and spans:
             site = await self._site(fleet, one, spans[-1].start, spans[-1].end)
@@ -363,19 +366,11 @@ class Plant:
         steps = [Span(now + n * length, now + (n + 1) * length, 0) for n in range(4)]
         own, hours = [one for one in running if not one.from_upstream], np.full(4, length / HOUR)
         before = {n: w for one in running if one.serving(now) for n, w in one.demands.items()}
-        whole = []
-        for service, demands in zip(_OFFERED, (before, {}), strict=True):
-            found, _ = await self._candidates(fleet, service, steps, own, demands)
-            whole.append(hierarchy.as_member("", Pool([c.member for c in found.values()], hours)))
-        watts, var = (int(1000 * np.min(kw) + 1e-6) for kw in (whole[0].high, whole[1].var))
-        offer = Capability(
-            kind="virtual",
-            max_watts=watts,
-            available_watts=watts,
-            max_charge_watts=int(-1000 * min(whole[0].low.max(), 0)),
-            max_var=var,
-            available_var=var,
-        )
+        offered = [
+            (await self._candidates(fleet, service, steps, own, demands))[0].values()
+            for service, demands in zip(_OFFERED, (before, {}), strict=True)
+        ]
+        offer = members.as_one(*(Pool([c.member for c in found], hours) for found in offered))
         if offer != await fleet.state.get(_OFFER, Capability):
             await fleet.state.set(_OFFER, offer)
             await fleet.upstream.describe(offer)
@@ -419,17 +414,6 @@ class Plant:
     async def _finish(self, fleet: Fleet, one: Activation, status: str) -> None:
         await fleet.state.delete(f"activation/{one.id}")
         await fleet.books.show(one.id, status, result_of(one))
-
-
-def _reading(quantity: str, unit: str, span: Span, *, forecast: bool = False) -> Reading:
-    return Reading(
-        quantity=quantity,
-        unit=unit,
-        value=span.value,
-        start=span.start,
-        duration=span.end - span.start,
-        quality="forecast" if forecast else "good",
-    )
 
 
 def handler(settings: VppSettings) -> object:

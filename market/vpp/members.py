@@ -21,7 +21,8 @@ from gridcore.vocabulary import (
     Step,
 )
 from market.history import Floats
-from market.vpp.model import Member, Storage, generator, var_ratio
+from market.vpp import hierarchy
+from market.vpp.model import Member, Pool, Storage, generator, var_ratio
 from market.vpp.record import Kind, Slice, Span
 from market.vpp.settings import Service, Terms, VppSettings
 
@@ -63,7 +64,7 @@ def _least(*limits: float | None) -> float:
     return min((limit / 1000 for limit in limits if limit is not None), default=math.inf)
 
 
-def _generator(name: str, told: Told, steps: Sequence[Span], plant: VppSettings) -> Member | str:
+def _generator(name: str, told: Told, steps: Sequence[Span], plant: VppSettings) -> Member:
     said, terms = told.capability, plant.members.get(name, Terms())
     now = -said.available_watts if said.available_watts is not None else told.demand or 0.0
     forecast = np.clip(-told.expected(steps, now) / 1000, 0, _least(said.max_watts, said.max_va))
@@ -78,10 +79,10 @@ def _generator(name: str, told: Told, steps: Sequence[Span], plant: VppSettings)
     )
 
 
-def _storage(name: str, said: Capability, zero: Floats, plant: VppSettings) -> Member | str:
+def _storage(name: str, said: Capability, zero: Floats, plant: VppSettings) -> Member | None:
     rate = _least(said.max_discharge_watts, said.max_watts or None, said.max_va)
     if not said.capacity_wh or said.state_of_charge is None or math.isinf(rate):
-        return "it has not reported its capacity, its rate and its state of charge"
+        return None
     kwh, share = said.capacity_wh / 1000, min(max(said.state_of_charge, 0), 1)
     cells = Storage(kwh, kwh * share, kwh * plant.storage_floor, plant.storage_loss)
     low = zero - _least(said.max_charge_watts or 0, said.max_va)
@@ -106,8 +107,7 @@ def candidate(
     """The device as a member for these steps, or else why it is none."""
     said, kind, zero = told.capability, told.kind, np.zeros(len(steps))
     base, demand = zero, told.demand or 0.0
-    member: Member | str = Member(name=name, low=zero, high=zero)
-    assert isinstance(member, Member)
+    member = Member(name=name, low=zero, high=zero)
     if kind is None:
         return "it has reported no limits"
     if said.online is False:
@@ -116,14 +116,16 @@ def candidate(
         member = _for_vars(member, told)
     elif kind == "generator":
         member = _generator(name, told, steps, plant)
-        if service == "shed" and not isinstance(member, str):  # only a rise in its output counts
+        if service == "shed":  # only a rise in its output counts
             base = zero + min(demand, 0)
             low, high = (np.maximum(kw + base / 1000, 0) for kw in (member.low, member.high))
             member = replace(member, low=low, high=high)
     elif kind == "storage":
-        member = _storage(name, said, zero, plant)
-        if service == "shed" and not isinstance(member, str):
-            member = "it is in use" if abs(demand) > _IDLE * 1000 * member.high[0] else member
+        if (battery := _storage(name, said, zero, plant)) is None:
+            return "it has not reported its capacity, its rate and its state of charge"
+        if service == "shed" and abs(demand) > _IDLE * 1000 * battery.high[0]:
+            return "it is in use"
+        member = battery
     elif kind == "load":
         base = told.expected(steps, demand)
         member = replace(
@@ -133,13 +135,25 @@ def candidate(
         most = np.nan_to_num(_least(said.available_watts, said.max_watts), posinf=0)
         low = zero - _least(said.max_charge_watts or 0)
         member = replace(member, low=low, high=zero + most, cost=plant.generation_cost)
-    if isinstance(member, str):
-        return member
     if not (member.high.any() or member.low.any() or member.var):
         return "it has nothing to offer"
     terms = plant.members.get(name, Terms())
     cost = member.cost if terms.cost is None else terms.cost
     return Candidate(kind, replace(member, cost=cost, technology=terms.technology or kind), base)
+
+
+def as_one(for_watts: Pool, for_vars: Pool) -> Capability:
+    """What the plant can hold throughout the pools' steps, as a single device would say it."""
+    real, reactive = (hierarchy.as_member("", pool) for pool in (for_watts, for_vars))
+    watts, var = (int(1000 * np.min(kw) + 1e-6) for kw in (real.high, reactive.var))
+    return Capability(
+        kind="virtual",
+        max_watts=watts,
+        available_watts=watts,
+        max_charge_watts=int(-1000 * min(real.low.max(), 0)),
+        max_var=var,
+        available_var=var,
+    )
 
 
 def capped(member: Member, watts: float) -> Member:

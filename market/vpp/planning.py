@@ -21,6 +21,7 @@ from market.vpp.model import Capacity, Correction, Member, Plan, Pool, Prices, R
 from market.vpp.record import Activation, Outcome, Part, within
 from market.vpp.settings import Service, VppSettings
 
+_LONGEST = timedelta(days=1)  # an endless run of orders is still settled day by day
 _MOST_STEPS = 48  # into which long orders are cut
 
 
@@ -56,7 +57,7 @@ def continues(activation: Activation, parts: Sequence[Part]) -> bool:
     start, end, own = parts[0].start, parts[-1].end, activation.parts
     near = timedelta(seconds=2)  # a device's idea of the time is that far off at most
     touches = not own or bool(within(own, start - near, end + near))
-    return touches and not within(own, start, end)
+    return touches and not within(own, start, end) and not within(own, None, start - _LONGEST)
 
 
 def steps_ahead(activation: Activation, now: datetime, control: timedelta) -> list[Part]:

@@ -67,16 +67,16 @@ class Programme:
         model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
         model.a_matrix_.value_ = matrix.data
         model.integrality_ = [highspy.HighsVarType(int(flag)) for flag in integer]
-        highs, known = highspy.Highs(), highspy.HighsSolution()
+        highs, known = highspy.Highs(), highspy.HighsSolution()  # type: ignore[no-untyped-call]
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("time_limit", left)
         highs.setOptionValue("mip_abs_gap", gap)
-        highs.setOptionValue("mip_rel_gap", 0.0 if nodes is None else 0.02)
-        # We bring a good start, and these searches for one take most of the time.
-        for heuristic in ("rins", "rens", "root_reduced_cost", "feasibility_jump"):
-            highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
+        highs.setOptionValue("mip_rel_gap", 0.0 if nodes is None else 0.002)
         if nodes is not None:
             highs.setOptionValue("mip_max_nodes", nodes)
+        else:  # we bring a good start, and these searches for one would take most of the time
+            for heuristic in ("rins", "rens", "root_reduced_cost", "feasibility_jump"):
+                highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
         highs.passModel(model)
         known.col_value = start
         highs.setSolution(known)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from gridcore.fleet import usage
 from gridcore.vocabulary import Reading
 from market.money import CENT, split
-from market.vpp.record import Activation, Duty, Lapse, Slice, within
+from market.vpp.record import Activation, Duty, Lapse, Slice, Span, within
 from market.vpp.settings import VppSettings
 
 # A plant's own account of its delivery, as its total also holds those who take no part.
@@ -130,3 +130,14 @@ def settle(activation: Activation, meters: Meters, plant: VppSettings) -> None:
         replace(step, metered=delivery(activation, meters, step.start, step.end, control))
         for step in activation.steps
     ]
+
+
+def reading_of(quantity: str, unit: str, span: Span, *, forecast: bool = False) -> Reading:
+    return Reading(
+        quantity=quantity,
+        unit=unit,
+        value=span.value,
+        start=span.start,
+        duration=span.end - span.start,
+        quality="forecast" if forecast else "good",
+    )

@@ -60,7 +60,7 @@ def command(
 
 
 def _plant(head_end: "HeadEnd", group: str | None) -> str:
-    given = head_end.config.market.vpp
+    given = head_end.config.settings.market.vpp
     groups = [plant.group for plant in (given if isinstance(given, tuple) else [given])]
     if not groups:
         raise TielineError(
@@ -151,10 +151,13 @@ def cancel(activation: str, folder: Path) -> None:
 
     async def ask(head_end: "HeadEnd") -> None:
         runs = await head_end.operator.market_runs(run=activation, last=1)
-        if not (runs and activation.startswith("a") and runs[0].mechanism.startswith("vpp:")):
+        # An activation from upstream has its order's revision after a dot.
+        if not runs or "." in activation or not runs[0].mechanism.startswith("vpp:"):
             raise TielineError(
                 f"the operator has no activation {activation!r}; see `tieline market runs`"
             )
+        if runs[0].status not in ("waiting", "active", "declined"):
+            raise TielineError(f"activation {activation} is already {runs[0].status}")
         now, nothing = head_end.fleet.now(), words.Setpoint(0)
         order = Order(id=activation, instruction=nothing, start=now, duration=None, cancelled=True)
         await _tell(head_end, runs[0].mechanism.removeprefix("vpp:"), order)

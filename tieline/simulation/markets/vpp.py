@@ -24,6 +24,7 @@ from tieline.simulation.neighbourhood import Neighbourhood, protocols_for
 GROUP = "plant"
 _START = datetime(2030, 6, 3, 16, tzinfo=UTC)
 _STEP = timedelta(hours=pools.STEP_HOURS)
+_CUT = pools.STEPS // 3
 _PAPER: dict[str, float | str] = {"accuracy": 0.97, "members": 6, "seconds_to_setpoints": "300–900"}
 
 
@@ -108,12 +109,12 @@ async def run_activation(
             await above.dispatch(Schedule(curve), to="node", start=_START)
             await clock.advance(poll + timedelta(seconds=30))
             for number in range(-1, pools.STEPS + 1):
-                if scenario.cut_off or number == 0:
+                if number == 0 or (scenario.cut_off and 0 < number - _CUT <= 3):
                     await clock.advance(_START + number * _STEP - clock.now())
                 else:  # no order changes within a step, so the polls in it can be left out
                     await clock.skip_to(_START + number * _STEP)
                 await meter()
-                for name in set(scenario.cut_off) if number == pools.STEPS // 3 else ():
+                for name in set(scenario.cut_off) if number == _CUT else ():
                     await plant.uplinks.pop(name).close()
             await clock.skip_to(
                 end + max(timedelta(seconds=scenario.vpp.settle_seconds), 2 * _STEP)

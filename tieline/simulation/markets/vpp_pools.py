@@ -26,7 +26,7 @@ def forecasts(shape: Shape, members: int, seed: int, steps: int = STEPS) -> Floa
         return random.uniform(0, 3.34, (members, steps))
     level, phase = random.uniform((0.5, 0), (2.6, 2 * np.pi), (members, 2)).T[..., None]
     swing = 1 + 0.3 * np.sin(2 * np.pi * np.arange(steps) / steps + phase)
-    return np.minimum(level * swing * random.uniform(0.9, 1.1, (members, steps)), 3.34)
+    return np.asarray(np.minimum(level * swing * random.uniform(0.9, 1.1, swing.shape), 3.34))
 
 
 def evening(load: Profiles, members: int | None = None, later: int = 0) -> Floats:
@@ -42,7 +42,7 @@ def evening(load: Profiles, members: int | None = None, later: int = 0) -> Float
         raise TielineError(
             f"no home has any load from {load.times[first]:%F %H:%M}; check the file"
         )
-    return np.maximum(kw, 0)
+    return np.asarray(np.maximum(kw, 0))
 
 
 def homes_request(offers: Floats) -> Floats:

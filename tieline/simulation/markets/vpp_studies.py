@@ -52,7 +52,7 @@ def capacity(
     case: Scenario, load: Profiles | None, seed: int, solvers: dict[str, Solver]
 ) -> Result:
     trials: dict[tuple[str, str], list[list[float]]] = {}
-    charts = []
+    charts: list[Chart] = []
     for name, pool, asked in _instances(case, load, seed):
         plans = {label: solve(pool, Capacity(asked)) for label, solve in solvers.items()}
         best = plans["exact"]
@@ -85,22 +85,19 @@ def prices(case: Scenario, seed: int, solvers: dict[str, Solver]) -> Result:
     def profit(own: Pool, plan: Plan) -> float:
         return round(float(model.profits(own, plan.joined, plan.p, request.per_kwh).sum()), 4)
 
-    # The ten best may all be generators, which cannot shift; with no cap, all who profit join.
-    everyone = exact.solve(pool, replace(request, most_members=None))
     lines = {label: plan.p.sum(axis=0) for label, plan in plans.items()}
-    lines |= {"as produced": plain.p.sum(axis=0), "all who profit": everyone.p.sum(axis=0)}
+    lines |= {"as produced": plain.p.sum(axis=0)}
     figures = [
         *(Figure(f"price_profit_{n}", profit(pool, p), "€", 11.25) for n, p in plans.items()),
         Figure("price_profit_as_produced", profit(as_produced, plain), "€"),
         Figure("price_members", int(plans["exact"].joined.sum()), paper=10),
         Figure("price_diversity_risk", model.diversity_risk(pool, plans["exact"].joined)),
     ]
-    for label, prefix in (("exact", "price"), ("all who profit", "price_uncapped")):
-        dear, cheap = (pools.STEP_HOURS * kw.sum() for kw in np.split(lines[label], [half]))
-        figures += [
-            Figure(f"{prefix}_dear_half", round(dear, 2), "kWh", "more"),
-            Figure(f"{prefix}_cheap_half", round(cheap, 2), "kWh", "less"),
-        ]
+    dear, cheap = (pools.STEP_HOURS * kw.sum() for kw in np.split(lines["exact"], [half]))
+    figures += [
+        Figure("price_dear_half", round(dear, 2), "kWh", "more"),
+        Figure("price_cheap_half", round(cheap, 2), "kWh", "less", "batteries recharge"),
+    ]
     chart = _chart("prices", "Following 0.30, then 0.10 €/kWh", "kW", lines)
     return Result(title="", figures=figures, charts=[chart])
 
