@@ -4,6 +4,7 @@ import contextlib
 import hmac
 import ssl
 from collections.abc import Iterator
+from datetime import datetime
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qsl, quote, unquote
@@ -204,4 +205,7 @@ def _query(request: web.BaseRequest, route: Route) -> Any:
         raise HttpError(400, f"the query does not fit: {error}") from error
     if empty := next((name for name in given if getattr(query, name) is None), None):
         raise HttpError(400, f"`{empty}` cannot be null; leave it out instead")
+    for name, text in given.items():  # a bare number would be taken as seconds since 1970
+        if isinstance(getattr(query, name), datetime) and ":" not in text:
+            raise HttpError(400, f"`{name}` is a time, such as 2030-06-03T12:00:00Z")
     return query

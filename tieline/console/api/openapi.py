@@ -34,6 +34,11 @@ def document(routes: Sequence[Route]) -> dict[str, Any]:
         [Problem, *(routes[index].types[slot] for index, slot in slots)],
         ref_template="#/components/schemas/{name}",
     )
+    for component in components.values():
+        for field in component.get("properties", {}).values():
+            for form in field.get("anyOf", [field]):
+                if form.get("format") == "decimal":  # a JSON number is read exactly too
+                    form["type"] = ["string", "number"]
     schemas = dict(zip(slots, found, strict=True))
     paths: dict[str, dict[str, Any]] = {}
     for index, route in enumerate(routes):
