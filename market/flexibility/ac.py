@@ -20,8 +20,11 @@ class AcCheck:
     losses_kw: Floats
 
 
-def check(feeder: Feeder, linear: Flows) -> AcCheck:
-    """Each slot is an island of one pandapower network, so that one run solves them all."""
+def check(feeder: Feeder, linear: Flows, past: int = 0) -> AcCheck:
+    """Each slot is an island of one pandapower network, so that one run solves them all.
+
+    The limits are not applied to the `past` slots.
+    """
     import pandapower
 
     mva, (nodes, slots) = feeder.base_kva / 1000, linear.voltages.shape
@@ -47,6 +50,8 @@ def check(feeder: Feeder, linear: Flows) -> AcCheck:
     return AcCheck(
         voltages,
         error=float(np.abs(voltages - linear.voltages).max()),
-        violation=float(np.maximum(low - voltages[1:], voltages[1:] - high).max(initial=0)),
+        violation=float(
+            np.maximum(low - voltages[1:], voltages[1:] - high)[:, past:].max(initial=0)
+        ),
         losses_kw=1000 * net.res_line.pl_mw.to_numpy().reshape(-1, slots).sum(0),
     )

@@ -15,7 +15,11 @@ from market.history import Floats
 _IMBALANCE = 1e-4  # of the feeder's capacity
 _IMBALANCE_WORTH = 1e-4  # of the wholesale value of all that the facilities draw
 _PRICE_ERROR = 1e-3
-_PROOF_EVERY = 20
+_REVIEW_EVERY = 20  # rounds
+_STUCK = 0.05  # of the imbalance: the most that it moves in a round, for a proof to be tried
+_LOPSIDED = 3.0  # one residual over the other, each in its own tolerance
+_MOST_RETUNED = 4.0
+_RETUNED_UNTIL = 400  # ADMM is only sure to converge once rho stays as it is
 
 
 class _Operator:
@@ -65,6 +69,100 @@ def _tolerance_kw(case: Case) -> float:
     return max(1e-4, _IMBALANCE * min(capacity, connected))
 
 
+class _Negotiation:
+    """The state of the rounds. Arrays by node have active power first, then reactive."""
+
+    def __init__(self, case: Case, rho: float, executor: Executor) -> None:
+        self._case, self._executor, self._sites = case, executor, Sites(case)
+        self._facilities, self._tolerance = case.market.facilities, _tolerance_kw(case)
+        self.rounds: list[Round] = []
+        self._prepare(rho)
+        self.imbalance, self._wholesale = np.zeros((2, 2, len(self._weights), case.market.slots))
+        self._wholesale[0] = case.market.prices
+        self._prices = self._wholesale
+        # Starting from what each does at the wholesale price, a free feeder clears at once.
+        self._kw = self._schedules(Agent.alone, self._sites.price(self._prices))
+
+    def _prepare(self, rho: float) -> None:
+        case, facilities = self._case, self._facilities
+        sizes = np.zeros((len(case.feeder.nodes), 1))
+        np.add.at(sizes[:, 0], self._sites.rows, [facility.size_kw for facility in facilities])
+        self._rho = rho
+        self._weights = np.divide(rho, sizes, out=np.zeros(sizes.shape), where=sizes > 0)
+        self._inertias = np.array([inertia(facility, rho) for facility in facilities])[:, None]
+        self._operator = _Operator(case, self._weights)
+        self._executor.load(facilities, case.market.slots, rho)
+
+    def _schedules(self, question: Callable[..., Floats], *arrays: Floats) -> Floats:
+        return np.reshape(self._executor.ask(question, *arrays), (-1, self._case.market.slots))
+
+    def step(self) -> Round:
+        sites, last_kw, self._before = self._sites, self._kw, self.imbalance
+        offered = sites.price(self._prices + self._weights * self.imbalance)
+        self._asked = (offered, last_kw)
+        self._kw = self._schedules(Agent.schedule, *self._asked)
+        self.imbalance, self._generated = self._operator.answer(self._prices, sites.load(self._kw))
+        self._prices = self._prices + self._weights * self.imbalance
+        error = offered + self._inertias * (self._kw - last_kw) - sites.price(self._prices)
+        now = Round(float(np.abs(self.imbalance).max()), float(np.abs(error).max(initial=0)))
+        self.rounds.append(now)
+        return now
+
+    def settled(self) -> bool:
+        now = self.rounds[-1]
+        if now.imbalance_kw > self._tolerance or now.price_error > _PRICE_ERROR:
+            return False
+        # Where prices are high, even a small imbalance would make the cost look too good.
+        worth = abs(((self._prices - self._wholesale) * self.imbalance).sum())
+        turnover = np.abs(self._kw * self._wholesale[0, 0]).sum()
+        return bool(worth <= _IMBALANCE_WORTH * max(1.0, turnover))
+
+    def mend_batteries(self) -> bool:
+        """Whether any had to have its directions fixed."""
+        mended = self._executor.ask(Agent.mended, *self._asked)
+        if any(mended):
+            pairs = zip(mended, self._facilities, strict=True)
+            self._facilities = tuple(new or old for new, old in pairs)
+            self._prepare(self._rho)
+        return any(mended)
+
+    def proven_infeasible(self) -> bool:
+        """Weighted by the imbalance, even the least that facilities can draw is too much."""
+        largest = self.rounds[-1].imbalance_kw
+        moving = np.abs(self.imbalance - self._before).max() > _STUCK * largest
+        if moving or largest <= self._tolerance:
+            return False
+        direction = self._weights * self.imbalance
+        direction /= np.abs(direction).max()
+        least = self._sites.load(self._schedules(Agent.utmost, self._sites.price(direction)))
+        return bool((direction * least).sum() > self._operator.utmost(direction) + self._tolerance)
+
+    def retune(self) -> None:
+        """A larger rho closes imbalances sooner, and a smaller one lets schedules move faster."""
+        recent = self.rounds[-_REVIEW_EVERY // 4 :]
+        imbalance = max(one.imbalance_kw for one in recent) / self._tolerance
+        lead = imbalance / max(1e-9, max(one.price_error for one in recent) / _PRICE_ERROR)
+        if not 1 / _LOPSIDED < lead < _LOPSIDED:
+            self._prepare(
+                self._rho * float(np.clip(np.sqrt(lead), 1 / _MOST_RETUNED, _MOST_RETUNED))
+            )
+
+    def result(self) -> Clearing:
+        accounts = self._executor.ask(Agent.account, *self._asked)
+        prices, discomfort = self._operator.all_prices(self._prices), sum(a.cost for a in accounts)
+        return Clearing(
+            kw=self._kw,
+            generated_kw=self._generated,
+            prices=prices[0],
+            reactive_prices=prices[1],
+            facility_prices=self._sites.price(prices),
+            cost=operator_cost(self._case, self._kw, self._generated) + discomfort,
+            facilities=self._facilities,
+            asset_kw=[account.asset_kw for account in accounts],
+            rounds=self.rounds,
+        )
+
+
 def clear(
     case: Case,
     settings: AdmmSettings | None = None,
@@ -72,69 +170,26 @@ def clear(
     on_round: Callable[[int, Round], object] | None = None,
 ) -> Clearing:
     """Raises InfeasibleError or NotConvergedError in place of a result that cannot be used."""
-    settings, executor = settings or AdmmSettings(), executor or InProcess()
-    market, sites, began = case.market, Sites(case), time.monotonic()
-    facilities, wholesale, tolerance = (
-        market.facilities,
-        np.array(market.prices),
-        _tolerance_kw(case),
-    )
-    sizes = np.bincount(sites.rows, [f.size_kw for f in facilities], len(case.feeder.nodes))
-    weights = np.divide(settings.rho, sizes, out=np.zeros(len(sizes)), where=sizes > 0)[:, None]
-    inertias = np.array([inertia(facility, settings.rho) for facility in facilities])[:, None]
-    operator = _Operator(case, weights)
-    executor.load(facilities, market.slots, settings.rho)
-
-    imbalance, uncongested = np.zeros((2, 2, len(sizes), market.slots))
-    uncongested[0] = wholesale
-    # Starting from what each does at the wholesale price, a free feeder clears at once.
-    kw = np.reshape(executor.ask(Agent.alone, sites.price(uncongested)), (-1, market.slots))
-    prices, rounds = uncongested.copy(), list[Round]()
-    while True:
-        offered, last_kw, before = sites.price(prices + weights * imbalance), kw, imbalance
-        kw = np.reshape(executor.ask(Agent.schedule, offered, last_kw), kw.shape)
-        imbalance, generated = operator.answer(prices, sites.load(kw))
-        prices = prices + weights * imbalance
-        error = offered + inertias * (kw - last_kw) - sites.price(prices)
-        now = Round(float(np.abs(imbalance).max()), float(np.abs(error).max(initial=0)))
-        rounds.append(now)
+    settings, began = settings or AdmmSettings(), time.monotonic()
+    talks = _Negotiation(case, settings.rho, executor or InProcess())
+    for number in range(1, settings.most_rounds + 1):
+        now = talks.step()
         if on_round:
-            on_round(len(rounds), now)
-
-        # Where prices are high, even a small imbalance would make the cost look too good.
-        worth = abs(((prices - uncongested) * imbalance).sum())
-        negligible = worth <= _IMBALANCE_WORTH * max(1.0, np.abs(kw * wholesale).sum())
-        if now.imbalance_kw <= tolerance and now.price_error <= _PRICE_ERROR and negligible:
-            mended = executor.ask(Agent.mended, offered, last_kw)
-            if not any(mended):
-                break
-            facilities = tuple(new or old for new, old in zip(mended, facilities, strict=True))
-            executor.load(facilities, market.slots, settings.rho)
-        stuck = np.abs(imbalance - before).max() < 0.05 * now.imbalance_kw
-        if stuck and now.imbalance_kw > tolerance and len(rounds) % _PROOF_EVERY == 0:
-            # Weighted by the imbalance, the least that the facilities can draw is more than the
-            # feeder can carry: that proves it, and again they have shared only schedules.
-            direction = weights * imbalance / np.abs(weights * imbalance).max()
-            least = np.array(executor.ask(Agent.utmost, sites.price(direction)))
-            if (direction * sites.load(least)).sum() > operator.utmost(direction) + tolerance:
-                raise InfeasibleError(f"infeasible: {CANNOT_CARRY}; {_worst(case, imbalance)}")
-        late = settings.most_seconds and time.monotonic() - began > settings.most_seconds
-        if late or len(rounds) >= settings.most_rounds:
-            raise NotConvergedError(
-                f"the market did not converge in {len(rounds)} rounds: {_worst(case, imbalance)}, "
-                f"and prices are off by up to {now.price_error:.2g}; "
-                f"raise {'most_seconds' if late else 'most_rounds'} or try another rho"
-            )
-
-    accounts, prices = executor.ask(Agent.account, offered, last_kw), operator.all_prices(prices)
-    return Clearing(
-        kw=kw,
-        generated_kw=generated,
-        prices=prices[0],
-        reactive_prices=prices[1],
-        facility_prices=sites.price(prices),
-        cost=operator_cost(case, kw, generated) + sum(account.cost for account in accounts),
-        facilities=facilities,
-        asset_kw=[account.asset_kw for account in accounts],
-        rounds=rounds,
+            on_round(number, now)
+        if talks.settled():
+            if not talks.mend_batteries():
+                return talks.result()
+        elif number % _REVIEW_EVERY == 0:
+            if talks.proven_infeasible():
+                raise InfeasibleError(
+                    f"infeasible: {CANNOT_CARRY}; {_worst(case, talks.imbalance)}"
+                )
+            if number <= _RETUNED_UNTIL:
+                talks.retune()
+        if settings.most_seconds and time.monotonic() - began > settings.most_seconds:
+            break
+    raise NotConvergedError(
+        f"the market did not converge in {number} rounds: {_worst(case, talks.imbalance)}, "
+        f"and prices are off by up to {now.price_error:.2g}; "
+        f"raise {'most_rounds' if number == settings.most_rounds else 'most_seconds'}"
     )

@@ -48,7 +48,7 @@ class Market(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     generators: tuple[Generator, ...] = ()
     load_shape: tuple[Amount, ...] = ()  # multiplies the loads that the feeder itself has
     curtailment_price: Amount = 0.05
-    voltage_margin: Annotated[float, Meta(ge=0, le=0.05)] = 0.0  # pu, for the losses left out
+    voltage_margin: Annotated[float, Meta(ge=0, le=0.05)] = 0.0  # pu above v_min, for losses
 
     def __post_init__(self) -> None:
         if 1440 % self.slots:

@@ -174,6 +174,8 @@ def open_executor(cluster: str | None = None, workers: int | None = None) -> Ite
             )
         )
         try:
+            if cluster:  # a client would wait out its timeouts on an address that cannot work
+                distributed.comm.resolve_address(cluster)
             client = distributed.Client(scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ClusterError(

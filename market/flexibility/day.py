@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from gridcore.errors import TielineError
 from gridcore.vocabulary import ExportLimit, ImportLimit, Shed, steps_of
-from market.flexibility import ac, admm, network
+from market.flexibility import ac, confirmed, network
 from market.flexibility.case import Case, Clearing, Load
 from market.flexibility.cluster import open_executor
 from market.flexibility.facilities import price_takers
@@ -131,6 +131,5 @@ def plan(
         )
     case = Case(given.feeder, market, _bounds(day, requests, unasked_kw), past)
     with open_executor(settings.cluster, settings.workers) as executor:
-        clearing = admm.clear(case, settings, executor)
-    check = ac.check(case.feeder, network.flows_of(case, clearing))
+        case, clearing, check = confirmed.clear(case, settings, executor)
     return Plan(case, clearing, check, unasked_kw, outside)

@@ -105,7 +105,7 @@ class NetworkModel:
         least, most = (
             np.repeat((feeder.source_voltage**2 - v**2)[:, None], market.slots, 1)
             * (feeder.base_kva / 2 / unit)
-            for v in (v_max - market.voltage_margin, v_min + market.voltage_margin)
+            for v in (v_max, v_min + market.voltage_margin)
         )
         least[:, : case.past], most[:, : case.past] = -np.inf, np.inf
         fall = programme.variables((len(r), market.slots), least, most)

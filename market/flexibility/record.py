@@ -11,13 +11,13 @@ from market.flexibility import network
 from market.flexibility.ac import AcCheck
 from market.flexibility.assets import Vehicle
 from market.flexibility.case import Case, Clearing
+from market.flexibility.confirmed import NOTABLE_PU
 from market.flexibility.day import Day
 from market.flexibility.delivery import Delivered
 from market.history import Floats
 
 _MOST_LINES = 6
 _SAME_PRICE = 0.002
-_NOTABLE_PU = 1e-4
 
 
 def _values(array: Floats, digits: int) -> list[Any]:
@@ -64,6 +64,7 @@ def clearing_result(
         Figure("curtailed", round(float(spilt), 1), "kWh"),
         Figure("lowest_voltage_ac", round(float(check.voltages.min()), 4), "pu"),
         Figure("linearisation_error", round(check.error, 5), "pu", note="against AC"),
+        Figure("voltage_margin", round(case.market.voltage_margin, 5), "pu", note="for losses"),
         Figure("ac_violation", round(check.violation, 5), "pu", note="outside the limits"),
         Figure("losses", round(float(check.losses_kw.sum()) * hours, 1), "kWh", note="not priced"),
     ]
@@ -75,10 +76,10 @@ def clearing_result(
         for f, kw, p in zip(clearing.facilities, clearing.kw, clearing.facility_prices, strict=True)
     ]
     notes = []
-    if check.violation > _NOTABLE_PU:
+    if check.violation > NOTABLE_PU:
         notes.append(
-            f"With losses, a voltage is {check.violation:.4f} pu outside its limits. "
-            "A voltage_margin of that much more keeps it inside."
+            f"With losses, a voltage is {check.violation:.4f} pu outside its limits, "
+            "and no schedule was found with a margin for them."
         )
     limits = [case.import_bounds(slot)[1] for slot in range(len(times))]
     imports = [

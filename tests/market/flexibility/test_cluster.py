@@ -99,3 +99,9 @@ def test_a_cluster_with_no_worker_is_an_error(client):
         assert isinstance(reached, OnDask)
     with pytest.raises(ClusterError, match="no worker"):
         admm.clear(CASE, executor=OnDask(client, patience=0))
+
+
+@pytest.mark.parametrize("address", ["htp://127.0.0.1:8786", "127.0.0.1:port", "127.0.0.1"])
+def test_a_misspelt_address_is_refused(address):
+    with pytest.raises(ClusterError, match="tcp://HOST:8786"), open_executor(address):
+        pass

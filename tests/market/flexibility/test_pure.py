@@ -9,7 +9,7 @@ import pytest
 from gridcore.errors import TielineError
 from gridcore.settings import convert_settings
 from gridcore.vocabulary import ImportLimit
-from market.flexibility import admm, assets, central, network
+from market.flexibility import ac, admm, assets, central, confirmed, network
 from market.flexibility.assets import Facility
 from market.flexibility.case import Case, InfeasibleError, Market, NotConvergedError
 from market.flexibility.day import Day, Position, plan
@@ -156,11 +156,11 @@ def test_a_day_cleared_again_at_noon_keeps_every_assets_morning():
 
 
 def test_the_example_shrinks_to_fit_a_small_feeder():
-    sizes = [
-        len(case_of(Scenario(limits=limits), feeder15(), None, None, 1).market.facilities[0].assets)
-        for limits in (1, 0.2)
-    ]
-    assert sizes == [10, 2]
+    with pytest.raises(InfeasibleError):
+        central.solve(case_of(Scenario(limits=0.15, assets=10), feeder15(), None, None, 1))
+    fitted = case_of(Scenario(limits=0.15), feeder15(), None, None, 1)
+    assert 1 <= len(central.solve(fitted).facilities[0].assets) < 10
+    assert case_of(Scenario(), feeder15(), None, None, 1) == example(feeder15())
 
 
 def on_a_line(*made, prices=(0.1, 0.1, 0.1, 0.1), **more):
@@ -175,6 +175,18 @@ def test_a_congested_line_by_hand_in_slots_of_six_hours():
     assert cleared.kw[:, 0] == pytest.approx([1, 3], abs=0.01)
     assert cleared.prices[1] == pytest.approx([0.8, 0.1, 0.1, 0.1], abs=2e-3)
     assert cleared.cost == pytest.approx(6 * (0.4 + 1.6 + 0.8 + 3 * (0.125 + 0.0375)), rel=1e-3)
+
+
+def test_a_voltage_that_losses_take_below_its_limit_clears_again_with_a_margin():
+    weak = Feeder("0", (Branch("branch 1", "0", "1", 5, 5),))
+    load = assets.Curtailable(max_kw=20, wanted_kw=(20,) * 4, discomfort=0.05)
+    case = replace(on_a_line(load), feeder=weak)
+    assert ac.check(weak, network.flows_of(case, admm.clear(case))).violation > 1e-3
+    _, _, check = confirmed.clear(case)
+    assert check.violation == 0 and check.voltages.min() < 0.951
+    # A fixed load that only the linear model can carry leaves no room for a margin.
+    _, _, check = confirmed.clear(replace(case, feeder=replace(weak, loads={"1": 9.7 + 0j})))
+    assert check.violation > 1e-3
 
 
 def test_energy_is_counted_by_the_slots_length_and_the_past_stays():

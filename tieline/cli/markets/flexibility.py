@@ -87,7 +87,7 @@ def command(
     elif given.wire:
         limit_kw = compared.usual_limit_kw(given) if given.limit_kw is None else given.limit_kw
         with tempfile.TemporaryDirectory(prefix="tieline-flexibility-") as folder:
-            results.append(session.run_loop(run_day(case, given, limit_kw, Path(folder))))
+            results.append(session.run_loop(run_day(compared.case, given, limit_kw, Path(folder))))
     if not (feeder or market) if given.studies is None else given.studies:
         results.append(studies(seed, settings))
     show(joined(*results), out, as_json)

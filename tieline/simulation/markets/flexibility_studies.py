@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from gridcore.errors import TielineError
 from gridcore.results import Figure, Result, Table
 from gridcore.sheets import Profiles
-from market.flexibility import ac, admm, central, network, record
+from market.flexibility import ac, central, confirmed, network, record
 from market.flexibility.assets import Facility
 from market.flexibility.case import Case, Clearing, ClearingError, Load, Market
 from market.flexibility.facilities import Agent, Executor, price_takers
@@ -93,8 +93,7 @@ class Comparison:
     def of(
         cls, case: Case, settings: AdmmSettings | None = None, executor: Executor | None = None
     ) -> "Comparison":
-        clearing = admm.clear(case, settings, executor)
-        check = ac.check(case.feeder, network.flows_of(case, clearing))
+        case, clearing, check = confirmed.clear(case, settings, executor)
         return cls(case, clearing, central.solve(case), check)
 
     @property
@@ -133,7 +132,7 @@ class Comparison:
 
 
 def standard_cases(seed: int) -> dict[str, Case]:
-    """Where a voltage binds, the margin covers the linear model's error."""
+    """Where a voltage binds, a margin for the losses saves a second clearing."""
     small, large = examples.feeder15(), examples.feeder33()
 
     def with_margin(case: Case, pu: float) -> Case:
