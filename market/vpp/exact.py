@@ -98,13 +98,20 @@ class _Coalition(Programme):
         return plan_of(self.pool, values[self.x] > 0.5, p, q)
 
     def least(
-        self, missed: Variables, start: Floats, until: float, gap: float, *, thrift: bool
+        self,
+        missed: Variables,
+        start: Floats,
+        until: float,
+        gap: float,
+        floor: float,
+        *,
+        thrift: bool,
     ) -> tuple[Floats, float, Status]:
         """The values that miss least, the bound on that, and how the search ended."""
         hours = self.pool.hours
-        improvable = float(start @ hours) > gap + NEGLIGIBLE
+        improvable = float(start @ hours) > floor + gap + NEGLIGIBLE
         values, bound = self.minimise([(hours, missed)], until if improvable else 0, gap=gap)
-        error, bound = float(values[missed] @ hours), max(bound, 0.0)
+        error, bound = float(values[missed] @ hours), max(bound, floor)
         if thrift and self.x.size * len(hours) <= _THRIFT_SIZE:
             self.at_most(np.array(error + 1e-9), (hours, missed))
             values, _ = self.minimise(self.costs, until, nodes=_THRIFT_NODES)
@@ -117,16 +124,25 @@ def _nobody(pool: Pool) -> Plan:
     return Plan(np.zeros(pool.shape[0], bool), 0 * pool.high, 0 * pool.high, "optimal")
 
 
+def _unavoidable(pool: Pool, asked: Floats) -> float:
+    """The kWh that are missed even if all join, and batteries keep every surplus for later."""
+    over = (asked - np.maximum(pool.high[~pool.stores], 0).sum(axis=0)) * pool.hours
+    spare = ((pool.stored - pool.floor) / (1 + pool.loss)).sum()
+    kept = ((1 - pool.loss) / (1 + pool.loss)).max(initial=0) * -over[over < 0].sum()
+    return max(float(over[over > 0].sum() - spare - kept), 0.0)
+
+
 def _capacity(pool: Pool, asked: Floats, until: float, gap: float) -> Plan:
     whole, now = float(np.abs(asked) @ pool.hours), time.monotonic()
-    start = greedy.search(pool, asked, now + (until - now) / 2, gap * whole)
+    floor = _unavoidable(pool, asked)
+    start = greedy.search(pool, asked, now + (until - now) / 2, floor + gap * whole)
     model, off = _Coalition(pool, start), np.abs(start.p.sum(axis=0) - asked)
     missed = model.variables(0, np.inf, off)
     for sign in (1, -1):
         model.at_most(sign * asked, *model.total(sign), (-1, missed))
     # Coalitions of fixed members hardly ever tie, so cost has nothing to decide among them.
     thrift = not pool.fixed.all()
-    values, bound, status = model.least(missed, off, until, gap * whole, thrift=thrift)
+    values, bound, status = model.least(missed, off, until, gap * whole, floor, thrift=thrift)
     return replace(model.plan(values), status=status, bound=1 - bound / (whole or 1))
 
 
@@ -193,7 +209,7 @@ def _correction(pool: Pool, site: Correction, until: float) -> Plan:
     model.at_most(ratio * kw - kvar, (-1, q), *model.total(ratio * lowers), (-1, missed))
     # Lacking fewer kvar is not enough: generation can lower the power factor at the same time.
     model.at_most(zero, (-kw, q), *model.total(kvar * lowers))
-    values, _, status = model.least(missed, lacking, until, 0.0, thrift=True)
+    values, _, status = model.least(missed, lacking, until, 0.0, 0.0, thrift=True)
     return replace(model.plan(values, values[q] * direction), status=status)
 
 

@@ -1,5 +1,6 @@
 import itertools
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -72,6 +73,16 @@ def test_capacity_plans_keep_every_limit_and_the_optimum_beats_the_ga(seed):
         assert_within_limits(pool, plan)
     assert best.bound == pytest.approx(reached(pool, best, asked), abs=1e-4)
     assert reached(pool, best, asked) >= reached(pool, bred, asked) - 1e-5
+
+
+@FEW
+@given(SEEDS)
+def test_the_quick_bound_never_cuts_off_a_better_plan(seed):
+    pool, random = varied(seed)
+    request = Capacity(random.uniform(0, 18, 4))
+    quick = exact.solve(pool, request, seconds=1e-9).bound
+    with mock.patch.object(exact, "_unavoidable", return_value=0.0):
+        assert quick >= reached(pool, exact.solve(pool, request), request.kw) - 1e-6
 
 
 @FEW

@@ -259,3 +259,28 @@ def test_the_command(tmp_path):
     assert figures["readings_kept_local"] == 5 * 12
     assert figures["price_dear_half"] > figures["price_cheap_half"]
     assert (tmp_path / "delivery.png").exists() and (tmp_path / "solvers.csv").exists()
+
+
+@pytest.mark.parametrize("above", ["sep2", "openadr"])
+async def test_the_utility_asks_for_a_shed_and_changes_its_mind(tmp_path, above):
+    copy_pki(tmp_path / "utility" / "pki")
+    clock = SimulatedClock(NOON)
+    async with Neighbourhood(tmp_path / "utility", clock, poll=MINUTE / 2) as utility:
+        node = (await utility.enroll({"node": above}, "nodes"))["node"]
+        members = {"cells": (battery(), 0), "home": (Capability(kind="load"), 6000)}
+        async with plant(tmp_path / "plant", members, clock, node) as vpp:
+
+            async def cut():
+                await vpp.run(2)
+                return 6000 + sum(vpp.giving().values())
+
+            fleet = utility.head_end.fleet
+            order = await fleet.dispatch(Shed(3000, baseline=6000), to="node", duration=20 * MINUTE)
+            assert await cut() == 3000
+            await fleet.modify(order.id, Shed(4000, baseline=6000))
+            assert await cut() == 4000
+            await fleet.cancel(order.id)
+            assert await cut() == 0
+            await vpp.run(6)
+            (run,) = await vpp.site.head_end.fleet.books.runs()
+            assert (run.status, run.result.figure("plans")) == ("settled", 2)
