@@ -8,8 +8,9 @@ INSTALL = $(BIN)/python -m pip install --quiet --no-compile --disable-pip-versio
 demo: install
 	$(BIN)/tieline demo
 
+# Three workers even on two cores, as the tests with peers mostly wait.
 test: install-dev
-	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 # The tests that take too long for CI.
 interop: install-dev cactus

@@ -7,6 +7,7 @@ import click
 
 from tieline.cli import LazyGroup, options, output, session
 from tieline.cli.markets.flexibility import request
+from tieline.cli.markets.vpp import activate, cancel
 from tieline.quantities import show_time
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ def command() -> None:
 
 
 command.add_command(request)
+command.add_command(activate)
+command.add_command(cancel)
 
 
 @command.group(cls=LazyGroup, modules=_MECHANISMS)

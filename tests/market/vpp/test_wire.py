@@ -240,10 +240,10 @@ async def test_the_operators_command_reaches_the_plant(tmp_path):
     copy_pki(tmp_path / "pki")
     (tmp_path / "tieline.toml").write_text("[market.vpp]\n")
     async with make_head_end(tmp_path) as head_end:
-        asked = "market", "run", "vpp", "activate", "--deliver", "1kW 3kW", "--for", "1h"
+        asked = "market", "activate", "--deliver", "1kW 3kW", "--for", "1h"
         name = json.loads(tieline(tmp_path, *asked, "--json").stdout)["id"]
         (run,) = await eventually(head_end.fleet.books.runs)
-        refused = tieline(tmp_path, "market", "run", "vpp", "cancel", "a0", check=False)
+        refused = tieline(tmp_path, "market", "cancel", "a0", check=False)
     assert refused.returncode == 1 and "has no activation 'a0'" in refused.stderr
     assert (run.run, run.status) == (name, "declined")
     assert run.result.figure("shortfall") == pytest.approx(2, abs=0.2)

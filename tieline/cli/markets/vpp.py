@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from tieline.headend import HeadEnd
 
 
-@click.group("vpp", invoke_without_command=True)
+@click.command("vpp")
 @markets.scenario
 @markets.load
 @markets.seed
@@ -38,14 +38,12 @@ def command(
 
     A utility asks a plant to follow a curve for an hour. The plant chooses among 50 members on both
     protocols, tracks their meters and pays them. The exact solver and the paper's genetic
-    algorithm are then compared on the three services. The commands below address a real plant.
+    algorithm are then compared on the three services.
 
     \b
     Example:
       tieline market run vpp --load homes.csv
     """
-    if click.get_current_context().invoked_subcommand:
-        return
     from gridcore.settings import load_settings
     from gridcore.sheets import read_profiles
     from tieline.cli.results import show
@@ -81,7 +79,7 @@ def _each(parse: Callable[[str], words.Action]) -> options.Parsed:
     return options.Parsed("values", lambda text: [parse(one) for one in text.split()])
 
 
-@command.command()
+@click.command()
 @click.option("--group", help="The plant's group, if there are several plants.")
 @click.option("--start", default="now", metavar="now|+10m|ISO", help="When it begins.")
 @click.option("--for", "duration", required=True, type=instructions.DURATION, help="Such as 1h.")
@@ -110,7 +108,7 @@ def activate(
 
     \b
     Example:
-      tieline market run vpp activate --deliver "10kW 12kW 8kW" --start +10m --for 45m
+      tieline market activate --deliver "10kW 12kW 8kW" --start +10m --for 45m
     """
     from gridcore.fleet.dispatches import timing
 
@@ -138,7 +136,7 @@ def activate(
         )
 
 
-@command.command()
+@click.command()
 @click.argument("activation")
 @options.data_dir
 def cancel(activation: str, folder: Path) -> None:
@@ -146,7 +144,7 @@ def cancel(activation: str, folder: Path) -> None:
 
     \b
     Example:
-      tieline market run vpp cancel a3f09c1d27b44
+      tieline market cancel a3f09c1d27b44
     """
 
     async def ask(head_end: "HeadEnd") -> None:
