@@ -69,6 +69,8 @@ def read_bids(path: Path, encoding: str | None = None) -> dict[str, list[Step]]:
     for row in sheet.rows:
         if not (name := row["bidder"]):
             raise sheet.fault(row, "the bidder has no name; give one in each row")
+        if name.casefold().rstrip(":s") in ("total", "sum", "grand total"):
+            raise sheet.fault(row, f"{name!r} looks like a row of sums; remove it, or rename it")
         kwh, price = sheet.decimal(row, "kwh"), sheet.decimal(row, "price")
         if kwh < 0 or price < 0:
             raise sheet.fault(row, f"the bid of {name!r} is negative; give 0 or more")

@@ -148,6 +148,7 @@ def test_the_experts_and_their_weights():
         ("a,1,2\na,1,3", "higher price"),
         ("a,10000000000,2", "oversized"),
         ("a,1,", "price"),
+        ("a,1,2\nTotal,1,2", "row of sums"),
         (",1,2", "no name"),
         ("", "no bids"),
     ],
