@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -45,10 +46,11 @@ def split(seconds: Sequence[float], count: int) -> list[list[int]]:
     return [batch for batch in batches if batch]
 
 
-def _run(batch: Batch, question: Callable[..., T], *arrays: Floats) -> tuple[list[T], str]:
+def _run(batch: Batch, question: Callable[..., T], *arrays: Floats) -> tuple[bytes, str]:
     from distributed import get_worker
 
-    return batch.ask(question, *arrays), get_worker().address
+    # Left to Dask, each facility's small array would travel as a frame of its own.
+    return pickle.dumps(batch.ask(question, *arrays)), get_worker().address
 
 
 class OnDask:
@@ -132,7 +134,7 @@ class OnDask:
                 except TimeoutError:
                     waiting |= {n: start(n) for n in self._house(self._workers()) if n in waiting}
                 else:
-                    answers.update(zip(self.batches[number], found, strict=True))
+                    answers.update(zip(self.batches[number], pickle.loads(found), strict=True))
                     del waiting[number]
         return [answers[index] for index in range(len(answers))]
 

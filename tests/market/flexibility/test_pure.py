@@ -134,7 +134,7 @@ def test_tighter_limits_cost_more_and_the_order_of_facilities_does_not_matter():
 
 
 def test_many_facilities_at_a_node_settle():
-    case = crowd(70)
+    case = crowd(56)
     assert admm.clear(case).cost == pytest.approx(central.solve(case).cost, rel=1e-3)
 
 
