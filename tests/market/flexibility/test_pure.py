@@ -70,7 +70,8 @@ def own_cost(asset, x):
 @pytest.mark.parametrize(
     "name",
     [
-        *(f"15 nodes, {kind}" for kind in ("free", "congested", "export", "voltage")),
+        *(f"15 nodes, {kind}" for kind in ("free", "congested", "export")),
+        pytest.param("15 nodes, voltage", marks=pytest.mark.long),
         *(f"33 buses, {kind}" for kind in ("free", "voltage")),
     ],
 )
