@@ -2,7 +2,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support.postgres import running_postgres
-
 from tests.support.xsd import every_payload_is_valid  # noqa: F401 (an autouse fixture)
 
 settings.register_profile(
