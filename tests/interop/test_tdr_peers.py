@@ -4,12 +4,10 @@ import time
 from datetime import timedelta
 
 from gridcore.clock import SystemClock
-from tests.support.environment import peer_module
 from tests.support.headend import enroll
+from tests.support.openleadr_ven import openleadr_ven
 from tests.support.sep2 import bench, eventually, scaled, xml
 from tests.support.sep2_content import WATTS
-
-openleadr = peer_module("openleadr")
 
 TDR = {"limit_watts": 4500, "check_seconds": 1, "round_seconds": 10, "assumed_share": 0.5}
 
@@ -18,16 +16,7 @@ async def test_an_openleadr_ven_and_a_scripted_device_share_a_cut(tmp_path):
     tables = {"openadr": {"poll_rate": 1}, "market": {"tdr": TDR}}
     async with bench(tmp_path, SystemClock(), **tables) as site:
         identity, heard = await enroll(site.head_end, "building", "ven"), []
-        ven = openleadr.OpenADRClient(
-            ven_name=identity.name,
-            vtn_url=identity.url,
-            cert=str(identity.cert),
-            key=str(identity.key),
-            ca_file=str(identity.ca),
-            disable_signature=True,
-            show_fingerprint=False,
-            allow_jitter=False,
-        )
+        ven = openleadr_ven(identity)
 
         async def on_event(event):
             heard.append(event["event_signals"][0]["intervals"][0]["signal_payload"])

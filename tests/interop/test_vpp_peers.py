@@ -11,9 +11,9 @@ from market.vpp.requests import ActivationRequested
 from tests.support import sep2
 from tests.support.environment import peer_module
 from tests.support.headend import enroll
+from tests.support.openleadr_ven import openleadr_ven
 from tests.support.sep2 import eventually
 
-openleadr = peer_module("openleadr")
 peer_module("py20305")
 
 from py20305.client.csip_client import CsipClient  # noqa: E402
@@ -49,16 +49,7 @@ async def test_both_peers_deliver_and_one_takes_over_when_the_other_opts_out(tmp
     tables = {"openadr": {"poll_rate": 1}, "sep2": {"post_rate": 1}, "market": {"vpp": {}}}
     async with sep2.bench(tmp_path, SystemClock(), **tables) as site:
         identity, heard = await enroll(site.head_end, "building", "ven"), []
-        ven = openleadr.OpenADRClient(
-            ven_name=identity.name,
-            vtn_url=identity.url,
-            cert=str(identity.cert),
-            key=str(identity.key),
-            ca_file=str(identity.ca),
-            disable_signature=True,
-            show_fingerprint=False,
-            allow_jitter=False,
-        )
+        ven = openleadr_ven(identity)
 
         async def on_event(event):
             heard.append(event["event_signals"][0]["intervals"][0]["signal_payload"])

@@ -13,6 +13,7 @@ from gridcore.identity import Identity
 from tests.support.conformance import run
 from tests.support.environment import free_port, peer_module
 from tests.support.openadr import issue_identity
+from tests.support.openleadr_ven import openleadr_ven
 from tests.support.pki import NAMES, shared_authority
 
 openleadr = peer_module("openleadr")
@@ -148,16 +149,7 @@ class TheirVen(Driver):
         if not action.lasting:
             raise DriverError("this test does not steer its opts")
         identity = Identity.load(values["identity"])
-        client = openleadr.OpenADRClient(
-            ven_name=identity.name,
-            vtn_url=values["url"],
-            cert=str(identity.cert),
-            key=str(identity.key),
-            ca_file=str(identity.ca),
-            disable_signature=True,
-            show_fingerprint=False,
-            allow_jitter=False,
-        )
+        client = openleadr_ven(identity, values["url"])
 
         async def on_event(event):
             return "optIn"

@@ -64,7 +64,7 @@ def command(
     from gridcore.sheets import read_profiles
     from market.auction.bids import read_bids
     from market.auction.clearing import Step, clear
-    from tieline.cli.results import show
+    from tieline.cli.results import joined, show
     from tieline.simulation.markets.auction_example import awards_of, describe, worked_example
 
     if bids is not None and supply is not None:
@@ -88,7 +88,6 @@ def command(
     example, outcome = worked_example(case.auction.mode)
     with tempfile.TemporaryDirectory(prefix="tieline-auction-") as folder:
         evening = session.run_loop(run_evening(case, town, Path(folder), seed))
-    result = studies.joined(
-        example, evening, studies.forecasting(town), studies.modes(case, town, seed)
-    )
+    parts = example, evening, studies.forecasting(town), studies.modes(case, town, seed)
+    result = joined(f"{example.title}; {evening.title}", *parts)
     show(result, out, as_json, {"awards": awards_of(outcome)})

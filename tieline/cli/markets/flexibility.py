@@ -65,10 +65,10 @@ def command(
     from market.flexibility.case import Market
     from market.flexibility.cluster import open_executor
     from market.flexibility.feeder_files import read_feeder
-    from tieline.cli.results import show
+    from tieline.cli.results import joined, show
     from tieline.simulation.markets import flexibility_examples as examples
     from tieline.simulation.markets.flexibility import Scenario, run_day
-    from tieline.simulation.markets.flexibility_studies import Comparison, case_of, joined, studies
+    from tieline.simulation.markets.flexibility_studies import Comparison, case_of, studies
 
     given = load_settings(scenario, Scenario) if scenario else Scenario()
     if feeder == Path(_STANDARD_FEEDER) and not feeder.exists():
@@ -90,7 +90,7 @@ def command(
             results.append(session.run_loop(run_day(compared.case, given, limit_kw, Path(folder))))
     if not (feeder or market) if given.studies is None else given.studies:
         results.append(studies(seed, settings))
-    show(joined(*results), out, as_json)
+    show(joined(results[0].title, *results), out, as_json)
 
 
 @click.command("request")

@@ -22,6 +22,7 @@ from market.auction import experts
 from market.auction.clearing import Step
 from market.auction.settings import AuctionSettings
 from market.history import Floats
+from tieline.simulation.markets.pricing_days import hourly
 from tieline.simulation.neighbourhood import Neighbourhood, protocols_for
 
 GROUP = "community"
@@ -54,22 +55,15 @@ class Community:
     """Hourly kWh for each home, and the hour at which the auctions begin."""
 
     def __init__(self, scenario: Scenario, load: Profiles) -> None:
-        if load.step > HOUR or HOUR % load.step:
-            raise TielineError(f"the load's rows are {load.step} apart; give 1, 2, 4… for an hour")
-        each, hourly = HOUR // load.step, scenario.auction.slot_of
-        skipped = next((n for n, at in enumerate(load.times) if hourly(at + load.step) > at), 0) + 1
-        skipped, kw = skipped % each, np.array(list(load.kw.values()))
-        count = (len(load.times) - skipped) // each
-        whole = kw[:, skipped : skipped + count * each].reshape(len(kw), count, each)
-        self.all_use: Floats = np.maximum(whole.mean(axis=2), 0)
+        self.times, kw = hourly(load, "load")
+        self.all_use: Floats = np.maximum(kw, 0)
         self.use = self.all_use[: scenario.homes]
         self.names = list(load.kw)[: scenario.homes]
-        self.times = load.times[skipped::each][:count]
         sun = np.maximum(np.sin([(at.hour - 5.5) * np.pi / 12 for at in self.times]), 0)
         self.generation = np.outer(np.arange(len(self.names)) % 4 == 0, scenario.pv_kw * sun)
         fitting = [
             n
-            for n in range(24, count - scenario.hours + 1)
+            for n in range(24, len(self.times) - scenario.hours + 1)
             if self.times[n].hour == scenario.start.hour
         ]
         if not fitting:

@@ -123,14 +123,3 @@ def modes(scenario: Scenario, town: Community, seed: int) -> Result:
         tables=[Table("modes", columns, [[mode, *day[:4]] for mode, day in days.items()])],
         notes=["The tables of forecasts and modes come from the same functions, without the wire."],
     )
-
-
-def joined(first: Result, *others: Result) -> Result:
-    parts = (first, *others)
-    return Result(
-        title="; ".join(part.title for part in parts if part.title),
-        figures=[figure for part in parts for figure in part.figures],
-        tables=[table for part in parts for table in part.tables],
-        charts=[chart for part in parts for chart in part.charts],
-        notes=[note for part in parts for note in part.notes],
-    )

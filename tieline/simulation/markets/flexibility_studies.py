@@ -209,11 +209,3 @@ def studies(seed: int, settings: AdmmSettings) -> Result:
         "a slot, and storage, with three variables a slot, takes the longest."
     )
     return Result(title="", figures=figures, tables=tables, notes=[note])
-
-
-def joined(first: Result, *others: Result) -> Result:
-    parts = {
-        key: [item for result in (first, *others) for item in getattr(result, key)]
-        for key in ("figures", "tables", "charts", "notes")
-    }
-    return Result(title=first.title, **parts)
