@@ -14,7 +14,7 @@ _FURTHEST = timedelta(days=2)
 _MOST_STEPS = 20
 _FINEST_PRICE = Decimal("1e-8")
 _LARGEST = 10**9  # kWh, or money for one
-_ALIASES = {"name": "bidder", "agent": "bidder", "quantity": "kwh", "priceperkwh": "price"}
+_ALIASES = {"name": "bidder", "agent": "bidder", "quantity": "kwh", "price_per_kwh": "price"}
 
 
 def fault_alone(job: Job, settings: AuctionSettings, now: datetime) -> str | None:

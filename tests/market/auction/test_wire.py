@@ -194,7 +194,7 @@ def test_the_command(tmp_path):
     (tmp_path / "case.toml").write_text("homes = 3\nhours = 1\n")
     awards = run("--mode", "paper", "--scenario", tmp_path / "case.toml")
     assert awards["14"] == {"kwh": 3, "payment": 299 / 6, "rebate": 12.5}
-    (tmp_path / "bids.csv").write_text("Bidder;kWh;Price\na;1,5;0,9\nb;1;0,6\nc;2;0,3\n")
+    (tmp_path / "bids.csv").write_text("Bidder;kWh;Price per kWh\na;1,5;0,9\nb;1;0,6\nc;2;0,3\n")
     assert run("--bids", tmp_path / "bids.csv", "--supply", "2") == {
         "a": {"kwh": 1.5, "payment": 0.6, "rebate": 0.1},
         "b": {"kwh": 0.5, "payment": 0.15, "rebate": 0.15},
