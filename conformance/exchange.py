@@ -30,21 +30,30 @@ class Message:
     body: bytes = b""
     from_target: bool = False
     problems: list[Problem] | None = None  # None: not validated
+    decoded: bytes | None = None  # the XML that an EXI body stands for
 
     def header(self, name: str) -> str | None:
         return next((v for k, v in self.headers if k.lower() == name.lower()), None)
+
+    @property
+    def content(self) -> bytes:
+        return self.body if self.decoded is None else self.decoded
+
+    def stands_for(self, xml: bytes) -> None:
+        self.decoded = xml
+        vars(self).pop("xml", None)
 
     @functools.cached_property
     def xml(self) -> Element | None:
         """The body's root, if it is XML."""
         try:
-            return parse(self.body) if self.body else None
+            return parse(self.content) if self.body else None
         except MessageError:
             return None
 
     def validate(self, xsd: Path) -> None:
         """Have xmlschema judge the body. It shares no code with our own reader."""
-        self.problems = list(_problems(xsd, self.body))
+        self.problems = list(_problems(xsd, self.content))
 
 
 @dataclass(eq=False)

@@ -101,6 +101,8 @@ def _lines(message: Message, finding: Finding) -> list[tuple[str, bool]]:
     mark = finding.mark if message.from_target else None
     head = [(f"{k}: {v}", str(mark).lower() == k.lower()) for k, v in message.headers]
     body = _body(message, mark, finding.text) if message.body else []
+    if message.decoded is not None:
+        body = [*_hex(message.body)[:4], ("This EXI stands for:", False), *body]
     hit = next((n for n, (_, marked) in enumerate(body) if marked), 0)
     first = max(0, hit - _MOST_LINES // 2)
     cut = [("…", False)]
@@ -110,8 +112,18 @@ def _lines(message: Message, finding: Finding) -> list[tuple[str, bool]]:
     return [(text[:_MOST_COLUMNS], m) for text, m in [start, *head, ("", False), *shown]]
 
 
+def _is_binary(body: bytes) -> bool:
+    return body[0] >> 6 == 0b10  # as EXI starts, and no text
+
+
+def _hex(body: bytes) -> list[tuple[str, bool]]:
+    return [(body[at : at + 16].hex(" "), False) for at in range(0, len(body), 16)]
+
+
 def _body(message: Message, mark: str | int | None, text: str) -> list[tuple[str, bool]]:
     root = message.xml
+    if root is None and _is_binary(message.body):
+        return _hex(message.body)
     if root is None:
         raw = message.body.decode(errors="backslashreplace").splitlines()
         return [(line, number == mark) for number, line in enumerate(raw, 1)]

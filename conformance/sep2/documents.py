@@ -8,13 +8,14 @@ from typing import Any
 from lxml import etree
 
 from conformance.exchange import Element, Exchange, Message
+from conformance.sep2 import exi
 from schemas import find_xsd
 
 NS = "urn:ieee:std:2030.5:ns"
 AUS = "https://csipaus.org/ns"
 XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 XML = "application/sep+xml"
-EXI = "application/sep-exi"
+EXI = exi.EXI
 PEN = 32473  # RFC 5612's number for examples
 
 # Children in schema order. "@name" is an attribute, "aus:name" a CSIP-AUS element, a list
@@ -61,17 +62,18 @@ def text_of(value: object) -> str:
 
 
 def validate(message: Message) -> None:
-    """Judge an XML body by the schema that it says it follows."""
+    """Judge a body by the schema that it says it follows. EXI reads as XML from then on."""
+    grammar = exi.decode(message)
     media = (message.header("Content-Type") or "").lower()
     if not message.body or ("xml" not in media and message.xml is None):
         return
     root = message.xml
-    extended = AUS.encode() in message.body
-    if root is not None and root.get("schemaVer", "2.1") != "2.1":
+    extended = AUS.encode() in message.content
+    if grammar == "2023" or (root is not None and root.get("schemaVer", "2.1") != "2.1"):
         message.validate(find_xsd("2023"))
-    elif f"{AUS}/v1.3-beta/storage".encode() in message.body:
+    elif f"{AUS}/v1.3-beta/storage".encode() in message.content:
         message.validate(find_xsd("csip-aus-storage"))
-    elif f"{AUS}/v".encode() not in message.body:  # no schema of another version is at hand
+    elif f"{AUS}/v".encode() not in message.content:  # no schema of another version is at hand
         message.validate(find_xsd("csip-aus" if extended else "2018"))
 
 
