@@ -6,8 +6,6 @@ import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
-__all__ = ["PRIVATE", "PUBLIC", "create_folder", "replace_file"]
-
 PRIVATE = 0o600
 PUBLIC = 0o644
 
@@ -17,6 +15,21 @@ def replace_file(path: Path, content: bytes, mode: int = PUBLIC) -> None:
     try:
         _write(draft, content, mode)
         draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    _sync_folder(path.parent)
+
+
+def create_file(path: Path, content: bytes, mode: int = PUBLIC) -> None:
+    """As `replace_file`, but a file that another process has just made stays as it is."""
+    draft = _draft_of(path)
+    try:
+        _write(draft, content, mode)
+        try:
+            os.link(draft, path)
+        except OSError:  # it exists, or this file system has no links
+            if not path.exists():
+                draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
     _sync_folder(path.parent)

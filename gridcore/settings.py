@@ -15,20 +15,21 @@ from gridcore.errors import TielineError
 from gridcore.text import FileError, read_text
 from gridcore.vocabulary import InvalidValueError
 
-__all__ = ["convert_settings", "load_settings"]
-
 T = TypeVar("T")
 KeyPath = list[str | int]
 
 _PREFIX = "TIELINE_"
 _WORDS = {
+    " | null": "",  # first, so that an optional key reads like any other
     "`int`": "a whole number",
     "`float`": "a number",
     "`str`": "text in quotes",
     "`bool`": "true or false",
     "`array`": "a list in [ ]",
     "`object`": "a table",
-    " | null": "",
+    "`object | array`": "a table",
+    "`decimal`": "a number",
+    "`datetime`": "a date and time",
 }
 
 

@@ -15,6 +15,7 @@ from gridcore.text import FileError
 from tieline.config import FILE_NAME
 from tieline.copying import copy_database
 from tieline.folder import DATABASE_FILE, TRANSIENT, DataFolder, sqlite_url
+from tieline.formats import FORMAT_FILE, check_format
 
 _SQLITE = b"SQLite format 3\0"
 
@@ -72,6 +73,8 @@ def unpack_backup(path: Path, folder: Path) -> None:
         with zipfile.ZipFile(path) as archive:
             if not {DATABASE_FILE, FILE_NAME} <= set(archive.namelist()):
                 raise zipfile.BadZipFile("it holds no head-end")
+            if FORMAT_FILE in archive.namelist():
+                check_format(archive.read(FORMAT_FILE).decode(errors="replace").strip(), path)
             for member in archive.infolist():
                 Path(archive.extract(member, folder)).chmod(0o700 if member.is_dir() else PRIVATE)
     except BaseException as error:

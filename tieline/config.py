@@ -16,6 +16,7 @@ from gridcore.settings import check_zone, convert_settings, load_settings
 from ieee2030_5.server.settings import Sep2Settings
 from openadr.vtn.settings import VtnSettings
 from tieline.fog.settings import CommunitySettings, UpstreamSettings
+from tieline.formats import check_format, folder_format
 from tieline.markets import MarketSettings
 
 FILE_NAME = "tieline.toml"
@@ -99,6 +100,7 @@ class Config(Struct, frozen=True):
     ) -> Self:
         """Read the folder's file, if it has one. `server={"sep2_port": 0}` overrides that key."""
         folder = Path(folder)
+        check_format(folder_format(folder), folder)  # first, as a newer version has other settings
         environment = os.environ if environment is None else environment
         settings = load_settings(folder / FILE_NAME, Settings, environment, missing_ok=True)
         if tables:

@@ -16,10 +16,11 @@ from sqlalchemy import URL
 
 from certs import Authority
 from gridcore.errors import TielineError
-from gridcore.files import PRIVATE, replace_file
+from gridcore.files import PRIVATE, create_file, replace_file
 from gridcore.pem import Credential
 from openadr.vtn.settings import BASE_PATH
 from tieline.config import FILE_NAME, CertificateFiles, Config, Settings
+from tieline.formats import mark_current
 
 _REMEMBERED = "last-start.json"
 DATABASE_FILE = "tieline.db"
@@ -55,14 +56,14 @@ class DataFolder:
                 "folder with --dir or TIELINE_DIR."
             )
 
-    def create(self) -> None:
+    def complete(self) -> None:
         """Add whatever is missing."""
-        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
         _ = self.authority
         if not self.token_file.exists():
-            replace_file(self.token_file, secrets.token_hex(24).encode() + b"\n", PRIVATE)
+            create_file(self.token_file, secrets.token_hex(24).encode() + b"\n", PRIVATE)
         if not (self.path / FILE_NAME).exists():
-            replace_file(self.path / FILE_NAME, _commented_defaults().encode())
+            create_file(self.path / FILE_NAME, _commented_defaults().encode())
+        mark_current(self.path)
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[None]:

@@ -5,13 +5,13 @@ import contextlib
 import logging
 import ssl
 from dataclasses import replace
-from typing import Self
 from zoneinfo import ZoneInfo
 
 from gridcore.clock import Clock, SystemClock
 from gridcore.core import Core
 from gridcore.fleet import Fleet
 from gridcore.http import Application, Listener, Site
+from gridcore.lifetime import Running
 from gridcore.tls import OPENADR, SEP2, Profile, ServerTls
 from gridcore.tls.contexts import load_credential
 from ieee2030_5.server import Sep2Server
@@ -28,7 +28,7 @@ from tieline.upkeep import Upkeep
 log = logging.getLogger(__name__)
 
 
-class HeadEnd:
+class HeadEnd(Running):
     """Owns everything of one head-end, so several can run in one process.
 
     `async with HeadEnd(config) as head_end:` serves until the block ends. `open` alone gives the
@@ -79,8 +79,9 @@ class HeadEnd:
     async def open(self) -> None:
         """Create what the data folder lacks, and bring its database up to date."""
         if not self._opened:
-            await asyncio.to_thread(self.folder.create)
-            await database.prepare(self.core.store)
+            self.folder.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            await database.prepare(self.core.store)  # first, as it refuses a newer version's
+            await asyncio.to_thread(self.folder.complete)
             self._opened = True
 
     async def start(self) -> None:
@@ -134,17 +135,6 @@ class HeadEnd:
             await self._running.aclose()
         finally:
             await self.core.store.close()
-
-    async def __aenter__(self) -> Self:
-        try:
-            await self.start()
-        except BaseException:
-            await self.close()
-            raise
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
 
     async def _bind(self, application: Application, port: int, profile: Profile) -> Listener:
         settings = self.config.settings

@@ -65,9 +65,8 @@ def credential_of(lfdi: bytes | None, fingerprint: str | None) -> str:
 
 def find(db: Snapshot, condition: ColumnElement[bool]) -> list[Device]:
     """The devices that meet a condition on the `devices` table, by id."""
-    return _devices(
-        map(_Row._make, db.execute(_DEVICES.where(condition)).all())
-    )  # quicker than Row
+    rows = db.execute(_DEVICES.where(condition)).all()
+    return _devices(map(_Row._make, rows))  # quicker than Row
 
 
 def _devices(rows: Iterable[Any]) -> list[Device]:

@@ -43,9 +43,7 @@ class Cache(Generic[K, V]):
     def peek(self, key: K) -> Cached[V] | None:
         entry = self._entries.get(key)
         now = self._time()
-        if (
-            now < self._latest - _CLOCK_SLACK
-        ):  # the clock stepped back, so all may be from its future
+        if now < self._latest - _CLOCK_SLACK:  # it stepped back, so all may be from its future
             self._invalidate({EVERYTHING})
             entry = None
         self._latest = now

@@ -27,6 +27,10 @@ def load(folder, text, environment=None, encoding="utf-8"):
             "[limits]\n[sep2]\nedition = '2020'",
             'line 3: sep2.edition: choose one of "2018", "2023"',
         ),
+        (
+            "[readings]\ndelete_after_days = 'soon'",
+            "line 2: readings.delete_after_days: expected a whole number, got text in quotes",
+        ),
         ("\n[servre]", "line 2: servre: no such setting; did you mean server"),
         ("[server]\ntimezone = 'Mars'", "line 1: server: the timezone 'Mars' is unknown"),
         ("[[tls.openadr]]\ncert='a'\n[[tls.openadr]]\ncert=1", "line 4: tls.openadr[2].cert"),
@@ -67,7 +71,7 @@ def test_a_bad_variable_is_named(tmp_path, variable):
 
 
 def test_the_first_file_shows_the_true_defaults(tmp_path):
-    DataFolder(Config.load(tmp_path, {})).create()
+    DataFolder(Config.load(tmp_path, {})).complete()
     text = (tmp_path / "tieline.toml").read_text()
     uncommented, count = re.subn(r"(?m)^# (\w+ = )", r"\1", text)
     assert count > 20

@@ -1,17 +1,17 @@
 import re
+import sqlite3
 import subprocess
 import sys
+import threading
 
-import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import text
 
 from gridcore.clock import SystemClock
-from gridcore.errors import TielineError
+from gridcore.files import create_file
 from gridcore.store import Store, metadata
+from gridcore.store.connect import open_engine
 from tests.support.environment import ROOT
-from tests.support.headend import make_head_end
 from tieline import database
 
 
@@ -25,16 +25,20 @@ async def test_the_migrations_give_the_tables_that_the_code_declares(database_ur
     assert differences == []
 
 
-async def test_a_newer_versions_database_is_refused_untouched(tmp_path):
-    async with make_head_end(tmp_path) as head_end:
-        await head_end.core.store.write(
-            lambda tx: tx.execute(text("UPDATE alembic_version SET version_num = '9999'"))
-        )
-    before = (tmp_path / "tieline.db").read_bytes()
-    with pytest.raises(TielineError, match="newer Tieline"):
-        async with make_head_end(tmp_path):
-            pass
-    assert (tmp_path / "tieline.db").read_bytes() == before
+def test_a_new_database_waits_for_another_process_that_is_making_it(tmp_path):
+    rival = sqlite3.connect(tmp_path / "new.db", check_same_thread=False)
+    rival.execute("BEGIN IMMEDIATE")
+    threading.Timer(0.2, rival.close).start()
+    engine = open_engine(f"sqlite:///{tmp_path / 'new.db'}", 1)
+    with engine.connect() as connection:
+        assert connection.exec_driver_sql("PRAGMA journal_mode").scalar() == "wal"
+    engine.dispose()
+
+
+def test_a_file_that_another_first_start_has_made_stays(tmp_path):
+    for secret in (b"first", b"second"):
+        create_file(tmp_path / "operator-token", secret)
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"first"]
 
 
 def test_a_head_end_knows_every_table_that_any_module_declares():
