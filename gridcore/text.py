@@ -2,12 +2,11 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from pathlib import Path
 
 from gridcore.errors import TielineError
-
-__all__ = ["FileError", "read_text"]
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -52,6 +52,17 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             data.count(b"\n", 0, error.start) + 1,
         ) from error
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_xml_or_json(path: Path, encoding: str | None = None) -> str:
+    """As `read_text`, without an XML declaration, which an editor may have made untrue."""
+    try:
+        text = read_text(path, encoding)
+    except FileError:
+        if not (declared := path.is_file() and _DECLARED_ENCODING.match(path.read_bytes())):
+            raise
+        text = read_text(path, declared[1].decode())
+    return re.sub(r"^<\?xml\s[^>]*>", "<!---->", text.strip())  # the lines keep their numbers
 
 
 def _unmarked(data: bytes) -> str:

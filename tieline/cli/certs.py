@@ -1,15 +1,13 @@
 """`tieline certs`: the PKI, and why a handshake fails."""
 
-import json
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
 from gridcore.errors import TielineError
-from tieline.cli import options
+from tieline.cli import options, output
 
 if TYPE_CHECKING:
     from cryptography import x509
@@ -69,7 +67,7 @@ def issue(
     out = out or Path(name)
     issued.write(out)
     facts = {"name": name, "folder": str(out), **issued.identifiers}
-    click.echo(json.dumps(facts, indent=2) if as_json else _table(facts))
+    (output.print_json if as_json else output.print_fields)(facts)
 
 
 @command.command()
@@ -85,7 +83,14 @@ def show(path: Path, as_json: bool) -> None:
     from certs import describe
 
     described = [describe(certificate) for certificate in _chain_at(path)]
-    click.echo(json.dumps(described, indent=2) if as_json else "\n\n".join(map(_table, described)))
+    if as_json:
+        output.print_json(described)
+        return
+    for number, facts in enumerate(described):
+        click.echo(nl=number > 0)
+        output.print_fields(
+            {name: ", ".join(v) if isinstance(v, list) else v for name, v in facts.items()}
+        )
 
 
 @command.command()
@@ -140,7 +145,7 @@ def check(
         findings = check_chain(chain, roots, profile or profile_of(chain[0]))
     passed = all(finding.verdict != "fail" for finding in findings)
     if as_json:
-        click.echo(json.dumps({"ok": passed, "findings": list(map(asdict, findings))}, indent=2))
+        output.print_json({"ok": passed, "findings": findings})
     else:
         click.echo("\n".join(f"{f.verdict.upper():5} {f.topic:11}{f.text}" for f in findings))
     if not passed:
@@ -222,11 +227,3 @@ def _chain_at(path: Path) -> "list[x509.Certificate]":
     from gridcore.pem import read_certificate
 
     return list(Identity.load(path).credential.chain) if path.is_dir() else read_certificate(path)
-
-
-def _table(facts: dict[str, Any]) -> str:
-    def shown(value: Any) -> str:
-        text = ", ".join(value) if isinstance(value, list) else str(value)
-        return (text if text.isprintable() else repr(text)) or "(none)"
-
-    return "\n".join(f"{name:13}{shown(value)}" for name, value in facts.items())

@@ -87,7 +87,7 @@ def _enroll_file(
 
     sheet, asked = read_roster(roster, out, common, encoding)
     for column in sheet.titles.keys() - {*COLUMNS, *COLUMNS_BEYOND}:
-        click.echo(output.printable(f"The column {sheet.titles[column]!r} is not used."), err=True)
+        output.warn(f"The column {sheet.titles[column]!r} is not used.")
     try:
         with output.progress("Enrolling", len(asked)) as step:
             done = session.run(folder, lambda op: op.enroll_all(asked, step), create=True)

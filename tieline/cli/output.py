@@ -49,11 +49,15 @@ def print_fields(fields: Mapping[str, object]) -> None:
         click.echo(f"{name.ljust(width)}  {printable(value)}")
 
 
+def warn(text: str) -> None:
+    click.echo(printable(text), err=True)
+
+
 def warn_unreached(unreached: Mapping[str, str]) -> None:
     for name, reason in list(unreached.items())[:_MOST_NAMED]:
-        click.echo(printable(f"Not sent to {name}: {reason}"), err=True)
+        warn(f"Not sent to {name}: {reason}")
     if len(unreached) > _MOST_NAMED:
-        click.echo(f"and {len(unreached) - _MOST_NAMED} more; --json names them all.", err=True)
+        warn(f"and {len(unreached) - _MOST_NAMED} more; --json names them all.")
 
 
 @contextlib.contextmanager

@@ -1,7 +1,5 @@
 """`tieline sep2 publish`."""
 
-import json
-import re
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gridcore.errors import TielineError
-from gridcore.text import FileError, read_text
 from tieline import quantities
 from tieline.cli import options, output, session
 from tieline.cli.instructions import DURATION
@@ -18,31 +15,6 @@ if TYPE_CHECKING:
     from tieline.headend import HeadEnd
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
-
-
-def _read(path: Path) -> list[Any]:
-    """The resources in a file: one in XML, and one or an array of them in JSON."""
-    from ieee2030_5 import codec
-
-    try:
-        text = read_text(path).strip()
-    except FileError:
-        if not (declared := _DECLARED.match(path.read_bytes())):
-            raise
-        text = read_text(path, declared[1].decode()).strip()
-    try:
-        if text.startswith("<"):
-            message = codec.read(re.sub(r"^<\?xml\s[^>]*>", "", text).encode())
-            for warning in message.warnings:
-                click.echo(output.printable(f"{path}: warning: {warning}"), err=True)
-            return [message.model]
-        data = json.loads(text)
-        return [codec.from_json(one) for one in (data if isinstance(data, list) else [data])]
-    except codec.MessageError as error:
-        raise FileError(path, str(error)) from error
-    except (ValueError, RecursionError) as error:
-        raise FileError(path, f"it is neither XML nor JSON ({error})") from error
 
 
 @click.command("publish")
@@ -52,6 +24,7 @@ def _read(path: Path) -> list[Any]:
 @click.option("--start", help="Move the first event here, and the rest with it: now, +10m or ISO.")
 @click.option("--for", "duration", type=DURATION, help="Give each event this duration.")
 @click.option("--content", type=_FILE, help="What devices download for a File.")
+@options.encoding
 @options.data_dir
 @options.as_json
 def command(
@@ -61,6 +34,7 @@ def command(
     start: str | None,
     duration: timedelta | None,
     content: Path | None,
+    encoding: str | None,
     folder: Path,
     as_json: bool,
 ) -> None:
@@ -73,9 +47,11 @@ def command(
     Example:
       tieline sep2 publish curve.xml control.xml --to feeder-7 --start +10m --for 2h
     """
-    from ieee2030_5.server import unpacked
+    from ieee2030_5.files import read_resources
+    from ieee2030_5.server.publishing import unpacked
 
-    resources = list(unpacked([resource for path in files for resource in _read(path)]))
+    read = [one for path in files for one in read_resources(path, encoding, output.warn)]
+    resources: list[Any] = list(unpacked(read))
     if not resources:
         raise TielineError("there is no resource in those files")
     events = [resource for resource in resources if hasattr(resource, "event_status")]

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from tieline.cli.output import printable
+
 if TYPE_CHECKING:
     from tieline.headend import HeadEnd
     from tieline.operator import Operator
@@ -34,8 +36,7 @@ class _OneLine(logging.Formatter):
     """Keeps a client's text from forging a log line or steering the terminal."""
 
     def formatMessage(self, record: logging.LogRecord) -> str:
-        line = super().formatMessage(record)
-        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+        return printable(super().formatMessage(record))
 
 
 class _JsonLines(logging.Formatter):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal
 
 import click
 
-from tieline.cli import options
+from tieline.cli import options, output
 
 if TYPE_CHECKING:
     from gridcore.binding import Model, Notice
@@ -66,7 +66,7 @@ def _read_openadr(data: bytes) -> _Reading:
 def _read_aloud(file: BinaryIO, edition: str | None, profile: str | None) -> _Reading:
     reading = _read(file.read(), False, edition, profile)
     for warning in reading.warnings:
-        click.echo(f"warning: {warning}", err=True)
+        output.warn(f"warning: {warning}")
     return reading
 
 
