@@ -7,17 +7,4 @@ from certs.specimens import Specimens
 from certs.verify import chain_problem
 from gridcore.pem import CertificateError, Credential, read_certificate
 
-__all__ = [
-    "Authority",
-    "CertificateError",
-    "Credential",
-    "Finding",
-    "Issued",
-    "Specimens",
-    "chain_problem",
-    "check_chain",
-    "check_url",
-    "describe",
-    "profile_of",
-    "read_certificate",
-]
+__all__ = ["Authority", "Issued", "Specimens"]

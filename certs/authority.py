@@ -44,7 +44,10 @@ class Issued:
 
 
 class Authority:
-    """Issues the certificates of devices, VENs and the head-end itself."""
+    """Issues the certificates of devices, VENs and the head-end itself.
+
+    Internal: `__init__`, `openadr_server`, `sep2_server`.
+    """
 
     def __init__(self, folder: Path, pen: int) -> None:
         self.folder = folder

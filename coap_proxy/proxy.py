@@ -44,7 +44,8 @@ class Proxy:
         """A client that shares the proxy's connection and keys. Its commands outdate the cache."""
         if name not in self._connections:
             raise Forbidden(f"{name!r} is not a target of a running proxy")
-        return ApplianceClient(self._connections[name], self._clock)
+        connection = self._connections[name]
+        return ApplianceClient(connection.target, self._clock, _shared=connection)
 
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:

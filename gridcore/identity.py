@@ -13,19 +13,7 @@ from gridcore.errors import TielineError
 from gridcore.files import PRIVATE, PUBLIC, create_folder, replace_file
 from gridcore.pem import Credential, pem_of, read_certificate
 
-__all__ = [
-    "Identity",
-    "IdentityError",
-    "fingerprint_of",
-    "lfdi_of",
-    "new_pin",
-    "parse_fingerprint",
-    "parse_lfdi",
-    "parse_pin",
-    "sfdi_of",
-    "with_check_digit",
-    "write_identity",
-]
+__all__ = ["Identity", "IdentityError", "fingerprint_of", "lfdi_of", "sfdi_of"]
 
 _SUFFIXES = (".pem", ".crt", ".cer", ".der", ".key", ".p7b", ".p12", ".pfx")
 

@@ -18,19 +18,6 @@ from cryptography.hazmat.primitives.serialization import Encoding, pkcs7, pkcs12
 
 from gridcore.errors import TielineError
 
-__all__ = [
-    "CertificateError",
-    "Credential",
-    "PrivateKey",
-    "der_of",
-    "is_issued_by",
-    "leaf_first",
-    "parse_certificates",
-    "pem_of",
-    "read_certificate",
-    "read_key",
-]
-
 PrivateKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 
 _PASSWORD_VARIABLE = "TIELINE_KEY_PASSWORD"

@@ -14,6 +14,7 @@ from msgspec import Struct
 from gridcore.errors import TielineError
 
 __all__ = [
+    "Action",
     "Bill",
     "Capability",
     "Charge",
@@ -24,9 +25,11 @@ __all__ = [
     "Group",
     "ImportLimit",
     "Instruction",
+    "InvalidValueError",
     "Job",
     "Level",
     "Limits",
+    "Message",
     "Notice",
     "Offer",
     "PowerFactor",

@@ -6,7 +6,7 @@ from typing import Any, Generic, Literal, TypeVar, overload
 from lxml import etree
 
 from gridcore import binding
-from gridcore.binding import MAX_DEPTH, MessageError, Model, Notice, to_json
+from gridcore.binding import MAX_DEPTH, MessageError, MessageWarning, Model, to_json
 from gridcore.binding.errors import namespace_of, path_of, shown
 from ieee2030_5 import exi
 from ieee2030_5 import model as m
@@ -14,12 +14,9 @@ from ieee2030_5.dialects import EDITIONS, NAMESPACE, PROFILES, dialect
 
 __all__ = [
     "EDITIONS",
-    "NAMESPACE",
     "PROFILES",
-    "Encoding",
     "Message",
     "MessageError",
-    "Notice",
     "from_json",
     "read",
     "to_json",
@@ -39,7 +36,7 @@ class Message(Generic[M]):
     """A model, and what was learnt in reading it."""
 
     model: M
-    warnings: list[Notice]
+    warnings: list[MessageWarning]
     edition: str  # "2018" or "2023"
     profile: str | None  # the CSIP-AUS version whose elements it used, if any
 
@@ -118,28 +115,30 @@ def _read_root(
     return Message(model, warnings + notices, edition, seen)
 
 
-def _extension(root: etree._Element, strict: bool) -> tuple[str | None, list[Notice]]:
+def _extension(root: etree._Element, strict: bool) -> tuple[str | None, list[MessageWarning]]:
     """The CSIP-AUS version in use. Elements of other versions are moved into its namespace."""
     nodes = list(root.iter(*_AUS_TAGS))
     if not nodes:
         return None, []
     spaces = [namespace_of(node.tag) for node in nodes]
     profile = max((_PROFILE_OF[space] for space in spaces), key=list(PROFILES).index)
-    warnings: list[Notice] = []
+    warnings: list[MessageWarning] = []
     for node, space in zip(nodes, spaces, strict=True):
         if space != PROFILES[profile]:
             cause = f"the namespace {space} should be {PROFILES[profile]}"
             if strict:
                 raise MessageError.at(node, cause)
             if not warnings:
-                warnings.append(Notice(f"{cause}; read as that", path_of(node), node.sourceline))
+                warnings.append(
+                    MessageWarning(f"{cause}; read as that", path_of(node), node.sourceline)
+                )
             node.tag = str(node.tag).replace(space, PROFILES[profile])
     return profile, warnings
 
 
 def _read_edition(
     root: etree._Element, strict: bool, edition: int | str | None, profile: str | None
-) -> tuple[Any, list[Notice], str]:
+) -> tuple[Any, list[MessageWarning], str]:
     binding_edition = strict and edition is not None
     if root.get("schemaVer") is not None and not binding_edition:
         edition = "2023"

@@ -17,7 +17,7 @@ from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZerocon
 
 from gridcore.errors import TielineError
 
-__all__ = ["SUBTYPES", "Found", "advertise", "browse"]
+__all__ = ["Found", "browse"]
 
 SERVICE = "_smartenergy._tcp.local."
 SUBTYPES = (

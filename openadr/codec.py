@@ -9,24 +9,14 @@ from typing import Any, Generic, TypeVar, overload
 from lxml import etree
 
 from gridcore import binding
-from gridcore.binding import MAX_DEPTH, MessageError, Model, Notice, to_json
+from gridcore.binding import MAX_DEPTH, MessageError, MessageWarning, Model, to_json
 from gridcore.binding.errors import local_name, namespace_of, shown
 from gridcore.binding.reader import Reader
 from gridcore.binding.schema import Schema, load_facts
 from gridcore.binding.writer import Writer
 from openadr import model as m
 
-__all__ = [
-    "NAMESPACE",
-    "NAMESPACE_2_0A",
-    "Message",
-    "MessageError",
-    "Notice",
-    "from_json",
-    "read",
-    "to_json",
-    "write",
-]
+__all__ = ["Message", "MessageError", "from_json", "read", "to_json", "write"]
 
 NAMESPACE = "http://openadr.org/oadr-2.0b/2012/07"
 NAMESPACE_2_0A = "http://openadr.org/oadr-2.0a/2012/07"
@@ -38,7 +28,7 @@ class Message(Generic[M]):
     """A payload such as OadrPoll, and what was learnt in reading it."""
 
     model: M
-    warnings: list[Notice]  # valid, yet doubtful: a time without a zone, a duration in months
+    warnings: list[MessageWarning]  # valid, yet doubtful, such as a time without a zone
     name: str  # as on the wire: "oadrPoll"
     enveloped: bool
     signed: bool  # a signature is present; reading does not verify it

@@ -22,8 +22,6 @@ from gridcore.identity import fingerprint_of
 from gridcore.pem import Credential
 from openadr import codec
 
-__all__ = ["SignatureError", "Verifier", "sign"]
-
 _DS = "http://www.w3.org/2000/09/xmldsig#"
 _DSP = codec.NAMESPACE + "/xmldsig-properties"
 _NAMES = {"ds": _DS, "dsp": _DSP}

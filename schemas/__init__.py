@@ -3,4 +3,4 @@
 from schemas.locate import NAMES, SchemaNotFoundError, find_xsd
 from schemas.validate import Validator
 
-__all__ = ["NAMES", "SchemaNotFoundError", "Validator", "find_xsd"]
+__all__ = ["SchemaNotFoundError", "Validator"]

@@ -86,7 +86,10 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class Config(Struct, frozen=True):
-    """A data folder and its settings."""
+    """A data folder and its settings.
+
+    Internal: `settings`.
+    """
 
     folder: Path
     settings: Settings

@@ -29,9 +29,15 @@ class ApplianceClient:
     commands raise `CoapError`. A command given None restores the appliance's default.
     """
 
-    def __init__(self, target: TargetSettings | Connection, clock: Clock | None = None) -> None:
-        self._connection = target if isinstance(target, Connection) else Connection(target)
-        self._owns_connection = self._connection is not target
+    def __init__(
+        self,
+        target: TargetSettings,
+        clock: Clock | None = None,
+        *,
+        _shared: Connection | None = None,
+    ) -> None:
+        self._connection = _shared or Connection(target)
+        self._owns_connection = _shared is None
         self._clock = clock or SystemClock()
         self.name = self._connection.target.name
 

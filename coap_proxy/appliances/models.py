@@ -41,7 +41,10 @@ def _require_store(stored: float, capacity: float, efficiency: float) -> None:
 
 
 class Appliance(ABC):
-    """A device with readings, and with controls that are each a switch or a bounded number."""
+    """A device with readings, and with controls that are each a switch or a bounded number.
+
+    Internal: `__init__`, `clock`, `defaults`, `listeners`.
+    """
 
     kind: ClassVar[str]
 

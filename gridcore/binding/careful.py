@@ -8,7 +8,14 @@ from typing import Any
 
 from lxml import etree
 
-from gridcore.binding.errors import MessageError, Notice, local_name, namespace_of, path_of, shown
+from gridcore.binding.errors import (
+    MessageError,
+    MessageWarning,
+    local_name,
+    namespace_of,
+    path_of,
+    shown,
+)
 from gridcore.binding.model import RawXml, field_names
 from gridcore.binding.schema import ANY_TYPE, XSI, Complex, Element, Member, Schema
 from gridcore.binding.temporal import CalendarDuration
@@ -55,11 +62,11 @@ class CarefulReader:
         self._schema = schema
         self._strict = strict
         self._ids: set[str] = set()
-        self.notices: list[Notice] = []
+        self.notices: list[MessageWarning] = []
 
     def _remark(self, node: Node, cause: str, step: str = "") -> None:
         if len(self.notices) < _MOST_NOTICES:
-            self.notices.append(Notice(cause, path_of(node) + step, node.sourceline))
+            self.notices.append(MessageWarning(cause, path_of(node) + step, node.sourceline))
 
     def _tolerate(self, node: Node, cause: str, outcome: str, step: str = "") -> None:
         if self._strict:

@@ -13,7 +13,10 @@ def _told(cause: str, path: str, line: int | None) -> str:
 
 
 class MessageError(TielineError):
-    """A message that cannot be read, or a model that cannot be written."""
+    """A message that cannot be read, or a model that cannot be written.
+
+    Internal: `at`, `under`.
+    """
 
     def __init__(self, cause: str, path: str = "", line: int | None = None) -> None:
         super().__init__(cause)
@@ -35,8 +38,8 @@ class MessageError(TielineError):
 
 
 @dataclass(frozen=True, slots=True)
-class Notice:
-    """A warning: something that was read although it is not as the standard wants it."""
+class MessageWarning:
+    """Something that was read although it is not as the standard wants it."""
 
     cause: str
     path: str

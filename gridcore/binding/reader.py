@@ -14,7 +14,7 @@ from typing import Any
 from lxml import etree
 
 from gridcore.binding.careful import XSI_TYPE, CarefulReader, named_type
-from gridcore.binding.errors import MessageError, Notice
+from gridcore.binding.errors import MessageError, MessageWarning
 from gridcore.binding.schema import ANY_TYPE, Complex, Element, Member, Schema
 from gridcore.binding.source import Compiled, Source
 from gridcore.binding.temporal import parse_duration
@@ -77,7 +77,7 @@ class Reader:
         self._sole_id = sole_id
         self._functions: Compiled[tuple[str, bool]] = Compiled(self._compile)
 
-    def read(self, root: etree._Element, strict: bool) -> tuple[Any, list[Notice]]:
+    def read(self, root: etree._Element, strict: bool) -> tuple[Any, list[MessageWarning]]:
         """The model of a global element, and the warnings that it earned."""
         declared = self.schema.elements.get(str(root.tag))
         if declared is None:

@@ -1,7 +1,21 @@
 """Devices, their readings and the dispatches to them, in no protocol's terms."""
 
+from gridcore.fleet.books import Books, Entry, Run
 from gridcore.fleet.dispatches import Delivery, UnreachableError
 from gridcore.fleet.fleet import Fleet
 from gridcore.fleet.registry import ConflictError, NotFoundError
+from gridcore.fleet.state import State
+from gridcore.fleet.upstream import Upstream
 
-__all__ = ["ConflictError", "Delivery", "Fleet", "NotFoundError", "UnreachableError"]
+__all__ = [
+    "Books",
+    "ConflictError",
+    "Delivery",
+    "Entry",
+    "Fleet",
+    "NotFoundError",
+    "Run",
+    "State",
+    "UnreachableError",
+    "Upstream",
+]

@@ -106,7 +106,10 @@ def latest_runs(db: Snapshot) -> list[Run]:
 
 
 class Books:
-    """One handler's entries and runs. They commit with its other writes."""
+    """One handler's entries and runs. They commit with its other writes.
+
+    Internal: `__init__`.
+    """
 
     def __init__(
         self,

@@ -32,6 +32,8 @@ class Fleet:
     Inside a handler, writes wait and commit together when the handler returns; if it raises, none
     happens. `state` reads its own waiting writes, and other queries do not.
     Anywhere else a write is durable when its call returns.
+
+    Internal: `__init__`, `read`, `take_writes`, `write`.
     """
 
     def __init__(
@@ -49,9 +51,9 @@ class Fleet:
         self._deferred = deferred
         self._writes: list[Callable[[Transaction], object]] = []
         self._unsent: dict[str, Delivery] = {}
-        self.state = state.State(store, owner, self.write, deferred)
-        self.books = Books(store, owner, self.write)
-        self.upstream = Upstream(self.write, has_upstream)
+        self.state: state.State = state.State(store, owner, self.write, deferred)
+        self.books: Books = Books(store, owner, self.write)
+        self.upstream: Upstream = Upstream(self.write, has_upstream)
 
     @property
     def clock(self) -> Clock:
@@ -61,11 +63,9 @@ class Fleet:
         return self._store.clock.now()
 
     async def read(self, work: Callable[[Snapshot], T]) -> T:
-        """Query the database directly, for a handler with tables of its own."""
         return await self._store.read(work)
 
     async def write(self, work: Callable[[Transaction], object]) -> None:
-        """Write to the database directly, for a handler with tables of its own."""
         if self._deferred:
             self._writes.append(work)
         else:

@@ -31,7 +31,10 @@ timers = Table(
 
 
 class State:
-    """One handler's values: anything that msgspec can write as JSON, Decimal and datetime too."""
+    """One handler's values: anything that msgspec can write as JSON, Decimal and datetime too.
+
+    Internal: `__init__`.
+    """
 
     def __init__(
         self,

@@ -35,6 +35,8 @@ class Upstream:
     """Each call is stored with the handler's other writes, and sent when the link allows.
 
     Without an upstream nothing is sent, so a mechanism need not ask whether there is one.
+
+    Internal: `__init__`.
     """
 
     def __init__(

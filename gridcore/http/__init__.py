@@ -3,5 +3,3 @@
 from gridcore.http.body import BodyError, read_body
 from gridcore.http.forwarded import ProxySettings
 from gridcore.http.listener import Application, Listener, Site
-
-__all__ = ["Application", "BodyError", "Listener", "ProxySettings", "Site", "read_body"]

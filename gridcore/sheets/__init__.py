@@ -3,5 +3,3 @@
 from gridcore.sheets.profiles import Profiles, read_profiles
 from gridcore.sheets.sheet import Row, Sheet, read_sheet
 from gridcore.sheets.writing import write_csv
-
-__all__ = ["Profiles", "Row", "Sheet", "read_profiles", "read_sheet", "write_csv"]

@@ -3,14 +3,3 @@
 from gridcore.store.engine import Store, StoreUnavailableError
 from gridcore.store.tables import EVERYTHING, Id, metadata
 from gridcore.store.transaction import Snapshot, Transaction, batches
-
-__all__ = [
-    "EVERYTHING",
-    "Id",
-    "Snapshot",
-    "Store",
-    "StoreUnavailableError",
-    "Transaction",
-    "batches",
-    "metadata",
-]

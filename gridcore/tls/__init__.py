@@ -7,20 +7,4 @@ from gridcore.tls.profiles import OPENADR, SEP2, Profile, describe_key, label_of
 from gridcore.tls.reasons import explain, explain_verify_code
 from gridcore.tls.server import ServerTls, check_pinnable
 
-__all__ = [
-    "OPENADR",
-    "SEP2",
-    "CertificateError",
-    "Credential",
-    "Peer",
-    "Profile",
-    "ServerRefused",
-    "ServerTls",
-    "check_pinnable",
-    "describe_key",
-    "explain",
-    "explain_verify_code",
-    "label_of",
-    "openadr_client_context",
-    "sep2_client_context",
-]
+__all__ = ["CertificateError", "Credential", "openadr_client_context", "sep2_client_context"]

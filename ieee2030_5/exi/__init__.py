@@ -6,5 +6,3 @@ Use it through `ieee2030_5.codec`, with `encoding="exi"`.
 from ieee2030_5.exi.decoder import MAX_SIZE, decode
 from ieee2030_5.exi.encoder import encode
 from ieee2030_5.exi.header import is_exi
-
-__all__ = ["MAX_SIZE", "decode", "encode", "is_exi"]

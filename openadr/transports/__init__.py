@@ -2,8 +2,6 @@
 
 from typing import Protocol
 
-__all__ = ["Link"]
-
 
 class Link(Protocol):
     """The way to one peer."""

@@ -10,8 +10,6 @@ import click
 
 from gridcore.errors import TielineError
 
-__all__ = ["main"]
-
 # name: (module in this package, which defines `command`; one line for `tieline --help`)
 _COMMANDS = {
     "serve": ("serve", "Run the head-end."),

@@ -10,7 +10,7 @@ import click
 from tieline.cli import options, output
 
 if TYPE_CHECKING:
-    from gridcore.binding import Model, Notice
+    from gridcore.binding import MessageWarning, Model
 
 _edition = click.option(
     "--edition",
@@ -27,7 +27,7 @@ _profile = click.option(
 @dataclass(frozen=True)
 class _Reading:
     model: "Model"
-    warnings: list["Notice"]
+    warnings: list["MessageWarning"]
     standard: str
     write: Callable[[Literal["xml", "exi"]], bytes]
 
@@ -73,7 +73,7 @@ def _read_aloud(file: BinaryIO, edition: str | None, profile: str | None) -> _Re
 def _verdict(name: str, strict: bool, edition: str | None, profile: str | None) -> dict[str, Any]:
     from gridcore.binding import MessageError
 
-    def told(fault: "MessageError | Notice") -> dict[str, Any]:
+    def told(fault: "MessageError | MessageWarning") -> dict[str, Any]:
         return {"path": fault.path, "line": fault.line, "cause": fault.cause, "text": str(fault)}
 
     try:

@@ -2,5 +2,3 @@
 
 from tieline.gateway.gateway import Gateway
 from tieline.gateway.settings import GatewaySettings, load_gateway_settings
-
-__all__ = ["Gateway", "GatewaySettings", "load_gateway_settings"]

@@ -2,5 +2,3 @@
 
 from tieline.home_agent.agent import HomeAgent
 from tieline.home_agent.appliances import Appliance, Deferrable, Thermal
-
-__all__ = ["Appliance", "Deferrable", "HomeAgent", "Thermal"]

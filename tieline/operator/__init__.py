@@ -1,5 +1,3 @@
 """The service layer that the command line, the API and the console share."""
 
 from tieline.operator.operator import Enrolled, Operator
-
-__all__ = ["Enrolled", "Operator"]
