@@ -42,7 +42,7 @@ models: install-dev
 LOCK = uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header
 lock:
 	$(LOCK) pyproject.toml --all-extras --group dev -o requirements/dev.txt
-	$(LOCK) pyproject.toml --constraint requirements/dev.txt --no-annotate -o requirements/run.txt
+	$(LOCK) pyproject.toml --extra postgres --constraint requirements/dev.txt --no-annotate -o requirements/run.txt
 
 install: $(VENV)/run.stamp
 install-dev: $(VENV)/dev.stamp $(VENV)/peers.stamp
