@@ -17,12 +17,10 @@ async def main(folder: str) -> None:
             m.DERCapability(
                 modes_supported=MODES, doe_modes_supported=b"\0", rtg_max_w=RATING, type=4
             ),
-            m.DERSettings(set_grad_w=0, set_max_w=RATING, updated_time=device.session.now()),
+            m.DERSettings(set_grad_w=0, set_max_w=RATING, updated_time=device.server.now()),
         )
         async for change in device.controls():  # the client schedules, and posts the responses
-            limit = change.effective.op_mod_max_lim_w  # in hundredths of a percent
-            share = limit / 10_000 if isinstance(limit, int) else 1.0
-            watts = RATING.value * share * acting.is_producing(change.effective)
+            watts = RATING.value * acting.output_share(change.effective)
             print(f"producing {watts:.0f} W", flush=True)
             await device.sample(power=-watts)
 

@@ -1,4 +1,4 @@
-"""A 4.5 kW water heater as a VEN. Run it as: python examples/ven.py IDENTITY-FOLDER"""
+"""A 4.5 kW water heater as a VEN. Run: python examples/ven.py IDENTITY_FOLDER"""
 
 import asyncio
 import sys
@@ -25,4 +25,4 @@ def read_power() -> float:
     return 0 if paused_by else 4500
 
 
-asyncio.run(Ven(sys.argv[1], on_event, read_power, state=f"{sys.argv[1]}/ven.db").run())
+asyncio.run(Ven.from_identity(sys.argv[1], on_event=on_event, read_power=read_power).run())

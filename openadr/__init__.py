@@ -2,7 +2,7 @@
 
 from openadr.errors import ApplicationError, Code
 from openadr.events import Baseline, Event, Interval, Signal
-from openadr.opts import Opt, Window
+from openadr.opts import Window
 from openadr.reports import LoadState, Offering, Point, Report, Request, ResourceStatus, Sample
 from openadr.terms import Target, Unit
 
@@ -14,7 +14,6 @@ __all__ = [
     "Interval",
     "LoadState",
     "Offering",
-    "Opt",
     "Point",
     "Report",
     "Request",

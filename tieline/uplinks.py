@@ -31,6 +31,6 @@ def open_uplink(
         from openadr.ven import VenUplink
 
         return VenUplink(identity, follower, clock, url=url, state=state, sampling=sampling)
-    from ieee2030_5.client import Sep2Uplink
+    from ieee2030_5.client import ClientUplink
 
-    return Sep2Uplink(identity, follower, clock, url=url, state=state)
+    return ClientUplink(identity, follower, clock, url=url, state=state)

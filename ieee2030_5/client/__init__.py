@@ -1,31 +1,29 @@
-"""The IEEE 2030.5 client: a device or an aggregator, against anyone's server."""
+"""The IEEE 2030.5 client: `Client` for a device, and `ClientUplink` for the fleet's vocabulary."""
 
+from gridcore.clients.errors import RegistrationError
 from ieee2030_5.client import acting
+from ieee2030_5.client.change import Change
 from ieee2030_5.client.client import Client
-from ieee2030_5.client.connection import Connection, RequestError
-from ieee2030_5.client.device import Change, Device
-from ieee2030_5.client.files import FileLoad
-from ieee2030_5.client.programs import Listed, Program, Survey
-from ieee2030_5.client.registration import RegistrationError
-from ieee2030_5.client.schedule import Entry, Owed, Scheduler
+from ieee2030_5.client.connection import TransportError
+from ieee2030_5.client.device import Device
+from ieee2030_5.client.files import FileLoad, files_for
+from ieee2030_5.client.programs import Listed, Program
+from ieee2030_5.client.remote import RemoteServer
 from ieee2030_5.client.settings import ClientSettings
-from ieee2030_5.client.uplink import Sep2Uplink
+from ieee2030_5.client.uplink import ClientUplink
 
 __all__ = [
     "Change",
     "Client",
     "ClientSettings",
-    "Connection",
+    "ClientUplink",
     "Device",
-    "Entry",
     "FileLoad",
     "Listed",
-    "Owed",
     "Program",
     "RegistrationError",
-    "RequestError",
-    "Scheduler",
-    "Sep2Uplink",
-    "Survey",
+    "RemoteServer",
+    "TransportError",
     "acting",
+    "files_for",
 ]

@@ -5,13 +5,18 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ieee2030_5 import model as m
+from ieee2030_5.client.programs import Listed
+from ieee2030_5.values import times_ten
 
 __all__ = [
+    "Droop",
     "battery_status",
     "droop",
     "is_producing",
     "load_share",
     "may_run",
+    "output_share",
+    "prices",
     "ramp_seconds",
     "temperature",
 ]
@@ -56,6 +61,23 @@ def may_run(control: m.EndDeviceControl, elapsed: float, period: float = _DUTY_P
 def is_producing(modes: m.DERControlBase) -> bool:
     """Either mode stops a DER. Only `op_mod_connect` also asks for galvanic isolation."""
     return modes.op_mod_connect is not False and modes.op_mod_energize is not False
+
+
+def output_share(modes: m.DERControlBase) -> float:
+    """The most that a DER may produce, as a share of its setMaxW."""
+    limit = modes.op_mod_max_lim_w
+    limit = limit.value if isinstance(limit, m.PerCentControlType) else limit
+    return is_producing(modes) * (1.0 if limit is None else limit / 10_000)
+
+
+def prices(interval: Listed) -> dict[int, float]:
+    """Money per unit in a TimeTariffInterval, by the consumption above which each block holds.
+
+    The unit is `interval.program.unit`, and the currency that of `interval.program.resource`.
+    """
+    exponent = getattr(interval.program.resource, "price_power_of_ten_multiplier", None) or 0
+    blocks = sorted(interval.blocks, key=lambda block: block.start_value)
+    return {b.start_value: times_ten(b.price, exponent) for b in blocks if b.price is not None}
 
 
 def ramp_seconds(modes: m.DERControlBase, change: float, set_grad_w: int) -> float:

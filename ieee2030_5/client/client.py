@@ -1,359 +1,145 @@
-"""A client: one loop that polls and sends, and one that runs the devices' schedules."""
-
-from __future__ import annotations
+"""The client as a device maker uses it: one loop talks to the server, one runs the schedules."""
 
 import asyncio
 import logging
-import math
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from gridcore.binding import MessageError
+from gridcore.clients.setup import build, identity_of
 from gridcore.clock import Clock, SystemClock
 from gridcore.errors import TielineError
 from gridcore.identity import Identity
-from ieee2030_5 import model as m
-from ieee2030_5.client import registration
-from ieee2030_5.client.connection import RequestError, items_of
-from ieee2030_5.client.device import Change, Device
-from ieee2030_5.client.poller import Poller
-from ieee2030_5.client.programs import Survey, Surveyor
-from ieee2030_5.client.registration import RegistrationError
+from gridcore.lifetime import Running
+from ieee2030_5.client.agent import Agent
+from ieee2030_5.client.change import Change
+from ieee2030_5.client.conversation import Conversation
+from ieee2030_5.client.device import Device
 from ieee2030_5.client.session import Session
 from ieee2030_5.client.settings import ClientSettings
-from ieee2030_5.client.state import Letter
-from ieee2030_5.client.subscriptions import Subscriptions
 
 log = logging.getLogger(__name__)
 
-_FIRST_RETRY, _LAST_RETRY = 15.0, 300.0
-_STALE = (400, 401, 403, 404, 410)  # may mean that the links we hold are no longer the server's
+_RETRY_SECONDS = 15
 
 
-class Client(Device):
+class Client(Device, Running):
     """A device, and for an aggregator also the `devices` that it manages.
 
-    `connection` makes typed requests of any function set. `state` is the file that carries the
-    schedule and the unsent messages over a restart; by default it is in the identity folder.
+    `state` is the file that carries the schedule and the unsent messages over a restart. By
+    default it is in the identity folder; ":memory:" keeps none.
     """
 
     def __init__(
         self,
-        identity: Identity,
+        identity: Identity | Path | str,
         *,
         url: str | None = None,
+        state: Path | str | None = None,
         settings: ClientSettings | None = None,
         clock: Clock | None = None,
-        state: Path | None = None,
     ) -> None:
-        session = Session(
-            identity, url, settings or ClientSettings(), clock or SystemClock(), state
-        )
-        super().__init__(session, identity.lfdi, identity.pin)
-        self.connection = session.connection
-        self.devices: dict[bytes, Device] = {}
-        self.refused: list[Any] | None = None  # set it to a list to be told of refused messages
-        self._identity = identity
+        identity = identity_of(identity)
+        self.settings = settings or ClientSettings()
+        self._session = Session(identity, url, self.settings, clock or SystemClock(), state)
+        super().__init__(Agent(self._session, identity.lfdi, identity.pin))
+        self._conversation = Conversation(self._session, self._agent)
         self._loops: list[asyncio.Task[None]] = []
-        self._tried = asyncio.Event()
-        self._outage: TielineError | None = None
-        self._applying = {identity.lfdi} if session.settings.register else set()
-        self._moves = self._failures = 0
-        self._doubted: set[int] = set()
 
     @classmethod
-    def from_identity(
-        cls,
-        folder: Path | str,
-        *,
-        url: str | None = None,
-        clock: Clock | None = None,
-        state: Path | None = None,
-        **settings: Any,
-    ) -> Self:
-        """`settings` are the fields of ClientSettings."""
-        chosen = ClientSettings(**settings)
-        return cls(Identity.load(folder), url=url, settings=chosen, clock=clock, state=state)
-
-    async def __aenter__(self) -> Self:
-        await self.start()
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
+    def from_identity(cls, folder: Path | str, **options: Any) -> Self:
+        """`options` are the constructor's keywords and the fields of ClientSettings."""
+        return build(cls, ClientSettings, folder, options)
 
     async def start(self) -> None:
-        """It does not wait for the server; `ready` does."""
-        session = self.session
-        self._poller = Poller(self.connection, session.clock)
-        self._subscriptions = Subscriptions(session, self._poller)
+        """Begin to connect. It does not wait for the server; `ready` does."""
+        session = self._session
         try:
-            self.restore()
-            for lfdi in session.state.load("managed") if session.settings.aggregator else ():
-                self._managed(bytes.fromhex(lfdi))
-            self.connection.open()
-            if session.settings.listen:
-                await self._subscriptions.listen(self._identity, *session.settings.listen)
+            await self._conversation.start()
         except BaseException:
-            await session.close()
+            await self._conversation.close()
             raise
-        for work in (self._think, self._talk):
-            name = f"sep2 {self._identity.name} {work.__name__}"
-            self._loops.append(session.clock.spawn(work(), name))
+        loops = {"schedules": self._keep_schedules(), "conversation": self._conversation.run()}
+        name = session.identity.name
+        self._loops = [session.clock.spawn(run, f"{name} {job}") for job, run in loops.items()]
 
     async def close(self) -> None:
+        """Stop, and stay registered."""
         loops, self._loops = self._loops, []
         for loop in loops:
             loop.cancel()
         await asyncio.gather(*loops, return_exceptions=True)
-        if loops:
-            await self._subscriptions.close()
-        for device in self._everyone():
-            for stream in device.streams:
-                stream.put_nowait(None)
-        await self.session.close()
+        for agent in self._conversation.everyone():
+            agent.end_streams()
+        await self._conversation.close()
 
     async def ready(self) -> None:
         """Wait for the first round with the server, and raise what keeps it from being followed."""
-        await self._tried.wait()
-        if problem := self._outage or self.problem:
+        if not self._loops:
+            raise TielineError("the client is not started; use it in `async with`")
+        await self._conversation.tried.wait()
+        if problem := self._conversation.outage or self.problem:
             raise problem
 
     @property
     def connected(self) -> bool:
-        return bool(self._loops) and self.end_device is not None and self._outage is None
+        """Whether it is registered, and its last exchange succeeded."""
+        return bool(self._loops and self.registration and not self._conversation.outage)
+
+    @property
+    def devices(self) -> Mapping[bytes, Device]:
+        """An aggregator's devices, by LFDI."""
+        return _Devices(self._conversation.managed)
 
     def manage(self, lfdi: bytes, pin: int | None = None) -> Device:
         """An aggregator's device, which is registered if the server does not list it."""
-        if not self.session.settings.aggregator or len(lfdi) != len(self.lfdi):
+        if not self.settings.aggregator or len(lfdi) != len(self.lfdi):
             raise TielineError(
                 "to manage a device, set aggregator=True and give an LFDI of 20 bytes"
             )
-        device = self._managed(lfdi)
-        device.pin = pin
-        self._applying.add(lfdi)
-        if self._loops:
-            self._poller.expire(self.connection.url)
-            self.session.talk.set()
-        return device
-
-    def _managed(self, lfdi: bytes) -> Device:
-        if lfdi not in self.devices:
-            self.devices[lfdi] = Device(self.session, lfdi)
-            self.session.state.put("managed", lfdi.hex(), True)
+        self._conversation.manage(lfdi, pin)
         return self.devices[lfdi]
 
-    def _everyone(self) -> list[Device]:
-        return [self, *self.devices.values()]
+    async def release(self, lfdi: bytes) -> None:
+        """Delete an aggregator's device at the server, with all that it had yet to send."""
+        if lfdi not in self.devices:
+            raise TielineError(f"this client manages no device {lfdi.hex().upper()}")
+        await self._conversation.release(self._conversation.managed[lfdi])
 
     def _in_force(self) -> list[Change]:
-        devices = self.devices.values() if self.session.settings.aggregator else [self]
+        devices = self.devices.values() if self.settings.aggregator else [self]
         return [device.current for device in devices if device.current]
 
-    async def _think(self) -> None:
-        session = self.session
+    async def _keep_schedules(self) -> None:
+        session = self._session
         while True:
             session.think.clear()
             moments = []
-            for device in self._everyone():
+            for agent in self._conversation.everyone():
                 try:
-                    change = await device.step()
+                    change = await agent.step()
                 except Exception:
-                    log.exception("the schedule of %s failed", device.lfdi.hex())
-                    moments.append(session.now() + int(_FIRST_RETRY))
+                    log.exception("the schedule of %s failed", agent.lfdi.hex())
+                    moments.append(session.now() + _RETRY_SECONDS)
                     continue
-                if change and not (device is self and session.settings.aggregator):
-                    for stream in {*device.streams, *self.streams}:
+                if change and not (agent is self._agent and self.settings.aggregator):
+                    for stream in {*agent.streams, *self._agent.streams}:
                         stream.put_nowait(change)
-                if (moment := device.next_step()) is not None:
+                if (moment := agent.next_step()) is not None:
                     moments.append(moment)
             until = session.time.local(min(moments)) if moments else None
             await session.clock.wait(session.think, until)
 
-    async def _talk(self) -> None:
-        session, clock = self.session, self.session.clock
-        while True:
-            session.talk.clear()
-            quiet, retry = 0.0, True
-            try:
-                if self._due() <= clock.time():
-                    await self._poll()
-                retry = not await self._deliver() or self.end_device is None
-                self._outage = None
-            except Exception as error:
-                quiet = self._note_outage(error)
-            self._tried.set()
-            self._failures = self._failures + 1 if retry else 0
-            now, due = clock.time(), self._due()
-            if retry:
-                pause = min(_LAST_RETRY, _FIRST_RETRY * 2 ** min(self._failures - 1, 8))
-                poll = self._poller.next_tick() if self._outage or self.problem else due
-                due = min(now + pause, poll)
-                if quiet:  # the server asked for it, so nothing new may break it
-                    await clock.sleep(max(quiet, due - now) if quiet < 0 else quiet)
-                    continue
-            await clock.wait(session.talk, due)
 
-    def _due(self) -> float:
-        return min(self._poller.due, self._subscriptions.due)
+class _Devices(Mapping[bytes, Device]):
+    def __init__(self, agents: Mapping[bytes, Agent]) -> None:
+        self._agents = agents
 
-    def _note_outage(self, error: Exception) -> float:
-        """How long the server wants to be left alone; below zero if it does not say."""
-        if not isinstance(error, TielineError):
-            log.error("the exchange with the server failed", exc_info=error)
-            error = TielineError(f"the exchange with the server failed: {error!r}")
-        elif self._outage is None:
-            log.warning("%s; trying again", error)
-        self._outage = error
-        self._subscriptions.doubt()
-        if isinstance(error, RequestError) and error.is_outage and error.status:
-            return min(error.retry_after, 86_400) or -1
-        return 0
+    def __getitem__(self, lfdi: bytes) -> Device:
+        return Device(self._agents[lfdi])
 
-    async def _poll(self) -> None:
-        poller, session = self._poller, self.session
-        poller.begin()
-        entry = await poller.read(m.Link(href=self.connection.url), m.DeviceCapability)
-        if (root := entry.model) is None:
-            poller.expire()
-            raise entry.error or RequestError(f"{self.connection.url} is empty")
-        session.root = root
-        await self._keep_time(root.time_link)
-        listing = await poller.read(root.end_device_list_link, m.EndDeviceList)
-        if listing.error:
-            poller.expire(self.connection.url, self.connection.locate(root.end_device_list_link))
-            raise listing.error
-        listed = items_of(listing.model)
-        if session.settings.aggregator:
-            for one in listed:
-                if one.lfdi and one.lfdi != self.lfdi:
-                    self._managed(one.lfdi)
-        by_lfdi = {one.lfdi: one for one in listed}
-        waiting = iter(self._everyone())
+    def __iter__(self) -> Iterator[bytes]:
+        return iter([*self._agents])  # the server may list more while a caller awaits
 
-        async def work() -> None:
-            for device in waiting:
-                own = by_lfdi.get(device.lfdi) or registration.find(listed, device.lfdi)
-                await self._follow(device, own, listing.rate)
-
-        workers = (work() for _ in range(min(session.settings.connections, 1 + len(self.devices))))
-        for result in await asyncio.gather(*workers, return_exceptions=True):
-            if isinstance(result, BaseException):
-                raise result
-        poller.finish()
-        session.remember_server()
-        if self.end_device:
-            await self._subscriptions.maintain(self.end_device.subscription_list_link)
-        else:
-            poller.expire()
-        if self.connection.moves != self._moves:
-            self._rediscover()
-
-    def _rediscover(self) -> None:
-        """After a 301, once: a server may keep linking to what has moved."""
-        if self._poller.may_rediscover():
-            self._poller.expire()
-            for device in self._everyone():
-                device.courier.forget()
-        self._moves = self.connection.moves
-
-    async def _keep_time(self, link: m.Link | None) -> None:
-        if link is not None:
-            url, before = self.connection.locate(link), self.session.time.offset
-            self._poller.times[url] = self.session.time
-            await self._poller.read(link, m.Time)
-            if self.session.time.offset != before:
-                self.session.think.set()
-
-    async def _follow(self, device: Device, own: m.EndDevice | None, rate: float) -> None:
-        poller, session = self._poller, self.session
-        if own and device is self and session.settings.register:
-            self._applying.add(self.lfdi)  # in case the server is reset
-        try:
-            own = own or await self._register(device)
-            await registration.check(poller, own, device.pin)
-        except RegistrationError as error:
-            if str(error) != str(device.problem):
-                log.warning("%s", error)
-            device.end_device, device.problem = None, error
-            device.courier.forget()
-            if session.links().end_device_list_link:  # else the server shows us nothing at all
-                device.learn(Survey())
-            return
-        device.end_device, device.problem = own, None
-        if device is not self:
-            self._applying.discard(device.lfdi)  # one that the operator removes stays removed
-        elif session.settings.aggregator:
-            return
-        surveyor = Surveyor(poller, session.settings.follow, session.time.offset)
-        device.learn(await surveyor.survey(own, session.links(), rate))
-        if device.averager.in_use and device.courier.mirrors:
-            link = m.Link(href=next(iter(device.courier.mirrors.values())))
-            mirror = await poller.read(link, m.MirrorUsagePoint, rate)
-            device.mirror_rate = mirror.model and mirror.model.post_rate
-
-    async def _register(self, device: Device) -> m.EndDevice:
-        link, session = self.session.links().end_device_list_link, self.session
-        unknown = f"the server does not list the LFDI {device.lfdi.hex().upper()}"
-        if link is None or device.lfdi not in self._applying:
-            raise RegistrationError(f"{unknown}; ask its operator to enrol it")
-        asked = registration.application(device.lfdi, session.settings.category, session.now())
-        try:
-            location = await self.connection.send("POST", link, asked)
-            own = await self.connection.get(location, m.EndDevice) if location else None
-        except RequestError as error:
-            if error.is_outage:
-                raise
-            if (error.status or 0) < 500:
-                self._applying.discard(device.lfdi)
-            raise RegistrationError(f"{unknown}, and {error}") from error
-        self._applying.discard(device.lfdi)
-        if own is None:
-            raise RegistrationError(f"{unknown} yet")
-        self._poller.expire()  # a member sees more links than an applicant
-        return own
-
-    async def _deliver(self) -> bool:
-        """Send what waits, and say whether that was all. One kind's trouble holds up no other."""
-        blocked: set[object] = set()
-        for letter in self.session.state.letters():
-            device = self if letter.lfdi == self.lfdi else self.devices.get(letter.lfdi)
-            if device is None or device.end_device is None:
-                continue
-            model = letter.model()
-            lane = letter.lfdi, letter.route, type(model)
-            if lane not in blocked and not await self._send(device, letter, model):
-                blocked.add(lane)
-            if -math.inf < self._poller.due <= self.session.clock.time():
-                await self._poll()  # a long backlog must not hold up the controls
-        return not blocked
-
-    async def _send(self, device: Device, letter: Letter, model: Any) -> bool:
-        assert device.end_device is not None
-        try:
-            await device.courier.deliver(
-                model, letter.route, device.end_device, self.session.links()
-            )
-        except (RequestError, MessageError) as error:
-            status = getattr(error, "status", 405)
-            if isinstance(error, RequestError) and error.is_outage:
-                raise
-            if status == 408 or (status >= 500 and status != 501):
-                log.warning("%s; trying again", error)
-                return False
-            stale = status in _STALE and (status != 400 or isinstance(model, m.MirrorUsagePoint))
-            if stale and letter.number not in self._doubted:
-                self._doubted.add(letter.number)
-                device.courier.forget()
-                self._poller.expire()
-                await self._poll()
-                return bool(device.end_device) and await self._send(device, letter, letter.model())
-            log.warning("a %s is given up: %s", type(model).__name__, error)
-            if self.refused is not None:
-                self.refused.append(model)
-                self.session.think.set()
-        self._doubted.discard(letter.number)
-        self.session.state.unqueue(letter.number)
-        if self.connection.moves != self._moves:
-            self._rediscover()
-        return True
+    def __len__(self) -> int:
+        return len(self._agents)

@@ -4,14 +4,16 @@ import dataclasses
 import logging
 from collections.abc import Mapping
 from functools import cache, lru_cache
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urljoin, urlsplit
 
 import aiohttp
 
 from gridcore.binding import MessageError, Model
+from gridcore.clients.setup import server_url
 from gridcore.errors import TielineError
 from gridcore.identity import Identity
+from gridcore.lifetime import Running
 from gridcore.tls import SEP2, explain, sep2_client_context
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
@@ -36,7 +38,7 @@ def resolve(base: str, href: str) -> str:
     return urljoin(base, href)
 
 
-class RequestError(TielineError):
+class TransportError(TielineError):
     """`status` is None if the server gave no answer."""
 
     def __init__(self, message: str, status: int | None = None, retry_after: float = 0) -> None:
@@ -75,20 +77,13 @@ def _with_query(url: str, query: str) -> str:
     return f"{url}{'&' if '?' in url else '?'}{query}"
 
 
-class Connection:
+class Connection(Running):
     """`edition` and `profile` are those that were set, or else those that the server uses."""
 
     def __init__(
         self, identity: Identity, url: str | None = None, settings: ClientSettings | None = None
     ) -> None:
-        self.url = url = url or identity.url or ""
-        try:
-            parts = urlsplit(url)
-            valid = parts.scheme in ("https", "http") and parts.hostname and parts.port != 0
-        except ValueError:
-            valid = False
-        if not valid:
-            raise TielineError(f"{url!r} is not a server's URL, such as https://host:8443/dcap")
+        self.url = server_url(identity, url, ("https", "http"), "https://host:8443/dcap")
         self.settings = settings = settings or ClientSettings()
         self.edition: str = settings.edition or "2018"
         self.profile = settings.profile
@@ -97,14 +92,7 @@ class Connection:
         self._identity = identity
         self._session: aiohttp.ClientSession | None = None
 
-    async def __aenter__(self) -> Self:
-        self.open()
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
-
-    def open(self) -> None:
+    async def start(self) -> None:
         settings = self.settings
         tls = sep2_client_context(self._identity, lfdi=settings.server_lfdi)
         if settings.server_lfdi is None:
@@ -131,7 +119,7 @@ class Connection:
         try:
             return resolve(base or self.url, href)
         except ValueError:
-            raise RequestError(f"{href!r} is not a URL", 400) from None
+            raise TransportError(f"{href!r} is not a URL", 400) from None
 
     async def request(
         self,
@@ -142,13 +130,13 @@ class Connection:
         *,
         public: bool = False,
     ) -> Answer:
-        """Follows redirects, and raises RequestError unless the answer is a success.
+        """Follows redirects, and raises TransportError unless the answer is a success.
 
         Only what is `public` may leave TLS.
         """
         for _ in range(_MOST_REDIRECTS):
             if not (public or url.startswith("https:") or self.url.startswith("http:")):
-                raise RequestError(f"{url} is not followed, as it leads out of TLS", 400)
+                raise TransportError(f"{url} is not followed, as it leads out of TLS", 400)
             answer = await self._exchange(method, url, body, headers)
             if answer.status < 300:
                 return answer
@@ -156,7 +144,7 @@ class Connection:
                 raise self._refusal(method, answer)
             self.moves += answer.status in (301, 308)
             url = self.locate(answer.headers["Location"], url)
-        raise RequestError(f"{method} {url} is redirected without end", answer.status)
+        raise TransportError(f"{method} {url} is redirected without end", answer.status)
 
     async def _exchange(
         self, method: str, url: str, body: bytes | None, headers: Mapping[str, str] | None
@@ -171,18 +159,18 @@ class Connection:
                 while chunk := await answer.content.readany():
                     received += chunk
                     if len(received) > _LARGEST_ANSWER:
-                        raise RequestError(f"{url} sent over {_LARGEST_ANSWER} bytes", 413)
+                        raise TransportError(f"{url} sent over {_LARGEST_ANSWER} bytes", 413)
         except (aiohttp.ClientSSLError, aiohttp.ClientConnectorCertificateError) as error:
             cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
-            raise RequestError(f"{url}: {explain(cause, SEP2, 'server')}") from error
+            raise TransportError(f"{url}: {explain(cause, SEP2, 'server')}") from error
         except (aiohttp.InvalidURL, aiohttp.NonHttpUrlClientError) as error:
-            raise RequestError(f"{url!r} is not a URL that can be called", 400) from error
+            raise TransportError(f"{url!r} is not a URL that can be called", 400) from error
         except (aiohttp.ClientError, OSError, TimeoutError) as error:
             why = getattr(error, "strerror", None) or str(error) or "no answer in time"
-            raise RequestError(f"{url} cannot be reached: {why}") from error
+            raise TransportError(f"{url} cannot be reached: {why}") from error
         return Answer(url, answer.status, answer.headers, bytes(received))
 
-    def _refusal(self, method: str, answer: Answer) -> RequestError:
+    def _refusal(self, method: str, answer: Answer) -> TransportError:
         wait, said = answer.headers.get("Retry-After", ""), answer.headers.get("Tieline-Reason")
         seconds = int(wait[:9]) if wait.isascii() and wait.isdigit() else 0
         try:
@@ -192,7 +180,7 @@ class Connection:
         except MessageError:
             pass  # the status says enough
         text = f"{method} {answer.url} got {answer.status}" + (f": {said}" if said else "")
-        return RequestError(text, answer.status, seconds)
+        return TransportError(text, answer.status, seconds)
 
     def decode(self, body: bytes, headers: Mapping[str, str], expect: type[M]) -> codec.Message[M]:
         is_exi = "sep-exi" in headers.get("Content-Type", "").lower()
@@ -209,7 +197,7 @@ class Connection:
             try:
                 message = self.decode(answer.body, answer.headers, expect)
             except MessageError as error:
-                raise RequestError(f"{url} is refused: {error}", answer.status) from error
+                raise TransportError(f"{url} is refused: {error}", answer.status) from error
             for warning in message.warnings:
                 log.warning("%s: %s", url, warning)
             model = message.model
@@ -240,7 +228,7 @@ class Connection:
                     query = _with_query(url, f"s={len(items)}&l={_PAGE}")
                     page: Any = await self._page(query, expect, before, seen)
                     if page is not None and (page.all != total or items_of(page) == more):
-                        raise RequestError(f"{url} does not page steadily; read it again", 409)
+                        raise TransportError(f"{url} does not page steadily; read it again", 409)
                     more = items_of(page)
                     items += more
                 found = dataclasses.replace(found, results=len(items), **{field: items})
@@ -256,10 +244,6 @@ class Connection:
         found = await self._page(url, Model, {}, {})
         is_list = isinstance(found, m.List | m.SubscribableList)
         return await self.get(url, type(found)) if found and is_list and "?" not in url else found
-
-    async def items(self, link: m.Link | None) -> list[Any]:
-        """The items of a linked list; none if there is no link."""
-        return items_of(await self.read(link)) if link else []
 
     async def send(self, method: str, target: m.Link | str, model: Model) -> str | None:
         """PUT or POST, and return the Location, if the server names one."""

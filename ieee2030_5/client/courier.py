@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 from typing import Any
 
 from ieee2030_5 import model as m
-from ieee2030_5.client.connection import Connection, RequestError, items_of
+from ieee2030_5.client.connection import Connection, TransportError, items_of
 from ieee2030_5.client.mirrors import in_dialect
-
-log = logging.getLogger(__name__)
 
 # By type: the method, and the link of the DER or else of the EndDevice.
 _OF_DER = {
@@ -67,7 +64,7 @@ class Courier:
         elif not route:
             link = getattr(device, _OF_DEVICE[name])
         if link is None:
-            raise RequestError(f"the server has no link for a {name}", 405)
+            raise TransportError(f"the server has no link for a {name}", 405)
         if name == "MirrorUsagePoint":
             await self._mirror(link, model)
         elif name == "FlowReservationRequest" and model.request_status.request_status:
@@ -89,7 +86,7 @@ class Courier:
                 known = items_of(await connection.get(mirrors, m.MirrorUsagePointList))
                 location = next((one.href for one in known if one.mrid == mirror.mrid), None)
             if location is None:
-                raise RequestError("the server did not say where the mirror is", 502)
+                raise TransportError("the server did not say where the mirror is", 502)
             self.mirrors[mirror.mrid] = location
             self._typed.update(one.mrid for one in meters)
         data = [

@@ -9,23 +9,47 @@ from pathlib import Path
 
 from gridcore.errors import TielineError
 from ieee2030_5 import model as m
-from ieee2030_5.client.connection import RequestError
+from ieee2030_5.client.connection import TransportError
 from ieee2030_5.client.device import Device
 from ieee2030_5.client.poller import DEFAULT_RATE
-from ieee2030_5.values import digest
+from ieee2030_5.values import bits, digest
 
 _LOADING, _LOAD_FAILED, _VERIFYING, _BAD_SIGNATURE, _WAITING = 1, 2, 3, 4, 5
 _ACTIVATION_FAILED, _ACTIVATING, _ACTIVE = 6, 7, 8
+_SOFTWARE = 0
 _MOST_FAILURES = 5  # in a row
 _RETRY_SECONDS = 30
+
+
+async def files_for(device: Device, about: m.DeviceInformation) -> list[m.File]:
+    """The files on offer whose target is this device, but for the version that it runs."""
+    server, own = device.server, device.registration
+    groups = await server.items(own.function_set_assignments_list_link if own else None)
+    links = {
+        one.file_list_link.href: one.file_list_link
+        for one in [*groups, server.links]
+        if one.file_list_link
+    }
+    files = {file.file_uri: file for link in links.values() for file in await server.items(link)}
+    return [
+        file
+        for file in files.values()
+        if (file.mf_id, file.mf_model) == (about.mf_id, about.mf_model)
+        and file.mf_hw_ver in (None, about.mf_hw_ver)
+        and file.mf_ser_num in (None, about.mf_ser_num)
+        and file.lfdi in (None, device.lfdi)
+        and (bits(file.type) != _SOFTWARE or file.mf_ver != about.sw_ver)
+    ]
 
 
 class FileLoad:
     """One File on its way to `path`. A load that is cut off goes on from where it was."""
 
-    def __init__(self, device: Device, file: m.File, path: Path, chunk: int = 1 << 20) -> None:
-        self.file, self.path = file, path
-        self._device, self._session, self._chunk = device, device.session, chunk
+    def __init__(
+        self, device: Device, file: m.File, path: Path | str, *, chunk: int = 1 << 20
+    ) -> None:
+        self.file, self.path = file, (path := Path(path))
+        self._device, self._session, self._chunk = device, device._agent.session, chunk
         mark = digest(file.file_uri, file.mf_ver, file.size)[:4].hex()
         self._part = path.with_name(f"{path.name}.{mark}.part")
         self._busy = self._failed = self._percent = 0
@@ -54,7 +78,7 @@ class FileLoad:
         start = int(given[1]) if answer.status == 206 and given else 0
         end = start + len(answer.body)
         if start > have or not have < end <= size or (answer.status != 206 and end != size):
-            raise RequestError(f"{url} does not have the {size} bytes that its File states", 416)
+            raise TransportError(f"{url} does not have the {size} bytes that its File states", 416)
         with self._part.open("ab") as part:
             part.truncate(start)
             part.write(answer.body)
@@ -69,7 +93,7 @@ class FileLoad:
             try:
                 have, failures = await self._next_range(have), 0
                 self._percent = 100 * have // self.file.size
-            except RequestError as error:
+            except TransportError as error:
                 is_busy, failures = error.status == 503, failures + 1
                 self._busy, self._failed = self._busy + is_busy, self._failed + (not is_busy)
                 is_final = 400 <= (error.status or 0) < 500 and not error.is_outage
@@ -95,7 +119,7 @@ class FileLoad:
             await session.clock.wait(asyncio.Event(), session.clock.time() + pause)
             try:
                 latest = await session.connection.get(self.file.href or "", m.File)
-            except RequestError as error:
+            except TransportError as error:
                 if error.status == 404:  # withdrawn
                     raise
                 continue

@@ -9,7 +9,7 @@ from typing import Any
 
 from gridcore.clock import Clock
 from ieee2030_5 import model as m
-from ieee2030_5.client.connection import Connection, Pages, RequestError
+from ieee2030_5.client.connection import Connection, Pages, TransportError
 from ieee2030_5.client.timekeeping import ServerTime
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ class Watched:
     rate: float = DEFAULT_RATE
     due: float = -math.inf
     version: Hashable = None
-    error: RequestError | None = None
+    error: TransportError | None = None
     subscribed: bool = False
     pages: Pages = field(default_factory=dict)
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -99,7 +99,7 @@ class Poller:
             return Watched(rate=rate)
         try:
             url = self.connection.locate(link)
-        except RequestError as error:
+        except TransportError as error:
             return Watched(rate=rate, error=error)
         self._visited.add(url)
         one = self.watched.get(url) or self.watched.setdefault(url, Watched(rate=rate))
@@ -115,7 +115,7 @@ class Poller:
         asked, one.due = self._clock.time(), math.inf
         try:
             one.model, one.error = await self.connection.get(url, expect, known=one.pages), None
-        except RequestError as error:
+        except TransportError as error:
             if error.is_outage:
                 one.due = -math.inf
                 raise

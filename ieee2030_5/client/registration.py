@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from gridcore.errors import TielineError
+from gridcore.clients.errors import RegistrationError
 from gridcore.identity import sfdi_of
 from ieee2030_5 import model as m
 from ieee2030_5.client.poller import Poller
 from ieee2030_5.values import bits
-
-
-class RegistrationError(TielineError):
-    """The server does not know this device, or is not the one that it was meant for."""
 
 
 def find(listed: list[m.EndDevice], lfdi: bytes) -> m.EndDevice | None:

@@ -19,8 +19,6 @@ from ieee2030_5.client.entries import (
 )
 from ieee2030_5.client.programs import Listed, Program, Survey
 
-__all__ = ["Entry", "Owed", "Scheduler"]
-
 _CANCELLED, _CANCELLED_RANDOMLY, _SUPERSEDED = 2, 3, 4
 _REMEMBERED = 3600  # after its end, so that an event that is listed again is not new
 
@@ -98,13 +96,13 @@ class Scheduler:
         self._catch_up(now)
         self._settle()
 
-    def opt(self, mrid: bytes, *, take_part: bool, again: bool = False) -> None:
+    def opt(self, mrid: bytes, *, accept: bool, again: bool = False) -> None:
         """The user's choice. It acts on the next `advance`, with no random delay."""
         entry = self.entries[mrid]
-        if entry.outcome is None and (again or entry.opted_out == take_part):
-            entry.joined_late |= take_part and entry.opted_out and entry.begun and not entry.ran
-            entry.opted_out = not take_part
-            self.owe(entry, Status.OPTED_IN if take_part else Status.OPTED_OUT)
+        if entry.outcome is None and (again or entry.opted_out == accept):
+            entry.joined_late |= accept and entry.opted_out and entry.begun and not entry.ran
+            entry.opted_out = not accept
+            self.owe(entry, Status.OPTED_IN if accept else Status.OPTED_OUT)
 
     def reject(self, mrid: bytes, status: Status = Status.NOT_SUPPORTED) -> None:
         if status == Status.NOT_SUPPORTED and self.edition == "2018":

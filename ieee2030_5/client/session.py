@@ -21,9 +21,9 @@ class Session:
         url: str | None,
         settings: ClientSettings,
         clock: Clock,
-        state: Path | None,
+        state: Path | str | None,
     ) -> None:
-        self.settings, self.clock = settings, clock
+        self.identity, self.settings, self.clock = identity, settings, clock
         self.connection = Connection(identity, url, settings)
         self.time = ServerTime()
         self.root: m.DeviceCapability | None = None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import logging
 import math
 from urllib.parse import urlsplit
@@ -10,11 +9,10 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from gridcore.binding import MessageError
-from gridcore.errors import TielineError
-from gridcore.identity import Identity
+from gridcore.clients.inbox import Inbox
 from gridcore.tls import ServerTls
 from ieee2030_5 import model as m
-from ieee2030_5.client.connection import RequestError, items_of
+from ieee2030_5.client.connection import TransportError, items_of
 from ieee2030_5.client.poller import Poller
 from ieee2030_5.client.session import Session
 
@@ -33,29 +31,17 @@ class Subscriptions:
         self._session, self._poller = session, poller
         self._held: dict[str, str | None] = {}  # by resource, where its subscription is
         self._refused: set[str] = set()
-        self._server: tuple[asyncio.Server, web.Server] | None = None
+        self._inbox = Inbox()
         self.due = math.inf
 
-    async def listen(self, identity: Identity, host: str, port: int) -> None:
+    async def listen(self, host: str, port: int) -> None:
+        identity = self._session.identity
         self._tls = ServerTls.sep2(identity.credential, identity.roots)
-        server = web.Server(self._handle, access_log=None)
-        try:
-            loop = asyncio.get_running_loop()
-            self._server = (
-                await loop.create_server(server, host, port, ssl=self._tls.context),
-                server,
-            )
-        except OSError as error:
-            raise TielineError(f"cannot listen on {host} port {port}: {error.strerror}") from error
-        port = self._server[0].sockets[0].getsockname()[1]
-        named = f"[{host}]" if ":" in host else host
-        self.address = self._session.settings.notify_url or f"https://{named}:{port}/notify"
+        origin = await self._inbox.open(self._handle, self._tls.context, host, port)
+        self.address = self._session.settings.listen_url or f"{origin}/notify"
 
     async def close(self) -> None:
-        if self._server is not None:
-            self._server[0].close()
-            self._server[1].pre_shutdown()
-            await self._server[1].shutdown(1)
+        await self._inbox.close()
 
     def doubt(self) -> None:
         """Poll once and subscribe anew, as the server may have dropped them."""
@@ -83,7 +69,7 @@ class Subscriptions:
             old = self._held.setdefault(url, None)  # a notification may outrun the answer
             try:
                 self._held[url] = await connection.send("POST", link, self._subscription(url))
-            except RequestError as error:
+            except TransportError as error:
                 if error.is_outage:
                     raise
                 if error.status == 409 and await self._adopt(link, url):
@@ -113,7 +99,7 @@ class Subscriptions:
         try:
             if subscription:
                 await self._session.connection.delete(subscription)
-        except RequestError as error:
+        except TransportError as error:
             log.info("%s", error)  # its next notification gets 400, which ends it too
 
     def _subscription(self, url: str) -> m.Subscription:

@@ -1,19 +1,10 @@
-"""Whether the server's certificate is for the host that was called."""
+"""Host names in a server's certificate, which the standard leaves out and many servers have."""
 
-import ipaddress
 import ssl
 from typing import Any
 
+from gridcore.clients.hosts import hosts_of, is_among
 from gridcore.tls import ServerRefused
-
-
-def _matches(kind: str, name: str, host: str) -> bool:
-    try:
-        address = ipaddress.ip_address(host)
-    except ValueError:
-        host, name = host.lower().rstrip("."), name.lower()
-        return kind == "DNS" and name in (host, "*." + host.partition(".")[2])
-    return kind == "IP Address" and ipaddress.ip_address(name.strip()) == address
 
 
 def check_host_names(context: ssl.SSLContext, named: set[str]) -> None:
@@ -27,12 +18,11 @@ def check_host_names(context: ssl.SSLContext, named: set[str]) -> None:
     class Named(judged):  # type: ignore[misc]
         def do_handshake(self) -> None:
             super().do_handshake()
-            host, others = self.server_hostname, self.getpeercert().get("subjectAltName", ())
-            names = [(kind, name) for kind, name in others if kind in ("DNS", "IP Address")]
-            if any(_matches(kind, name, host) for kind, name in names):
+            host, names = self.server_hostname, hosts_of(self.getpeercert(binary_form=True))
+            if is_among(host, names):
                 named.add(host)
             elif names or host in named:
-                shown = ", ".join(name.strip() for _, name in names) or "no host"
+                shown = ", ".join(names) or "no host"
                 raise ServerRefused(
                     f"it names {shown}, not {host}; call the server by its name, or pin its LFDI"
                 )

@@ -14,6 +14,7 @@ import msgspec
 from gridcore.clock import Clock
 from gridcore.errors import TielineError
 from gridcore.identity import Identity
+from gridcore.lifetime import Running
 from gridcore.uplink import Answer, Follower, Order
 from gridcore.vocabulary import Capability, Grant, Job, Offer, Reading
 from ieee2030_5 import model as m
@@ -22,16 +23,15 @@ from ieee2030_5.client.client import Client
 from ieee2030_5.client.entries import Entry
 from ieee2030_5.client.memory import packed, unpacked
 from ieee2030_5.client.programs import Survey
-from ieee2030_5.client.settings import EVENT_SETS, ClientSettings
+from ieee2030_5.client.settings import ClientSettings
 from ieee2030_5.values import digest
 
 log = logging.getLogger(__name__)
 
-_SETTINGS = ClientSettings(follow=EVENT_SETS | {"bill"}, trust_counts=True)
 _JOBS_KEPT = 7 * 86_400
 
 
-class Sep2Uplink:
+class ClientUplink(Running):
     """An Uplink. A job that the server refuses comes back as a Grant of nothing.
 
     `client` is the client beneath.
@@ -39,18 +39,23 @@ class Sep2Uplink:
 
     def __init__(
         self,
-        identity: Identity,
+        identity: Identity | Path | str,
         follower: Follower,
-        clock: Clock,
+        clock: Clock | None = None,
         *,
         url: str | None = None,
-        state: Path | None = None,
+        state: Path | str | None = None,
+        settings: ClientSettings | None = None,
     ) -> None:
-        self.client = Client(identity, url=url, settings=_SETTINGS, clock=clock, state=state)
-        self.client.on_news, self.client.on_step = self._on_news, self._on_step
-        self.client.scheduler.scope = translation.scope_of
-        self.client.refused = []
-        self._session, self._follower = self.client.session, follower
+        settings = settings or ClientSettings(trust_counts=True)
+        settings = replace(settings, follow=settings.follow | {"bill"})
+        self.client = Client(identity, url=url, state=state, settings=settings, clock=clock)
+        self._agent = agent = self.client._agent
+        agent.on_news, agent.on_step = self._on_news, self._on_step
+        agent.scheduler.scope = translation.scope_of
+        self._refused: list[Any] = []
+        self.client._conversation.refused = self._refused
+        self._session, self._follower = agent.session, follower
         self._orders: dict[bytes, dict[str, Order]] = {}  # those the follower has, by mode
         self._in_force: object = None
         self._known: dict[str, dict[str, Any]] = {}
@@ -131,7 +136,7 @@ class Sep2Uplink:
         applied = {}
         if answer.accept and answer.limit_watts is not None:
             applied["applied_target_reduction"] = translation.applied(answer.limit_watts)
-        await self.client.opt(mrid, take_part=answer.accept, **applied)
+        await self.client.opt(mrid, answer.accept, **applied)
 
     @staticmethod
     async def _call(call: Awaitable[Any]) -> Any:
@@ -162,7 +167,7 @@ class Sep2Uplink:
             return
         self._orders[entry.mrid] = orders = self._orders_of(entry)
         if not orders:
-            self.client.scheduler.reject(entry.mrid)
+            self._agent.scheduler.reject(entry.mrid)
         answers = [await self._call(self._follower.on_order(one)) for one in orders.values()]
         # A follower that fails has not agreed. An opt-out from before a restart stands.
         answer = min((a or Answer(accept=False) for a in answers), key=_assent, default=None)
@@ -170,7 +175,7 @@ class Sep2Uplink:
             await self.answer(entry.mrid.hex(), answer)
 
     async def _withdraw_ended(self) -> None:
-        entries = self.client.scheduler.entries
+        entries = self._agent.scheduler.entries
         for mrid in [mrid for mrid in self._orders if mrid not in entries or entries[mrid].outcome]:
             orders = self._orders.pop(mrid)
             if mrid in entries and entries[mrid].outcome != "completed":
@@ -199,13 +204,13 @@ class Sep2Uplink:
                 self._keep("bill", key, seal)
 
     async def _on_step(self) -> None:
-        scheduler = self.client.scheduler
+        scheduler = self._agent.scheduler
         for entry in sorted(scheduler.live(), key=lambda one: one.start):
             if entry.mrid not in self._orders:
                 await self._present(entry, is_new=False)
         await self._withdraw_ended()
-        while self.client.refused:
-            request = self.client.refused.pop(0)
+        while self._refused:
+            request = self._refused.pop(0)
             if isinstance(request, m.FlowReservationRequest):
                 job, at = self._job_of(request.mrid), request.interval_requested.start
                 if job is not None and not request.request_status.request_status:

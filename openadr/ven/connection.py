@@ -1,18 +1,19 @@
 """The VEN's side of the wire: payloads out and in, by HTTP or XMPP, signed or not."""
 
-import asyncio
-import ipaddress
 import logging
 from collections.abc import Awaitable, Callable
 from urllib.parse import urlsplit
 
 from aiohttp import web
-from cryptography import x509
 
 from gridcore import binding
 from gridcore.binding import MessageError, Model
+from gridcore.clients.hosts import hosts_of, is_among
+from gridcore.clients.inbox import Inbox
+from gridcore.clients.setup import server_url
 from gridcore.errors import TielineError, import_extra
 from gridcore.identity import Identity, parse_fingerprint
+from gridcore.lifetime import Running
 from gridcore.tls import Peer, ServerTls, openadr_client_context
 from openadr import codec
 from openadr.errors import TransportError
@@ -26,34 +27,15 @@ log = logging.getLogger(__name__)
 _LARGEST_PUSH = 16 * 1024 * 1024
 
 
-def _names(certificate: bytes, host: str) -> bool:
-    try:
-        extensions = x509.load_der_x509_certificate(certificate).extensions
-        names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except (ValueError, x509.ExtensionNotFound):
-        return False
-    try:
-        return ipaddress.ip_address(host) in names.get_values_for_type(x509.IPAddress)
-    except ValueError:
-        return host in (name.lower() for name in names.get_values_for_type(x509.DNSName))
-
-
-class Connection:
+class Connection(Running):
     def __init__(
         self,
         identity: Identity,
-        url: str,
+        url: str | None,
         settings: VenSettings,
         on_push: Callable[[Model], Awaitable[Model | None]],
     ) -> None:
-        try:
-            self._url = urlsplit(url)
-            valid = self._url.scheme in ("https", "xmpp") and self._url.port != 0
-            valid = valid and bool(self._url.hostname)
-        except ValueError:
-            valid = False
-        if not valid:
-            raise TielineError(f"{url!r} is not a VTN's URL, such as https://vtn.example:8444")
+        self._url = urlsplit(server_url(identity, url, ("https", "xmpp"), "https://host:8444"))
         self.by_xmpp = self._url.scheme == "xmpp"
         if self.by_xmpp and (settings.sign or not settings.jid or not self._url.path.strip("/")):
             raise TielineError(
@@ -68,9 +50,9 @@ class Connection:
         # The certificates known to be the VTN's. Any VEN's would also pass under the roots.
         self._vtn = {parse_fingerprint(pin)} if pin else set()
         self._link: Link | None = None
-        self._server: tuple[asyncio.Server, web.Server] | None = None
+        self._inbox = Inbox()
 
-    async def open(self) -> None:
+    async def start(self) -> None:
         settings = self._settings
         tls = openadr_client_context(self._identity, fingerprint=settings.vtn_fingerprint)
         if self.by_xmpp:
@@ -89,10 +71,7 @@ class Connection:
         self._link.seen = self._vtn
 
     async def close(self) -> None:
-        if self._server is not None:
-            self._server[0].close()
-            self._server[1].pre_shutdown()
-            await self._server[1].shutdown(1)
+        await self._inbox.close()
         if self._link is not None:
             await self._link.close()
 
@@ -142,20 +121,14 @@ class Connection:
                 log.warning("a push is refused: %s", error)
                 return http.refusal(error)
 
-        server = web.Server(handle, access_log=None)
-        try:
-            loop = asyncio.get_running_loop()
-            self._server = await loop.create_server(server, host, port, ssl=tls.context), server
-        except OSError as error:
-            raise TielineError(f"cannot listen on {host} port {port}: {error.strerror}") from error
-        port = self._server[0].sockets[0].getsockname()[1]
-        named = f"[{host}]" if ":" in host else host
-        self.address = self._settings.push_url or f"https://{named}:{port}/"
+        origin = await self._inbox.open(handle, tls.context, host, port)
+        self.address = self._settings.listen_url or f"{origin}/"
 
     def _require_vtn(self, peer: Peer | None) -> None:
         if peer is None or peer.problem:
             raise TransportError((peer and peer.problem) or "no certificate was presented", 403)
         if peer.fingerprint not in self._vtn:
-            if self._settings.vtn_fingerprint or not _names(peer.der, self._url.hostname or ""):
+            named = is_among(self._url.hostname or "", hosts_of(peer.der), wildcards=False)
+            if self._settings.vtn_fingerprint or not named:
                 raise TransportError(f"the certificate {peer.fingerprint} is not the VTN's", 403)
             self._vtn.add(peer.fingerprint)

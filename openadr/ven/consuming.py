@@ -25,7 +25,7 @@ class Consumer:
     async def on_refused(self, report: Report, error: ApplicationError) -> None: ...
 
 
-class Subscriptions:
+class Consuming:
     def __init__(self, state: State, consumer: Consumer) -> None:
         self._state = state
         self._consumer = consumer

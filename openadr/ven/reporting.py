@@ -96,15 +96,11 @@ class Reporting:
     def offerings(self) -> list[Offering]:
         return [source.offering for source in self.sources.values()]
 
-    def offer(self, offering: Offering, *, recorded: bool = False, singly: bool = False) -> bool:
-        """Returns whether the metadata changed."""
+    def offer(self, offering: Offering, *, recorded: bool, singly: bool) -> None:
         known = self.sources.get(offering.id)
-        if known is not None and known.offering == offering:
-            return False
         source = replace(known, offering=offering) if known else Source(offering, recorded, singly)
         self.sources[offering.id] = source
         self._state.put("source", offering.id, source)
-        return True
 
     def withdraw(self, offering_id: str) -> None:
         del self.sources[offering_id]

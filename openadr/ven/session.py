@@ -19,7 +19,7 @@ from openadr.errors import ApplicationError, Code, TransportError
 from openadr.reports import STATUS
 from openadr.terms import new_id
 from openadr.ven.connection import Connection
-from openadr.ven.consuming import Consumer, Subscriptions
+from openadr.ven.consuming import Consumer, Consuming
 from openadr.ven.following import Following
 from openadr.ven.reporting import Reporting, Update
 from openadr.ven.settings import VenSettings
@@ -48,7 +48,7 @@ class Session:
     def __init__(
         self,
         identity: Identity,
-        url: str,
+        connection: Connection,
         settings: VenSettings,
         clock: Clock,
         state: State,
@@ -56,10 +56,12 @@ class Session:
         consumer: Consumer,
         catch_up: Callable[[], Awaitable[None]],
     ) -> None:
-        self.connection = Connection(identity, url, settings, self._on_push)
+        self.connection = connection
         self.reporting = Reporting(state)
         self.registration = state.load("registration", Registration).get("")
         self.connected = False
+        self.tried = asyncio.Event()
+        self.outage: Exception | None = None
         self.wake = asyncio.Event()
         self.turn = asyncio.Lock()  # one exchange at a time, so that a push cannot overtake
         self.owes_registration = self.owes_metadata = True
@@ -72,7 +74,7 @@ class Session:
         self._consumer = consumer
         self._catch_up = catch_up
         self._random = random.Random(identity.fingerprint)
-        self.subscriptions = Subscriptions(state, consumer)
+        self.consuming = Consuming(state, consumer)
         self._owes_event_request = True
         self._crashes = 0  # of the VTN, on the oldest queued message
         self._reports_fail = False
@@ -104,7 +106,8 @@ class Session:
                 async with self.turn:
                     due = await self._work()
             except Exception as error:
-                self.connected = False
+                self.connected, self.outage = False, error
+                self.tried.set()
                 if isinstance(error, ApplicationError) and error.code == Code.NOT_REGISTERED:
                     self.forget()
                 expected = isinstance(error, ApplicationError | TransportError)
@@ -116,6 +119,8 @@ class Session:
                 await self._clock.sleep(pause)
             else:
                 failures, self.connected = 0, self.registration is not None
+                self.outage = None
+                self.tried.set()
                 await self._clock.wait(self.wake, None if math.isinf(due) else due)
 
     async def _work(self) -> float:
@@ -169,7 +174,7 @@ class Session:
         self.registration, self.owes_registration, self.connected = None, True, False
         self._state.drop("registration", "")
         self.reporting.void(metadata_too=True)
-        self.subscriptions.subscribe(replacing=True)
+        self.consuming.subscribe(replacing=True)
 
     async def _register(self) -> None:
         before, settings, address = self.registration, self._settings, self.connection.address
@@ -324,7 +329,7 @@ class Session:
             self.queue(answered)
         return True
 
-    async def _on_push(self, request: Model) -> Model | None:
+    async def on_push(self, request: Model) -> Model | None:
         async with self.turn:
             self.wake.set()
             if self.registration is None:
@@ -345,14 +350,14 @@ class Session:
                     await self._take_events(request, registration)
                     return None
                 case m.OadrRegisterReport():
-                    return self.subscriptions.choose(request, ven_id)
+                    return self.consuming.choose(request, ven_id)
                 case m.OadrCreateReport():
                     error = self._accept(request.oadr_report_request)
                 case m.OadrCancelReport():
                     names, last = request.report_request_id, request.report_to_follow
                     self.reporting.cancel(names, last, self._clock.time())
                 case m.OadrUpdateReport():
-                    await self.subscriptions.take(request)
+                    await self.consuming.take(request)
                 case m.OadrRequestReregistration():
                     self.owes_registration = True
                 case m.OadrCancelPartyRegistration():

@@ -16,7 +16,7 @@ class VenSettings:
     rejoin_after: float = 300.0  # when the VTN has cancelled the registration
 
     listen: tuple[str, int] | None = None  # host and port, to be pushed to instead of polling
-    push_url: str | None = None  # as the VTN reaches that port, if not by its address
+    listen_url: str | None = None  # as the VTN reaches that port, if not by its address
     jid: str | None = None  # for XMPP; the URL is then xmpp://HOST:PORT/VTN-DOMAIN
     ping: float = 60.0
 

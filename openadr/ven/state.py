@@ -1,24 +1,21 @@
-"""A VEN's memory: documents, messages to send, and samples, in one SQLite file."""
+"""A VEN's memory: notes, messages to send, and samples, in one SQLite file."""
 
 import contextlib
-import sqlite3
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 
-from gridcore.errors import TielineError
+from gridcore.clients.state import StateFile
 from openadr.reports import Sample
 from openadr.terms import to_json
 
 T = TypeVar("T")
 
-_SCHEMA = """
-PRAGMA locking_mode = EXCLUSIVE;
-PRAGMA journal_mode = WAL;
-PRAGMA synchronous = FULL;
-CREATE TABLE IF NOT EXISTS documents (kind, key, body, PRIMARY KEY (kind, key)) WITHOUT ROWID;
+FILE_NAME = "openadr-state.sqlite"
+
+_TABLES = """
 CREATE TABLE IF NOT EXISTS outbox (number INTEGER PRIMARY KEY, body);
 CREATE TABLE IF NOT EXISTS samples (number INTEGER PRIMARY KEY AUTOINCREMENT, point, taken, body);
 CREATE INDEX IF NOT EXISTS samples_by_point ON samples (point, number);
@@ -31,23 +28,9 @@ def _listed(points: Collection[str]) -> str:
     return to_json([*points]).decode()
 
 
-class State:
-    """With no path it lasts as long as the process."""
-
-    def __init__(self, path: Path | None) -> None:
-        try:
-            if path is not None:
-                path.parent.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(path or ":memory:", isolation_level=None, timeout=1)
-            self._db.executescript(_SCHEMA)
-        except sqlite3.Error as error:
-            raise TielineError(
-                f"cannot keep the VEN's state in {path}: {error}. "
-                "Stop any other VEN that uses the file, or name another."
-            ) from error
-
-    def close(self) -> None:
-        self._db.close()
+class State(StateFile):
+    def __init__(self, path: Path | str) -> None:
+        super().__init__(path, b"OADR", _TABLES)
 
     @contextlib.contextmanager
     def atomic(self) -> Iterator[None]:
@@ -62,14 +45,10 @@ class State:
             self._db.execute("RELEASE one")
 
     def load(self, kind: str, of: type[T]) -> dict[str, T]:
-        rows = self._db.execute("SELECT key, body FROM documents WHERE kind = ?", (kind,))
-        return {key: msgspec.json.decode(body, type=of) for key, body in rows}
+        return {key: msgspec.json.decode(body, type=of) for key, body in self._notes(kind)}
 
     def put(self, kind: str, key: str, value: Any) -> None:
-        self._db.execute("REPLACE INTO documents VALUES (?, ?, ?)", (kind, key, to_json(value)))
-
-    def drop(self, kind: str, key: str) -> None:
-        self._db.execute("DELETE FROM documents WHERE kind = ? AND key = ?", (kind, key))
+        self._note(kind, key, to_json(value))
 
     def queue(self, body: bytes) -> None:
         self._db.execute("INSERT INTO outbox (body) VALUES (?)", (body,))

@@ -3,14 +3,15 @@
 import hashlib
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from datetime import timedelta
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from gridcore.clock import Clock
+from gridcore.clock import Clock, SystemClock
 from gridcore.identity import Identity
+from gridcore.lifetime import Running
 from gridcore.uplink import Answer, Follower, Order
 from gridcore.vocabulary import Capability, Grant, Job, Limits, Message, Offer, Reading
 from openadr.errors import ApplicationError
@@ -27,7 +28,7 @@ log = logging.getLogger(__name__)
 _DAY = timedelta(days=1)
 
 
-class VenUplink(Consumer):
+class VenUplink(Running):
     """An Uplink. `sampling` is the rate at which its readings are offered; each is sent at once.
 
     A job that the VTN refuses comes back as a Grant of nothing. `ven` is the VEN beneath.
@@ -35,18 +36,18 @@ class VenUplink(Consumer):
 
     def __init__(
         self,
-        identity: Identity,
+        identity: Identity | Path | str,
         follower: Follower,
-        clock: Clock,
+        clock: Clock | None = None,
         *,
         url: str | None = None,
-        state: Path | None = None,
-        sampling: timedelta = timedelta(minutes=1),
+        state: Path | str | None = None,
         settings: VenSettings | None = None,
+        sampling: timedelta = timedelta(minutes=1),
         currency: str = "USD",
     ) -> None:
         self._follower = follower
-        self._clock = clock
+        self._clock = clock = clock or SystemClock()
         self._sampling = max(telemetry.whole_seconds(sampling), timedelta(seconds=1))
         self._currency = currency
         self._series: dict[str, Offering] = {}
@@ -55,11 +56,11 @@ class VenUplink(Consumer):
             identity,
             self._on_event,
             url=url,
-            state=state or identity.folder / "ven.db",
+            state=state,
             settings=settings or VenSettings(compress=False),
             clock=clock,
             on_change=self._on_change,
-            consumer=self,
+            consumer=_Statements(clock, self._tell),
         )
 
     async def start(self) -> None:
@@ -122,6 +123,20 @@ class VenUplink(Consumer):
             self._in_force = events
             await self._follower.on_change([self._order(event) for event in events], Limits())
 
+    async def _tell(self, message: Message) -> None:
+        async with self.ven._following.calling:
+            try:
+                await self._follower.on_message(message)
+            except Exception:
+                log.exception("on_message failed")
+
+
+class _Statements(Consumer):
+    """Asks for the VTN's bills and notices, and tells of them and of refused jobs."""
+
+    def __init__(self, clock: Clock, tell: Callable[[Message], Awaitable[None]]) -> None:
+        self._clock, self._tell = clock, tell
+
     def choose(self, offerings: Sequence[Offering]) -> list[Request]:
         return [
             Request(
@@ -133,13 +148,6 @@ class VenUplink(Consumer):
             for offering in offerings
             if offering.name in (statements.BILL, statements.NOTICE) and offering.points
         ]
-
-    async def _tell(self, message: Message) -> None:
-        async with self.ven.calling:
-            try:
-                await self._follower.on_message(message)
-            except Exception:
-                log.exception("on_message failed")
 
     async def on_report(self, report: Report) -> None:
         if message := statements.message_of(report):

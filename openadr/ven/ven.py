@@ -5,26 +5,31 @@ import math
 from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from msgspec.structs import replace
 
+from gridcore.clients.errors import RegistrationError
+from gridcore.clients.setup import build, identity_of
 from gridcore.clock import Clock, SystemClock
 from gridcore.errors import TielineError
 from gridcore.identity import Identity
+from gridcore.lifetime import Running
 from openadr import codec
 from openadr import model as m
+from openadr.errors import ApplicationError
 from openadr.events import Event, ranked
 from openadr.opts import Opt, Window
 from openadr.reports import Offering, Point, Request, ResourceStatus, Sample
 from openadr.terms import Target, Unit, new_id
+from openadr.ven.connection import Connection
 from openadr.ven.consuming import Consumer
 from openadr.ven.events import Entry, Known
 from openadr.ven.following import Following, OnChange, OnEvent, created_event
 from openadr.ven.sampling import Read, Sampled, Sampler
 from openadr.ven.session import Registration, Session
 from openadr.ven.settings import VenSettings
-from openadr.ven.state import State
+from openadr.ven.state import FILE_NAME, State
 from openadr.wire.events import write_opt
 from openadr.wire.reports import write_metadata
 
@@ -32,13 +37,16 @@ _MINUTE, _DAY = timedelta(minutes=1), timedelta(days=1)
 _PRUNE_SECONDS = 6 * 3600
 
 
-class Ven:
+class Ven(Running):
     """Registers, follows events, reports and rides out outages, until it is closed.
 
     `on_event` is called when an event is new, modified or cancelled, and opts out by returning
     False. It is called again whenever an accepted event changes status or interval, unless
     `on_change` is given to hear of that instead. `read_power` returns the demand in W, or None.
-    Each may be a plain or an async function. With `state`, a file, a restart loses nothing.
+    Each may be a plain or an async function.
+
+    `state` is the file that carries the events and the unsent messages over a restart. By
+    default it is in the identity folder; ":memory:" keeps none.
     """
 
     def __init__(
@@ -55,19 +63,18 @@ class Ven:
         on_change: OnChange | None = None,
         consumer: Consumer | None = None,
     ) -> None:
-        identity = identity if isinstance(identity, Identity) else Identity.load(identity)
-        if not (url := url or identity.url):
-            raise TielineError(f"{identity.folder} names no VTN; give its URL")
-        settings, self._clock = settings or VenSettings(), clock or SystemClock()
-        self._name = identity.name
-        self._state = State(Path(state) if state else None)
+        identity = identity_of(identity)
+        self.settings = settings = settings or VenSettings()
+        self._clock, self._name = clock or SystemClock(), identity.name
+        connection = Connection(identity, url, settings, lambda push: self._session.on_push(push))
+        self._state = State(state or identity.folder / FILE_NAME)
         self._sampler = Sampler(self._state, self._clock)
         self._following = Following(
             self._state, settings, self._clock, identity.fingerprint, on_event, on_change
         )
         self._session = Session(
             identity,
-            url,
+            connection,
             settings,
             self._clock,
             self._state,
@@ -78,10 +85,26 @@ class Ven:
         self._reporting = self._session.reporting
         self._sampled: dict[str, Offering] = {}
         self._loops: list[asyncio.Task[None]] = []
-        self.calling = self._following.calling
         if read_power is not None:
             self.add_point(Point("power", Unit("powerReal")), read_power, every=every)
             self.add_status("site", ResourceStatus, every=every)
+
+    @classmethod
+    def from_identity(cls, folder: Path | str, **options: Any) -> Self:
+        """`options` are the constructor's keywords and the fields of VenSettings."""
+        return build(cls, VenSettings, folder, options)
+
+    async def ready(self) -> None:
+        """Wait for the first round with the VTN, and raise what keeps it from being followed."""
+        if not self._loops:
+            raise TielineError("the VEN is not started; use it in `async with`")
+        await self._session.tried.wait()
+        outage = self._session.outage
+        if isinstance(outage, ApplicationError) and self.registration is None:
+            refusal = f"the VTN refuses to register it, with {outage.code}: {outage}"
+            raise RegistrationError(refusal) from outage
+        if outage:
+            raise outage
 
     @property
     def connected(self) -> bool:
@@ -212,7 +235,7 @@ class Ven:
 
     def request_report(self, request: Request) -> str:
         """Ask for one of the VTN's reports, which then comes to the `consumer`. Returns its ID."""
-        asked = self._session.subscriptions.subscribe(request)
+        asked = self._session.consuming.subscribe(request)
         self._session.queue(
             m.OadrCreateReport(
                 request_id=new_id("req"), oadr_report_request=asked, ven_id=self._session.ven_id
@@ -221,7 +244,7 @@ class Ven:
         return asked[0].report_request_id
 
     def cancel_report(self, request_id: str) -> None:
-        self._session.subscriptions.unsubscribe(request_id)
+        self._session.consuming.unsubscribe(request_id)
         self._session.queue(
             m.OadrCancelReport(
                 request_id=new_id("req"),
@@ -252,11 +275,11 @@ class Ven:
             session.join_at = math.inf
 
     async def start(self) -> None:
-        """Begin to connect. It does not wait for the VTN."""
+        """Begin to connect. It does not wait for the VTN; `ready` does."""
         for name, source in list(self._reporting.sources.items()):
             if not source.recorded and name not in self._sampled:  # left from an earlier run
                 self._reporting.withdraw(name)
-        await self._session.connection.open()
+        await self._session.connection.start()
         loops = {
             "events": self._following.run(),
             "samples": self._sampler.run(),
@@ -272,9 +295,10 @@ class Ven:
 
     async def close(self) -> None:
         """Stop, and stay registered."""
-        for loop in self._loops:
+        loops, self._loops = self._loops, []
+        for loop in loops:
             loop.cancel()
-        await asyncio.gather(*self._loops, return_exceptions=True)
+        await asyncio.gather(*loops, return_exceptions=True)
         await self._session.connection.close()
         self._session.connected = False
         self._state.close()
@@ -283,14 +307,3 @@ class Ven:
         """Start, and go on until cancelled."""
         async with self:
             await asyncio.gather(*self._loops)
-
-    async def __aenter__(self) -> Self:
-        try:
-            await self.start()
-        except BaseException:
-            await self.close()
-            raise
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()

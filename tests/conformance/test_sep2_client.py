@@ -9,17 +9,16 @@ from conformance import Done, Driver, TielineDriver, tls
 from conformance.http import HttpClient
 from gridcore.clock import SimulatedClock
 from tests.support.conformance import (
-    OurClient,
     assert_caught,
     faulty,
     in_answers,
     in_requests,
     other_than,
     run,
-    run_client,
     sound,
     status_becomes,
 )
+from tests.support.conformance_client import OurClient, run_client
 from tests.support.headend import NOON
 
 pytestmark = pytest.mark.invalid_payloads  # the runner validates them itself

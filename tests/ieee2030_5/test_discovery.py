@@ -4,7 +4,7 @@ import pytest
 from zeroconf import ServiceInfo
 
 from gridcore.errors import TielineError
-from ieee2030_5.client import Connection
+from ieee2030_5.client.connection import Connection
 from ieee2030_5.discovery import SERVICE, advertise, browse, interpret
 from tests.support.headend import enroll, make_head_end
 

@@ -32,7 +32,7 @@ async def test_samples_and_opts_outlast_an_outage_and_a_restart(tmp_path):
         ven.opt(sent.id, False)
         ven.schedule([Window(NOON + 5 * HOUR, HOUR)], reason="mustRun")
         await clock.advance(5 * MINUTE)
-        with pytest.raises(TielineError, match="other VEN"):
+        with pytest.raises(TielineError, match="other client"):
             device()
     async with (
         make_head_end(tmp_path, clock, server=same_ports(head_end)) as head_end,

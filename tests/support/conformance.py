@@ -21,16 +21,7 @@ from conformance import (
 )
 from conformance.drivers import DriverError
 from conformance.http import listening
-from gridcore.clock import SimulatedClock
-from gridcore.identity import Identity
-from ieee2030_5.client import Client
-from tests.support.headend import NOON
-from tieline.cli import cli, sep2
-from tieline.simulation.inverter import simulated_inverters
-
-ALL_OF_A_CLIENT = dict.fromkeys(
-    ("aggregator", "csip-aus", "in-band-delete", "load-control", "messaging", "subscription"), True
-)
+from tieline.cli import cli
 
 
 class InProcess(TielineDriver):
@@ -54,55 +45,6 @@ def other_than(report, *verdicts):
     return {
         r.case.id: f"{r.verdict}: {r.detail}" for r in report.results if r.verdict not in verdicts
     }
-
-
-class OurClient(TielineDriver):
-    """What the `tieline sep2 run` command line asks for, in this process and on the run's clock.
-
-    `between` may put itself between the client and the runner, and gives the URL to use.
-    """
-
-    def __init__(self, clock, between=None):
-        super().__init__(Path())
-        self.clock, self.between = clock, between
-        self.clients = []
-
-    async def perform(self, action, values):
-        if action.name != "delete-device":  # which only the library can
-            return await super().perform(action, values)
-        lfdi = bytes.fromhex(values["lfdi"])
-        client = next(client for client in self.clients if lfdi in client.devices)
-        await client.connection.delete(client.devices[lfdi].end_device.href)
-        return Done()
-
-    async def invoke(self, arguments, *, lasting):
-        given = sep2.run.make_context("run", arguments[2:]).params
-        stack, lines = contextlib.AsyncExitStack(), []
-        url, folder = given["url"], given["folder"]
-        if self.between:
-            url = await stack.enter_async_context(self.between(url, Identity.load(folder)))
-        chosen = {name: given[name] for name in ("aggregator", "listen")}
-        client = Client.from_identity(folder, url=url, clock=self.clock, **chosen)
-        self.clients.append(await stack.enter_async_context(client))
-        if given["simulate"]:
-            await stack.enter_async_context(simulated_inverters(client))
-
-        async def print_changes():
-            async for change in client.controls():
-                lines.append(sep2._line(change, given["as_json"]))
-
-        stack.callback(asyncio.create_task(print_changes()).cancel)
-        return Done(lines, stack.aclose)
-
-
-async def run_client(*only, between=None, clock=None, **options):
-    """The client suite against our client, on simulated time."""
-    clock = clock or SimulatedClock(NOON)
-    options = {"driver": OurClient(clock, between), "supports": ALL_OF_A_CLIENT, **options}
-    running = asyncio.ensure_future(run("sep2-client", *only, clock=clock, **options))
-    while not running.done():
-        await clock.advance(1)
-    return running.result()
 
 
 @contextlib.asynccontextmanager
@@ -141,14 +83,14 @@ async def sound(request, relay):
 def in_answers(pattern, replacement):
     async def fault(request, relay):
         status, headers, body = await relay()
-        return status, headers, re.sub(pattern, replacement, body.decode()).encode()
+        return status, headers, re.sub(pattern.encode(), replacement.encode(), body)
 
     return fault
 
 
 def in_requests(pattern, replacement):
     async def fault(request, relay):
-        body = re.sub(pattern, replacement, request.request.body.decode()).encode()
+        body = re.sub(pattern.encode(), replacement.encode(), request.request.body)
         return await relay(body=body, target=re.sub(pattern, replacement, request.target))
 
     return fault
@@ -162,10 +104,10 @@ def status_becomes(old, new, method=None):
     return fault
 
 
-def assert_caught(report, case, rule):
+def assert_caught(report, case, rule, verdict="fail"):
     result = report[case]
-    broken = {one for f in result.findings if f.verdict == "fail" for one in f.rules}
-    assert (result.verdict, rule in broken) == ("fail", True), (result.detail, broken)
+    broken = {one for f in result.findings if f.verdict == verdict for one in f.rules}
+    assert (result.verdict, rule in broken) == (verdict, True), (result.detail, broken)
     assert "could not follow" not in result.detail
     with tempfile.TemporaryDirectory() as folder:
         write_reports(report, Path(folder))

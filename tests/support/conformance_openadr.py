@@ -46,7 +46,15 @@ class OurVen(InProcess):
             identity = shutil.copytree(identity, state.with_suffix(""))
             (identity / "ca.pem").write_bytes(shared_authority().roots() + own.roots)
         settings = VenSettings(**settings, timeout=30)
-        ven = Ven(identity, lambda _: True, lambda: power, url=url, every=every, settings=settings)
+        ven = Ven(
+            identity,
+            lambda _: True,
+            lambda: power,
+            url=url,
+            state=":memory:",
+            every=every,
+            settings=settings,
+        )
         await stack.enter_async_context(ven)
         return Done(stop=stack.aclose)
 

@@ -334,6 +334,7 @@ class RawVtn:
                 on_event or self.events.append,
                 read_power,
                 url=url,
+                state=":memory:",
                 clock=self.clock,
                 settings=VenSettings(**settings),
             )

@@ -1,16 +1,24 @@
 """`tieline sep2`."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from gridcore.errors import TielineError
-from tieline.cli import options, sep2_publish
+from tieline.cli import clients, options, sep2_publish
 
 if TYPE_CHECKING:
-    from ieee2030_5.client import Change
+    from gridcore.clock import Clock
+    from ieee2030_5.client import Change, Client
+
+_EXERCISES = (
+    *("aggregated-devices", "current-controls", "der-components", "file-download"),
+    *("flow-reservation", "in-band-delete", "load-shed", "network-status", "proxied-devices"),
+    "user",
+)
 
 
 @click.group("sep2")
@@ -29,14 +37,13 @@ def _lfdi(text: str) -> bytes:
     return parse_lfdi(text)
 
 
-def _address(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    if not (host and port.isdecimal() and int(port) < 2**16):
-        raise TielineError(f"{text!r} is not HOST:PORT, such as 192.168.1.20:8445")
-    return host.strip("[]"), int(port)
+def _category(text: str) -> int:
+    if not re.fullmatch(r"(0[xX])?[0-9a-fA-F]{1,8}", text):
+        raise TielineError(f"{text!r} is not a deviceCategory in hex, such as 200000 for solar")
+    return int(text, 16)
 
 
-def _server_options(function: Callable[..., None]) -> Callable[..., None]:
+def _server_options(function: clients.Command) -> clients.Command:
     for option in (
         click.option("--exi", is_flag=True, help="Speak EXI instead of XML."),
         click.option(
@@ -47,15 +54,7 @@ def _server_options(function: Callable[..., None]) -> Callable[..., None]:
             type=options.Parsed("lfdi", _lfdi),
             help="Accept only this server, whatever its host name.",
         ),
-        click.option(
-            "--identity",
-            "folder",
-            type=click.Path(path_type=Path),
-            required=True,
-            help="The folder with cert.pem, key.pem and ca.pem.",
-        ),
-        click.argument("url", required=False),
-        options.as_json,
+        clients.server_options,
     ):
         function = option(function)
     return function
@@ -63,7 +62,8 @@ def _server_options(function: Callable[..., None]) -> Callable[..., None]:
 
 @command.command()
 @_server_options
-def get(url: str | None, folder: Path, exi: bool, as_json: bool, **settings: Any) -> None:
+@options.as_json
+def get(url: str | None, identity: Path, exi: bool, as_json: bool, **settings: Any) -> None:
     """Print a resource of any server. A list comes whole, unless URL has a query.
 
     URL may be a path on the identity's own server, and is by default its entry point.
@@ -79,11 +79,12 @@ def get(url: str | None, folder: Path, exi: bool, as_json: bool, **settings: Any
 
     from gridcore.identity import Identity
     from ieee2030_5 import codec
-    from ieee2030_5.client import ClientSettings, Connection
+    from ieee2030_5.client import ClientSettings
+    from ieee2030_5.client.connection import Connection
 
     chosen = ClientSettings(encoding="exi" if exi else "xml", **settings)
     server = None if (url or "/").startswith("/") else url
-    connection = Connection(Identity.load(folder), server, chosen)
+    connection = Connection(Identity.load(identity), server, chosen)
 
     async def read() -> Any:
         async with connection:
@@ -98,11 +99,12 @@ def get(url: str | None, folder: Path, exi: bool, as_json: bool, **settings: Any
         click.echo(etree.tostring(root, pretty_print=True, encoding="unicode"), nl=False)
 
 
-def _line(change: "Change", as_json: bool) -> str:
+def line(change: "Change", as_json: bool) -> str:
     import json
     from datetime import UTC, datetime
 
     from ieee2030_5 import codec
+    from ieee2030_5.client import acting
 
     def plain(model: Any) -> dict[str, Any]:
         return {key: value for key, value in codec.to_json(model).items() if key != "@type"}
@@ -111,7 +113,7 @@ def _line(change: "Change", as_json: bool) -> str:
     modes = plain(change.effective) | change.settings
     if as_json:
         events = [
-            codec.to_json(one.event) | ({"prices": [*map(plain, one.blocks)]} if one.blocks else {})
+            codec.to_json(one.event) | ({"prices": acting.prices(one)} if one.blocks else {})
             for one in change.events
         ]
         return json.dumps({"time": time, "lfdi": lfdi, "effective": modes, "events": events})
@@ -124,20 +126,21 @@ def _line(change: "Change", as_json: bool) -> str:
 @_server_options
 @click.option("--aggregator", is_flag=True, help="Follow every device that the server lists.")
 @click.option(
-    "--listen",
-    type=options.Parsed("host:port", _address),
-    help="Subscribe, and take notifications at this address.",
+    "--category",
+    type=options.Parsed("hex", _category),
+    help="The device's deviceCategory bits. Other events are ignored.",
 )
-@click.option("--state", type=click.Path(dir_okay=False, path_type=Path), help="The state file.")
+@click.option("--discover", metavar="ADDRESS", help="Find the server by DNS-SD on this interface.")
 @click.option("--simulate", is_flag=True, help="Report as a made-up 5 kW solar inverter would.")
+@click.option(
+    "--exercise",
+    type=click.Choice(_EXERCISES),
+    multiple=True,
+    help="Have the made-up inverter use this feature too, to try a server.",
+)
+@clients.running_options
 def run(
-    url: str | None,
-    folder: Path,
-    exi: bool,
-    as_json: bool,
-    state: Path | None,
-    simulate: bool,
-    **settings: Any,
+    simulate: bool, exercise: Sequence[str], as_json: bool, verbose: bool, **given: Any
 ) -> None:
     """Be a device: follow the server's events, answer them, and print what is in force.
 
@@ -145,33 +148,62 @@ def run(
     Example:
       tieline sep2 run https://127.0.0.1:8443/dcap --identity inverter-1
     """
-    import asyncio
-    import contextlib
-    import logging
-    import signal
+    from gridcore.clock import SystemClock
 
-    from ieee2030_5.client import Client, RequestError
+    if given["url"] and given["discover"]:
+        raise click.UsageError("give a URL or --discover, not both")
+
+    async def work() -> None:
+        client = await client_for(clock=(clock := SystemClock()), **given)
+        await follow(client, clock, simulate, exercise, lambda c: click.echo(line(c, as_json)))
+
+    clients.run_until_stopped(work(), verbose)
+
+
+async def client_for(
+    identity: Path, url: str | None, discover: str | None, exi: bool, **chosen: Any
+) -> "Client":
+    from gridcore.identity import Identity
+    from ieee2030_5.client import Client
+
+    if discover:
+        url = await _discovered(discover, Identity.load(identity).sfdi)
+    return Client.from_identity(identity, url=url, encoding="exi" if exi else "xml", **chosen)
+
+
+async def _discovered(interface: str, sfdi: int) -> str:
+    """The server that says that it holds this device, or else the first that answers."""
+    from ieee2030_5.discovery import browse
+
+    for subtype in (f"edev-{sfdi}", None):
+        if found := await browse(interface, subtype, most=1):
+            return found[0].url
+    raise TielineError(f"no IEEE 2030.5 server answers DNS-SD on {interface}; give its URL")
+
+
+async def follow(
+    client: "Client",
+    clock: "Clock",
+    simulate: bool,
+    exercises: Sequence[str],
+    show: Callable[["Change"], None],
+) -> None:
+    import contextlib
+
+    from ieee2030_5.client import TransportError
     from tieline.simulation.inverter import simulated_inverters
 
-    logging.basicConfig(format="%(message)s")
-    encoding = "exi" if exi else "xml"
-    client = Client.from_identity(folder, url=url, state=state, encoding=encoding, **settings)
-
-    async def follow() -> None:
-        if task := asyncio.current_task():
-            with contextlib.suppress(NotImplementedError):
-                asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-        async with client, simulated_inverters(client) if simulate else contextlib.nullcontext():
-            try:
-                await client.ready()
-            except RequestError as error:
-                if not error.is_outage and (error.status or 0) < 500:
-                    raise
-            async for change in client.controls():
-                click.echo(_line(change, as_json))
-
-    with contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):
-        asyncio.run(follow())
+    async with contextlib.AsyncExitStack() as stack:
+        await stack.enter_async_context(client)
+        if simulate or exercises:
+            await stack.enter_async_context(simulated_inverters(client, clock, exercises))
+        try:
+            await client.ready()
+        except TransportError as error:
+            if not error.is_outage and (error.status or 0) < 500:
+                raise
+        async for change in client.controls():
+            show(change)
 
 
 command.add_command(sep2_publish.command)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tieline import quantities
-from tieline.cli import options, output
+from tieline.cli import clients, options, output
 from tieline.cli.instructions import DURATION
-from tieline.cli.session import run_loop, start_logging, until_stopped
+from tieline.cli.session import run_loop
 
 if TYPE_CHECKING:
     from openadr import Event
@@ -37,24 +37,8 @@ def _line(event: "Event") -> str:
     return output.printable(f"{event.id} #{event.modification} {event.status} {when}: {signals}")
 
 
-def _address(_: click.Context, __: click.Parameter, text: str | None) -> tuple[str, int] | None:
-    if text is None:
-        return None
-    host, _colon, port = text.rpartition(":")
-    if not port.isdecimal() or int(port) > 65535:
-        raise click.BadParameter("give a port, or a host and a port such as 127.0.0.1:9444")
-    return host.strip("[]") or "127.0.0.1", int(port)
-
-
 @command.command()
-@click.argument("url", required=False)
-@click.option(
-    "--identity",
-    type=click.Path(path_type=Path),
-    required=True,
-    help="A folder with cert.pem, key.pem and ca.pem.",
-)
-@click.option("--state", type=click.Path(path_type=Path), help="By default ven.db in that folder.")
+@clients.server_options
 @click.option(
     "--power",
     type=options.Parsed("power", quantities.parse_watts),
@@ -64,25 +48,19 @@ def _address(_: click.Context, __: click.Parameter, text: str | None) -> tuple[s
 @click.option("--opt-out", is_flag=True, help="Decline every event.")
 @click.option("--poll", type=click.FloatRange(0.001), help="Seconds; by default the VTN says.")
 @click.option("--jitter", type=click.FloatRange(0), default=0.0, help="Seconds added at random.")
-@click.option("--listen", callback=_address, help="[HOST:]PORT to be pushed to, without polling.")
-@click.option("--push-url", help="That port as the VTN reaches it.")
 @click.option("--jid", help="For XMPP, with xmpp://HOST:PORT/VTN-DOMAIN as the URL.")
 @click.option("--sign", is_flag=True, help="Sign messages, and require the VTN to.")
 @click.option("--vtn-fingerprint", help="Accept only this certificate as the VTN's.")
 @click.option("--market-context", "market_contexts", multiple=True, help="Accept only these.")
 @click.option("--report-only", is_flag=True, help="Take no events.")
-@options.as_json
-@options.verbose
+@clients.running_options
 def run(
-    url: str | None,
     identity: Path,
-    state: Path | None,
     power: float | None,
-    every: timedelta,
     opt_out: bool,
     as_json: bool,
     verbose: bool,
-    **settings: Any,
+    **chosen: Any,
 ) -> None:
     """Register, report, and print each event as it changes, until stopped.
 
@@ -91,33 +69,19 @@ def run(
       tieline ven run --identity building-1 --power 1500W
     """
     from openadr.terms import to_json
-    from openadr.ven import Ven, VenSettings
+    from openadr.ven import Ven
 
     def on_event(event: "Event") -> bool:
         click.echo(to_json(event) if as_json else _line(event))
         return event.cancelled or not opt_out
 
-    async def work() -> None:
-        ven = Ven(
-            identity,
-            on_event,
-            None if power is None else lambda: power,
-            url=url,
-            state=state or identity / "ven.db",
-            every=every,
-            settings=VenSettings(**settings),
-        )
-        with until_stopped() as stopped:
-            async with ven:
-                await stopped.wait()
-
-    start_logging(verbose)
-    run_loop(work())
+    read_power = None if power is None else lambda: power
+    ven = Ven.from_identity(identity, on_event=on_event, read_power=read_power, **chosen)
+    clients.run_until_stopped(ven.run(), verbose)
 
 
 @command.command()
-@click.argument("url", required=False)
-@click.option("--identity", type=click.Path(path_type=Path), required=True, help="As for `run`.")
+@clients.server_options
 @click.option("--event", help="The ID of the event to opt out of.")
 @click.option("--modification", type=click.IntRange(0), default=0, help="That event's number (0).")
 @click.option("--for", "duration", type=DURATION, help="Be unavailable so long, from now.")
@@ -154,8 +118,8 @@ def opt(
     if sum(given is not None for given in (event, duration, cancel)) != 1:
         raise click.UsageError("give one of --event, --for and --cancel")
     own, now, name = Identity.load(identity), datetime.now(UTC), cancel or new_id("opt")
-    if not (own.ven_id and (address := url or own.url)):
-        raise TielineError(f"give the VTN's URL, and a ven_id in {identity / 'identity.json'}")
+    if not own.ven_id:
+        raise TielineError(f"give the VEN's ven_id in {identity / 'identity.json'}")
     wish = Opt(
         id=name,
         opt_in=opt_in,
@@ -172,13 +136,9 @@ def opt(
         return None
 
     async def work() -> None:
-        connection = Connection(own, address, VenSettings(), no_push)
-        await connection.open()
-        try:
+        async with Connection(own, url, VenSettings(), no_push) as connection:
             if error := error_of(await connection.send(request)):
                 raise TielineError(f"the VTN refuses it with {error.code}: {error}")
-        finally:
-            await connection.close()
 
     run_loop(work())
     click.echo(name)

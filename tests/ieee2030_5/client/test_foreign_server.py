@@ -9,7 +9,7 @@ from gridcore.errors import TielineError
 from gridcore.vocabulary import Reading
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
-from ieee2030_5.client import FileLoad, RegistrationError, RequestError, registration
+from ieee2030_5.client import FileLoad, RegistrationError, TransportError, registration
 from ieee2030_5.values import amount
 from tests.support.environment import shared
 from tests.support.headend import NOON
@@ -242,8 +242,8 @@ async def test_a_meters_reading_is_found_by_its_links(server):
     meter = xml("MeterReading", mRID="01", ReadingLink="/v2/x", ReadingTypeLink="/v2/y")
     server.pages |= {"/m": ("MeterReading", "", [meter]), "/v2/x": sample("reading-no-tier")}
     async with server.client() as device:
-        (found,) = await device.connection.items(m.ListLink(href="/m"))
-        reading = await device.connection.get(found.reading_link, m.Reading)
+        (found,) = await device.server.items(m.ListLink(href="/m"))
+        reading = await device.server.get(found.reading_link, m.Reading)
     assert (reading.value, reading.tou_tier) == (0, None)
 
 
@@ -254,7 +254,7 @@ async def test_the_host_name_is_checked_where_there_is_one(server):
         async with server.client(**settings) as device:
             try:
                 await device.ready()
-            except RequestError as error:
+            except TransportError as error:
                 return str(error)
 
     assert "names other.example, not 127.0.0.1" in await problem(["other.example"])
@@ -291,7 +291,7 @@ async def test_a_file_comes_in_ranges_and_waits_for_its_time(server, tmp_path):
     about = {"fileURI": "/blob", "mfID": 9, "mfModel": "X", "mfVer": "2", "size": 10, "type": "00"}
     server.pages |= {"/blob": ranges, "/f": xml("File", 'href="/f"', **about)}
     async with server.client() as device:
-        file = await device.connection.get("/f", m.File)
+        file = await device.server.get("/f", m.File)
         work = server.clock.spawn(update(FileLoad(device, file, tmp_path / "new.bin", chunk=4)))
         server.pages["/f"] = xml("File", activateTime=T0 + 1000, **about)
         await server.clock.advance(1000)

@@ -43,9 +43,9 @@ async def test_what_is_subscribed_to_is_not_polled(tmp_path, encoding, monkeypat
 
             assert amount(await sep2.eventually(limited)) == 1500
             await site.clock.advance(1)
-            asked, request = [], device.connection.request
+            asked, request = [], device._session.connection.request
             monkeypatch.setattr(
-                device.connection, "request", lambda *a: asked.append(a) or request(*a)
+                device._session.connection, "request", lambda *a: asked.append(a) or request(*a)
             )
             await site.clock.advance(600)
             assert asked == []
@@ -110,8 +110,8 @@ async def test_availability_files_and_the_state_files_lock(tmp_path):
                 await site.clock.settle()
                 offered.append((await site.fleet.offers())["home"].watts)
             assert offered == [500, 500, 601]
-            (file,) = await device.connection.items(device.session.links().file_list_link)
-            await FileLoad(device, file, tmp_path / "f", 1000).load(
+            (file,) = await device.server.items(device.server.links.file_list_link)
+            await FileLoad(device, file, tmp_path / "f", chunk=1000).load(
                 lambda _: asyncio.sleep(0, True)
             )
             assert (tmp_path / "f").read_bytes() == content

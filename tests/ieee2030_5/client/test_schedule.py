@@ -8,9 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ieee2030_5 import model as m
-from ieee2030_5.client import Listed, Program, Scheduler, Survey, acting
+from ieee2030_5.client import Listed, Program, acting
 from ieee2030_5.client.effective import resolve, response_for
 from ieee2030_5.client.memory import packed, unpacked
+from ieee2030_5.client.programs import Survey
+from ieee2030_5.client.schedule import Scheduler
 from ieee2030_5.client.timekeeping import ServerTime
 
 MODES = ("op_mod_max_lim_w", "op_mod_fixed_w")
@@ -127,11 +129,11 @@ def test_only_what_is_asked_for_is_answered():
 def test_opting_out_of_a_mandatory_event(out, back, ending):
     scheduler = Scheduler()
     scheduler.update(0, survey(control(1, 100, 300, load=True, override_duration=60)))
-    for moment, take_part in ((out, False), (back, True)):
+    for moment, accept in ((out, False), (back, True)):
         scheduler.advance(moment)
-        scheduler.opt(b"\1", take_part=take_part)
+        scheduler.opt(b"\1", accept=accept)
         scheduler.advance(moment)
-        assert bool(scheduler.running()) == (take_part and moment < 400)
+        assert bool(scheduler.running()) == (accept and moment < 400)
     scheduler.advance(999)
     last = response_for(scheduler.owed[-1], b"\1")
     assert (last.status, last.override_duration) == ending

@@ -13,7 +13,7 @@ from gridcore import vocabulary as w
 from gridcore.bus import RefusedError, admit
 from gridcore.clock import SimulatedClock
 from gridcore.uplink import Answer, Follower
-from ieee2030_5.client import Sep2Uplink
+from ieee2030_5.client import ClientUplink
 from tests.support import sep2
 from tests.support.headend import NOON, enroll, same_ports
 
@@ -38,7 +38,7 @@ class Home(Follower):
 @contextlib.asynccontextmanager
 async def following(identity, clock):
     home = Home()
-    home.uplink = Sep2Uplink(identity, home, clock)
+    home.uplink = ClientUplink(identity, home, clock)
     await home.uplink.start()
     try:
         await clock.settle()

@@ -6,20 +6,21 @@ from decimal import Decimal
 import pytest
 from msgspec.structs import replace
 
+from gridcore.binding import Model
 from gridcore.bus import RefusedError
 from gridcore.clock import SimulatedClock
 from gridcore.sheets import read_profiles
 from gridcore.uplink import Answer, Follower
 from gridcore.vocabulary import Bill, Grant, Job, Notice, Price, Reading
-from ieee2030_5.client.connection import RequestError
+from ieee2030_5.client import TransportError
 from market.auction.handlers import Auctioneer
 from market.auction.settings import AuctionSettings
 from tests.support.environment import shared
 from tests.support.headend import NOON, tieline
 from tests.support.pki import copy_pki
 from tieline.simulation.loads import synthetic_homes
-from tieline.simulation.markets.auction import Community, Scenario, run_evening
-from tieline.simulation.markets.auction_studies import forecasting
+from tieline.simulation.markets.auction.studies import forecasting
+from tieline.simulation.markets.auction.wire import Community, Scenario, run_evening
 from tieline.simulation.neighbourhood import Neighbourhood
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
@@ -153,9 +154,9 @@ async def test_a_home_cannot_read_anothers_bid_or_bill(tmp_path):
         own, other = (street.uplinks[name].client for name in "ac")
         number = (await street.head_end.fleet.device("a")).id
         for href in (f"/edev/{number}/frq", f"/edev/{number}/frp", f"/bill/d{number}"):
-            assert await own.session.connection.read(href)
-            with pytest.raises(RequestError, match=r"40[34]"):
-                await other.session.connection.read(href)
+            assert await own.server.get(href, Model)
+            with pytest.raises(TransportError, match=r"40[34]"):
+                await other.server.get(href, Model)
 
 
 async def evening(folder, *cut_off):

@@ -1,0 +1,47 @@
+"""The server as a device maker uses it, for what the client does not do by itself."""
+
+from typing import Any, TypeVar
+
+from gridcore.binding import Model
+from ieee2030_5 import model as m
+from ieee2030_5.client.connection import items_of
+from ieee2030_5.client.session import Session
+
+M = TypeVar("M", bound=Model)
+
+
+class RemoteServer:
+    """Each request is made at once, and raises TransportError unless it succeeds."""
+
+    def __init__(self, _session: Session) -> None:
+        self._session, self._connection = _session, _session.connection
+
+    @property
+    def links(self) -> m.DeviceCapability:
+        return self._session.links()
+
+    @property
+    def edition(self) -> str:
+        return self._connection.edition
+
+    def now(self) -> int:
+        """The server's time, in seconds since 1970."""
+        return self._session.now()
+
+    async def get(self, target: m.Link | str, expect: type[M]) -> M | None:
+        """A resource, or None if the answer is empty. A list comes whole."""
+        return await self._connection.get(target, expect)
+
+    async def items(self, link: m.Link | None) -> list[Any]:
+        """The items of a linked list; none if there is no link."""
+        return items_of(await self._connection.read(link)) if link else []
+
+    async def put(self, target: m.Link | str, resource: Model) -> None:
+        await self._connection.send("PUT", target, resource)
+
+    async def post(self, target: m.Link | str, resource: Model) -> str | None:
+        """Returns the Location, if the server names one."""
+        return await self._connection.send("POST", target, resource)
+
+    async def delete(self, target: m.Link | str) -> None:
+        await self._connection.delete(target)
