@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from gridcore.facts import DeviceRegistered
@@ -20,6 +21,7 @@ from ieee2030_5.server.writing import device_list, discard, keep, save
 
 _IN_BAND = {"registered": "in band"}
 _LFDI_BYTES = 20
+_BY_PRIORITY = 3
 
 
 def in_2023(view: View, _place: Place) -> bool:
@@ -102,6 +104,16 @@ def _update(view: View, place: Place, model: m.EndDevice) -> Done:
     lfdi = view.owner(place).lfdi or b""
     if model.lfdi not in (None, lfdi) or model.sfdi != sfdi_of(lfdi):
         raise Refusal("an EndDevice cannot change its lFDI or sFDI")
+    if model.distribution != _BY_PRIORITY:
+        discard(view, view.host.table.below(place, "aggp"))
+    return keep(view, place, model)
+
+
+def _keep_priority(view: View, place: Place, model: m.AggregationPriority) -> Done:
+    """A priority is there only while the distribution is by priority, so it sets that."""
+    device = _end_device(view, place.above)
+    assert device is not None
+    keep(view, place.above, replace(device, distribution=_BY_PRIORITY))
     return keep(view, place, model)
 
 
@@ -189,5 +201,7 @@ RESOURCES = (
         keeps=_has_sfdi,
         identity=lambda device: device.lfdi.hex(),
     ),
-    Resource("AggregationPriority", "/edev/*/aggp", shown=in_2023, put=keep, delete=discard),
+    Resource(
+        "AggregationPriority", "/edev/*/aggp", shown=in_2023, put=_keep_priority, delete=discard
+    ),
 )
