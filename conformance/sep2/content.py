@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from conformance.sep2.documents import Fields, new_mrid
+from conformance.sep2.documents import Fields, link, new_mrid
 
 
 def event(
@@ -47,4 +47,21 @@ def load_control(category: str = "FFFFFFFF") -> Fields:
         "drProgramMandatory": False,
         "DutyCycle": {"normalValue": 80},
         "loadShiftForward": False,
+    }
+
+
+def money(cents: int) -> Fields:
+    return {"monetaryUnit": 840, "multiplier": -2, "value": cents}
+
+
+def prepayment(mode: int, warn_at: int | None = None) -> Fields:
+    """Its required links are the server's to set."""
+    return {
+        "mRID": new_mrid(),
+        "AccountBalanceLink": link("/"),
+        "CreditRegisterListLink": link("/"),
+        "lowCreditWarningLevel": None if warn_at is None else money(warn_at),
+        "prepayMode": mode,
+        "PrepayOperationStatusLink": link("/"),
+        "SupplyInterruptionOverrideListLink": link("/"),
     }

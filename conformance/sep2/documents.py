@@ -9,10 +9,11 @@ from lxml import etree
 
 from conformance.exchange import Element, Exchange, Message
 from conformance.sep2 import exi
-from schemas import find_xsd
+from schemas.locate import find_xsd
 
 NS = "urn:ieee:std:2030.5:ns"
 AUS = "https://csipaus.org/ns"
+STORAGE = f"{AUS}/v1.3-beta/storage"
 XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 XML = "application/sep+xml"
 EXI = exi.EXI
@@ -71,7 +72,7 @@ def validate(message: Message) -> None:
     extended = AUS.encode() in message.content
     if grammar == "2023" or (root is not None and root.get("schemaVer", "2.1") != "2.1"):
         message.validate(find_xsd("2023"))
-    elif f"{AUS}/v1.3-beta/storage".encode() in message.content:
+    elif STORAGE.encode() in message.content:
         message.validate(find_xsd("csip-aus-storage"))
     elif f"{AUS}/v".encode() not in message.content:  # no schema of another version is at hand
         message.validate(find_xsd("csip-aus" if extended else "2018"))

@@ -3,14 +3,18 @@
 import asyncio
 import contextlib
 import re
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import pytest
 import pytest_asyncio
-from lxml import etree
+from lxml import etree, html
 
-from conformance import Done, tls
+from conformance import Done, load_suite, tls, write_reports
 from conformance.http import HttpClient
+from conformance.sep2 import exi
+from gridcore.vocabulary import Grant
+from ieee2030_5.exi import decode
 from tests.support.conformance import (
     InProcess,
     assert_caught,
@@ -30,6 +34,23 @@ pytestmark = [
     pytest.mark.asyncio(loop_scope="module"),
 ]
 
+STORAGE = "csip-aus-storage"
+
+
+async def test_each_rule_has_a_case_or_a_reason():
+    suite = load_suite("sep2-server")
+    assert [rule.id for rule, cases in suite.coverage() if not (cases or rule.unseen)] == []
+    assert {one for case in suite.cases for one in case.rules} <= {r.id for r in suite.rules}
+
+
+async def regrant(head_end, values):
+    """What a market's handler does; no command does it."""
+    start, watts = datetime.now(UTC) + timedelta(hours=1), values["watts"]
+    end = start + timedelta(hours=2 * bool(watts))
+    grant = Grant(job=values["request"], energy_wh=2 * watts, watts=watts, start=start, end=end)
+    await head_end.operator.fleet.send(grant, to=values["name"])
+    return Done()
+
 
 async def test_our_server_passes_and_is_left_as_it_was(tmp_path):
     sep2, running = {"http_port": free_port()}, contextlib.AsyncExitStack()
@@ -37,6 +58,8 @@ async def test_our_server_passes_and_is_left_as_it_was(tmp_path):
     class Restarting(InProcess):
         async def perform(self, action, values):
             nonlocal head_end
+            if action.name == "regrant":
+                return await regrant(head_end, values)
             if action.name != "restart":
                 return await super().perform(action, values)
             again = make_head_end(tmp_path, server=same_ports(head_end), sep2=sep2)
@@ -46,7 +69,7 @@ async def test_our_server_passes_and_is_left_as_it_was(tmp_path):
 
     async with running:
         head_end = await running.enter_async_context(make_head_end(tmp_path, sep2=sep2))
-        me = await enroll(head_end, "inverter", profile="csip-aus")
+        me = await enroll(head_end, "inverter", profile="csip-aus-storage")
         report = await run(
             "sep2-server",
             url=me.url,
@@ -54,15 +77,14 @@ async def test_our_server_passes_and_is_left_as_it_was(tmp_path):
             driver=Restarting(tmp_path),
             pace=0.4,
             timeout=60,
-            supports={"restart": True, "plain-http": True},
+            supports={"restart": True, "plain-http": True, "regrants": True, "edition-2023": True},
             settings={
-                "profile": "csip-aus",
+                "profile": "csip-aus-storage",
                 "http_url": f"http://127.0.0.1:{sep2['http_port']}/dcap",
             },
         )
-        assert set(other_than(report, "pass")) == {"COMM-001", "deprecated"}, other_than(
-            report, "pass"
-        )
+        left = other_than(report, "pass")
+        assert set(left) == {"COMM-001", "subtypes"}, left  # test_dns_sd.py runs those
         assert await head_end.sep2.operator.programs() == []
         assert [device.name for device in await head_end.operator.fleet.devices()] == ["inverter"]
 
@@ -77,12 +99,13 @@ async def site(tmp_path_factory):
     """A head-end with something to list, and a way to test it through a fault."""
     folder = tmp_path_factory.mktemp("head-end")
     async with make_head_end(folder) as head_end, contextlib.AsyncExitStack() as stack:
-        me, other = [await enroll(head_end, name) for name in ("inverter", "neighbour")]
+        me = await enroll(head_end, "inverter", profile=STORAGE)
+        other = await enroll(head_end, "neighbour")
         new = await enroll(head_end, "new", edition="2023")
+        aus = await enroll(head_end, "aus", profile="csip-aus")
         content = ("BASIC-006", "BASIC-019", "pricing-published")
-        await run(
-            "sep2-server", *content, url=me.url, identities=[me.folder], driver=Untidy(folder)
-        )
+        options = {"url": me.url, "identities": [me.folder], "driver": Untidy(folder)}
+        await run("sep2-server", *content, **options)
         callers = {
             one and one.der: await stack.enter_async_context(
                 HttpClient(tls.client_context(one), 60)
@@ -90,14 +113,21 @@ async def site(tmp_path_factory):
             for one in (me.credential, other.credential, None)
         }
 
+        class Granting(InProcess):
+            async def perform(self, action, values):
+                if action.name == "regrant":
+                    return await regrant(head_end, values)
+                return await super().perform(action, values)
+
         async def through(fault, *only, suites=tls.ANY_SUITE, **options):
             credential = head_end.folder.sep2_credential()
             async with faulty(me.url, credential, callers.get, fault, suites, me.roots) as url:
-                options = {"driver": InProcess(folder), "pace": 0.1, "timeout": 60, **options}
+                options = {"driver": Granting(folder), "pace": 0.1, "timeout": 60, **options}
+                options |= {"supports": {"regrants": True}, "settings": {"profile": STORAGE}}
                 identities = [me.folder, other.folder]
                 return await run("sep2-server", *only, url=url, identities=identities, **options)
 
-        yield SimpleNamespace(through=through, me=me, new=new, folder=folder)
+        yield SimpleNamespace(through=through, me=me, new=new, aus=aus, folder=folder)
 
 
 def without(header):
@@ -130,6 +160,36 @@ def serves_all_as(identity, callers):
         return await (relay(caller=identity.credential.der) if callers(request) else relay())
 
     return fault
+
+
+def in_exi(change):
+    async def fault(request, relay):
+        status, headers, body = await relay()
+        packed = headers.get("Content-Type", "").startswith(exi.EXI)
+        return status, headers, change(body) if packed else body
+
+    return fault
+
+
+def flips(at, bits):
+    return in_exi(lambda body: body[:at] + bytes([body[at] ^ bits]) + body[at + 1 :])
+
+
+def exi_with_another_pin(body):
+    return exi.to_exi(re.sub(rb"<pIN>\d+", b"<pIN>7", decode(body)[0]))
+
+
+async def old_grammar(request, relay):
+    accept = request.request.header("Accept")
+    return await relay(headers={"Accept": accept.replace("exi; level=-S2", "exi; level=-S1")})
+
+
+async def ignores_ranges(request, relay):
+    """The content is fetched through this layer too."""
+    headers = {k: v for k, v in request.request.headers if k in ("Accept", "Content-Type")}
+    status, fields, body = await relay(headers=headers)
+    here = request.request.header("Host").encode()
+    return status, fields, re.sub(rb"(?<=<fileURI>https://)[^/]*", here, body)
 
 
 BROKEN = {
@@ -190,13 +250,46 @@ BROKEN = {
         "SUB-5",
         in_requests("<limit>1<", "<limit>9<"),
     ),
+    "an EXI cookie": ("exi", "EXI-1", in_exi(lambda body: b"$EXI" + body)),
+    "another schemaId": ("exi", "EXI-2", flips(3, 0x01)),
+    "EXI roots miscounted": ("exi", "EXI-3", flips(5, 0x01)),
+    "EXI cut short": ("schema", "HTTP-5", in_exi(lambda body: body[:9]), "exi"),
+    "2023 in the old grammar": ("exi-2023", "EXI-6", old_grammar),
+    "notifies in XML only": ("exi-notification", "SUB-3", in_requests("encoding>1", "encoding>0")),
+    "takes any Condition": (
+        "condition-refused",
+        "SUB-12",
+        in_requests("<Condition>.*ion>(?=<e)", ""),
+    ),
+    "a Condition never fires": ("condition", "SUB-12", in_requests("shold>200", "shold>9000")),
+    "a vendor's code as standard": ("log-codes", "LOG-1", in_answers("PEN>32473", "PEN>40732")),
+    "flow has one direction": ("reading-codes", "MTR-2", in_answers("ection>19", "ection>1")),
+    "a credit is not counted": ("prepayment-credit", "PPY-2", in_answers(">1000<", ">200<")),
+    "credit is never low": ("prepayment-credit", "PPY-3", in_answers("itStatus>1", "itStatus>0")),
+    "proxies are forgotten": (
+        "proxied-devices",
+        "ED-3",
+        in_answers("<ProxiedDevice .*Device>", ""),
+    ),
+    "priority outlasts its use": ("aggregation-priority", "ED-4", in_requests("tion>1", "tion>3")),
+    "two DERs": ("der-components", "ED-5", in_answers("<DER .*</DER>", r"\g<0>\g<0>")),
+    "a disabled mode is on": ("modes-2023", "ED-6", in_answers(' disabled="true"', "")),
+    "storage has the wrong sign": ("storage", "AUS-5", in_answers(">-2500<", ">2500<")),
+}
+# These rules are unconfirmed, so breaking one only warns.
+DOUBTFUL = {
+    "any Accept": ("negotiation", "HTTP-11", status_becomes(406, 200)),
+    "EXI differs from XML": ("exi-values", "EXI-5", in_exi(exi_with_another_pin)),
+    "files are not filtered": ("software-filter", "FILE-4", in_requests("&mfVer=.*", "")),
+    "no ranges": ("software-range", "FILE-4", ignores_ranges),
+    "a refusal lasts": ("flow-revised", "FLOW-4", in_answers("<duration>0", "<duration>60")),
 }
 
 
 @pytest.mark.parametrize("name", BROKEN)
 async def test_a_broken_server_is_caught(site, name):
-    case, rule, fault = BROKEN[name]
-    assert_caught(await site.through(fault, case), case, rule)
+    case, rule, fault, *provoking = BROKEN[name]
+    assert_caught(await site.through(fault, case, *provoking), case, rule)
 
 
 @pytest.mark.parametrize(
@@ -213,15 +306,32 @@ async def test_a_server_without_ccm8_is_caught(site):
 
 
 async def test_the_layer_itself_breaks_nothing(site):
-    cases = {case for case, _, _ in BROKEN.values()} | {"isolation", "strangers", "COMM-003"}
+    cases = {case for case, *_ in BROKEN.values()} | {"isolation", "strangers", "COMM-003"}
     report = await site.through(sound, *cases, pace=1)
     # The layer's own HTTP parser answers this before it can be relayed.
     assert other_than(report, "pass") == {"CORE-002": "fail: PONDER /dcap: expected 501, got 400"}
 
 
-async def test_an_unconfirmed_rule_only_warns(site):
-    report = await site.through(status_becomes(406, 200), "negotiation")
-    assert (report["negotiation"].verdict, report.failed) == ("warning", False)
+@pytest.mark.parametrize("name", DOUBTFUL)
+async def test_an_unconfirmed_rule_only_warns(site, name):
+    case, rule, fault = DOUBTFUL[name]
+    report = await site.through(fault, case)
+    assert_caught(report, case, rule, "warning")
+    assert not report.failed
+
+
+async def test_exi_is_readable_in_the_report(site, tmp_path):
+    write_reports(await site.through(in_exi(exi_with_another_pin), "exi-values"), tmp_path)
+    page = html.parse(tmp_path / "report.html").find(".//*[@id='exi-values']")
+    assert "a0 30 11 4c" in page.text_content()
+    assert [mark.text.strip() for mark in page.iter("mark")] == ["<pIN>7</pIN>"]
+
+
+async def test_a_server_of_csip_aus_without_storage_passes(site):
+    options = {"url": site.aus.url, "identities": [site.aus.folder], "timeout": 60}
+    options |= {"settings": {"profile": "csip-aus"}, "driver": InProcess(site.folder)}
+    report = await run("sep2-server", "AUS-*", "CORE-014", **options)
+    assert set(other_than(report, "pass")) == {"storage"}
 
 
 async def test_a_2023_server_passes(site):

@@ -5,12 +5,17 @@ from conformance.sep2.rules import rules_for
 from conformance.sep2.server import (
     actions,
     discovery,
+    editions,
+    encodings,
     events,
     fleet,
+    flow,
     lists,
+    prepayment,
     reports,
     security,
     sets,
+    software,
     subscriptions,
     web,
 )
@@ -22,7 +27,10 @@ SUITE = Suite(
     title="IEEE 2030.5 server",
     tests="server",
     rules=rules_for("server"),
-    cases=cases_in(web, discovery, security, lists, reports, sets, events, subscriptions, fleet),
+    cases=cases_in(
+        *(web, discovery, security, lists, reports, sets, software, prepayment, flow),
+        *(events, subscriptions, fleet, encodings, editions),
+    ),
     open=open_run,
     features={
         "aggregator": True,
@@ -30,10 +38,13 @@ SUITE = Suite(
         "target-power": True,
         "dns-sd": False,
         "plain-http": False,
+        "regrants": False,
         "restart": False,
     },
     settings={
-        "profile": Setting("csip", "the identity's profile", ("csip", "csip-aus")),
+        "profile": Setting(
+            "csip", "the identity's profile", ("csip", "csip-aus", "csip-aus-storage")
+        ),
         "aggregator": Setting("", "an aggregator's identity folder, if the driver makes none"),
         "http_url": Setting("", "the root without TLS, for plain-http"),
     },

@@ -7,9 +7,14 @@ PUBLISH = Action(
     "Publish the resources in these files for {to}, each under the one before it: {files}",
     lambda v: ["sep2", "publish", *v["files"], "--to", v["to"]],
 )
+PUBLISH_FILE = Action(
+    "publish-file",
+    "Publish for {to} the File in {file}, with {content} as what is downloaded.",
+    lambda v: ["sep2", "publish", v["file"], "--content", v["content"], "--to", v["to"]],
+)
 ADD = Action(
     "add",
-    "Add the resources in these files to the program with mRID {program}: {files}",
+    "Add the resources in these files to the program or account with mRID {program}: {files}",
     lambda v: ["sep2", "publish", *v["files"], "--under", v["program"]],
 )
 CANCEL = Action(
@@ -40,8 +45,11 @@ ADD_DEVICE = Action(
     ],
 )
 ADD_GROUP = Action(
-    "add-group", "Make a group {group}, unless it exists.", lambda v: ["groups", "add", v["group"]]
+    "add-group",
+    "Make a group {group}, unless it exists.",
+    lambda v: ["groups", "add", v["group"], "--primacy=128"],  # with which it may exist
 )
+REMOVE_GROUPS = Action("remove-groups", "Remove these groups, which are empty: {groups}")
 MOVE_DEVICE = Action(
     "move-device",
     "Move the device {name} out of its groups and into {group}.",
@@ -59,6 +67,10 @@ DISTRUST_ROOT = Action(
     "distrust-root",
     "Stop trusting the root certificate in {file}.",
     lambda v: ["certs", "trust", "--remove", v["file"]],
+)
+REGRANT = Action(
+    "regrant",
+    "Grant {name} {watts} W for its flow request with mRID {request}; for 0, refuse it.",
 )
 RESTART = Action("restart", "Restart the server.")
 

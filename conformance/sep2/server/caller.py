@@ -4,7 +4,8 @@ from urllib.parse import urljoin, urlsplit
 
 from conformance.exchange import Exchange
 from conformance.http import HttpClient, address_of
-from conformance.sep2.documents import XML, Fields, Node, node_of, validate, write
+from conformance.sep2 import exi
+from conformance.sep2.documents import AUS, STORAGE, XML, Fields, Node, node_of, validate, write
 from conformance.trial import Trial
 from gridcore.identity import Identity
 
@@ -12,10 +13,14 @@ _MOST_PAGES = 40
 
 
 class Caller:
-    """Its reads end the case when the server's answer leaves no way on."""
+    """Its reads end the case when the server's answer leaves no way on.
 
-    def __init__(self, t: Trial, identity: Identity, http: HttpClient) -> None:
-        self.t, self.identity, self.http = t, identity, http
+    With an `edition` it asks for that one; otherwise the server chooses.
+    """
+
+    def __init__(self, t: Trial, identity: Identity, http: HttpClient, edition: str = "") -> None:
+        self.t, self.identity, self.http, self.edition = t, identity, http, edition
+        self.aus = STORAGE if t.run.setting("profile") == "csip-aus-storage" else AUS
         self.url = t.options.url or ""
         self.lfdi = identity.lfdi.hex().upper()
 
@@ -33,15 +38,25 @@ class Caller:
     ) -> Exchange:
         if not self.is_local(href):
             self.t.skip(f"{href} is on another server")
-        usual = {"Accept": XML, "Content_Type": XML if body else None}
+        media = f"{XML}; level=-{exi.LEVELS[self.edition]}" if self.edition else XML
+        usual = {"Accept": media, "Content_Type": media if body else None}
         sent = {k.replace("_", "-"): v for k, v in (usual | headers).items() if v}
         exchange = await self.http.request(method, urljoin(self.url, href), sent, body)
-        if exchange.status == 200 or exchange.theirs.header("Content-Type") == XML:
+        exi.decode(exchange.request)  # for the report
+        typed = (exchange.theirs.header("Content-Type") or "").startswith((XML, exi.EXI))
+        if exchange.status == 200 or typed:
             validate(exchange.theirs)
         return self.t.record(exchange)
 
+    def write(self, root: str, fields: Fields) -> bytes:
+        """In this caller's edition, and its version of CSIP-AUS."""
+        version = {"@schemaVer": "2.2"} if self.edition == "2023" else {}
+        return write(root, {**version, **fields}).replace(
+            f'"{AUS}"'.encode(), f'"{self.aus}"'.encode()
+        )
+
     async def send(self, method: str, href: str, root: str, fields: Fields) -> Exchange:
-        return await self.request(method, href, write(root, fields))
+        return await self.request(method, href, self.write(root, fields))
 
     def answers(self, got: Exchange, *statuses: int, rule: str | None = None) -> bool:
         wanted = " or ".join(map(str, statuses))
@@ -99,6 +114,10 @@ class Caller:
                 return one
         text = f"EndDeviceList has no EndDevice with the LFDI {lfdi or self.lfdi}"
         return self.t.fail(text, self.t.exchanges[-1], rule="EDEV-2")
+
+    async def der(self, lfdi: str | None = None) -> Node:
+        ders = await self.items(self.follow(await self.device(lfdi), "DERList"))
+        return ders[0] if ders else self.t.skip("the EndDevice has no DER")
 
     async def assigned(self, kind: str = "DERProgram", lfdi: str | None = None) -> list[Node]:
         """The programs, accounts or files that a device's assignments lead to."""

@@ -1,27 +1,23 @@
 """Events through their life, their responses, and the CSIP timetables."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from conformance.cases import Case, case
 from conformance.exchange import Exchange
 from conformance.sep2 import content
-from conformance.sep2.documents import Fields, Node, new_mrid, scaled
+from conformance.sep2.documents import Fields, Node, new_mrid
 from conformance.sep2.scenarios import LOCAL, PRIMACY, SCENARIOS, SY, Curve, Scenario, limit
 from conformance.sep2.server import actions
 from conformance.sep2.server.caller import Caller, by_mrid
 from conformance.sep2.server.lists import check_order
 from conformance.sep2.server.survey import EVENTS, survey
-from conformance.sep2.server.trial import Document, Server
+from conformance.sep2.server.trial import STEERED, Document, Server
 
-STEERED: Mapping[str, Any] = {"writes": True, "driven": True, "seconds": 240}
 GROUPS = {SY: "conformance-system", LOCAL: "conformance-transformer"}
 STATUS = "EventStatus.currentStatus"
 _SLOT = 600
 _SLACK = 3  # seconds by which a status may lag or lead the clock
 
 
-def _fixed(control: Fields) -> Fields:
+def fixed(control: Fields) -> Fields:
     """The parts of an event that never change."""
     return {k: v for k, v in control.items() if k not in ("EventStatus", "creationTime")}
 
@@ -75,7 +71,7 @@ async def life(t: Server) -> None:
     before = await t.listed(program, soon)
     await t.until(soon["interval"]["start"])
     after = await reaches(t, program, soon, 1, rule="EVT-2")
-    t.same(after, {**_fixed(soon), "creationTime": before["creationTime"]}, "EVT-3")
+    t.same(after, {**fixed(soon), "creationTime": before["creationTime"]}, "EVT-3")
     t.field_is(await t.listed(program, later), STATUS, 0, rule="EVT-2")
     if href := program.link("ActiveDERControlList"):
         active = await t.me.items(href)
@@ -112,8 +108,8 @@ async def randomized(t: Server) -> None:
     early = t.control(limit(5000), 1800, spread_start=-1800, spread_duration=-60)
     late = t.control(limit(4000), 7200, spread_start=30, spread_duration=60)
     program = await t.program(("DERControl", early), ("DERControl", late))
-    t.same(await reaches(t, program, early, 1, rule="EVT-2"), _fixed(early), "EVT-20")
-    t.same(await reaches(t, program, late, 0, rule="EVT-2"), _fixed(late), "EVT-20")
+    t.same(await reaches(t, program, early, 1, rule="EVT-2"), fixed(early), "EVT-20")
+    t.same(await reaches(t, program, late, 0, rule="EVT-2"), fixed(late), "EVT-20")
 
 
 @case("CORE-022", "RSP-1", "RSP-4", "RSP-5", area="response", profiles=["csip"], **STEERED)
@@ -137,15 +133,6 @@ async def ramp_rates(t: Server) -> None:
     default = {"mRID": new_mrid(), "DERControlBase": {}, "setGradW": 250, "setSoftGradW": 50}
     program = await t.program(("DefaultDERControl", default))
     t.same(await t.me.get(t.me.follow(program, "DefaultDERControl")), default)
-
-
-@case("envelope", "AUS-1", "AUS-2", area="der", profiles=["csip-aus"], **STEERED)
-async def envelope(t: Server) -> None:
-    """The import and export limits of CSIP-AUS are served."""
-    if t.run.setting("profile") != "csip-aus":
-        t.not_applicable("the identity's profile is not csip-aus")
-    control = t.control({"aus:opModImpLimW": scaled(5000), "aus:opModExpLimW": scaled(1500)}, 3600)
-    t.same(await t.listed(await t.program(("DERControl", control)), control), _fixed(control))
 
 
 @case("MAINT-005", "LIST-9", "TYPE-2", area="der", profiles=["csip"], **STEERED)
@@ -196,11 +183,11 @@ async def _served(t: Server, caller: Caller, lfdi: str, documents: list[Document
             continue
         running = fields["interval"]["start"] <= t.time()
         event = await reaches(t, program, fields, int(running), rule="EVT-2", by=caller)
-        t.same(event, _fixed(fields), "EVT-3")
+        t.same(event, fixed(fields), "EVT-3")
         for mode in fields["DERControlBase"]:
             if curve := curves.get(f"/curves/{mode}"):
                 served = await caller.get(event[f"DERControlBase.{mode}.@href"] or "", "DERCurve")
-                t.same(served, _fixed(curve), "DER-10")
+                t.same(served, fixed(curve), "DER-10")
         for status in (1, 2) if running else (1,):
             got = await respond(t, caller, event, status, endDeviceLFDI=lfdi)
             caller.answers(got, 201, rule="RSP-5")

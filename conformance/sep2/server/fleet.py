@@ -9,10 +9,10 @@ from conformance.sep2.documents import Fields, Node, new_mrid
 from conformance.sep2.scenarios import LOCAL, SY
 from conformance.sep2.server import actions
 from conformance.sep2.server.caller import by_mrid
-from conformance.sep2.server.events import GROUPS, STEERED
+from conformance.sep2.server.events import GROUPS
 from conformance.sep2.server.reports import report_der
 from conformance.sep2.server.subscriptions import subscribe
-from conformance.sep2.server.trial import Server
+from conformance.sep2.server.trial import STEERED, Server
 from gridcore.identity import sfdi_of, with_check_digit
 
 _FLEET: Mapping[str, Any] = {"profiles": ["csip"], "needs": ["aggregator"], **STEERED}
@@ -72,6 +72,7 @@ def _move(id: str, title: str, *, notified: bool) -> Case:
         href = aggregator.follow(await aggregator.device(lfdi), "FunctionSetAssignmentsList")
         made = await subscribe(t, aggregator, href) if notified else None
         await t.act(actions.ADD_GROUP, group=new)
+        t.shared.groups.add(new)
         await t.act(actions.MOVE_DEVICE, name=t.unique(id.lower()), group=new)
         after = await _program_for(t, new)
         await t.appears(lambda: aggregator.assigned(lfdi=lfdi), after)
@@ -99,7 +100,7 @@ async def commissioning(t: Server) -> None:
     registration = await aggregator.get(aggregator.follow(device, "Registration"))
     pin = with_check_digit((registration.number("pIN") or 0) // 10)
     t.field_is(registration, "pIN", pin, rule="SEC-13")
-    await report_der(t, aggregator, device, "DERCapability", "DERSettings")
+    await report_der(t, aggregator, lfdi, "DERCapability", "DERSettings")
 
 
 @case("UTIL-003", "CSIP-2", "SUB-10", area="subscription", **_FLEET)

@@ -1,4 +1,4 @@
-"""What a device sends: its status, log, mirrors and flow reservations."""
+"""What a device sends: its status, log and mirrors."""
 
 import secrets
 
@@ -16,25 +16,34 @@ _WATTS = {
     "powerOfTenMultiplier": 0,
     "uom": 38,
 }
+_CODED = ("accumulationBehaviour", "dataQualifier", "flowDirection", "kind", "uom")
+_READING_CODES = (
+    *((12, 2, 1, 0, uom) for uom in (5, 29, 33, 65)),  # A, V, Hz, power factor
+    (12, 8, 19, 8, 38),  # peak demand in W, from the customer
+    (12, 9, 1, 37, 61),
+    (12, 2, 19, 37, 63),
+    (4, 0, 1, 12, 72),
+    (9, 0, 19, 12, 73),
+)
 
 
-async def put_and_read(t: Server, caller: Caller, holder: Node, name: str, fields: Fields) -> None:
+async def put_and_read(
+    t: Server, caller: Caller, holder: Node, name: str, fields: Fields, rule: str = "EDEV-5"
+) -> None:
     href = caller.follow(holder, name)
     got = await caller.send("PUT", href, name, fields)
     if caller.answers(got, 201, 204, rule="HTTP-7"):
         t.should(got.status == 204, f"{got}: expected 204, got 201", got, rule="HTTP-7")
         got = await caller.request("GET", href)
-        if caller.answers(got, 200, rule="EDEV-5"):
-            t.same(caller.body_of(got, name), fields, "EDEV-5")
+        if caller.answers(got, 200, rule=rule):
+            t.same(caller.body_of(got, name), fields, rule)
 
 
-async def report_der(t: Server, caller: Caller, device: Node, *names: str) -> None:
-    ders = await caller.items(caller.follow(device, "DERList"))
-    if not ders:
-        t.skip("the EndDevice has no DER")
+async def report_der(t: Server, caller: Caller, lfdi: str, *names: str) -> None:
+    der = await caller.der(lfdi)
     now, watts = t.time(), 4000 + secrets.randbelow(900)
     rating = {"modesSupported": "07FFFFFF", "rtgMaxW": scaled(5000), "type": 4}
-    if caller is t.me and t.run.setting("profile") == "csip-aus":
+    if caller is t.me and t.run.setting("profile") != "csip":
         rating["aus:doeModesSupported"] = "0F"
     reports: dict[str, Fields] = {
         "DERCapability": rating,
@@ -43,13 +52,13 @@ async def report_der(t: Server, caller: Caller, device: Node, *names: str) -> No
         "DERAvailability": {"readingTime": now, "statWAvail": scaled(watts)},
     }
     for name in names:
-        await put_and_read(t, caller, ders[0], name, reports[name])
+        await put_and_read(t, caller, der, name, reports[name])
 
 
 def _der_case(id: str, title: str, *names: str) -> Case:
     @case(id, "HTTP-7", "EDEV-5", area="der", title=title, profiles=["csip"], writes=True)
     async def procedure(t: Server) -> None:
-        await report_der(t, t.me, await t.me.device(), *names)
+        await report_der(t, t.me, t.me.lfdi, *names)
 
     return procedure
 
@@ -132,9 +141,25 @@ async def log(t: Server) -> None:
     check_order(t, kept)
 
 
-async def _mirror(t: Server) -> tuple[str, Fields, str]:
+@case("log-codes", "LOG-1", area="log", writes=True, stage="alone")
+async def log_codes(t: Server) -> None:
+    """One code under another enterprise, profile or function set is another entry."""
+    href = t.me.follow(await t.me.device(), "LogEventList")
+    for number, (pen, profile, function_set) in enumerate(
+        ((40732, 2, 11), (PEN, 2, 11), (PEN, 1, 11), (40732, 2, 5))
+    ):
+        entry = {"createdDateTime": t.time(), "functionSet": function_set, "logEventCode": 0}
+        entry |= {"logEventID": 60_000 + number, "logEventPEN": pen, "profileID": profile}
+        location = await t.me.create(href, "LogEvent", entry)
+        t.cleanup.push_async_callback(t.me.request, "DELETE", location)
+        kept = [e for e in await t.me.items(href) if e.number("logEventID") == 60_000 + number]
+        t.expect(kept, f"code 0 of {pen}, {profile}, {function_set} is lost", t.exchanges[-1])
+        t.same(kept[0], entry)
+
+
+async def new_mirror(t: Server, kind: Fields = _WATTS) -> tuple[str, Fields, str]:
     """A new mirror's location, its fields, and its one meter's mRID."""
-    meter = {"mRID": new_mrid(), "description": "Real power", "ReadingType": _WATTS}
+    meter = {"mRID": new_mrid(), "description": "Conformance test", "ReadingType": kind}
     fields = {"mRID": new_mrid(), "description": t.case.id, "roleFlags": "03"}
     more = {"serviceCategoryKind": 0, "status": 1, "deviceLFDI": t.me.lfdi}
     mirror = {**fields, **more, "MirrorMeterReading": meter}
@@ -144,7 +169,7 @@ async def _mirror(t: Server) -> tuple[str, Fields, str]:
     return location, mirror, str(meter["mRID"])
 
 
-async def _meter(t: Server, mirror: Fields, meter: str) -> Node:
+async def mirrored(t: Server, mirror: Fields, meter: str) -> Node:
     """A mirrored meter, as it is served under its UsagePoint."""
     points = await t.me.items(t.me.follow(await t.me.root(), "UsagePointList"))
     if not (point := by_mrid(points, mirror)):
@@ -157,22 +182,35 @@ async def _meter(t: Server, mirror: Fields, meter: str) -> Node:
 @case("BASIC-029", "MUP-3", "MUP-5", "MTR-1", area="mirror", profiles=["csip"], writes=True)
 async def mirroring(t: Server) -> None:
     """A mirror takes a reading, which can be read back under a UsagePoint."""
-    location, mirror, meter = await _mirror(t)
+    location, mirror, meter = await new_mirror(t)
     reading = {"timePeriod": {"duration": 0, "start": t.time()}, "value": 1234}
     got = await t.me.send(
         "POST", location, "MirrorMeterReading", {"mRID": meter, "Reading": reading}
     )
     t.me.answers(got, 200, 201, 204, rule="MUP-5")
     t.check(got.theirs.header("Location"), f"{got}: expected a Location", got, rule="MUP-5")
-    served = await _meter(t, mirror, meter)
+    served = await mirrored(t, mirror, meter)
     t.same(await t.me.get(t.me.follow(served, "ReadingType")), _WATTS, "MTR-1")
     t.same(await t.me.get(t.me.follow(served, "Reading")), {"value": 1234}, "MUP-3")
+
+
+@case("reading-codes", "MTR-2", area="mirror", writes=True)
+async def reading_codes(t: Server) -> None:
+    """Each usual code of a ReadingType is taken, and served unchanged."""
+    location, mirror, _ = await new_mirror(t)
+    for codes in _READING_CODES:
+        kind = dict(zip(_CODED, codes, strict=True))
+        meter = {"mRID": new_mrid(), "ReadingType": kind}
+        got = await t.me.send("POST", location, "MirrorMeterReading", meter)
+        if t.me.answers(got, 200, 201, 204):
+            served = await mirrored(t, mirror, str(meter["mRID"]))
+            t.same(await t.me.get(t.me.follow(served, "ReadingType")), kind)
 
 
 @case("mirror-again", "MUP-2", "MUP-4", "MUP-6", "MUP-9", area="mirror", writes=True)
 async def mirror_again(t: Server) -> None:
     """A known mirror is overwritten, an unknown meter needs a type, and DELETE works."""
-    location, mirror, _ = await _mirror(t)
+    location, mirror, _ = await new_mirror(t)
     href = t.me.follow(await t.me.root(), "MirrorUsagePointList")
     got = await t.me.send("POST", href, "MirrorUsagePoint", mirror)
     t.me.answers(got, 204, rule="MUP-2")
@@ -194,7 +232,7 @@ async def mirror_again(t: Server) -> None:
 async def foreign_mirror(t: Server) -> None:
     """Another client cannot post to a mirror."""
     other = await t.another()
-    location, _, meter = await _mirror(t)
+    location, _, meter = await new_mirror(t)
     got = await other.send(
         "POST", location, "MirrorMeterReading", {"mRID": meter, "Reading": {"value": 1}}
     )
@@ -214,7 +252,7 @@ async def extension(t: Server) -> None:
 @case("mirror-sets", "MUP-7", "MTR-3", area="mirror", writes=True)
 async def mirror_sets(t: Server) -> None:
     """A set with a new mRID is added, and one with a known mRID replaced."""
-    location, mirror, meter = await _mirror(t)
+    location, mirror, meter = await new_mirror(t)
     first, second, start = new_mrid(), new_mrid(), t.time() - 1200
     for mrid, offset, value in ((first, 0, 10), (second, 600, 20), (first, 0, 30)):
         period = {"duration": 300, "start": start + offset}
@@ -222,44 +260,6 @@ async def mirror_sets(t: Server) -> None:
         readings["Reading"] = {"timePeriod": period, "value": value, "localID": "01"}
         fields = {"mRID": meter, "MirrorReadingSet": readings}
         t.me.answers(await t.me.send("POST", location, "MirrorMeterReading", fields), 200, 201, 204)
-    sets = await t.me.items(t.me.follow(await _meter(t, mirror, meter), "ReadingSetList"))
+    sets = await t.me.items(t.me.follow(await mirrored(t, mirror, meter), "ReadingSetList"))
     values = [r.number("value") for s in sets for r in await t.me.items(s.link("ReadingList"))]
     t.check(values == [20, 30], f"expected the values [20, 30], got {values}", t.exchanges[-1])
-
-
-@case("flow-reservation", "FLOW-2", "FLOW-3", area="flow-reservation", writes=True)
-async def flow_reservation(t: Server) -> None:
-    """A request gets a response that names it, and can be cancelled by PUT."""
-    device, now, mrid = await t.me.device(), t.time(), new_mrid()
-    request = {
-        "mRID": mrid,
-        "creationTime": now,
-        "energyRequested": scaled(7000),
-        "intervalRequested": {"duration": 7200, "start": now + 3600},
-        "powerRequested": scaled(7000),
-        "RequestStatus": {"dateTime": now, "requestStatus": 0},
-    }
-    href = t.me.follow(device, "FlowReservationRequestList")
-    location = await t.me.create(href, "FlowReservationRequest", request)
-
-    async def answered() -> bool:
-        responses = await t.me.items(t.me.follow(device, "FlowReservationResponseList"))
-        return any(response.holds("subject", mrid) for response in responses)
-
-    came = await t.eventually(answered, 60, every=0.5)
-    t.check(came, "no FlowReservationResponse names the request", t.exchanges[-1], rule="FLOW-2")
-    request["RequestStatus"] = {"dateTime": t.time(), "requestStatus": 1}
-    got = await t.me.send("PUT", location, "FlowReservationRequest", request)
-    t.me.answers(got, 204, rule="FLOW-3")
-
-
-@case("connection-point", "AUS-4", area="end-device", profiles=["csip-aus"], writes=True)
-async def connection_point(t: Server) -> None:
-    """A ConnectionPoint is kept."""
-    href = t.me.follow(await t.me.device(), "ConnectionPoint")
-    body = (
-        b'<ConnectionPoint xmlns="https://csipaus.org/ns">'
-        b"<connectionPointId>20019857328</connectionPointId></ConnectionPoint>"
-    )
-    t.me.answers(await t.me.request("PUT", href, body), 200, 201, 204)
-    t.same(await t.me.get(href), {"connectionPointId": "20019857328"})

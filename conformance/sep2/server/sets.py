@@ -3,21 +3,15 @@
 from conformance.cases import Case, case
 from conformance.sep2 import content
 from conformance.sep2.bounds import check_bounds
-from conformance.sep2.documents import PEN, Fields, Node, link, new_mrid
-from conformance.sep2.server import actions
-from conformance.sep2.server.events import STEERED
+from conformance.sep2.documents import link, new_mrid
 from conformance.sep2.server.survey import survey, surveyed
-from conformance.sep2.server.trial import Document, Server
+from conformance.sep2.server.trial import STEERED, Document, Server
 from gridcore.identity import with_check_digit
 
 _CURVE_TYPES = (
     "FreqWatt HFRTMayTrip HFRTMustTrip HVRTMayTrip HVRTMomentaryCessation HVRTMustTrip LFRTMayTrip "
     "LFRTMustTrip LVRTMayTrip LVRTMomentaryCessation LVRTMustTrip VoltVar VoltWatt WattPF WattVar"
 )
-
-
-def _money(cents: int) -> Fields:
-    return {"monetaryUnit": 840, "multiplier": -2, "value": cents}
 
 
 def _chain(area: str, now: int) -> list[Document]:
@@ -50,10 +44,8 @@ def _chain(area: str, now: int) -> list[Document]:
             ("BillingReadingSet", {"mRID": new_mrid(), "timePeriod": hour}),
             ("BillingReading", {"timePeriod": hour, "value": 5, "Charge": {"kind": 0, "value": 9}}),
         ]
-    account = {"AccountBalanceLink": unset, "CreditRegisterListLink": unset, "prepayMode": 0}
-    rest = {"PrepayOperationStatusLink": unset, "SupplyInterruptionOverrideListLink": unset}
-    balance = {"availableCredit": _money(500)}
-    return [("Prepayment", {**top, **account, **rest}), ("AccountBalance", balance)]
+    balance = {"availableCredit": content.money(500)}
+    return [("Prepayment", content.prepayment(0)), ("AccountBalance", balance)]
 
 
 def _published(area: str, *rules: str) -> Case:
@@ -62,10 +54,7 @@ def _published(area: str, *rules: str) -> Case:
     @case(f"{area}-published", *rules, area=area, title=title, **STEERED)
     async def procedure(t: Server) -> None:
         (kind, top), *below = documents = _chain(area, t.time())
-        root, device = await t.me.root(), await t.me.device()
-        sources = [root, *await t.me.items(device.link("FunctionSetAssignmentsList"))]
-        if not any(source.link(f"{kind}List") for source in sources):
-            t.me.follow(root, f"{kind}List")
+        await t.advertised(kind)
         await t.publish(*documents)
         node = await t.appears(lambda: t.me.assigned(kind), top)
         t.same(node, top)
@@ -87,24 +76,6 @@ PUBLISHED = (
     _published("billing", "BILL-1"),
     _published("prepayment", "PPY-1"),
 )
-
-
-@case("software-published", "FILE-1", area="software", **STEERED)
-async def software(t: Server) -> None:
-    """A published File is listed with its target."""
-    t.me.follow(await t.me.root(), "FileList")
-    model = t.unique("model")
-    file = {"fileURI": "https://files.invalid/firmware", "mfID": PEN, "mfModel": model}
-    file |= {"mfVer": "1.2", "size": 8, "type": "0000"}
-    await t.act(actions.PUBLISH, files=t.files([("File", file)]), to=t.me.identity.name)
-
-    async def listed() -> Node | None:
-        return next((f for f in await t.me.assigned("File") if f["mfModel"] == model), None)
-
-    if not (served := await t.eventually(listed, 60, every=0.5)):
-        t.fail("the File is not listed", t.exchanges[-1])
-    t.shared.published.append(served.href)
-    t.same(served, file)
 
 
 @case("CORE-005", "TIME-1", "TIME-2", area="time", profiles=["csip"])
@@ -136,17 +107,6 @@ async def values(t: Server) -> None:
     """Values keep the bounds that the schema only describes."""
     for root in (visit.node for visit in (await survey(t)).visits if visit.node):
         check_bounds(t, root)
-
-
-@case("deprecated", "ED-8", area="values", stage="alone")
-async def deprecated(t: Server) -> None:
-    """A 2023 resource has no link to an active list or a current program."""
-    for root in (visit.node for visit in (await survey(t)).visits if visit.node):
-        for name, child in root.links() if root["@schemaVer"] else ():
-            old = name.startswith("Active") or name == "CurrentDERProgram"
-            t.should(not old, f"{root.name} has {child.name}", root.exchange, child.mark())
-    if not t.checks:
-        t.not_applicable("the server answers this identity in the 2018 edition")
 
 
 @case("curves", "DER-10", "DER-12", area="der", stage="alone")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from conformance.exchange import Exchange
 from conformance.sep2.documents import Node, node_of
-from conformance.sep2.server.caller import with_query
+from conformance.sep2.server.caller import Caller, with_query
 from conformance.sep2.server.trial import Server
 
 _MOST_OF_A_KIND = 12
@@ -56,7 +56,9 @@ class Survey:
         return list({visit.kind: visit for visit in self.visits if visit.node}.values())
 
 
-async def survey(t: Server) -> Survey:
+async def survey(t: Server, caller: Caller | None = None) -> Survey:
+    me = caller or t.me
+
     async def walk() -> Survey:
         found, seen, kinds = Survey(), set[str](), Counter[str]()
         waiting: deque[tuple[str, str, Node | None]] = deque([("DeviceCapability", t.me.url, None)])
@@ -67,7 +69,7 @@ async def survey(t: Server) -> Survey:
             seen.add(href)
             kinds[kind] += 1
             is_list = kind.endswith("List")
-            got = await t.me.request("GET", with_query(href, "l=255") if is_list else href)
+            got = await me.request("GET", with_query(href, "l=255") if is_list else href)
             node = node_of(got) if got.status == 200 else None
             found.visits.append(Visit(kind, href, got, node, link, t.time()))
             if node is None:
@@ -77,7 +79,7 @@ async def survey(t: Server) -> Survey:
             waiting += [(name, child.href, child) for name, child in node.links()]
         return found
 
-    return await t.once("survey", walk)
+    return await t.once(f"survey {me.edition}".strip(), walk)
 
 
 async def surveyed(t: Server, advertised_as: str, *names: str) -> tuple[Survey, list[Node]]:

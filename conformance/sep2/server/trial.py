@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,17 +14,19 @@ from conformance.drivers import Action, DriverError
 from conformance.exchange import Exchange, load_schema
 from conformance.http import Answer, HttpClient, address_of, listening
 from conformance.sep2 import content
-from conformance.sep2.documents import Fields, Node, new_mrid, node_of, validate, write
+from conformance.sep2.documents import Fields, Node, new_mrid, node_of, validate
 from conformance.sep2.server import actions
 from conformance.sep2.server.caller import Caller, by_mrid
 from conformance.suite import Run
 from conformance.trial import Trial
 from gridcore.identity import Identity
 from gridcore.pem import Credential
-from schemas import find_xsd
+from schemas.locate import find_xsd
 
 T = TypeVar("T")
 Document = tuple[str, Fields]
+
+STEERED: Mapping[str, Any] = {"writes": True, "driven": True, "seconds": 240}
 
 
 @dataclass
@@ -35,6 +37,7 @@ class Shared:
     skew: float = 0.0  # the server's clock less ours
     tag: str = field(default_factory=lambda: secrets.token_hex(3))
     published: list[str] = field(default_factory=list)
+    groups: set[str] = field(default_factory=set)
     admitted: list[str] = field(default_factory=list)
     made: dict[str, Any] = field(default_factory=dict)
     locks: dict[str, asyncio.Lock] = field(default_factory=dict)
@@ -52,6 +55,7 @@ class Shared:
         jobs: list[tuple[Action, Fields]] = [(actions.REMOVE, {"targets": self.published})]
         jobs = jobs if self.published else []
         jobs += [(actions.REMOVE_DEVICE, {"name": name}) for name in reversed(self.admitted)]
+        jobs += [(actions.REMOVE_GROUPS, {"groups": sorted(self.groups)})] if self.groups else []
         for action, values in jobs:
             try:
                 if driver := self.run.options.driver:
@@ -66,6 +70,7 @@ class Inbox:
 
     url: str = ""
     status: int = 201
+    posted: list[Exchange] = field(default_factory=list)
     received: list[Node] = field(default_factory=list)
 
 
@@ -75,8 +80,25 @@ class Server(Trial):
         self.shared = shared
         self.me = self.caller(shared.identities[0])
 
-    def caller(self, identity: Identity) -> Caller:
-        return Caller(self, identity, self.shared.client(identity.credential))
+    def caller(self, identity: Identity, edition: str = "") -> Caller:
+        return Caller(self, identity, self.shared.client(identity.credential), edition)
+
+    async def in_2023(self) -> Caller:
+        """Our own device, asking for level S2. A server of 2018 alone ends the case."""
+        caller = self.caller(self.me.identity, "2023")
+        root = node_of(got := await caller.request("GET", caller.url))
+        if not (got.status == 200 and root and root["@schemaVer"] not in (None, "2.1")):
+            if self.run.claims("edition-2023"):
+                self.fail(f"{got}: the product claims 2023, and answers in 2018", got, rule="ED-1")
+            self.not_applicable("the server does not answer this identity in the 2023 edition")
+        return caller
+
+    async def advertised(self, kind: str) -> None:
+        """End the case unless the root or an assignment links a list of this kind."""
+        root, device = await self.me.root(), await self.me.device()
+        assignments = await self.me.items(device.link("FunctionSetAssignmentsList"))
+        if not any(one.link(f"{kind}List") for one in assignments):
+            self.me.follow(root, f"{kind}List")
 
     def time(self) -> int:
         """On the server's clock."""
@@ -115,7 +137,7 @@ class Server(Trial):
     def files(self, documents: Sequence[Document]) -> list[Path]:
         paths = [self.run.scratch / f"{root}-{secrets.token_hex(4)}.xml" for root, _ in documents]
         for path, document in zip(paths, documents, strict=True):
-            path.write_bytes(write(*document))
+            path.write_bytes(self.me.write(*document))
         return paths
 
     async def publish(self, *documents: Document, to: str | None = None) -> None:
@@ -212,6 +234,7 @@ class Server(Trial):
                 groups=groups,
             )
             self.shared.admitted.append(self.unique(name))
+            self.shared.groups.update(groups)
             await self.reaches(aggregator.http, lfdi)
             return lfdi
 
@@ -222,6 +245,7 @@ class Server(Trial):
 
         async def take(exchange: Exchange) -> Answer:
             validate(self.record(exchange).request)
+            inbox.posted.append(exchange)
             if node := node_of(exchange):
                 inbox.received.append(node)
             return inbox.status, {}, b""

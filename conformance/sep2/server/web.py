@@ -4,7 +4,7 @@ from urllib.parse import urljoin, urlsplit
 
 from conformance import tls
 from conformance.cases import case
-from conformance.sep2.documents import EXI, NS, XML, Node, node_of, write
+from conformance.sep2.documents import NS, XML, Node, node_of, write
 from conformance.sep2.server.caller import with_query
 from conformance.sep2.server.survey import EVENTS, survey
 from conformance.sep2.server.trial import Server
@@ -138,17 +138,6 @@ async def negotiation(t: Server) -> None:
     got = await t.me.request("GET", t.me.url, Accept=f"{XML}; level=-S1")
     t.me.answers(got, 200, rule="HTTP-12")
     t.me.answers(await t.me.request("GET", t.me.url, Accept="image/png"), 406, rule="HTTP-11")
-
-
-@case("exi", "HTTP-11", "EXI-1", "EXI-2", area="http")
-async def exi(t: Server) -> None:
-    """EXI is served, with the prescribed header."""
-    got = await t.me.request("GET", t.me.url, Accept=f"{EXI}; level=-S1")
-    media = got.theirs.header("Content-Type") or ""
-    t.expect(media.startswith(EXI), f"{got}: expected {EXI}", got, "Content-Type", rule="HTTP-11")
-    begins = got.theirs.body[:5].hex()
-    text = f"{got}: expected the stream to begin a030114cc6 or c7, got {begins}"
-    t.check(begins in ("a030114cc6", "a030114cc7"), text, got, rule="EXI-2")
 
 
 @case("unknown-query", "HTTP-17", area="http")
