@@ -12,6 +12,7 @@ from typing import Any, Self
 from gridcore.errors import TielineError
 from gridcore.files import PRIVATE, PUBLIC, create_folder, replace_file
 from gridcore.pem import Credential, pem_of, read_certificate
+from gridcore.text import FileError, parse_json, read_text
 
 __all__ = ["Identity", "IdentityError", "fingerprint_of", "lfdi_of", "sfdi_of"]
 
@@ -59,7 +60,9 @@ def parse_fingerprint(text: str) -> str:
 
 def parse_pin(text: str) -> int:
     """A PIN with its check digit. Leading zeros may be missing, as spreadsheets drop them."""
-    digits = re.sub(r"[\s-]|\.0$", "", text.strip())
+    # A spreadsheet may also group it, or write it with an exponent and all its digits.
+    digits = re.sub(r"[\s-]|\.0$|[.,](?=\d{3}$)", "", text.strip())
+    digits = re.sub(r"^(\d)[.,](\d{5})E\+0?5$", r"\1\2", digits)
     if not re.fullmatch(r"[0-9]{1,6}", digits):
         raise IdentityError(f"{text!r} is not a PIN. Give six digits, such as 111115.")
     pin = int(digits)
@@ -128,7 +131,7 @@ class Identity:
         if ca == cert and not (roots := [c for c in roots if c.subject == c.issuer]):
             raise IdentityError(f"{cert} holds no root. Save the server's as {folder / 'ca.pem'}.")
         details = _read_details(folder / "identity.json")
-        text = {k: str(v) for k, v in details.items() if v not in (None, "")}
+        text = {k: str(v).strip() for k, v in details.items() if v not in (None, "")}
         lfdi = lfdi_of(credential.der)
         return cls(
             folder=folder,
@@ -200,9 +203,9 @@ def _read_details(path: Path) -> dict[str, Any]:
     if not path.exists():
         return {}
     try:
-        details = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise IdentityError(f"{path} is not valid JSON: {error}.") from error
+        details = parse_json(path, read_text(path))
+    except FileError as error:
+        raise IdentityError(str(error)) from error
     if not isinstance(details, dict):
         raise IdentityError(f'{path} must hold one object, such as {{"name": "inverter-1"}}.')
     return details

@@ -12,7 +12,7 @@ import msgspec
 from msgspec import inspect as types
 
 from gridcore.errors import TielineError
-from gridcore.text import FileError, read_text
+from gridcore.text import FileError, read_text, syntax_error
 from gridcore.vocabulary import InvalidValueError
 
 T = TypeVar("T")
@@ -49,9 +49,8 @@ def load_settings(
     except tomllib.TOMLDecodeError as error:
         where = re.search(r" \(at line (\d+), column \d+\)", str(error))
         problem = str(error).replace(where[0], "") if where else str(error)
-        raise FileError(
-            path, f"not valid TOML: {problem}", int(where[1]) if where else None
-        ) from error
+        line = int(where[1]) if where else None
+        raise syntax_error(path, text, f"not valid TOML: {problem}", line) from error
     variables = _override(values, kind, environment or {})
     try:
         return msgspec.convert(values, kind, strict=False, dec_hook=_decode)

@@ -2,9 +2,12 @@
 
 import codecs
 import gzip
+import json
 import re
+import unicodedata
 import zlib
 from pathlib import Path
+from typing import Any
 
 from gridcore.errors import TielineError
 
@@ -16,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
+_LOOKALIKES = re.compile("[\u00a0\u200b\u202f“”‘’]")  # as word processors and web pages leave them
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -63,6 +67,24 @@ def read_xml_or_json(path: Path, encoding: str | None = None) -> str:
             raise
         text = read_text(path, declared[1].decode())
     return re.sub(r"^<\?xml\s[^>]*>", "<!---->", text.strip())  # the lines keep their numbers
+
+
+def parse_json(path: Path, text: str) -> Any:
+    if not text.strip():
+        raise FileError(path, "it is empty")
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise syntax_error(path, text, f"not valid JSON: {error.msg}", error.lineno) from error
+    except (ValueError, RecursionError) as error:
+        raise FileError(path, "not valid JSON: it is too deep, or a number too long") from error
+
+
+def syntax_error(path: Path, text: str, problem: str, line: int | None) -> FileError:
+    """It also names a character of that line which only looks like a space or a quote."""
+    if line and (odd := _LOOKALIKES.search("".join(text.split("\n")[line - 1 : line]))):
+        problem += f"; retype the {unicodedata.name(odd[0]).lower()} in column {odd.start() + 1}"
+    return FileError(path, problem, line)
 
 
 def _unmarked(data: bytes) -> str:

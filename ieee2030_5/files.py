@@ -1,11 +1,10 @@
 """Resources from the operator's files."""
 
-import json
 from collections.abc import Callable
 from pathlib import Path
 
 from gridcore.binding import MessageError, Model
-from gridcore.text import FileError, read_xml_or_json
+from gridcore.text import FileError, parse_json, read_xml_or_json
 from ieee2030_5 import codec
 
 
@@ -18,9 +17,7 @@ def read_resources(path: Path, encoding: str | None, warn: Callable[[str], None]
             for warning in message.warnings:
                 warn(f"{path}: warning: {warning}")
             return [message.model]
-        data = json.loads(text)
+        data = parse_json(path, text)
         return [codec.from_json(one) for one in (data if isinstance(data, list) else [data])]
     except MessageError as error:
         raise FileError(path, str(error)) from error
-    except (ValueError, RecursionError) as error:
-        raise FileError(path, f"it is neither XML nor JSON ({error})") from error

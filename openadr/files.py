@@ -5,7 +5,7 @@ from pathlib import Path
 import msgspec
 
 from gridcore.binding import MessageError
-from gridcore.text import FileError, read_xml_or_json
+from gridcore.text import FileError, parse_json, read_xml_or_json
 from openadr import codec
 from openadr import model as m
 from openadr.errors import ApplicationError
@@ -20,12 +20,10 @@ def read_events(path: Path, encoding: str | None = None) -> list[Event]:
         if text.startswith("<"):
             listed = codec.read(text.encode(), expect=m.OadrDistributeEvent).model
             events = [read_event(event) for event in listed.oadr_event]
-        elif not text:
-            events = []
         else:
-            found = msgspec.json.decode(text, type=Event | list[Event], strict=False)
+            found = msgspec.convert(parse_json(path, text), Event | list[Event], strict=False)
             events = found if isinstance(found, list) else [found]
-    except (MessageError, ApplicationError, msgspec.DecodeError) as error:
+    except (MessageError, ApplicationError, msgspec.ValidationError) as error:
         raise FileError(path, str(error)) from error
     if not events:
         raise FileError(path, "it holds no event")

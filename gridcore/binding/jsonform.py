@@ -88,6 +88,8 @@ def _load(data: Any, hint: Any, models: types.ModuleType, path: str) -> Any:
                 raise MessageError(str(error), path) from None
         if option is type(data):
             return data
+        if option is int and type(data) is float and data.is_integer():
+            return int(data)
         if option in (float, Decimal) and type(data) in (int, float):
             return option(str(data))
     needed = "an object" if issubclass(options[0], Model) else options[0].__name__
@@ -105,7 +107,11 @@ def _load_model(data: dict[str, Any], cls: type[Model], models: types.ModuleType
     if _TYPE in data:
         named = getattr(models, str(data[_TYPE]), None)
         if not (isinstance(named, type) and issubclass(named, cls)):
-            raise MessageError(f"{shown(data[_TYPE])} is not a kind of {cls.__name__}", path)
+            kind = "message" if cls is Model else cls.__name__
+            known = {name.lower(): name for name in dir(models)}
+            close = difflib.get_close_matches(str(data[_TYPE])[:100].lower(), known, n=1)
+            advice = f"; did you mean {known[close[0]]}?" if close and named is None else ""
+            raise MessageError(f"{shown(data[_TYPE])} is not a kind of {kind}{advice}", path)
         cls = named
     elif cls is Model:
         raise MessageError(f'"{_TYPE}" is missing; it names the kind of message', path)

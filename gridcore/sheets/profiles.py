@@ -26,6 +26,10 @@ def read_profiles(path: Path, *, zone: tzinfo = UTC, encoding: str | None = None
     homes = [column for column in sheet.titles if column != "time"]
     if not homes:
         raise sheet.fault(None, "after `time` there must be a column of kW for each home")
+    for home in homes:
+        if sheet.rows and not any(c.isdigit() for row in sheet.rows for c in row[home]):
+            problem = f"the column {sheet.titles[home]} has no number; fill it in or remove it"
+            raise sheet.fault(None, problem)
     if len(sheet.rows) < 2:
         raise sheet.fault(None, "at least two rows are needed to tell the interval")
     # With fixed offsets, subtraction gives real time also across a change of the clocks.

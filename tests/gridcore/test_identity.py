@@ -28,6 +28,9 @@ def test_known_check_digits():
     lfdi = ids.parse_lfdi("0x3e4f-45AB-31ED-FE5B-67E3-43E5-E456-2E31-984E-23E5 ")
     assert ids.sfdi_of(lfdi) == 167261211391
     assert ids.with_check_digit(12345) == ids.parse_pin("123-455") == 123455
+    assert {ids.parse_pin(pin) for pin in ("123,455", "123.455", "1.23455E+05")} == {123455}
+    with pytest.raises(ids.IdentityError, match="not a PIN"):
+        ids.parse_pin("1.27E+05")  # rounded, although 127000 has a right check digit
 
 
 @given(st.integers(0, 99_999), st.integers(1, 9))

@@ -87,3 +87,8 @@ def test_text_that_looks_like_a_formula_stays_text():
     out = io.StringIO()
     write_csv(out, ["name", "value"], [["=1+1", -2.5], ['a,"b"', 0]])
     assert out.getvalue() == 'name,value\n\'=1+1,-2.5\n"a,""b""",0\n'
+
+
+def test_a_column_of_remarks_is_named(tmp_path):
+    with pytest.raises(FileError, match="line 1: the column Remarks has no number"):
+        read(tmp_path, "time,a,Remarks\n2030-06-13 00:00,1,checked\n2030-06-13 00:30,2,\n")

@@ -67,7 +67,12 @@ async def test_publishing_from_the_command_line(tmp_path):
         assert "opModExpLimW" in outcome["unreached"]["other"]
         await run("sep2", "publish", file("f.xml", firmware()), "--content", file("bin", "image"))
         assert (await home.request("GET", "/file/1/content")).body == b"image"
-        for text, cause in [("<a", "bad"), ("{", "neither"), ("[]", "no resource"), ("1", "bad")]:
+        for text, cause in [
+            ("<a", "bad"),
+            ("{", "line 1: not valid JSON"),
+            ("[]", "no resource"),
+            ("1", "bad"),
+        ]:
             assert cause in await run("sep2", "publish", file("bad", text), code=1)
 
         await run("programs", "rates", "--to", "feeder", "--poll", "15s", "--post", "1m")
