@@ -4,16 +4,20 @@ import asyncio
 import contextlib
 import logging
 import ssl
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from gridcore.clock import Clock, SystemClock
 from gridcore.core import Core
 from gridcore.fleet import Fleet
 from gridcore.http import Application, Listener, Site
+from gridcore.identity import Identity
 from gridcore.lifetime import Running
 from gridcore.tls import OPENADR, SEP2, Profile, ServerTls
 from gridcore.tls.contexts import load_credential
+from gridcore.vocabulary import Kind
 from ieee2030_5.server import Sep2Server
 from openadr.vtn import Vtn
 from tieline import database
@@ -75,6 +79,21 @@ class HeadEnd(Running):
     def add_handler(self, handler: object) -> None:
         """Add a function marked with `@on`, or a module or object with some, before starting."""
         self.core.bus.add(handler)
+
+    async def enroll(
+        self,
+        name: str,
+        kind: Kind = "device",
+        *,
+        out: Path | str,
+        groups: Sequence[str] = (),
+        edition: str | None = None,
+        profile: str | None = None,
+    ) -> Identity:
+        """Admit a client, and issue it an identity in the folder `out`."""
+        details = {"groups": tuple(groups), "edition": edition, "profile": profile}
+        await self.operator.enroll(name, kind=kind, out=Path(out), **details)
+        return Identity.load(out)
 
     async def open(self) -> None:
         """Create what the data folder lacks, and bring its database up to date."""
