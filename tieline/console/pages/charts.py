@@ -9,7 +9,8 @@ from itertools import pairwise
 from gridcore.results import Chart, Series
 
 _TIME_STEPS = (1, 5, 15, 60, 300, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400, 604_800)
-_MOST_LABELS = 6
+_MOST_LABELS = 6  # side by side
+_MOST_SLANTED = 30
 
 Ticks = list[tuple[float, str]]
 
@@ -19,6 +20,7 @@ class Layout:
     paths: list[tuple[Series, str]]
     x_ticks: Ticks
     y_ticks: Ticks
+    slanted: bool  # the labels along the x axis
 
 
 def _round_ticks(low: float, high: float) -> list[float]:
@@ -95,7 +97,7 @@ def layout(chart: Chart, zone: tzinfo) -> Layout | None:
         x_ticks = time_ticks(low, high, zone)
     elif chart.labels:
         x_ticks = [(across(i), text[:14]) for i, text in enumerate(chart.labels)][
-            :: math.ceil(len(xs) / _MOST_LABELS)
+            :: math.ceil(len(xs) / _MOST_SLANTED)
         ]
     else:
         x_ticks = [(across(x), f"{x:g}") for x in _round_ticks(low, high) if low <= x <= high]
@@ -103,6 +105,7 @@ def layout(chart: Chart, zone: tzinfo) -> Layout | None:
         paths,
         x_ticks,
         [(down(y), f"{10**y if chart.log_y else y:.4g}".replace("e+0", "e")) for y in levels],
+        slanted=len(chart.labels) > _MOST_LABELS,
     )
 
 
