@@ -1,13 +1,12 @@
 """Clearing 100,000 bids, and 1,000 with rebates, beside a solver's allocation of the same bids."""
 
 import random
-import time
-from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
 
 from scipy.optimize import linprog
 
+from benchmarks.timing import timed
 from market.auction.clearing import Step, clear
 from market.auction.settings import Mode
 
@@ -18,15 +17,6 @@ CASES: tuple[tuple[int, int, Mode], ...] = (
     (1000, 1, "paper"),
     (10_000, 1, "cavallo"),
 )
-
-
-def best_of_three(work: Callable[[], object]) -> float:
-    runs = []
-    for _ in range(3):
-        began = time.process_time()
-        work()
-        runs.append(time.process_time() - began)
-    return min(runs)
 
 
 def main() -> None:
@@ -42,13 +32,11 @@ def main() -> None:
         }
         flat = [step for bid in bids.values() for step in bid]
         supply = round(0.3 * sum(step.wh for step in flat), -3)
-        ours = best_of_three(partial(clear, bids, [Step(int(supply), Decimal(0))], mode))
+        _, ours, _ = timed(partial(clear, bids, [Step(int(supply), Decimal(0))], mode))
         line = f"{bidders} bidders of {steps} step, {mode}: {ours:.3f} s of CPU"
         if bidders <= 1000:
             values, bounds = [-float(s.price) for s in flat], [(0, s.wh) for s in flat]
-            once = best_of_three(
-                partial(linprog, values, [[1] * len(flat)], [supply], bounds=bounds)
-            )
+            _, once, _ = timed(partial(linprog, values, [[1] * len(flat)], [supply], bounds=bounds))
             line += f", {ours / once:.1f}× one allocation by HiGHS"
         print(line)
 

@@ -5,7 +5,7 @@ import time
 
 from market.flexibility import admm, central
 from market.flexibility.cluster import open_executor
-from tieline.simulation.markets.flexibility_examples import crowd
+from tieline.simulation.markets.flexibility.examples import crowd
 
 
 def main() -> None:

@@ -1,29 +1,15 @@
 """Placing 1,200 requests and more, beside the same rule tried on every machine with numpy."""
 
-import time
-from collections.abc import Callable
 from functools import partial
-from typing import TypeVar, get_args
+from typing import get_args
 
 import numpy as np
 
+from benchmarks.timing import timed
 from market.placement.checker import faults
 from market.placement.heuristic import place
 from market.placement.model import Problem
 from market.placement.workload import Pool, draw_requests, machines_for
-
-T = TypeVar("T")
-
-
-def timed(work: Callable[[], T]) -> tuple[T, float, float]:
-    """The answer, and the best of three in CPU time and on the clock."""
-    cpu, wall = [], []
-    for _ in range(3):
-        began = time.process_time(), time.perf_counter()
-        answer = work()
-        cpu.append(time.process_time() - began[0])
-        wall.append(time.perf_counter() - began[1])
-    return answer, min(cpu), min(wall)
 
 
 def scan(problem: Problem) -> float:

@@ -4,24 +4,24 @@ import time
 
 from market.vpp import exact, genetic
 from market.vpp.model import Capacity, accuracy
-from tieline.simulation.markets import vpp_pools as pools
+from tieline.simulation.markets.vpp import examples
 
 MEMBERS, STEPS, SECONDS, GAP = 1000, 24, 10, 0.001
 
 
 def main() -> None:
-    smooth, noisy = (pools.forecasts(shape, MEMBERS, 1, STEPS) for shape in ("smooth", "noisy"))
+    smooth, noisy = (examples.forecasts(shape, MEMBERS, 1, STEPS) for shape in ("smooth", "noisy"))
     # 200 kW is the share of the pool that 10 kW is of 50 members.
     cases = [
-        ("smooth", pools.generators(smooth), 200),
-        ("noisy", pools.generators(noisy), 200),
-        ("mixed", pools.mixed(noisy), 200),
-        ("mixed", pools.mixed(noisy), 1400),
-        ("noisy", pools.generators(noisy), 10),
+        ("smooth", examples.generators(smooth), 200),
+        ("noisy", examples.generators(noisy), 200),
+        ("mixed", examples.mixed(noisy), 200),
+        ("mixed", examples.mixed(noisy), 1400),
+        ("noisy", examples.generators(noisy), 10),
     ]
     print("pool    kW    solver   accuracy  bound    members  wall s  CPU s  status")
     for name, pool, kw in cases:
-        request = Capacity(pools.curve(kw, STEPS))
+        request = Capacity(examples.curve(kw, STEPS))
         for solver in ("exact", "genetic"):
             cpu = time.process_time()
             if solver == "exact":

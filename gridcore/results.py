@@ -45,7 +45,7 @@ class Chart(Struct, frozen=True, kw_only=True):
 
 
 class Result(Struct, frozen=True, kw_only=True):
-    title: str
+    title: str = ""
     figures: list[Figure] = []
     tables: list[Table] = []
     charts: list[Chart] = []
@@ -53,6 +53,17 @@ class Result(Struct, frozen=True, kw_only=True):
 
     def figure(self, name: str) -> float | None:
         return {figure.name: figure.value for figure in self.figures}[name]
+
+
+def joined(*parts: Result, title: str = "") -> Result:
+    """The parts one after another, by default under the first one's title."""
+    return Result(
+        title=title or parts[0].title,
+        figures=[figure for part in parts for figure in part.figures],
+        tables=[table for part in parts for table in part.tables],
+        charts=[chart for part in parts for chart in part.charts],
+        notes=[note for part in parts for note in part.notes],
+    )
 
 
 def plain_number(value: Any) -> object:

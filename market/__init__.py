@@ -1,1 +1,6 @@
-"""Market mechanisms. In each, `handlers.py` alone knows the fleet; the rest is pure functions."""
+"""Market mechanisms, a package each.
+
+In each, `settings.py` is its table in tieline.toml, `handlers.py` acts on the fleet, `meters.py`
+reads it, `record.py` is what it stores, and `report.py` what the operator sees. The solvers
+beside them are pure functions.
+"""

@@ -25,7 +25,7 @@ def configured_handlers(config: Config) -> Iterator[object]:
         yield totals_handler(settings.upstream)
     if settings.community:
         yield community_handler(settings.community)
-    yield from settings.market.handlers(config.folder)
+    yield from settings.market.handlers(config.folder, has_upstream=bool(settings.upstream))
     for name in settings.server.handlers:
         yield _load_handler(name, config.folder)
 

@@ -10,12 +10,23 @@ import numpy as np
 from gridcore.bus import RefusedError, admit, on
 from gridcore.facts import JobReceived, Started, TimerFired
 from gridcore.fleet import Fleet, NotFoundError, UnreachableError
-from gridcore.vocabulary import Capability, Device, Grant, Job, Message, Notice, Price
+from gridcore.vocabulary import Capability, Device, Grant, Job, Notice, Price
 from market.auction import bids, bills, experts, meters
 from market.auction.clearing import Step, clear
-from market.auction.record import Member, Slot, result_of, slot_id
+from market.auction.record import Member, Slot, slot_id
+from market.auction.report import result_of
 from market.auction.settings import AuctionSettings
 from market.auction.sources import Sources, cover, with_award
+from market.handling import (
+    Mechanism,
+    Status,
+    charge,
+    forget,
+    keep,
+    members_of,
+    show,
+    tell,
+)
 from market.history import Floats
 
 _GRACE = timedelta(seconds=2)  # for a bid that was admitted as the gate closed to be committed
@@ -37,21 +48,13 @@ def _grant(job: Job, wh: int) -> Grant:
     return Grant(job=job.id, energy_wh=wh, watts=watts, start=job.start, end=end)
 
 
-async def _tell(fleet: Fleet, home: str, *messages: Message) -> None:
-    with contextlib.suppress(NotFoundError, UnreachableError):  # it has been removed since
-        for message in messages:
-            await fleet.send(message, to=home)
-
-
-class Auctioneer:
+class Auctioneer(Mechanism[AuctionSettings]):
     """Each step commits with the timer for the next, so a restart neither skips nor repeats one."""
 
-    def __init__(self, settings: AuctionSettings) -> None:
-        self.handler_name = f"auction:{settings.group}"
-        self._settings = settings
+    name = "auction"
 
     def _is_bid(self, job: Job, device: Device) -> bool:
-        return device.belongs_to(self._settings.group) and job.price_per_kwh is not None
+        return device.belongs_to(self._group) and job.price_per_kwh is not None
 
     @admit
     def admits(self, job: Job, device: Device, now: datetime) -> bool:
@@ -91,7 +94,7 @@ class Auctioneer:
             if fault := late or bids.fault_among(job, steps, self._settings):
                 text = f"Your bid for {job.start:%F %R} UTC is refused: {fault}."
                 notice = Notice(topic="bid", text=text, start=fleet.now(), end=job.end)
-                await _tell(fleet, job.device, _grant(job, 0), notice)
+                await tell(fleet, job.device, _grant(job, 0), notice)
             else:
                 steps.append(job)
         await fleet.state.set(key, steps)
@@ -103,16 +106,12 @@ class Auctioneer:
             await self._call(fleet, start)
             following = self._settings.slot_of(start) + self._settings.slot
             await fleet.set_timer("call", self._settings.call(following), following)
-        elif slot := await fleet.state.get(f"slot/{fact.name}", Slot):
+        elif slot := await fleet.state.get(fact.name, Slot):
             await (self._settle if slot.cleared else self._close)(fleet, slot)
 
     async def _roster(self, fleet: Fleet) -> list[str]:
-        """In order of enrolment, which settles ties and makes the clusters."""
-        try:
-            members = await fleet.devices(self._settings.group)
-        except NotFoundError:  # nobody is enrolled in the group yet
-            return []
-        return [d.name for d in sorted(members, key=lambda d: d.id) if d.kind != "aggregator"]
+        """Its order settles ties and makes the clusters."""
+        return [device.name for device in await members_of(fleet, self._group)]
 
     async def _call(self, fleet: Fleet, start: datetime) -> None:
         settings = self._settings
@@ -138,7 +137,7 @@ class Auctioneer:
                     to=settings.group,
                     start=start,
                     duration=settings.slot,
-                    program="auction",
+                    program=self.name,
                 )
         await self._keep(fleet, slot, "open", settings.gate(start) + _GRACE)
 
@@ -187,8 +186,7 @@ class Auctioneer:
         for key in jobs:
             await fleet.state.delete(key)
         await fleet.state.set("closed", slot.start)
-        due = slot.end + timedelta(seconds=self._settings.settle_seconds)
-        await self._keep(fleet, slot, "cleared", due)
+        await self._keep(fleet, slot, "committed", self._settles(slot.end))
 
     async def _announce(self, fleet: Fleet, slot: Slot, home: str, jobs: list[Job]) -> None:
         member, now = slot.members[home], fleet.now()
@@ -196,18 +194,16 @@ class Auctioneer:
         for job in jobs:  # from the highest price down
             won = min(left, int(job.energy_wh))
             left -= won
-            await _tell(fleet, home, _grant(job, won))
+            await tell(fleet, home, _grant(job, won))
         if now < slot.start:
             notice = Notice(topic="auction", text=slot.outlook(member), start=now, end=slot.end)
-            await _tell(fleet, home, slot.bill(member, final=False), notice)
+            await tell(fleet, home, slot.bill(member, final=False), notice)
 
     async def _settle(self, fleet: Fleet, slot: Slot) -> None:
-        await fleet.state.delete(f"slot/{slot.id}")
+        await forget(fleet, slot)
         if not slot.members:
             return
-        metered: meters.Metered = {}
-        with contextlib.suppress(NotFoundError):
-            (metered,) = await meters.read(fleet, self._settings, slot.start)
+        (metered,) = await meters.read(fleet, self._settings, slot.start)
         if silent := [home for home in slot.members if home not in metered]:
             slot.notes.append(f"Billed for the auction alone, as unmetered: {', '.join(silent)}.")
         use, made, drawn = np.array([metered.get(home, (0, 0, 0)) for home in slot.members]).T
@@ -219,7 +215,7 @@ class Auctioneer:
             member.sources = sources
         await self._bill(fleet, slot)
         await self._learn(fleet, slot, metered)
-        await fleet.books.show(slot.id, "settled", result_of(slot))
+        await show(fleet, slot.id, "settled", result_of(slot))
 
     async def _bill(self, fleet: Fleet, slot: Slot) -> None:
         """The seller, the grid and the operator have entries too, so a slot's sum to zero."""
@@ -231,21 +227,19 @@ class Auctioneer:
                 "auction": member.award_wh,
                 "grid": sources.grid,
             }
-            for line in bill.charges:
-                kind = line.description
-                await fleet.books.post(slot.id, home, kind, line.amount, energy.get(kind, 0))
-                to_grid += line.amount if kind == "grid" else 0
+            wh = [energy.get(line.description, 0) for line in bill.charges]
+            await charge(fleet, slot.id, home, bill, wh)
+            to_grid += sum(line.amount for line in bill.charges if line.description == "grid")
             taken += bill.total
-            await _tell(fleet, home, bill)
         sold = sum(member.award_wh for member in slot.members.values())
         bought = sum(member.sources.grid for member in slot.members.values())
-        for party, amount, wh in (
+        for party, amount, supplied in (
             ("(seller)", slot.asks, sold),
             ("(grid)", to_grid, bought),
             ("(operator)", taken - slot.asks - to_grid, 0),
         ):
             if amount:
-                await fleet.books.post(slot.id, party, "receipts", -amount, -wh)
+                await fleet.books.post(slot.id, party, "receipts", -amount, -supplied)
 
     async def _learn(self, fleet: Fleet, slot: Slot, metered: meters.Metered) -> None:
         known = await fleet.state.get("weights", _Weights) or {}
@@ -257,11 +251,10 @@ class Auctioneer:
                 weights[home] = moved.tolist()
         await fleet.state.set("weights", weights)
 
-    async def _keep(self, fleet: Fleet, slot: Slot, status: str, due: datetime) -> None:
-        await fleet.state.set(f"slot/{slot.id}", slot)
-        await fleet.set_timer(slot.id, due)
+    async def _keep(self, fleet: Fleet, slot: Slot, status: Status, due: datetime) -> None:
+        await keep(fleet, slot, due)
         if slot.members:
-            await fleet.books.show(slot.id, status, result_of(slot))
+            await show(fleet, slot.id, status, result_of(slot))
 
 
 def handler(settings: AuctionSettings) -> object:

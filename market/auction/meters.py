@@ -10,7 +10,11 @@ from gridcore.fleet import Fleet
 from gridcore.vocabulary import Reading
 from market import forecasts, history
 from market.auction import experts
+from market.auction.record import slot_id
 from market.auction.settings import AuctionSettings
+from market.handling import (
+    readings_of,
+)
 from market.history import Floats
 
 Metered = dict[str, tuple[int, int, int]]  # Wh used, generated and taken from the store
@@ -25,7 +29,7 @@ def _by_slot(
 
     made, stored = (
         watts([reading for reading in readings if reading.resource in resources])
-        for resources in (settings.generators, settings.stores)
+        for resources in (settings.pv_resources, settings.battery_resources)
     )
     hours, none = settings.slot_seconds / 3600, [None] * slots
     metered: list[Metered] = [{} for _ in range(slots)]
@@ -43,7 +47,7 @@ async def read(
     fleet: Fleet, settings: AuctionSettings, start: datetime, slots: int = 1
 ) -> list[Metered]:
     around = (start - history.MARGIN, start + slots * settings.slot + history.MARGIN)
-    found = await fleet.readings(settings.group, *around)
+    found = await readings_of(fleet, settings.group, *around)
     return await asyncio.to_thread(_by_slot, found, settings, start, slots)
 
 
@@ -53,7 +57,7 @@ async def past(
     """kWh for 14 days, with gaps filled: a row for each home's use, then for its generation."""
     period = timedelta(days=1) // settings.slot
     starts = [until - back * settings.slot for back in range(experts.DAYS * period, 0, -1)]
-    keys = [f"metered/{start:%FT%R}" for start in starts]
+    keys = [f"metered/{slot_id(start)}" for start in starts]
     kept = await fleet.state.items("metered/", Metered)
     for key in kept.keys() - keys:
         await fleet.state.delete(key)

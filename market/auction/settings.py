@@ -3,23 +3,30 @@
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Annotated, Literal
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
-from msgspec import Meta, Struct
+from msgspec import Meta
+
+from gridcore.settings import check_zone
+from market.settings import (
+    BATTERY_RESOURCES,
+    PV_RESOURCES,
+    MechanismSettings,
+    Resources,
+    Seconds,
+    check_amounts,
+)
 
 Mode = Literal["cavallo", "paper", "vcg"]
-Seconds = Annotated[int, Meta(gt=0, le=86_400)]
 
 _PAPER_TARIFF = (("0.3", 5), ("0.4", 3), ("0.7", 6), ("0.4", 5), ("1.0", 5))  # price, hours
 
 
-class AuctionSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    group: str = "all"
+class AuctionSettings(MechanismSettings, frozen=True, kw_only=True):
     mode: Mode = "cavallo"
     slot_seconds: Annotated[int, Meta(ge=300, le=86_400)] = 3600
     lead_seconds: Seconds = 3600  # from the gate's closing to the slot's start
     bidding_seconds: Seconds = 1800  # from the call for bids to the gate's closing
-    settle_seconds: Seconds = 900  # how long after a slot its readings may arrive
     timezone: str = "UTC"
     grid_prices: tuple[Decimal, ...] = tuple(
         Decimal(price) for price, hours in _PAPER_TARIFF for _ in range(hours)
@@ -30,21 +37,20 @@ class AuctionSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     supply_kwh: Annotated[float, Meta(ge=0, le=1e9)] | None = None  # a fixed block instead
     most_kwh: Annotated[float, Meta(gt=0, le=1e6)] = 50.0  # that one home may bid for in a slot
     cluster_size: Annotated[int, Meta(ge=1)] = 4
-    generators: tuple[str, ...] = ("pv", "solar")  # resources in a home's readings
-    stores: tuple[str, ...] = ("battery",)
+    pv_resources: Resources = PV_RESOURCES
+    battery_resources: Resources = BATTERY_RESOURCES
 
     def __post_init__(self) -> None:
         if 86_400 % self.slot_seconds:
             raise ValueError("slot_seconds must divide a day, as 900, 1800 and 3600 do")
         if len(self.grid_prices) not in (1, 24):
             raise ValueError("grid_prices holds one price, or one for each of the 24 hours")
-        if not all(price.is_finite() and 0 <= price <= 10_000 for price in self.grid_prices):
-            raise ValueError("grid_prices are amounts from 0 to 10000 for each kWh")
+        for price in self.grid_prices:
+            check_amounts(grid_prices=price)
         shares = (self.ask_share, self.neighbour_share)
         if not all(share.is_finite() and 0 <= share <= 1 for share in shares):
             raise ValueError("ask_share and neighbour_share are from 0 to 1")
-        if self.timezone != "UTC" and self.timezone not in available_timezones():
-            raise ValueError(f"{self.timezone!r} is no time zone; give one such as Europe/Oslo")
+        check_zone(self.timezone)
 
     @property
     def slot(self) -> timedelta:

@@ -8,8 +8,8 @@ import numpy as np
 from market.flexibility.case import Case, Clearing, InfeasibleError, NotConvergedError, Round
 from market.flexibility.facilities import Agent, Executor, InProcess, inertia
 from market.flexibility.network import CANNOT_CARRY, NetworkModel, Sites, operator_cost
-from market.flexibility.qp import Programme
-from market.flexibility.settings import AdmmSettings
+from market.flexibility.qp import Program
+from market.flexibility.settings import ClearingSettings
 from market.history import Floats
 
 _IMBALANCE = 1e-4  # of the feeder's capacity
@@ -26,16 +26,16 @@ class _Operator:
     """The operator's problem, which knows the facilities' nodes and sizes and nothing else."""
 
     def __init__(self, case: Case, weights: Floats) -> None:
-        self._programme = programme = Programme()
-        self._network = network = NetworkModel(programme, case)
+        self._program = program = Program()
+        self._network = network = NetworkModel(program, case)
         self._served = weights[:, 0] > 0
         self._weights = weights[self._served]
         shape = (len(self._weights), case.market.slots)
-        self._allowed = np.array([programme.variables(shape) for _ in "pq"])
+        self._allowed = np.array([program.variables(shape) for _ in "pq"])
         self._balance = network.balance((network.places[:, self._served], self._allowed, 1))
-        programme.pull(self._allowed, self._weights / 2)
-        self._linear, curvature = programme.objective()
-        self._solver = programme.solver(CANNOT_CARRY, self._linear, curvature, quick=True)
+        program.pull(self._allowed, self._weights / 2)
+        self._linear, curvature = program.objective()
+        self._solver = program.solver(CANNOT_CARRY, self._linear, curvature, quick=True)
 
     def answer(self, prices: Floats, drawn: Floats) -> tuple[Floats, Floats]:
         """The imbalance that it leaves at each node, and the generators' output."""
@@ -51,9 +51,9 @@ class _Operator:
 
     def utmost(self, direction: Floats) -> float:
         """The most that the feeder can carry, weighted by `direction`."""
-        linear = np.zeros(self._programme.size)
+        linear = np.zeros(self._program.size)
         linear[self._allowed] = -direction[:, self._served]
-        return -float(linear @ self._programme.solver(CANNOT_CARRY, linear, 0 * linear).solve())
+        return -float(linear @ self._program.solver(CANNOT_CARRY, linear, 0 * linear).solve())
 
 
 def _worst(case: Case, imbalance: Floats) -> str:
@@ -165,12 +165,12 @@ class _Negotiation:
 
 def clear(
     case: Case,
-    settings: AdmmSettings | None = None,
+    settings: ClearingSettings | None = None,
     executor: Executor | None = None,
     on_round: Callable[[int, Round], object] | None = None,
 ) -> Clearing:
     """Raises InfeasibleError or NotConvergedError in place of a result that cannot be used."""
-    settings, began = settings or AdmmSettings(), time.monotonic()
+    settings, began = settings or ClearingSettings(), time.monotonic()
     talks = _Negotiation(case, settings.rho, executor or InProcess())
     for number in range(1, settings.most_rounds + 1):
         now = talks.step()
@@ -186,10 +186,10 @@ def clear(
                 )
             if number <= _RETUNED_UNTIL:
                 talks.retune()
-        if settings.most_seconds and time.monotonic() - began > settings.most_seconds:
+        if time.monotonic() - began > settings.deadline_seconds:
             break
     raise NotConvergedError(
         f"the market did not converge in {number} rounds: {_worst(case, talks.imbalance)}, "
         f"and prices are off by up to {now.price_error:.2g}; "
-        f"raise {'most_rounds' if number == settings.most_rounds else 'most_seconds'}"
+        f"raise {'most_rounds' if number == settings.most_rounds else 'deadline_seconds'}"
     )

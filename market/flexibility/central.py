@@ -1,4 +1,4 @@
-"""The whole market as one programme: the reference for ADMM."""
+"""The whole market as one program: the reference for ADMM."""
 
 from dataclasses import replace
 
@@ -8,20 +8,20 @@ import numpy as np
 from market.flexibility.case import Case, Clearing
 from market.flexibility.models import FacilityModel
 from market.flexibility.network import CANNOT_CARRY, NetworkModel, Sites
-from market.flexibility.qp import Programme, Term
+from market.flexibility.qp import Program, Term
 
 
 def solve(case: Case, *, relaxed: bool = False) -> Clearing:
     """`relaxed` lets batteries charge and discharge at once, which gives a lower bound."""
-    market, programme, sites = case.market, Programme(), Sites(case)
-    network = NetworkModel(programme, case)
-    models = [FacilityModel(programme, facility, market.slots) for facility in market.facilities]
+    market, program, sites = case.market, Program(), Sites(case)
+    network = NetworkModel(program, case)
+    models = [FacilityModel(program, facility, market.slots) for facility in market.facilities]
     drawn: list[Term] = [
         (network.places[:, row, model.slots], model.kw, [[1.0], [model.facility.kvar_per_kw]])
         for row, model in zip(sites.rows, models, strict=True)
     ]
     balance = network.balance(*drawn)
-    solver = programme.solver(CANNOT_CARRY, *programme.objective())
+    solver = program.solver(CANNOT_CARRY, *program.objective())
     values = solver.solve()
     if not relaxed and any(model.burns(values) for model in models):
         fixed = tuple(model.with_directions(values) for model in models)
@@ -33,7 +33,7 @@ def solve(case: Case, *, relaxed: bool = False) -> Clearing:
         prices=prices[0],
         reactive_prices=prices[1],
         facility_prices=sites.price(prices),
-        cost=programme.cost(values) * market.hours,
+        cost=program.cost(values) * market.hours,
         facilities=market.facilities,
         asset_kw=asset_kw,
         rounds=[],

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from market.flexibility.day import Position
+from market.flexibility.record import Position
 from market.history import Floats
 from market.money import CENT
 

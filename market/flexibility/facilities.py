@@ -8,7 +8,7 @@ import numpy as np
 
 from market.flexibility.assets import Facility
 from market.flexibility.models import FacilityModel
-from market.flexibility.qp import Programme, Solver
+from market.flexibility.qp import Program, Solver
 from market.history import Floats
 
 T = TypeVar("T")
@@ -27,13 +27,13 @@ class Agent:
 
     def __init__(self, facility: Facility, slots: int, rho: float) -> None:
         self._slots = slots
-        self._programme = Programme()
-        self._model = FacilityModel(self._programme, facility, slots)
+        self._program = Program()
+        self._model = FacilityModel(self._program, facility, slots)
         self._what = f"facility {facility.name} cannot meet its own needs; check its assets"
         self._inertia = inertia(facility, rho)
-        self._linear, curvature = self._programme.objective()
+        self._linear, curvature = self._program.objective()
         curvature[self._model.kw] += self._inertia
-        self._solver = self._programme.solver(self._what, self._linear, curvature, quick=True)
+        self._solver = self._program.solver(self._what, self._linear, curvature, quick=True)
 
     def _solve(self, solver: Solver, own: Floats, price: Floats) -> Floats:
         linear = own.copy()
@@ -54,20 +54,18 @@ class Agent:
 
     def alone(self, price: Floats) -> Floats:
         """What it does with no market, at this price."""
-        solver = self._programme.solver(self._what, *self._programme.objective())
+        solver = self._program.solver(self._what, *self._program.objective())
         return self._power(self._solve(solver, self._linear, price))
 
     def utmost(self, price: Floats) -> Floats:
         """The schedule that pays least at this price, whatever the discomfort."""
-        nothing = np.zeros(self._programme.size)
-        solver = self._programme.solver(self._what, nothing, nothing)
+        nothing = np.zeros(self._program.size)
+        solver = self._program.solver(self._what, nothing, nothing)
         return self._power(self._solve(solver, nothing, price))
 
     def account(self, price: Floats, last_kw: Floats) -> Account:
         values = self._answer(price, last_kw)
-        return Account(
-            self._programme.cost(values) * 24 / self._slots, self._model.asset_kw(values)
-        )
+        return Account(self._program.cost(values) * 24 / self._slots, self._model.asset_kw(values))
 
     def mended(self, price: Floats, last_kw: Floats) -> Facility | None:
         """With its batteries' directions fixed, if that answer charged and discharged at once."""

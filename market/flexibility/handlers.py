@@ -17,31 +17,36 @@ from gridcore.errors import TielineError
 from gridcore.facts import OrderReceived, ReplyReceived, TimerFired
 from gridcore.fleet import Fleet, NotFoundError
 from gridcore.results import Result
-from gridcore.settings import load_settings
 from gridcore.uplink import Answer, Order
 from gridcore.vocabulary import Action, Bill, Charge, ExportLimit, Price, Schedule, Setpoint, Step
-from market.flexibility import record
-from market.flexibility.case import Case, InfeasibleError, Market, NotConvergedError
-from market.flexibility.day import DAY, Day, Plan, Position, plan
+from market.flexibility import report
+from market.flexibility.case import Case, InfeasibleError, NotConvergedError
 from market.flexibility.delivery import Delivered, delivered
-from market.flexibility.feeder_files import read_feeder
-from market.flexibility.requests import (
-    FlexibilityRequested,
-    FlexibilityWithdrawn,
-    Request,
-    bounds_import,
-)
+from market.flexibility.files import read_feeder, read_market
+from market.flexibility.planning import Plan, plan
+from market.flexibility.record import DAY, Day, Position
 from market.flexibility.settings import ClearingSettings, FlexibilitySettings
+from market.handling import (
+    DECLINES,
+    METERED_SHARE,
+    Mechanism,
+    Status,
+    charge,
+    forget,
+    keep,
+    key_of,
+    running,
+    show,
+)
 from market.history import Floats
 from market.money import CENT
+from market.requests import FOR_A_FEEDER, MarketRequestCancelled, MarketRequested, Request
 
 log = logging.getLogger(__name__)
 
-PROGRAM = "flexibility"
-_DECLINES = ("opted_out", "rejected")
-_METERED_SHARE = 0.9  # of a slot, for its readings to count
 _CURTAILED_KW = 0.01
-_FAILURES: dict[type, str] = {InfeasibleError: "infeasible", NotConvergedError: "not converged"}
+_FAILURES: dict[type, Status] = {InfeasibleError: "infeasible", NotConvergedError: "not_converged"}
+_AGAIN = "again/"
 
 
 def _schedule(actions: Sequence[Action], slot: timedelta) -> Schedule:
@@ -53,64 +58,56 @@ def _released(position: Position, day: Day, now: datetime) -> list[bool]:
     return [held and slot + 1 <= day.elapsed(now) for slot, held in enumerate(position.held)]
 
 
-class FlexibilityMarket:
+class FlexibilityMarket(Mechanism[ClearingSettings]):
     """All the requests that touch a day are cleared together. `source` is read each time."""
 
+    name = "flexibility"
+
     def __init__(self, settings: ClearingSettings, source: Callable[[], Case]) -> None:
-        self.handler_name = f"flexibility:{settings.group}"
-        self._settings = settings
+        super().__init__(settings)
         self._source = source
 
     @claim
     def takes(self, order: Order) -> bool:
-        is_for_all = order.resource is None and order.duration is not None
-        return is_for_all and bounds_import(order.instruction)
+        request = Request.of(order) if self._settings.follow_upstream else None
+        return request is not None and isinstance(request.action, FOR_A_FEEDER)
 
     @on(OrderReceived)
     async def hear(self, fact: OrderReceived, fleet: Fleet) -> None:
-        order, request = fact.order, None
-        if fact.claimed and self.takes(order) and order.duration and not order.cancelled:
-            request = Request(
-                id=order.id,
-                start=order.start,
-                duration=order.duration,
-                instruction=order.instruction,
-                upstream=True,
-            )
-        await self._replace(fleet, order.id, request)
+        order = fact.order
+        wanted = fact.claimed and self.takes(order) and not order.cancelled
+        await self._replace(fleet, order.id, Request.of(order) if wanted else None)
 
-    @on(FlexibilityRequested)
-    async def requested(self, fact: FlexibilityRequested, fleet: Fleet) -> None:
-        if fact.group == self._settings.group:
+    @on(MarketRequested)
+    async def requested(self, fact: MarketRequested, fleet: Fleet) -> None:
+        if fact.mechanism == self.handler_name:
             await self._replace(fleet, fact.request.id, fact.request)
 
-    @on(FlexibilityWithdrawn)
-    async def withdrawn(self, fact: FlexibilityWithdrawn, fleet: Fleet) -> None:
-        if fact.group == self._settings.group:
+    @on(MarketRequestCancelled)
+    async def cancelled(self, fact: MarketRequestCancelled, fleet: Fleet) -> None:
+        if fact.mechanism == self.handler_name:
             await self._replace(fleet, fact.request, None)
+            await show(fleet, fact.request, "cancelled", report.request_result(fact.request))
 
     @on(ReplyReceived)
     async def replied(self, fact: ReplyReceived, fleet: Fleet) -> None:
         """The clearing waits on a timer, so that opt-outs which came together share one."""
         reply = fact.reply
-        for day in await self._days(fleet) if reply.status in _DECLINES else ():
+        for day in await running(fleet, Day) if reply.status in DECLINES else ():
             position = day.positions.get(reply.device)
             if position and position.control == reply.dispatch and fleet.now() < day.end:
                 day.opted_out.add(reply.device)
                 await self._release(fleet, day, position)
-                await fleet.state.set(f"day/{day.name}", day)
-                await fleet.set_timer(f"again/{day.name}", fleet.now(), day.name)
+                await keep(fleet, day)
+                await fleet.set_timer(_AGAIN + key_of(day.id), fleet.now())
 
     @on(TimerFired)
     async def step(self, fact: TimerFired, fleet: Fleet) -> None:
-        if day := await fleet.state.get(f"day/{fact.data}", Day):
-            await (self._again if fact.name.startswith("again/") else self._settle)(fleet, day)
-
-    async def _days(self, fleet: Fleet) -> list[Day]:
-        return list((await fleet.state.items("day/", Day)).values())
+        if day := await fleet.state.get(fact.name.removeprefix(_AGAIN), Day):
+            await (self._again if fact.name.startswith(_AGAIN) else self._settle)(fleet, day)
 
     async def _replace(self, fleet: Fleet, request_id: str, request: Request | None) -> None:
-        days = await self._days(fleet)
+        days = await running(fleet, Day)
         changed = [day for day in days if day.requests.pop(request_id, None)]
         plans: list[tuple[Day, Plan]] = []
         if request:
@@ -138,7 +135,7 @@ class FlexibilityMarket:
         return [first + number * DAY for number in range(math.ceil((request.end - first) / DAY))]
 
     async def _plan(self, fleet: Fleet, given: Case, day: Day) -> Plan:
-        members = {device.name for device in await fleet.devices(self._settings.group)}
+        members = {device.name for device in await fleet.devices(self._group)}
         trials: dict[str, Action] = {f.name: Setpoint(1) for f in given.market.facilities}
         trials |= {generator.name: ExportLimit(1) for generator in given.market.generators}
         reachable: set[str] = set()
@@ -162,18 +159,18 @@ class FlexibilityMarket:
                 return
         for position in day.positions.values():
             await self._release(fleet, day, position)
-        await fleet.state.set(f"day/{day.name}", day)
+        await keep(fleet, day)
         note = "No request is left, so the controls and tariffs have been cancelled."
-        result = Result(title=f"Flexibility on {day.name}", notes=[note])
-        await fleet.books.show(day.name, "released", result)
+        result = Result(title=f"Flexibility on {day.id}", notes=[note])
+        await show(fleet, day.id, "cancelled", result)
 
     async def _refuse(self, fleet: Fleet, request: Request, error: TielineError) -> None:
         log.warning("the request for flexibility %s is not met: %s", request.id, error)
-        if request.upstream and request.end > fleet.now():
+        if request.from_upstream and request.end > fleet.now():
             await fleet.upstream.answer(request.id, Answer(accept=False))
         note = f"Nothing is dispatched for this request: {error}"
-        result = Result(title=f"Request {request.id} for flexibility", notes=[note])
-        await fleet.books.show(request.id, _FAILURES.get(type(error), "failed"), result)
+        result = report.request_result(request.id, note)
+        await show(fleet, request.id, _FAILURES.get(type(error), "declined"), result)
 
     async def _release(self, fleet: Fleet, day: Day, position: Position) -> None:
         for dispatch in filter(None, (position.control, position.tariff)):
@@ -199,19 +196,20 @@ class FlexibilityMarket:
             if name in made.outside:
                 day.positions[name].kw[case.past :] = made.outside[name][case.past :].tolist()
         day.clearings += 1
-        await fleet.state.set(f"day/{day.name}", day)
-        settles = day.end + timedelta(seconds=self._settings.settle_seconds)
-        await fleet.set_timer(f"settle/{day.name}", settles, day.name)
-        title = f"Flexibility on {day.name}, for {', '.join(day.requests)}"
+        await keep(fleet, day, self._settles(day.end))
+        title = f"Flexibility on {day.id}, for {', '.join(day.requests)}"
         times = [day.slot_start(slot) for slot in range(day.slots)]
-        result = record.clearing_result(title, case, clearing, made.check, made.unasked_kw, times)
+        result = report.clearing_result(title, case, clearing, made.check, made.unasked_kw, times)
         if made.outside:
             outside = ", ".join(
                 f"{n} ({'opted out' if n in day.opted_out else 'not reached'})"
                 for n in made.outside
             )
             result.notes.append(f"Taken to heed the wholesale price alone: {outside}.")
-        await fleet.books.show(f"{day.name}.{day.clearings}", "cleared", result)
+        await show(fleet, f"{day.id}.{day.clearings}", "committed", result)
+        for request in day.requests.values():
+            if not request.from_upstream:  # the operator looks it up by its own id
+                await show(fleet, request.id, "committed", result)
 
     async def _send(
         self,
@@ -248,7 +246,7 @@ class FlexibilityMarket:
             position.control = await reissue(position.control, [*controls], None)
         if new_prices and (not position.tariff or new_prices != position.prices):
             tariff = [Price(Decimal(f"{price:.5f}")) for price in new_prices]
-            position.tariff = await reissue(position.tariff, [*tariff], PROGRAM)
+            position.tariff = await reissue(position.tariff, [*tariff], self.name)
         position.kw, position.prices = new_kw, new_prices
 
     async def _settle(self, fleet: Fleet, day: Day) -> None:
@@ -256,7 +254,7 @@ class FlexibilityMarket:
         with contextlib.suppress(NotFoundError):  # the group is gone
             for slot in range(day.slots):
                 span = (day.slot_start(slot), day.slot_start(slot + 1))
-                means = await fleet.mean_power(self._settings.group, *span, coverage=_METERED_SHARE)
+                means = await fleet.mean_power(self._group, *span, coverage=METERED_SHARE)
                 for name in means.keys() & metered.keys():
                     metered[name][slot] = means[name] / 1000
         found = {
@@ -266,32 +264,29 @@ class FlexibilityMarket:
         }
         for name, one in found.items():
             await self._bill(fleet, day, name, one)
-        await fleet.state.delete(f"day/{day.name}")
-        await fleet.books.show(day.name, "settled", record.delivery_result(day, found, metered))
+        await forget(fleet, day)
+        result = report.delivery_result(day, found, metered)
+        ended = [r.id for r in day.requests.values() if not r.from_upstream and r.end <= day.end]
+        for run in (day.id, *ended):
+            await show(fleet, run, "settled", result)
 
     async def _bill(self, fleet: Fleet, day: Day, name: str, one: Delivered) -> None:
         penalty = (Decimal(str(one.astray_kwh)) * self._settings.penalty).quantize(CENT)
-        lines = (
+        both = (
             (Charge("consumption", one.cost, "energy"), one.used_kwh),
             (Charge("auxiliary", penalty, "penalty"), one.astray_kwh),
         )
-        for charge, kwh in lines:
-            if charge.amount:
-                await fleet.books.post(
-                    day.name, name, charge.description, charge.amount, 1000 * kwh
-                )
-        if charges := tuple(charge for charge, _ in lines if charge.amount):
+        if lines := {line: 1000 * kwh for line, kwh in both if line.amount}:
             wh = round(1000 * one.used_kwh)
             bill = Bill(
-                program=PROGRAM, start=day.start, end=day.end, energy_wh=wh, charges=charges
+                program=self.name, start=day.start, end=day.end, energy_wh=wh, charges=(*lines,)
             )
-            with contextlib.suppress(NotFoundError):  # it has been removed since
-                await fleet.send(bill, to=name)
+            await charge(fleet, day.id, name, bill, lines.values())
 
 
 def handler(settings: FlexibilitySettings) -> object:
     def read() -> Case:
-        return Case(read_feeder(settings.feeder), load_settings(settings.market, Market))
+        return Case(read_feeder(settings.feeder), read_market(settings.market))
 
     read()  # a faulty file stops the start, and not the first request
     return FlexibilityMarket(settings, read)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from market.flexibility.case import Case, Clearing, InfeasibleError
-from market.flexibility.qp import Indices, Programme, Term
+from market.flexibility.qp import Indices, Program, Term
 from market.history import Floats
 
 CANNOT_CARRY = "no schedule keeps to the feeder's limits and the request"
@@ -83,21 +83,21 @@ def operator_cost(case: Case, kw: Floats, generated_kw: Floats) -> float:
 
 
 class NetworkModel:
-    """Adds the operator's problem to a programme. `balance` then joins the facilities to it."""
+    """Adds the operator's problem to a program. `balance` then joins the facilities to it."""
 
-    def __init__(self, programme: Programme, case: Case) -> None:
+    def __init__(self, program: Program, case: Case) -> None:
         feeder, market = case.feeder, case.market
-        self._programme, self._case, self._load = programme, case, fixed_load(case)
+        self._program, self._case, self._load = program, case, fixed_load(case)
         shape = (len(feeder.nodes), market.slots)
         self._parents = parents = np.array([feeder.row(b.parent) for b in feeder.branches])
         self.places = np.arange(self._load.size).reshape(self._load.shape)
         available = available_kw(case)
         low, high = self._flow_limits(available)
-        self._flow = np.array([programme.variables(shape, low[k], high[k]) for k in (0, 1)])
+        self._flow = np.array([program.variables(shape, low[k], high[k]) for k in (0, 1)])
         spillable = available * (np.arange(market.slots) >= case.past)
-        self.spilt = programme.variables((len(available), market.slots), 0, spillable)
-        programme.pay(self._flow[0, 0], market.prices)
-        programme.pay(self.spilt, market.curtailment_price)
+        self.spilt = program.variables((len(available), market.slots), 0, spillable)
+        program.pay(self._flow[0, 0], market.prices)
+        program.pay(self.spilt, market.curtailment_price)
 
         # The fall of the squared voltage, scaled to be of the same order as the flows.
         r, x, v_min, v_max = np.array([[b.r, b.x, b.v_min, b.v_max] for b in feeder.branches]).T
@@ -108,9 +108,9 @@ class NetworkModel:
             for v in (v_max, v_min + market.voltage_margin)
         )
         least[:, : case.past], most[:, : case.past] = -np.inf, np.inf
-        fall = programme.variables((len(r), market.slots), least, most)
+        fall = program.variables((len(r), market.slots), least, most)
         rows, below = self.places[0, :-1], parents > 0
-        programme.equal(
+        program.equal(
             np.zeros(rows.shape),
             (rows, fall, 1),
             (rows[below], fall[parents[below] - 1], -1),
@@ -140,7 +140,7 @@ class NetworkModel:
         at = np.array([case.feeder.row(g.node) for g in case.market.generators], np.intp)
         supply = -self._load
         np.add.at(supply[0], at, available_kw(case))
-        return self._programme.equal(
+        return self._program.equal(
             supply,
             (places, self._flow, -1),
             (places[:, self._parents], self._flow[:, 1:], 1),

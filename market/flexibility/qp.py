@@ -1,4 +1,4 @@
-"""Quadratic programmes with a separable cost, put together piece by piece for Clarabel."""
+"""Quadratic programs with a separable cost, put together piece by piece for Clarabel."""
 
 from typing import Any
 
@@ -33,7 +33,7 @@ class _Rows:
         return np.arange(first, self.count).reshape(values.shape)
 
 
-class Programme:
+class Program:
     """A term's rows count from the first row of the call that it is in."""
 
     def __init__(self) -> None:

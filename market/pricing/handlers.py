@@ -8,53 +8,48 @@ from itertools import groupby
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from msgspec import Struct
 
 from gridcore.bus import RefusedError, admit, claim, on
 from gridcore.facts import IntervalClosed, JobReceived, OrderReceived, Started, TimerFired
 from gridcore.fleet import Fleet, NotFoundError, UnreachableError
 from gridcore.uplink import Order
-from gridcore.vocabulary import Bill, Charge, Device, Job, Price, Reading, Schedule, Setpoint
-from market import history
+from gridcore.vocabulary import Bill, Charge, Device, Job, Price, Schedule, Setpoint
+from market.handling import (
+    Mechanism,
+    charge,
+    members_of,
+    show,
+)
 from market.history import Floats
 from market.money import CENT
-from market.pricing import predictor
-from market.pricing.outlook import REACH, Outlook, hour_start, hourly, local_time, money
-from market.pricing.predictor import HOUR, KEPT_HOURS, Memory
-from market.pricing.schedule import Plan, schedule
+from market.pricing import meters
+from market.pricing.outlook import REACH, Outlook, hourly, local_time, money
+from market.pricing.predictor import HOUR
+from market.pricing.record import Booking, Hour
+from market.pricing.report import bills_result, plan_result
+from market.pricing.scheduling import Plan, schedule
 from market.pricing.settings import PricingSettings
 from market.pricing.trade import Stores, Tariff, local_prices
 
-PROGRAM = "local"
 _SECOND = timedelta(seconds=1)
-_LATE_HOURS = 2  # read again, for readings that were late
 
 
-class _Booked(Struct):
-    job: Job
-    kwh: dict[datetime, float] | None = None  # by hour, once it is placed
-    dispatch: str | None = None
+def _cost(priced_wh: list[tuple[float, float]]) -> Decimal:
+    return Decimal(sum(wh * price for wh, price in priced_wh) / 1000).quantize(CENT)
 
 
-class _Hour(Struct, frozen=True):
-    """As announced."""
+class Retailer(Mechanism[PricingSettings]):
+    name = "pricing"
 
-    buy: float
-    sell: float
-    released: float
-
-
-class Retailer:
     def __init__(self, settings: PricingSettings) -> None:
-        self.handler_name = f"pricing:{settings.group}"
-        self._settings = settings
-        self._group = settings.group
+        super().__init__(settings)
         self._zone = ZoneInfo(settings.timezone)
 
     @claim
     def takes(self, order: Order) -> bool:
         told = order.instruction
-        return isinstance(told.steps[0].action if isinstance(told, Schedule) else told, Price)
+        action = told.steps[0].action if isinstance(told, Schedule) else told
+        return self._settings.follow_upstream and isinstance(action, Price)
 
     def _is_ours(self, job: Job, device: Device) -> bool:
         return device.belongs_to(self._group) and job.price_per_kwh is None and job.energy_wh > 0
@@ -110,7 +105,7 @@ class Retailer:
     @on(JobReceived)
     async def book(self, fact: JobReceived, fleet: Fleet) -> None:
         job, key = fact.job, f"job/{fact.job.device}/{fact.job.id}"
-        if (earlier := await fleet.state.get(key, _Booked)) is not None:
+        if (earlier := await fleet.state.get(key, Booking)) is not None:
             if earlier.job == job:
                 return
             await fleet.state.delete(key)
@@ -119,15 +114,14 @@ class Retailer:
         with contextlib.suppress(NotFoundError):
             device = await fleet.device(job.device)
             if fact.claimed and not job.withdrawn and self._is_ours(job, device):
-                await fleet.state.set(key, _Booked(job))
+                await fleet.state.set(key, Booking(job))
                 known = await fleet.state.get(f"scheduled/{job.device}", set[str]) or set()
                 await fleet.state.set(f"scheduled/{job.device}", known | {job.resource} - {""})
                 await self._soon(fleet, "place")
 
     @on(IntervalClosed, every=HOUR, after=timedelta(minutes=5))
     async def digest(self, _: IntervalClosed, fleet: Fleet) -> None:
-        with contextlib.suppress(NotFoundError):  # nobody is enrolled in the group yet
-            await self._memory(fleet)
+        await meters.past(fleet, self._settings)
 
     @on(TimerFired)
     async def step(self, fact: TimerFired, fleet: Fleet) -> None:
@@ -139,43 +133,6 @@ class Retailer:
         if fact.name in ("tomorrow", "bill"):
             after = datetime.fromisoformat(fact.data) if fact.name == "bill" else fleet.now()
             await self._daily(fleet, fact.name, after)
-
-    async def _readings(
-        self, fleet: Fleet, start: datetime, hours: int, forecast: bool = False
-    ) -> list[Reading]:
-        around = start - history.MARGIN, start + hours * HOUR + history.MARGIN
-        return await fleet.readings(self._group, *around, forecast=forecast)
-
-    async def _split(
-        self, fleet: Fleet, start: datetime, hours: int, forecast: bool = False
-    ) -> dict[str, Floats]:
-        found = await self._readings(fleet, start, hours, forecast)
-        known = await fleet.state.items("scheduled/", set[str])
-        parts = {key.removeprefix("scheduled/"): names for key, names in known.items()}
-        return await asyncio.to_thread(predictor.split, found, start, hours, self._settings, parts)
-
-    async def _memory(self, fleet: Fleet) -> Memory:
-        """Brought up to the hour, a day of readings at a time."""
-        now = hour_start(fleet.now(), self._zone)
-        memory, oldest = await fleet.state.get("memory", Memory), now - KEPT_HOURS * HOUR
-        if memory is None or not memory.hours or memory.until < oldest:
-            memory = Memory(oldest)
-        while memory.until < now:
-            start, until = memory.until - _LATE_HOURS * HOUR, min(now, memory.until + 24 * HOUR)
-            rows = await self._split(fleet, start, -((start - until) // HOUR))
-            await asyncio.to_thread(memory.learn, rows, until, self._settings)
-        await fleet.state.set("memory", memory)
-        return memory
-
-    async def _expect(self, fleet: Fleet, homes: list[str], outlook: Outlook) -> Floats:
-        """A home's own forecast counts before ours."""
-        hours, memory = len(outlook.times), await self._memory(fleet)
-        ahead = await asyncio.to_thread(memory.expect, homes, hours, self._settings.forecast)
-        own = await self._split(fleet, outlook.times[0], hours, forecast=True)
-        for home, row in zip(homes, ahead, strict=True):
-            if home in own:
-                np.copyto(row, own[home], where=~np.isnan(own[home]))
-        return ahead
 
     async def _stores(self, fleet: Fleet, homes: list[str], pv: Floats) -> Stores:
         known, rows = await fleet.capabilities(self._group), np.zeros((3, len(homes)))
@@ -191,7 +148,7 @@ class Retailer:
     async def _plan(self, fleet: Fleet, afresh: bool) -> None:
         """Afresh: prices, batteries and all jobs not begun. Otherwise only new jobs."""
         now, settings = fleet.now(), self._settings
-        homes = sorted(d.name for d in await fleet.devices(self._group) if d.kind != "aggregator")
+        homes = sorted(device.name for device in await members_of(fleet, self._group))
         place = {home: index for index, home in enumerate(homes)}
         moving, standing = await self._jobs(fleet, place, afresh)
         if not (moving or (afresh and homes)):
@@ -201,12 +158,13 @@ class Retailer:
         ends = [order.start + order.duration for order in orders if order.duration]
         ends += [one.job.end for one in moving.values()]
         outlook = Outlook.until(max([local_time(now, self._zone, days), *ends]), now, self._zone)
-        tariff, ahead = outlook.tariff(orders, settings), await self._expect(fleet, homes, outlook)
+        tariff = outlook.tariff(orders, settings)
+        ahead = await meters.expect(fleet, settings, homes, outlook.times)
         stores = await self._stores(fleet, homes, ahead[:, 1])
         fixed = ahead[:, 0] - (ahead[:, 1] - stores.pv)  # PV with no battery is used as it comes
         for one in standing:
             fixed[place[one.job.device]] += [(one.kwh or {}).get(at, 0) for at in outlook.times]
-        hours = await fleet.state.get("hours", dict[datetime, _Hour]) or {}
+        hours = await fleet.state.get("hours", dict[datetime, Hour]) or {}
         if not afresh:
             fixed[0] -= [hours[at].released if at in hours else 0 for at in outlook.times]
         tasks = [outlook.task(one.job, place[one.job.device]) for one in moving.values()]
@@ -226,10 +184,10 @@ class Retailer:
 
     async def _jobs(
         self, fleet: Fleet, homes: dict[str, int], afresh: bool
-    ) -> tuple[dict[str, _Booked], list[_Booked]]:
+    ) -> tuple[dict[str, Booking], list[Booking]]:
         """Those to place, by key, and those that stay as they are."""
         now, moving, standing = fleet.now(), {}, []
-        for key, one in (await fleet.state.items("job/", _Booked)).items():
+        for key, one in (await fleet.state.items("job/", Booking)).items():
             begun = one.kwh and max(min(one.kwh), one.job.start) <= now
             if one.job.device not in homes or (one.kwh is not None and one.job.end <= now):
                 await fleet.state.delete(key)
@@ -239,7 +197,7 @@ class Retailer:
                 standing.append(one)
         return moving, standing
 
-    async def _place(self, fleet: Fleet, outlook: Outlook, one: _Booked, kwh: Floats) -> None:
+    async def _place(self, fleet: Fleet, outlook: Outlook, one: Booking, kwh: Floats) -> None:
         job, (grant, steps) = one.job, outlook.answer(one.job, kwh)
         placed = {
             at: round(e, 4) for at, e in zip(outlook.times, kwh.tolist(), strict=True) if e > 0.001
@@ -267,7 +225,7 @@ class Retailer:
         tariff: Tariff,
         stores: Stores,
         plan: Plan,
-        hours: dict[datetime, _Hour],
+        hours: dict[datetime, Hour],
     ) -> None:
         (buy, sell), times = local_prices(plan.net, tariff), outlook.times
         if self._settings.mode == "paper":
@@ -276,7 +234,7 @@ class Retailer:
             buy[0], sell[0] = hours[times[0]].buy, hours[times[0]].sell
         for slot, at in enumerate(times):
             released = plan.released[:, slot].sum()
-            hours[at] = _Hour(*(round(float(x), 5) for x in (buy[slot], sell[slot], released)))
+            hours[at] = Hour(*(round(float(x), 5) for x in (buy[slot], sell[slot], released)))
         await fleet.state.set("hours", hours)
         for dispatch in await fleet.state.get("sent", list[str]) or []:
             with contextlib.suppress(NotFoundError):
@@ -286,42 +244,45 @@ class Retailer:
             own = np.where(plan.net[index] < -1e-3, sell, buy)
             prices = hourly(map(Price, map(money, own), tariff.peak.tolist()))
             with contextlib.suppress(UnreachableError):
-                sent.append(await fleet.dispatch(prices, to=home, start=times[0], program=PROGRAM))
-            charge = 1000 * (stores.pv[index] - plan.released[index])
+                sent.append(
+                    await fleet.dispatch(prices, to=home, start=times[0], program=self.name)
+                )
+            drawn = 1000 * (stores.pv[index] - plan.released[index])
             for at_peak, run in groupby(range(len(times)), lambda slot: tariff.peak[slot]):
                 if at_peak and stores.capacity[index] and (slots := list(run)):
-                    steps = hourly(Setpoint(round(charge[slot])) for slot in slots)
-                    start, battery = times[slots[0]], self._settings.battery_resource
+                    steps = hourly(Setpoint(round(drawn[slot])) for slot in slots)
+                    start, battery = times[slots[0]], self._settings.battery_resources[0]
                     with contextlib.suppress(UnreachableError):
                         sent.append(
                             await fleet.dispatch(steps, to=home, start=start, resource=battery)
                         )
         await fleet.state.set("sent", [one.id for one in sent])
-        result = outlook.result(plan, tariff, (buy, sell))
-        await fleet.books.show(f"plan-{times[0]:%Y%m%dT%H%M}", "planned", result)
+        result = plan_result(times, plan, tariff, (buy, sell))
+        await show(fleet, f"plan-{times[0]:%Y%m%dT%H%MZ}", "committed", result)
 
     async def _bill(self, fleet: Fleet, end: datetime) -> None:
         """Metered energy at the announced prices. Hours with no reading or price are left out."""
         start = local_time(end, self._zone, -1)
-        hours = await fleet.state.get("hours", dict[datetime, _Hour]) or {}
+        hours = await fleet.state.get("hours", dict[datetime, Hour]) or {}
         times = [start + n * HOUR for n in range((end - start) // HOUR)]
-        found = await self._readings(fleet, start, len(times))
-        metered = await asyncio.to_thread(history.by_slot, found, start, HOUR, len(times))
-        run = f"{start.astimezone(self._zone):%F}"
-        for home, watts in metered.items():
+        run, bills = f"{start.astimezone(self._zone):%F}", {}
+        for home, watts in (await meters.read(fleet, self._settings, start, len(times))).items():
             used = [(w, hours[at]) for at, w in zip(times, watts, strict=True) if w and at in hours]
-            bought = sum(w * hour.buy for w, hour in used if w > 0) / 1000
-            sold = sum(w * hour.sell for w, hour in used if w < 0) / 1000
-            charges = (
-                Charge("consumption", Decimal(bought).quantize(CENT), "bought"),
-                Charge("rebate", Decimal(sold).quantize(CENT), "sold"),
+            if not used:
+                continue
+            bought = [(w, hour.buy) for w, hour in used if w > 0]
+            sold = [(w, hour.sell) for w, hour in used if w < 0]
+            both = (
+                (Charge("consumption", _cost(bought), "bought"), sum(w for w, _ in bought)),
+                (Charge("rebate", _cost(sold), "sold"), sum(w for w, _ in sold)),
             )
+            lines = {line: round(wh) for line, wh in both if line.amount}
             wh = round(sum(w for w, _ in used))
-            bill = Bill(program=PROGRAM, start=start, end=end, energy_wh=wh, charges=charges)
-            if used:
-                await fleet.books.post(run, home, "energy", bill.total, wh)
-                with contextlib.suppress(UnreachableError):
-                    await fleet.send(bill, to=home)
+            bill = Bill(program=self.name, start=start, end=end, energy_wh=wh, charges=(*lines,))
+            await charge(fleet, run, home, bill, lines.values())
+            bills[home] = bill
+        if bills:
+            await show(fleet, run, "settled", bills_result(run, bills))
         await fleet.state.set("hours", {at: hour for at, hour in hours.items() if at >= end})
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from market.history import Floats
-from market.pricing.schedule import Task
+from market.pricing.scheduling import Task
 from market.pricing.trade import Tariff
 
 _SWEEPS = 3

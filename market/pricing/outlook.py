@@ -1,7 +1,7 @@
 """The hours being planned: from times, orders and jobs to arrays, and back to schedules."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
 from decimal import Decimal
@@ -10,12 +10,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gridcore.results import Chart, Figure, Result, Series
 from gridcore.uplink import Order
 from gridcore.vocabulary import Action, Grant, Job, Price, Schedule, Setpoint, Step
 from market.history import Floats
 from market.pricing.predictor import HOUR
-from market.pricing.schedule import Plan, Task
+from market.pricing.scheduling import Task
 from market.pricing.settings import PricingSettings
 from market.pricing.trade import Tariff
 
@@ -95,25 +94,3 @@ class Outlook:
         start, end, wh = drawing[0], drawing[-1], round(1000 * kwh.sum())
         mean = math.ceil(wh / ((end - start) / HOUR))
         return Grant(job=job.id, energy_wh=wh, watts=mean, start=start, end=end), merged(steps)
-
-    def result(self, plan: Plan, tariff: Tariff, prices: Sequence[Floats]) -> Result:
-        def chart(name: str, title: str, unit: str, rows: dict[str, Floats]) -> Chart:
-            series = [Series(label, row.tolist(), "step") for label, row in rows.items()]
-            return Chart(name=name, title=title, y_label=unit, times=self.times, series=series)
-
-        parts = {"Jobs": plan.jobs.sum(axis=0), "From stores": plan.released.sum(axis=0)}
-        named = {"Grid": tariff.price, "Buyers pay": prices[0], "Sellers get": prices[1]}
-        return Result(
-            title=f"The plan for {len(self.times)} hours from {self.times[0]:%F %H:%M} UTC",
-            figures=[
-                Figure("hours", len(self.times)),
-                Figure("jobs", len(plan.jobs)),
-                Figure("peak_planned", float(plan.grid.max()), "kW"),
-                Figure("bills", tariff.bills(plan.grid)),
-                Figure("utility_cost", tariff.utility_cost(plan.grid)),
-            ],
-            charts=[
-                chart("plan", "Planned load", "kW", {"Grid": plan.grid, **parts}),
-                chart("prices", "Announced prices", "For a kWh", named),
-            ],
-        )

@@ -14,6 +14,7 @@ from market.pricing.settings import PricingSettings
 HOUR = timedelta(hours=1)
 KEPT_HOURS = 14 * 24
 MOST_HOURS = 50  # two days, and a change of the clocks
+_STORED = "<f8"  # the same on every machine that a data folder may move to
 
 
 def split(
@@ -29,17 +30,21 @@ def split(
         parts.setdefault(reading.resource, []).append(reading)
     sites = by_slot(readings, start, HOUR, hours)
     rows = {home: np.array([site, [0] * hours], float) / 1000 for home, site in sites.items()}
-    steered = (settings.pv_resource, settings.battery_resource)
+    steered = (*settings.pv_resources, *settings.battery_resources)
     for resource, own in parts.items():
         own = [r for r in own if resource in steered or resource in scheduled.get(r.device, ())]
         for home, watts in by_slot(own, start, HOUR, hours).items():
             kw = np.nan_to_num(np.array(watts, float)) / 1000
             if home in rows:
                 rows[home][0] -= kw
-                rows[home][1] -= kw * (resource == settings.pv_resource)
+                rows[home][1] -= kw * (resource in settings.pv_resources)
     for row in rows.values():
         row[1] = np.where(np.isnan(row[0]), np.nan, np.maximum(row[1], 0))
     return rows
+
+
+def _packed(values: Floats) -> bytes:
+    return values.astype(_STORED).tobytes()
 
 
 class Memory(Struct):
@@ -50,9 +55,9 @@ class Memory(Struct):
     weights: dict[str, bytes] = {}  # by home: its NLMS filters
 
     def _history(self, homes: Sequence[str]) -> Floats:
-        unknown = np.full(2 * KEPT_HOURS, np.nan).tobytes()
+        unknown = _packed(np.full(2 * KEPT_HOURS, np.nan))
         joined = b"".join(self.hours.get(home, unknown) for home in homes)
-        return np.frombuffer(joined).reshape(-1, KEPT_HOURS).copy()
+        return np.frombuffer(joined, _STORED).reshape(-1, KEPT_HOURS).astype(float)
 
     def _filters(self, homes: Sequence[str]) -> forecasts.Nlms:
         # From zero, as in the paper, it would forecast next to nothing for months.
@@ -60,7 +65,7 @@ class Memory(Struct):
         for index, home in enumerate(homes):
             if home in self.weights:
                 own = nlms.weights[2 * index : 2 * index + 2]
-                own[:] = np.frombuffer(self.weights[home]).reshape(own.shape)
+                own[:] = np.frombuffer(self.weights[home], _STORED).reshape(own.shape)
         return nlms
 
     def learn(self, rows: Mapping[str, Floats], until: datetime, settings: PricingSettings) -> None:
@@ -78,9 +83,9 @@ class Memory(Struct):
             for after in range(KEPT_HOURS - new + 1, KEPT_HOURS + 1):
                 nlms.learn(whole[:, :after])
             self.weights = {
-                h: nlms.weights[2 * at : 2 * at + 2].tobytes() for h, at in known.items()
+                h: _packed(nlms.weights[2 * at : 2 * at + 2]) for h, at in known.items()
             }
-        self.until, self.hours = until, {home: each[at].tobytes() for home, at in known.items()}
+        self.until, self.hours = until, {home: _packed(each[at]) for home, at in known.items()}
 
     def expect(self, homes: Sequence[str], hours: int, method: str) -> Floats:
         """Home × (load, PV) × hour, from `until` on."""

@@ -2,18 +2,23 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta
 
 from gridcore.settings import check_zone
+from market.settings import (
+    BATTERY_RESOURCES,
+    PV_RESOURCES,
+    FollowerSettings,
+    Resources,
+    Seconds,
+)
 
 Hour = Annotated[int, Meta(ge=0, le=24)]
 Money = Annotated[float, Meta(ge=0, le=10_000)]
-Seconds = Annotated[int, Meta(gt=0, le=86_400)]
 
 
-class PricingSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    group: str = "all"
-    mode: Literal["default", "paper"] = "default"
+class PricingSettings(FollowerSettings, frozen=True, kw_only=True):
+    mode: Literal["optimal", "paper"] = "optimal"
     forecast: Literal["mean", "median", "yesterday", "nlms"] = "mean"
     timezone: str = "UTC"
     # The grid's tariff, for hours that the utility has not priced.
@@ -26,9 +31,8 @@ class PricingSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     off_peak_cost: Annotated[float, Meta(gt=0, le=1000)] = 0.0005
     plan_hour: Annotated[int, Meta(ge=0, le=23)] = 23  # when tomorrow is planned
     gather_seconds: Seconds = 60  # jobs and prices that come this close are planned together
-    settle_seconds: Seconds = 900  # how long after midnight a day's readings may arrive
-    pv_resource: str = "pv"
-    battery_resource: str = "battery"
+    pv_resources: Resources = PV_RESOURCES
+    battery_resources: Resources = BATTERY_RESOURCES  # set-points go to the first
 
     def __post_init__(self) -> None:
         check_zone(self.timezone)

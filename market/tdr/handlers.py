@@ -12,55 +12,65 @@ from gridcore.facts import IntervalClosed, OrderReceived, Started, TimerFired
 from gridcore.fleet import ConflictError, Fleet, NotFoundError, UnreachableError
 from gridcore.uplink import Answer, Order
 from gridcore.vocabulary import Bill, Charge, ImportLimit, Offer, Reading, Reply, Shed
-from market import history
-from market.tdr import habits, rewards
-from market.tdr.record import Event, result_of
+from market.handling import (
+    DECLINES,
+    METERED_SHARE,
+    Mechanism,
+    Status,
+    charge,
+    forget,
+    keep,
+    key_of,
+    members_of,
+    running,
+    show,
+)
+from market.requests import Request
+from market.tdr import habits, meters, rewards
+from market.tdr.record import Event
+from market.tdr.report import result_of
 from market.tdr.scores import FIRST_SCORE
 from market.tdr.settings import TdrSettings
 from market.tdr.talks import MOST_ROUNDS, Talks, close_round, conclude, open_talks
 
 _WATCH = "watch"
 _SECOND, _HOUR, _DAY = timedelta(seconds=1), timedelta(hours=1), timedelta(days=1)
-_METERED_SHARE = 0.9  # of an event, for a home's cut to count as verified
-_DECLINES = ("opted_out", "rejected")
 
 
 def answer_in(replies: list[Reply], asked: float, offer: Offer | None) -> float:
     """A bare yes is for all that was asked, as far as the home's latest offer goes."""
-    choices = [r for r in replies if r.status in ("opted_in", *_DECLINES) or r.watts is not None]
+    choices = [r for r in replies if r.status in ("opted_in", *DECLINES) or r.watts is not None]
     said = choices or [r for r in replies if r.status == "received"]
-    if not said or (last := said[-1]).status in _DECLINES:
+    if not said or (last := said[-1]).status in DECLINES:
         return 0.0
     return min(asked if last.watts is None else last.watts, offer.watts if offer else np.inf)
 
 
-class TransactiveAgent:
-    """An event's timer bears its id, and always leads to its next step."""
+class TransactiveAgent(Mechanism[TdrSettings]):
+    name = "tdr"
 
     def __init__(self, settings: TdrSettings) -> None:
-        self.handler_name = f"tdr:{settings.group}"
-        self._settings = settings
-        self._group = settings.group
+        super().__init__(settings)
         self._round = settings.round_seconds * _SECOND
 
     @claim
     def takes(self, order: Order) -> bool:
         is_cut = isinstance(order.instruction, Shed | ImportLimit)
-        return is_cut and order.resource is None and order.duration is not None
+        return self._settings.follow_upstream and is_cut and Request.of(order) is not None
 
     @on(Started)
     async def resume(self, _: Started, fleet: Fleet) -> None:
         if self._settings.limit_watts is not None:
             await fleet.set_timer(_WATCH, fleet.now())
-        for event in await self._events(fleet):
+        for event in await running(fleet, Event):
             if event.talking and event.deadline:  # nobody could answer while we were away
                 due = min(fleet.now() + self._round, event.deadline - _SECOND)
-                await fleet.set_timer(event.id, due)
+                await fleet.set_timer(key_of(event.id), due)
 
     @on(OrderReceived)
     async def hear(self, fact: OrderReceived, fleet: Fleet) -> None:
         order, cut = fact.order, fact.order.instruction
-        for event in await self._events(fleet):
+        for event in await running(fleet, Event):
             if event.order == order.id:
                 await self._call_off(fleet, event)
         if fact.claimed and self.takes(order) and order.duration and not order.cancelled:
@@ -68,9 +78,9 @@ class TransactiveAgent:
                 id=f"{order.id}.{order.revision}",
                 start=order.start,
                 end=order.start + order.duration,
-                mandatory=order.mandatory or self._settings.program == "mandatory",
-                shed=cut.watts if isinstance(cut, Shed) else None,
-                limit=cut.watts if isinstance(cut, ImportLimit) else None,
+                mandatory=order.mandatory or self._settings.mandatory,
+                shed_watts=cut.watts if isinstance(cut, Shed) else None,
+                limit_watts=cut.watts if isinstance(cut, ImportLimit) else None,
                 order=order.id,
             )
             opens = order.start - self._settings.notice_seconds * _SECOND
@@ -80,7 +90,7 @@ class TransactiveAgent:
     async def step(self, fact: TimerFired, fleet: Fleet) -> None:
         if fact.name == _WATCH:
             await self._watch(fleet)
-        elif (event := await fleet.state.get(f"event/{fact.name}", Event)) is None:
+        elif (event := await fleet.state.get(fact.name, Event)) is None:
             return
         elif event.talks is None:
             await self._open(fleet, event)
@@ -91,30 +101,25 @@ class TransactiveAgent:
 
     @on(IntervalClosed, every=_DAY, after=_HOUR)
     async def digest(self, fact: IntervalClosed, fleet: Fleet) -> None:
-        """Sum up each day as it ends, so that an event need not read weeks of readings."""
-        await self._day(fleet, fact.start)
-        oldest = f"{fact.start - self._settings.history_days * _DAY:%F}"
-        for prefix in ("day/", "eventful/"):
-            for key in await fleet.state.items(prefix, object):
-                if key < prefix + oldest:
-                    await fleet.state.delete(key)
+        await meters.read(fleet, self._settings, fact.start)
+        await meters.prune(fleet, self._settings, fact.start)
 
     async def _watch(self, fleet: Fleet) -> None:
         settings, now = self._settings, fleet.now().replace(microsecond=0)
         if settings.limit_watts is None:
             return
-        busy = any(e.talks is not None and e.end > now for e in await self._events(fleet))
+        busy = any(e.talks is not None and e.end > now for e in await running(fleet, Event))
         demand, rest = 0.0, await fleet.state.get("rest", datetime) or now
         with contextlib.suppress(NotFoundError):  # nobody is enrolled in the group yet
             demand = await fleet.demand(self._group)
         if demand > settings.limit_watts and not busy and now >= rest:
             end = now + self._lead + settings.event_seconds * _SECOND
             event = Event(
-                id=f"transformer-{now:%Y%m%dT%H%M%S}",
+                id=f"transformer-{now:%Y%m%dT%H%M%SZ}",
                 start=now,
                 end=end,
-                mandatory=settings.program == "mandatory",
-                limit=settings.limit_watts,
+                mandatory=settings.mandatory,
+                limit_watts=settings.limit_watts,
             )
             await self._open(fleet, event)
             await fleet.state.set("rest", now + self._lead)
@@ -123,32 +128,33 @@ class TransactiveAgent:
     @property
     def _lead(self) -> timedelta:
         """The longest that talks take, with a round to spare."""
-        return self._round * (2 if self._settings.method == "single" else MOST_ROUNDS + 1)
+        return self._round * (2 if self._settings.mode == "single" else MOST_ROUNDS + 1)
 
     async def _open(self, fleet: Fleet, event: Event) -> None:
-        now, others = fleet.now(), await self._events(fleet)
-        try:
-            members = await fleet.devices(self._group)
-        except NotFoundError as error:
-            await self._give_up(fleet, event, str(error))
+        now, others = fleet.now(), await running(fleet, Event)
+        kinds = {device.name: device.kind for device in await members_of(fleet, self._group)}
+        if not kinds:
+            await self._give_up(fleet, event, f"No home is enrolled in {self._group!r}.")
             return
-        kinds = {device.name: device.kind for device in members if device.kind != "aggregator"}
         homes, demands = sorted(kinds), await fleet.demands(self._group)
-        target = sum(demands.values()) - event.limit if event.limit is not None else event.shed or 0
+        target = (
+            sum(demands.values()) - event.limit_watts
+            if event.limit_watts is not None
+            else event.shed_watts or 0
+        )
         if event.end <= now + 2 * self._round:
             if target < 1:
-                await self._finish(fleet, event, "not needed")
+                await self._finish(fleet, event, "not_needed")
                 return
             await self._give_up(fleet, event, "It ends before a round could be held.")
             return
         if target < 1 or any(other.talking for other in others):
             due = now + self._settings.check_seconds * _SECOND
-            await fleet.state.set(f"event/{event.id}", event)
-            await fleet.set_timer(event.id, due)
+            await keep(fleet, event, due)
             return
         overlapping = [e for e in others if e.start < event.end and event.start < e.end]
         taken = {home for other in overlapping for home in other.sent}
-        curves = habits.mean_curves(await self._past_days(fleet, now), homes)
+        curves = habits.mean_curves(await meters.past(fleet, self._settings, now), homes)
         weights, guesses = await asyncio.to_thread(
             habits.weights_and_guesses, curves, event.start, event.end
         )
@@ -168,7 +174,7 @@ class TransactiveAgent:
             [round(demands.get(home, 0)) for home in homes],
             scores=[scores.get(home, FIRST_SCORE) for home in homes],
             weights=weights,
-            method=self._settings.method,
+            mode=self._settings.mode,
         )
         await self._proceed(fleet, event, talks)
 
@@ -193,7 +199,7 @@ class TransactiveAgent:
             return
         event.talks = talks
         await self._send(fleet, event, talks, talks.asking, event.deadline, mandatory=False)
-        await self._keep(fleet, event, f"round {len(talks.rounds) + 1}", due)
+        await self._keep(fleet, event, "open", due)
 
     async def _send(
         self,
@@ -236,15 +242,13 @@ class TransactiveAgent:
         scores = await fleet.state.get("scores", dict[str, float]) or {}
         await fleet.state.set("scores", scores | dict(zip(event.homes, talks.scores, strict=True)))
         for moment in (event.start, event.end - _SECOND):
-            await fleet.state.set(f"eventful/{habits.midnight(moment):%F}", True)
+            await meters.mark_eventful(fleet, moment)
         if event.order:
             level = max(0.0, sum(talks.demand) - total)
             await fleet.upstream.answer(event.order, Answer(limit_watts=level))
-        await fleet.upstream.offer(Offer(watts=sum(talks.available) - total))
-        await self._keep(fleet, event, "committed", self._settles(event))
-
-    def _settles(self, event: Event) -> datetime:
-        return event.end + self._settings.settle_seconds * _SECOND
+        if self._settings.follow_upstream:
+            await fleet.upstream.offer(Offer(watts=sum(talks.available) - total))
+        await self._keep(fleet, event, "committed", self._settles(event.end))
 
     async def _call_off(self, fleet: Fleet, event: Event) -> None:
         """What was delivered before a cancellation is still paid for."""
@@ -254,16 +258,20 @@ class TransactiveAgent:
             await self._finish(fleet, event, "cancelled")
             return
         event.end, event.order = min(event.end, now), None
-        await self._keep(fleet, event, "cut short", self._settles(event))
+        await self._keep(fleet, event, "committed", self._settles(event.end))
 
     async def _settle(self, fleet: Fleet, event: Event, talks: Talks) -> None:
         settings, homes, span = self._settings, event.homes, event.end - event.start
-        used = await fleet.mean_power(self._group, event.start, event.end, coverage=_METERED_SHARE)
+        used = await fleet.mean_power(self._group, event.start, event.end, coverage=METERED_SHARE)
         for home in event.sent:
             replies = await fleet.replies(event.sent[home])
             if not any(r.status == "started" for r in replies) and not answer_in(replies, 1, None):
                 used.pop(home, None)  # it never took the cut on, whatever its meter shows
-        days = await self._past_days(fleet, event.start) if settings.baseline == "history" else []
+        days = (
+            await meters.past(fleet, settings, event.start)
+            if settings.baseline == "history"
+            else []
+        )
         curves = habits.mean_curves(days[: habits.BASELINE_DAYS], homes)
         usual = habits.baselines(curves, event.start, event.end)
         committed = np.array(talks.committed) * [home in event.sent for home in homes]
@@ -274,7 +282,7 @@ class TransactiveAgent:
             span / _HOUR,
         )
         event.credited_wh = credited.round(1).tolist()
-        event.paid = rewards.payments(credited, np.array(talks.scores), settings.price)
+        event.paid = rewards.payments(credited, np.array(talks.scores), settings.reward)
         penalty = settings.penalty if event.mandatory else Decimal(0)
         for index in np.flatnonzero(committed):
             owed = rewards.worth(committed[index] * (span / _HOUR) - credited[index], penalty)
@@ -286,60 +294,34 @@ class TransactiveAgent:
             start=event.start,
             duration=span,
         )
-        await fleet.upstream.report([delivered])
+        if settings.follow_upstream:
+            await fleet.upstream.report([delivered])
         await self._finish(fleet, event, "settled")
 
     async def _pay(self, fleet: Fleet, event: Event, index: int, owed: Decimal) -> None:
-        home, wh = event.homes[index], event.credited_wh[index]
+        wh = event.credited_wh[index]
         lines = (
             Charge("rebate", -event.paid[index], "reward"),
             Charge("auxiliary", owed, "penalty"),
         )
-        charges = tuple(line for line in lines if line.amount)
-        for charge in charges:
-            await fleet.books.post(event.id, home, charge.description, charge.amount, wh)
-        bill = Bill(program="tdr", start=event.start, end=event.end, energy_wh=wh, charges=charges)
-        if charges:
-            with contextlib.suppress(NotFoundError):  # it has been removed since
-                await fleet.send(bill, to=home)
+        if charges := tuple(line for line in lines if line.amount):
+            bill = Bill(
+                program=self.name, start=event.start, end=event.end, energy_wh=wh, charges=charges
+            )
+            await charge(fleet, event.id, event.homes[index], bill, [wh] * len(charges))
 
-    async def _past_days(self, fleet: Fleet, before: datetime) -> list[habits.Day]:
-        """Those with readings and no event, the latest first."""
-        eventful, days = await fleet.state.items("eventful/", bool), []
-        for back in range(1, self._settings.history_days + 1):
-            start = habits.midnight(before) - back * _DAY
-            if f"eventful/{start:%F}" not in eventful and (day := await self._day(fleet, start)):
-                days.append(day)
-        return days
-
-    async def _day(self, fleet: Fleet, start: datetime) -> habits.Day:
-        key, around = f"day/{start:%F}", (start - history.MARGIN, start + _DAY + history.MARGIN)
-        day = await fleet.state.get(key, dict[str, list[float | None]])
-        with contextlib.suppress(NotFoundError):
-            if day is None and (found := await fleet.readings(self._group, *around)):
-                day = await asyncio.to_thread(
-                    history.by_slot, found, start, habits.SLOT, habits.SLOTS
-                )
-                await fleet.state.set(key, day)
-        return day or {}
-
-    async def _events(self, fleet: Fleet) -> list[Event]:
-        return list((await fleet.state.items("event/", Event)).values())
-
-    async def _keep(self, fleet: Fleet, event: Event, status: str, due: datetime) -> None:
-        await fleet.state.set(f"event/{event.id}", event)
-        await fleet.set_timer(event.id, max(due, fleet.now()))
-        await fleet.books.show(event.id, status, result_of(event))
+    async def _keep(self, fleet: Fleet, event: Event, status: Status, due: datetime) -> None:
+        await keep(fleet, event, max(due, fleet.now()))
+        await show(fleet, event.id, status, result_of(event))
 
     async def _give_up(self, fleet: Fleet, event: Event, why: str) -> None:
         if event.order:
             await fleet.upstream.answer(event.order, Answer(accept=False))
-        await self._finish(fleet, event, "failed", why)
+        await self._finish(fleet, event, "declined", why)
 
-    async def _finish(self, fleet: Fleet, event: Event, status: str, note: str = "") -> None:
-        await fleet.state.delete(f"event/{event.id}")
-        await fleet.cancel_timer(event.id)
-        await fleet.books.show(event.id, status, result_of(event, note))
+    async def _finish(self, fleet: Fleet, event: Event, status: Status, note: str = "") -> None:
+        await forget(fleet, event)
+        await show(fleet, event.id, status, result_of(event, note))
 
 
 def handler(settings: TdrSettings) -> object:

@@ -1,11 +1,14 @@
-"""One demand response event as the agent keeps it, and as the operator sees it."""
+"""What the agent stores.
+
+run/ID: an Event. scores: by home. day/DATE: each home's W by half hour. eventful/DATE: true.
+rest: the time before which the transformer's own limit opens no new talks.
+"""
 
 from datetime import datetime
 from decimal import Decimal
 
 from msgspec import Struct
 
-from gridcore.results import Chart, Figure, Result, Series, Table
 from market.tdr.talks import Talks
 
 
@@ -16,8 +19,8 @@ class Event(Struct, kw_only=True):
     start: datetime
     end: datetime
     mandatory: bool
-    shed: float | None = None  # either this much less,
-    limit: float | None = None  # or no more than this
+    shed_watts: float | None = None  # either this much less,
+    limit_watts: float | None = None  # or no more than this
     order: str | None = None  # the utility's
     homes: list[str] = []
     by_level: list[bool] = []  # whether a home is told its cut as a level below its demand
@@ -30,72 +33,3 @@ class Event(Struct, kw_only=True):
     @property
     def talking(self) -> bool:
         return self.talks is not None and not self.talks.over
-
-
-def result_of(event: Event, note: str = "") -> Result:
-    talks, title = event.talks, f"Demand response from {event.start:%F %H:%M} UTC"
-    notes = [note] if note else []
-    if talks is None:
-        return Result(title=title, notes=notes)
-    if talks.target > sum(talks.available):
-        notes.append(
-            f"The target of {talks.target / 1000:g} kW cannot be met: "
-            f"the homes have only {sum(talks.available) / 1000:g} kW to shed."
-        )
-    figures = [
-        Figure("target", talks.target / 1000, "kW"),
-        Figure("committed", sum(talks.committed) / 1000, "kW"),
-        Figure("compliance", talks.compliance),
-        Figure("rounds", len(talks.rounds)),
-    ]
-    columns: dict[str, list[float]] = {
-        "available_w": talks.available,
-        "answered_w": talks.answers,
-        "committed_w": talks.committed,
-        "score": [round(score, 1) for score in talks.scores],
-    }
-    if event.paid:
-        columns |= {"credited_wh": event.credited_wh, "paid": [*map(float, event.paid)]}
-        figures += [
-            Figure("credited", sum(event.credited_wh) / 1000, "kWh"),
-            Figure("paid", float(sum(event.paid))),
-        ]
-    rows = [
-        [number, sum(map(bool, one.asked)), sum(one.asked), sum(one.answered), one.secured]
-        for number, one in enumerate(talks.rounds, 1)
-    ]
-    homes = [[*row] for row in zip(event.homes, *columns.values(), strict=True)]
-    tables = [
-        Table("rounds", ["round", "homes_asked", "asked_w", "answered_w", "locked_in_w"], rows),
-        Table("homes", ["home", *columns], homes),
-    ]
-    charts = _charts(event.homes, talks)
-    return Result(title=title, figures=figures, tables=tables, charts=charts, notes=notes)
-
-
-def _charts(homes: list[str], talks: Talks) -> list[Chart]:
-    def kw(name: str, watts: list[float]) -> Series:
-        return Series(name, [one / 1000 for one in watts], "bar")
-
-    rounds = talks.rounds
-    return [
-        Chart(
-            name="rounds",
-            title="The negotiation",
-            y_label="kW",
-            labels=[*(f"Round {n}" for n in range(1, len(rounds) + 1)), "Committed"],
-            series=[
-                kw("Asked of open homes", [*(sum(one.asked) for one in rounds), 0]),
-                kw("Answered", [*(sum(one.answered) for one in rounds), 0]),
-                kw("Secured", [*(one.secured for one in rounds), sum(talks.committed)]),
-                Series("Target", [talks.target / 1000] * (len(rounds) + 1), "dashed"),
-            ],
-        ),
-        Chart(
-            name="homes",
-            title="What each home has and gives",
-            y_label="kW",
-            labels=homes,
-            series=[kw("Available", talks.available), kw("Committed", talks.committed)],
-        ),
-    ]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from market.history import Floats
 from market.tdr.scores import FIRST_SCORE, rescore
-from market.tdr.settings import Method
+from market.tdr.settings import Mode
 
 MOST_ROUNDS = 10
 BAND = 0.2
@@ -27,7 +27,7 @@ class Talks(Struct, frozen=True, kw_only=True):
     """Every list has an entry for each home."""
 
     target: float
-    method: Method
+    mode: Mode
     available: list[float]
     demand: list[float]
     weights: list[float]
@@ -68,7 +68,7 @@ def _fill(room: Floats, scores: Floats, amount: float) -> Floats:
 
 
 def allocate(available: Floats, scores: Floats, remainder: float) -> Floats:
-    """The linear programme of eq. 6. With one constraint, filling by score solves it exactly."""
+    """The linear program of eq. 6. With one constraint, filling by score solves it exactly."""
     lower, upper = bounds(available)
     if lower.sum() > remainder:
         return lower * (remainder / float(lower.sum()))
@@ -86,13 +86,13 @@ def open_talks(
     *,
     scores: ArrayLike = FIRST_SCORE,
     weights: ArrayLike = 1.0,
-    method: Method = "paper",
+    mode: Mode = "paper",
 ) -> Talks:
     offered = _whole(available)
     nothing = np.zeros(len(offered))
     talks = Talks(
         target=float(_whole(target)),
-        method=method,
+        mode=mode,
         available=offered.tolist(),
         demand=(nothing + np.asarray(demand)).tolist(),
         weights=(nothing + np.asarray(weights)).tolist(),
@@ -108,11 +108,11 @@ def open_talks(
 def _ask(talks: Talks) -> Talks:
     available, remainder = np.array(talks.available), talks.target - sum(talks.committed)
     is_open = (available > 0) & ~np.array(talks.locked, bool)
-    most = 1 if talks.method == "single" else MOST_ROUNDS
+    most = 1 if talks.mode == "single" else MOST_ROUNDS
     if remainder <= 0 or not is_open.any() or talks.stalls > 1 or len(talks.rounds) >= most:
         return conclude(talks)
     asking = available * is_open
-    if talks.method == "paper":
+    if talks.mode == "paper":
         remainder *= _RELAXED if talks.stalls else 1
         asking[is_open] = allocate(available[is_open], np.array(talks.scores)[is_open], remainder)
     asking = _whole(asking)
@@ -124,7 +124,7 @@ def close_round(talks: Talks, answers: ArrayLike) -> Talks:
     asked, scores = np.array(talks.asking), np.array(talks.scores)
     given = np.where(asked > 0, np.minimum(_whole(answers), talks.available), 0)
     latest, committed = np.where(asked > 0, given, talks.answers), np.array(talks.committed)
-    locks = (given > 0) & (given >= asked - _TOLERANCE) & (talks.method == "paper")
+    locks = (given > 0) & (given >= asked - _TOLERANCE) & (talks.mode == "paper")
     committed += _fill(given * locks, scores, talks.target - committed.sum())
     locked = locks | talks.locked
     compliance = np.where(locked, committed, latest)

@@ -1,4 +1,4 @@
-"""The three services as mixed-integer programmes: the least error first, then the least cost."""
+"""The three services as mixed-integer programs: the least error first, then the least cost."""
 
 import time
 from dataclasses import replace
@@ -12,16 +12,16 @@ from market.vpp.model import (
     Capacity,
     Correction,
     Flags,
+    Goal,
     Plan,
     Pool,
     Prices,
-    Request,
     Status,
     plan_of,
     profits,
     var_ratio,
 )
-from market.vpp.programme import Programme, Term, Variables
+from market.vpp.program import Program, Term, Variables
 
 _CHORDS = 12  # that stand in for the half circle of a kVA rating, from within
 _THRIFT_NODES = 20  # the search for a cheaper plan of the same accuracy is kept short
@@ -29,7 +29,7 @@ _THRIFT_SIZE = 5000  # members × steps beyond which HiGHS would overrun the dea
 _JOINING = 1e-4  # a token cost, so that no member joins for nothing
 
 
-class _Coalition(Programme):
+class _Coalition(Program):
     """Who joins, and what each gives within its limits."""
 
     def __init__(self, pool: Pool, start: Plan) -> None:
@@ -213,16 +213,16 @@ def _correction(pool: Pool, site: Correction, until: float) -> Plan:
     return replace(model.plan(values, values[q] * direction), status=status)
 
 
-def solve(pool: Pool, request: Request, seconds: float = 60, gap: float = 0.0) -> Plan:
+def solve(pool: Pool, goal: Goal, seconds: float = 60, gap: float = 0.0) -> Plan:
     """The best plan found within `seconds`, or the first whose accuracy is within `gap` of it."""
     began = time.monotonic()
     until = began + 0.9 * seconds  # HiGHS looks at its clock only now and then
     if not pool.members:
         plan = _nobody(pool)
-    elif isinstance(request, Capacity):
-        plan = _capacity(pool, request.kw, until, gap)
-    elif isinstance(request, Prices):
-        plan = _prices(pool, request, until)
+    elif isinstance(goal, Capacity):
+        plan = _capacity(pool, goal.kw, until, gap)
+    elif isinstance(goal, Prices):
+        plan = _prices(pool, goal, until)
     else:
-        plan = _correction(pool, request, until)
+        plan = _correction(pool, goal, until)
     return replace(plan, seconds=time.monotonic() - began)

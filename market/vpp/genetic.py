@@ -12,10 +12,10 @@ from market.vpp.model import (
     Capacity,
     Correction,
     Flags,
+    Goal,
     Plan,
     Pool,
     Prices,
-    Request,
     plan_of,
     power_factor,
     profits,
@@ -131,7 +131,7 @@ def _correction(pool: Pool, site: Correction, breeder: _Breeder) -> Plan:
 
 def solve(
     pool: Pool,
-    request: Request,
+    goal: Goal,
     seconds: float = 60,
     *,
     seed: int = 1,
@@ -142,11 +142,11 @@ def solve(
     began = time.monotonic()
     breeder = _Breeder(began + 0.9 * seconds, np.random.default_rng(seed), population, generations)
     if not pool.members:
-        return exact.solve(pool, request)
-    if isinstance(request, Capacity):
-        plan = _capacity(pool, request.kw, breeder)
-    elif isinstance(request, Prices):
-        plan = _prices(pool, request, breeder)
+        return exact.solve(pool, goal)
+    if isinstance(goal, Capacity):
+        plan = _capacity(pool, goal.kw, breeder)
+    elif isinstance(goal, Prices):
+        plan = _prices(pool, goal, breeder)
     else:
-        plan = _correction(pool, request, breeder)
+        plan = _correction(pool, goal, breeder)
     return replace(plan, seconds=time.monotonic() - began)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from market.history import Floats
-from market.vpp.model import Capacity, Correction, Member, Plan, Pool, Request
+from market.vpp.model import Capacity, Correction, Goal, Member, Plan, Pool
 
 
 def _share(part: Floats, whole: Floats) -> Floats:
@@ -44,7 +44,7 @@ def split(pool: Pool, kw: Floats, kvar: Floats) -> tuple[Floats, Floats]:
 
 
 def solve(
-    plants: Sequence[Pool], request: Capacity | Correction, solver: Callable[[Pool, Request], Plan]
+    plants: Sequence[Pool], goal: Capacity | Correction, solver: Callable[[Pool, Goal], Plan]
 ) -> tuple[Plan, Plan]:
     """The upper level's plan, and the plan for all the plants' members in their order.
 
@@ -54,12 +54,12 @@ def solve(
     offered, seconds = [], 0.0
     for plant, share in zip(plants, _share(sizes, sizes.sum()), strict=True):
         offered.append(np.ones(plant.shape[0], bool))
-        if isinstance(request, Capacity):
-            own = solver(plant, Capacity(request.kw * share))
+        if isinstance(goal, Capacity):
+            own = solver(plant, Capacity(goal.kw * share))
             offered[-1], seconds = own.joined | ~plant.fixed, seconds + own.seconds
     pools = [plant.only(chosen) for plant, chosen in zip(plants, offered, strict=True)]
     members = [as_member(f"plant-{number}", pool) for number, pool in enumerate(pools, 1)]
-    upper = solver(Pool(members, plants[0].hours), request)
+    upper = solver(Pool(members, plants[0].hours), goal)
     taken = np.concatenate([own & joins for own, joins in zip(offered, upper.joined, strict=True)])
     p, q = np.zeros((2, len(taken), len(plants[0].hours)))
     if parts := [split(pools[n], upper.p[n], upper.q[n]) for n in np.flatnonzero(upper.joined)]:

@@ -1,4 +1,4 @@
-"""Members, requests and plans, in kW, kvar and hours. Power into the grid is positive."""
+"""Members, goals and plans, in kW, kvar and hours. Power into the grid is positive."""
 
 import math
 from collections import Counter
@@ -151,7 +151,7 @@ class Correction:
         return np.asarray(np.maximum(np.abs(kvar) - np.abs(kw) * var_ratio(self.target), 0))
 
 
-Request: TypeAlias = Capacity | Prices | Correction
+Goal: TypeAlias = Capacity | Prices | Correction
 
 
 @dataclass(frozen=True)

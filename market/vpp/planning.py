@@ -1,11 +1,10 @@
-"""From orders to an activation's parts, and from those to a plan."""
+"""From requests to an activation's parts, and from those to a plan."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 import numpy as np
 
-from gridcore.uplink import Order
 from gridcore.vocabulary import (
     Action,
     ImportLimit,
@@ -16,8 +15,9 @@ from gridcore.vocabulary import (
     Shed,
     steps_of,
 )
-from market.vpp import exact, genetic
-from market.vpp.model import Capacity, Correction, Member, Plan, Pool, Prices, Request
+from market.requests import Request
+from market.vpp import solving
+from market.vpp.model import Capacity, Correction, Goal, Member, Plan, Prices
 from market.vpp.record import Activation, Outcome, Part, within
 from market.vpp.settings import Service, VppSettings
 
@@ -40,15 +40,15 @@ def _meaning(action: Action) -> tuple[Service, float] | None:
     return None
 
 
-def parts_of(order: Order) -> tuple[Service | None, list[Part]]:
-    """No service if it is not an order for a plant."""
+def parts_of(request: Request) -> tuple[Service | None, list[Part]]:
+    """No service if it is not for a plant."""
     service, parts = None, []
-    if order.duration is not None and order.resource is None:
-        first = order.start.replace(microsecond=0)
-        for start, length, action in steps_of(order.instruction, first, order.duration):
+    if request.instruction is not None:
+        first = request.start.replace(microsecond=0)
+        for start, length, action in steps_of(request.instruction, first, request.duration):
             if meaning := _meaning(action):
                 service, is_limit = meaning[0], isinstance(action, ImportLimit)
-                parts.append(Part(start, start + length, meaning[1], order.id, is_limit))
+                parts.append(Part(start, start + length, meaning[1], request.id, is_limit))
     return service, parts
 
 
@@ -73,7 +73,7 @@ def steps_ahead(activation: Activation, now: datetime, control: timedelta) -> li
     return steps
 
 
-def request_of(activation: Activation, steps: Sequence[Part], plant: VppSettings) -> Request:
+def goal_of(activation: Activation, steps: Sequence[Part], plant: VppSettings) -> Goal:
     values, demand = np.array([step.value for step in steps]), sum(activation.demands.values())
     if activation.service == "price":
         return Prices(values, plant.most_members)
@@ -89,20 +89,17 @@ def request_of(activation: Activation, steps: Sequence[Part], plant: VppSettings
 def solve(
     members: Sequence[Member],
     steps: Sequence[Part],
-    request: Request,
+    goal: Goal,
     plant: VppSettings,
     seconds: float,
 ) -> tuple[Plan, list[Outcome]]:
-    pool = Pool(members, np.array([step.hours for step in steps]))
-    if plant.method == "genetic":
-        plan = genetic.solve(pool, request, seconds)
-    else:
-        plan = exact.solve(pool, request, seconds, plant.gap)
-    if isinstance(request, Correction):
-        asked = 1000 * np.sign(request.kvar) * request.lacking(0 * pool.hours, 0 * pool.hours)
+    hours = np.array([step.hours for step in steps])
+    plan = solving.solve(members, hours, goal, mode=plant.mode, seconds=seconds, gap=plant.gap)
+    if isinstance(goal, Correction):
+        asked = 1000 * np.sign(goal.kvar) * goal.lacking(0 * hours, 0 * hours)
         asked, planned = asked.round(), plan.q.sum(axis=0)
     else:
-        asked = request.per_kwh if isinstance(request, Prices) else (1000 * request.kw).round()
+        asked = goal.per_kwh if isinstance(goal, Prices) else (1000 * goal.kw).round()
         planned = plan.p.sum(axis=0)
     rows = zip(steps, asked.tolist(), (1000 * planned).round().tolist(), strict=True)
     return plan, [Outcome(step.start, step.end, value, watts) for step, value, watts in rows]

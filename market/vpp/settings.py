@@ -3,11 +3,16 @@
 from decimal import Decimal
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
-Method = Literal["exact", "genetic"]
+from market.settings import (
+    FollowerSettings,
+    Seconds,
+    check_amounts,
+)
+
+Mode = Literal["exact", "genetic"]
 Service = Literal["capacity", "shed", "price", "power_factor", "vars"]
-Seconds = Annotated[int, Meta(gt=0, le=86_400)]
 Share = Annotated[float, Meta(ge=0, lt=1)]
 Cost = Annotated[float, Meta(ge=0, le=1e6)]
 
@@ -20,15 +25,13 @@ class Terms(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     technology: str | None = None
 
 
-class VppSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    group: str = "all"
-    method: Method = "exact"
+class VppSettings(FollowerSettings, frozen=True, kw_only=True):
+    mode: Mode = "exact"
     services: tuple[Service, ...] = ("capacity", "shed", "price", "power_factor", "vars")
     deadline_seconds: Annotated[float, Meta(gt=0, le=240)] = 60  # from request to set-points
     gap: Share = 0.001  # the search ends once its accuracy is this near the bound
     notice_seconds: Seconds = 300
     control_seconds: Annotated[int, Meta(ge=4, le=86_400)] = 300
-    settle_seconds: Seconds = 900
     tolerance: Share = 0.2  # of its set-point, that a member may miss
     meter: str | None = None  # the device at which the power factor counts
     reward: Decimal = Decimal("0.30")  # for each kWh or kvarh delivered
@@ -40,8 +43,7 @@ class VppSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     wear_cost: Cost = 0.02
     storage_loss: Share = 0.05
     storage_floor: Share = 0.2
-    members: dict[str, Terms] = {}
+    members: dict[str, Terms] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not (self.reward.is_finite() and self.reward >= 0):
-            raise ValueError("reward is an amount of 0 or more for each kWh")
+        check_amounts(reward=self.reward)

@@ -21,6 +21,11 @@ _FAILED = 0.1  # of its set-point, below which a member is dropped and not merel
 Meters = Mapping[str, Sequence[Reading]]
 
 
+def intervals(plant: VppSettings) -> tuple[timedelta, timedelta]:
+    """The control interval, and how often in it the meters are read."""
+    return timedelta(seconds=plant.control_seconds), timedelta(seconds=plant.control_seconds // 4)
+
+
 def meters_of(readings: Iterable[Reading], reactive: bool = False) -> dict[str, list[Reading]]:
     """Each device's readings of what it draws. Vars pass for watts, so that one sum serves both."""
     drawn, stated = defaultdict(list), defaultdict(list)

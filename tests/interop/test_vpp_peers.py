@@ -5,9 +5,8 @@ import time
 from datetime import timedelta
 
 from gridcore.clock import SystemClock
-from gridcore.uplink import Order
 from gridcore.vocabulary import Setpoint
-from market.vpp.requests import ActivationRequested
+from market.requests import MarketRequested, Request
 from tests.support import sep2
 from tests.support.environment import peer_module
 from tests.support.headend import enroll
@@ -86,8 +85,8 @@ async def test_both_peers_deliver_and_one_takes_over_when_the_other_opts_out(tmp
 
         async def ask(watts):
             span = {"start": site.fleet.now(), "duration": timedelta(minutes=30)}
-            order = Order(id="a1", instruction=Setpoint(-watts), **span)
-            fact = ActivationRequested("all", order)
+            request = Request(id="a1", instruction=Setpoint(-watts), **span)
+            fact = MarketRequested("vpp:all", request)
             await site.head_end.core.store.write(lambda tx: tx.publish(fact))
 
         async def battery_gives(watts):

@@ -95,14 +95,14 @@ def command(
 
 def _negotiate(seed: int) -> "Result":
     from tieline.simulation import loads
-    from tieline.simulation.markets.tdr import Scenario, run_event
-    from tieline.simulation.markets.tdr_studies import Homes
+    from tieline.simulation.markets.tdr import wire
+    from tieline.simulation.markets.tdr.scenario import Homes, Scenario
 
     case = Scenario(homes=4, target_kw=4.5, hours=1)
     load = loads.synthetic_homes(case.homes, abs(seed), days=7)
     available = Homes(case, None, abs(seed)).first(case.homes)
     with tempfile.TemporaryDirectory(prefix="tieline-demo-") as folder:
-        return session.run_loop(run_event(case, load, available, Path(folder)))
+        return session.run_loop(wire.run(case, load, available, Path(folder)))
 
 
 def _summarise_talks(talks: "Result", plot: Path) -> None:

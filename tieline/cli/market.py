@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from tieline.cli import LazyGroup, options, output, session
-from tieline.cli.markets.flexibility import request
-from tieline.cli.markets.vpp import activate, cancel
+from tieline.cli.markets.requests import activate, cancel, request
 from tieline.quantities import show_time
 
 if TYPE_CHECKING:

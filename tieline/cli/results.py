@@ -60,13 +60,3 @@ def show(
     else:
         print_result(result)
         click.echo(f"\nPlots and CSV files are in {out}")
-
-
-def joined(title: str, *parts: Result) -> Result:
-    return Result(
-        title=title,
-        figures=[figure for part in parts for figure in part.figures],
-        tables=[table for part in parts for table in part.tables],
-        charts=[chart for part in parts for chart in part.charts],
-        notes=[note for part in parts for note in part.notes],
-    )

@@ -5,9 +5,13 @@ import random
 from collections import defaultdict
 from datetime import UTC, date, datetime, timedelta
 
-from gridcore.sheets import Profiles
+import numpy as np
 
-_HALF_HOUR = timedelta(minutes=30)
+from gridcore.errors import TielineError
+from gridcore.sheets import Profiles
+from market.history import Floats
+
+_HALF_HOUR, _HOUR = timedelta(minutes=30), timedelta(hours=1)
 _WINTER_DAY = datetime(2030, 1, 15, tzinfo=UTC)
 
 
@@ -46,3 +50,16 @@ def peak_day(load: Profiles, homes: int | None = None) -> Profiles:
     indexes = days[load.times[totals.index(max(totals))].date()]
     day = slice(indexes[0], indexes[-1] + 1)
     return Profiles(load.times[day], load.step, {name: values[day] for name, values in kw.items()})
+
+
+def hourly(profiles: Profiles, what: str) -> tuple[list[datetime], Floats]:
+    """Means of whole hours."""
+    if _HOUR % profiles.step:
+        raise TielineError(f"the {what} has rows {profiles.step} apart, which must divide an hour")
+    each = _HOUR // profiles.step
+    first = next((i for i, t in enumerate(profiles.times) if t.minute == t.second == 0), None)
+    if first is None:
+        raise TielineError(f"the {what} has no row that starts on the hour")
+    count = (len(profiles.times) - first) // each
+    kw = np.array(list(profiles.kw.values()))[:, first : first + count * each]
+    return profiles.times[first::each][:count], kw.reshape(len(kw), count, each).mean(axis=2)

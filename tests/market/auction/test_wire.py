@@ -1,5 +1,4 @@
 import contextlib
-import json
 from datetime import timedelta
 from decimal import Decimal
 
@@ -15,12 +14,14 @@ from gridcore.vocabulary import Bill, Grant, Job, Notice, Price, Reading
 from ieee2030_5.client import TransportError
 from market.auction.handlers import Auctioneer
 from market.auction.settings import AuctionSettings
+from tests.market import command
 from tests.support.environment import shared
-from tests.support.headend import NOON, tieline
+from tests.support.headend import NOON
 from tests.support.pki import copy_pki
 from tieline.simulation.loads import synthetic_homes
+from tieline.simulation.markets.auction import wire
+from tieline.simulation.markets.auction.scenario import Community, Scenario
 from tieline.simulation.markets.auction.studies import forecasting
-from tieline.simulation.markets.auction.wire import Community, Scenario, run_evening
 from tieline.simulation.neighbourhood import Neighbourhood
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
@@ -162,7 +163,7 @@ async def test_a_home_cannot_read_anothers_bid_or_bill(tmp_path):
 async def evening(folder, *cut_off):
     copy_pki(folder / "pki")
     case = Scenario(homes=4, hours=2, pv_kw=2, cut_off=cut_off)
-    result = await run_evening(case, Community(case, synthetic_homes(4, 1, days=3)), folder, 1)
+    result = await wire.run(case, Community(case, synthetic_homes(4, 1, days=3)), 1, folder)
     table = result.tables[0]
     return result, dict(zip(table.columns, zip(*table.rows, strict=True), strict=True))
 
@@ -187,10 +188,8 @@ def test_the_forecaster_on_real_homes():
 
 def test_the_command(tmp_path):
     def run(*arguments):
-        said = tieline(
-            tmp_path, "market", "run", "auction", "--out", tmp_path, "--json", *arguments
-        )
-        return {one.pop("bidder"): one for one in json.loads(said.stdout)["awards"]}
+        said, _ = command.run("auction", tmp_path, *arguments)
+        return {one.pop("bidder"): one for one in said["awards"]}
 
     (tmp_path / "case.toml").write_text("homes = 3\nhours = 1\n")
     awards = run("--mode", "paper", "--scenario", tmp_path / "case.toml")

@@ -14,7 +14,7 @@ from market.flexibility.cluster import ClusterError, OnDask, open_executor
 from market.flexibility.facilities import Agent
 from market.placement.pinning import pin
 from tests.support.environment import peer_module
-from tieline.simulation.markets.flexibility_examples import crowd, example, feeder15
+from tieline.simulation.markets.flexibility.examples import crowd, example, feeder15
 
 distributed = peer_module("distributed")
 CASE = example(feeder15().scaled(limits=0.25), assets_each=2, load=0.2, renewables=0.2)

@@ -5,9 +5,9 @@ import pytest
 from gridcore.errors import TielineError
 from market.flexibility import ac, network
 from market.flexibility.case import Case, Market
-from market.flexibility.feeder_files import from_pandapower, read_feeder
+from market.flexibility.files import from_pandapower, read_feeder
 from tests.support.environment import shared
-from tieline.simulation.markets.flexibility_examples import feeder15, feeder33
+from tieline.simulation.markets.flexibility.examples import feeder15, feeder33
 
 HEADER = "branch,from_node,to_node,r_pu,x_pu,p_min_pu,p_max_pu,q_min_pu,q_max_pu,v_min_pu,v_max_pu"
 REST = "0.01,0.02,-0.2,0.2,-0.2,0.2,0.95,1.05"

@@ -9,17 +9,19 @@ import pytest
 from gridcore.errors import TielineError
 from gridcore.settings import convert_settings
 from gridcore.vocabulary import ImportLimit
-from market.flexibility import ac, admm, assets, central, confirmed, network
+from market.flexibility import ac, admm, assets, central, network
 from market.flexibility.assets import Facility
 from market.flexibility.case import Case, InfeasibleError, Market, NotConvergedError
-from market.flexibility.day import Day, Position, plan
+from market.flexibility.clearing import clear_and_check
 from market.flexibility.facilities import price_takers
 from market.flexibility.feeder import Branch, Feeder
-from market.flexibility.requests import Request
-from market.flexibility.settings import AdmmSettings, ClearingSettings
-from tieline.simulation.markets.flexibility import MIDNIGHT, Scenario
-from tieline.simulation.markets.flexibility_examples import crowd, example, feeder15, feeder33
-from tieline.simulation.markets.flexibility_studies import Comparison, case_of, standard_cases
+from market.flexibility.planning import plan
+from market.flexibility.record import Day, Position
+from market.flexibility.settings import ClearingSettings
+from market.requests import Request
+from tieline.simulation.markets.flexibility.examples import crowd, example, feeder15, feeder33
+from tieline.simulation.markets.flexibility.scenario import MIDNIGHT, Scenario, case_of
+from tieline.simulation.markets.flexibility.studies import Comparison, standard_cases
 
 KW = 2e-3
 LINE = Feeder("0", (Branch("branch 1", "0", "1", 0.01, 0.02, -0.004, 0.004),))
@@ -183,10 +185,10 @@ def test_a_voltage_that_losses_take_below_its_limit_clears_again_with_a_margin()
     load = assets.Curtailable(max_kw=20, wanted_kw=(20,) * 4, discomfort=0.05)
     case = replace(on_a_line(load), feeder=weak)
     assert ac.check(weak, network.flows_of(case, admm.clear(case))).violation > 1e-3
-    _, _, check = confirmed.clear(case)
+    _, _, check = clear_and_check(case)
     assert check.violation == 0 and check.voltages.min() < 0.951
     # A fixed load that only the linear model can carry leaves no room for a margin.
-    _, _, check = confirmed.clear(replace(case, feeder=replace(weak, loads={"1": 9.7 + 0j})))
+    _, _, check = clear_and_check(replace(case, feeder=replace(weak, loads={"1": 9.7 + 0j})))
     assert check.violation > 1e-3
 
 
@@ -210,10 +212,10 @@ def test_a_facility_that_cannot_meet_its_own_need_is_named():
         admm.clear(on_a_line(assets.Vehicle(max_kw=1, kwh=50, arrival=4)))
 
 
-@pytest.mark.parametrize("limit", [{"most_rounds": 3}, {"most_seconds": 1e-9}])
+@pytest.mark.parametrize("limit", [{"most_rounds": 3}, {"deadline_seconds": 1e-9}])
 def test_a_run_that_does_not_converge_gives_no_result(limit):
     with pytest.raises(NotConvergedError, match=f"at node .* raise {next(iter(limit))}"):
-        admm.clear(cases()["15 nodes, congested"], AdmmSettings(**limit))
+        admm.clear(cases()["15 nodes, congested"], ClearingSettings(**limit))
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,9 @@
 import contextlib
 import json
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import pytest
-from click.testing import CliRunner
 
 from gridcore.clock import SimulatedClock
 from gridcore.errors import TielineError
@@ -13,13 +12,16 @@ from gridcore.vocabulary import ExportLimit, ImportLimit, Price, Setpoint, Shed
 from market.flexibility.assets import Curtailable, Facility, Storage
 from market.flexibility.case import Case, Generator, Market
 from market.flexibility.feeder import Branch, Feeder
-from market.flexibility.requests import FlexibilityRequested, FlexibilityWithdrawn, Request
 from market.flexibility.settings import ClearingSettings
+from market.requests import MarketRequestCancelled, MarketRequested, Request
+from tests.market import command
 from tests.support.environment import ROOT
 from tests.support.headend import enroll, make_head_end, tieline
+from tests.support.manual import blocks_of
 from tests.support.pki import copy_pki
-from tieline.cli.markets.flexibility import command
-from tieline.simulation.markets.flexibility import GROUP, MIDNIGHT, NODE, sites_of, tiers
+from tieline.simulation.markets.flexibility.scenario import MIDNIGHT
+from tieline.simulation.markets.flexibility.wire import sites_of, tiers
+from tieline.simulation.markets.tiers import NODE
 
 SLOT = timedelta(hours=6)
 NOON, EVENING = MIDNIGHT + 2 * SLOT, MIDNIGHT + 3 * SLOT
@@ -41,7 +43,7 @@ MILLS = market(mill("a"), mill("b"), mill("c"))  # b is a VEN, and the others sp
 
 @contextlib.asynccontextmanager
 async def running(folder, case=MILLS, upstream="sep2", sites=None, **settings):
-    for tier in ("utility", "market"):
+    for tier in ("utility", "node"):
         copy_pki(folder / tier / "pki")
     sites = sites or sites_of(case)
     async with tiers(case, sites, ClearingSettings(**settings), folder, None, upstream) as net:
@@ -123,7 +125,7 @@ async def test_an_infeasible_request_is_declined_and_dispatches_nothing(tmp_path
 async def test_a_run_that_does_not_converge_dispatches_nothing(tmp_path):
     async with running(tmp_path, most_rounds=2) as net:
         await ask(net, ImportLimit(21_000))
-        assert [run.status for run in (await runs(net)).values()] == ["not converged"]
+        assert [run.status for run in (await runs(net)).values()] == ["not_converged"]
         assert not await net.street.head_end.operator.events(None)
 
 
@@ -158,7 +160,7 @@ async def test_a_later_request_keeps_the_past_and_a_withdrawal_lets_everyone_go(
 
         def request(name, start, instruction):
             made = Request(id=name, start=start, duration=SLOT, instruction=instruction)
-            return publish(FlexibilityRequested(GROUP, made))
+            return publish(MarketRequested("flexibility:street", made))
 
         await request("night", MIDNIGHT, ImportLimit(4_000))
         assert told(net, "battery", MIDNIGHT) == [-2, 0.4]
@@ -168,37 +170,38 @@ async def test_a_later_request_keeps_the_past_and_a_withdrawal_lets_everyone_go(
         # Emptied in the night, the battery takes 2 kW for six hours, and the mill all it can.
         assert told(net, "battery", NOON) == [2, -0.05] and told(net, "b", NOON) == [10, -0.05]
         assert told(net, "solar", NOON) == [12]
-        await publish(FlexibilityWithdrawn(GROUP, "noon"))
+        await publish(MarketRequestCancelled("flexibility:street", "noon"))
         assert told(net, "solar", NOON) == [] and told(net, "b", NOON) == [9, 0.1]
-        await publish(FlexibilityWithdrawn(GROUP, "night"))
+        await publish(MarketRequestCancelled("flexibility:street", "night"))
         assert told(net, "b", NOON) == [] == told(net, "battery", NOON)
         await request("overnight", EVENING + SLOT / 2, ImportLimit(8_000))
-        assert {"2026-07-01.4", "2026-07-02.1"} <= (await runs(net)).keys()
+        statuses = {name: run.status for name, run in (await runs(net)).items()}
+        assert {"2026-07-01.4", "2026-07-02.1"} <= statuses.keys()
+        assert (statuses["night"], statuses["overnight"]) == ("cancelled", "committed")
+        await settle(net, first=1)
+        assert (await runs(net))["overnight"].status == "committed"  # it reaches into tomorrow
 
 
 @pytest.fixture
 def documented(tmp_path):
     """The files that the manual shows."""
-    blocks = (ROOT / "docs" / "flexibility.md").read_text().split("```")[1::2]
-    for name, mark in {
-        "tieline.toml": "[market.",
-        "market.toml": "[[facil",
-        "feeder.csv": "r_pu",
-    }.items():
-        (tmp_path / name).write_text(next(b for b in blocks if mark in b).partition("\n")[2])
+    for block in blocks_of(ROOT / "docs" / "flexibility.md"):
+        if block.title:
+            (tmp_path / block.title).write_text(block.text)
     return tmp_path
 
 
 async def test_the_operator_asks_from_the_command_line(documented):
-    clock = SimulatedClock(MIDNIGHT.replace(year=2100))
+    year = datetime.now(UTC).year + 2  # the command line goes by the real time
+    clock = SimulatedClock(MIDNIGHT.replace(year=year))
     async with make_head_end(documented, clock) as head_end:
         await enroll(head_end, "mill", "ven", groups=("north",))
-    asked = ["market", "request", "--start", "2100-07-01T18:00Z", "--for", "3h"]
+    asked = ["market", "request", "--start", f"{year}-07-01T18:00Z", "--for", "3h"]
     name = json.loads(tieline(documented, *asked, "--import-limit", "30kW", "--json").stdout)["id"]
     async with make_head_end(documented, clock) as head_end:
         await clock.advance(1)
-        (run,) = await head_end.fleet.books.runs()
-        assert run.status == "cleared" and name in run.result.title
+        (run,) = await head_end.operator.market_runs(run=name)
+        assert run.status == "committed" and name in run.result.title
         assert "depot (not reached)" in run.result.notes[0]
         assert len(await head_end.operator.events(None)) == 2
     (documented / "feeder.csv").write_text("branch\n")
@@ -209,9 +212,7 @@ async def test_the_operator_asks_from_the_command_line(documented):
 
 def test_the_command_runs_on_ones_own_files(documented):
     files = ["--feeder", documented / "feeder.csv", "--market", documented / "market.toml"]
-    done = CliRunner().invoke(command, [*map(str, files), "--out", str(documented), "--json"])
-    assert done.exit_code == 0, done.output
-    figures = {f["name"]: f["value"] for f in json.loads(done.stdout)["figures"]}
+    _, figures = command.run("flexibility", documented, *files)
     assert figures["optimality_gap"] < 1e-3
     assert figures["metered_import"] == pytest.approx(figures["requested_limit"], abs=0.1)
     assert (figures["clearings"], figures["opted_out"], figures["delivered"]) == (2, 1, 1)

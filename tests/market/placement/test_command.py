@@ -10,7 +10,9 @@ from gridcore.settings import convert_settings
 from market.placement.heuristic import place
 from tests.support.headend import tieline
 from tieline.cli.markets.placement import command
-from tieline.simulation.markets.placement import Audit, Scenario, run_single
+from tieline.simulation.markets.placement import single
+from tieline.simulation.markets.placement.scenario import Scenario
+from tieline.simulation.markets.placement.single import Audit
 
 OWN = """
 weight = 1
@@ -59,7 +61,7 @@ def test_requests_of_ones_own(tmp_path):
 
 def test_a_deadline_that_cannot_be_met_is_said_and_no_gap_is_claimed():
     case = convert_settings({"request": [{"facilities": ["ramped"], "deadline": 5}]}, Scenario)
-    result = run_single(case, 1)
+    result = single.run(case, 1)
     assert (result.figure("late_requests"), result.figure("heuristic_gap")) == (1, None)
     assert "meets every deadline" in result.notes[0]
     assert result.notes[1] == "Late with the heuristic: request 1"

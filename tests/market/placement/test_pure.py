@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from market.placement.checker import faults
+from market.placement.exact import lower_bound, solve
 from market.placement.heuristic import place
 from market.placement.model import PAPER_TIERS, PlacementError, Problem, Request, Tier
 from market.placement.pinning import pin
-from market.placement.program import lower_bound, solve
 from market.placement.workload import draw_requests, machines_for
 
 EDGE, FOG, CLOUD = PAPER_TIERS

@@ -12,12 +12,12 @@ from gridcore.sheets import Profiles, read_profiles
 from market import forecasts
 from market.pricing import herding
 from market.pricing.predictor import HOUR, Memory
-from market.pricing.schedule import Task, schedule, with_jobs
+from market.pricing.scheduling import Task, schedule, with_jobs
 from market.pricing.settings import PricingSettings
 from market.pricing.trade import Stores, Tariff, clear, trade
 from tests.support.environment import shared
-from tieline.simulation.markets.pricing_days import Scenario, Street
-from tieline.simulation.markets.pricing_studies import HERDED, SCHEDULED, UNSCHEDULED, grid_loads
+from tieline.simulation.markets.pricing.scenario import Scenario, Street
+from tieline.simulation.markets.pricing.studies import HERDED, SCHEDULED, UNSCHEDULED, grid_loads
 
 KWH = st.floats(0, 1000).map(lambda kwh: round(kwh, 3))
 DEFAULTS = PricingSettings()

@@ -1,5 +1,4 @@
 import contextlib
-import json
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
@@ -9,25 +8,26 @@ from coap_proxy import ShiftableLoad
 from gridcore.clock import SimulatedClock
 from gridcore.uplink import Follower
 from gridcore.vocabulary import Bill, Grant, Job, Reading
-from market.pricing.schedule import schedule
-from tests.support.headend import NOON, enroll, make_head_end, tieline
+from market.pricing.scheduling import schedule
+from tests.market import command
+from tests.support.headend import NOON, enroll, make_head_end
 from tests.support.pki import copy_pki
 from tieline.gateway import Gateway, load_gateway_settings
 from tieline.simulation.appliances import gateway_file, serving
 from tieline.simulation.loads import synthetic_homes
-from tieline.simulation.markets.pricing import run_day, wired_day
-from tieline.simulation.markets.pricing_days import Scenario, Street
+from tieline.simulation.markets.pricing import wire
+from tieline.simulation.markets.pricing.scenario import Scenario, Street
 from tieline.simulation.neighbourhood import Neighbourhood
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
 
 
 async def test_the_wire_gives_the_optimum_of_the_homes_that_it_reaches(tmp_path):
-    for tier in ("utility", "fog"):
+    for tier in ("utility", "node"):
         copy_pki(tmp_path / tier / "pki")
     scenario = Scenario(homes=3, foresight=True, cut_off=("home-003",))
     street = Street(scenario, synthetic_homes(3, 1, days=2), None, 1)
-    result = await run_day(scenario, wired_day(street, scenario), tmp_path)
+    result = await wire.run(scenario, wire.wired_day(street, scenario), tmp_path)
     metered = [row[2] for row in result.tables[0].rows]
 
     def optimum(homes):
@@ -95,6 +95,8 @@ async def test_a_day_of_25_hours_is_planned_and_billed_once(tmp_path):
         await street.restart()
         await clock.advance(4 * MINUTE)
         assert len(await street.head_end.fleet.books.entries(run="2030-10-27")) == 2
+        (day,) = await street.head_end.operator.market_runs(run="2030-10-27")
+        assert (day.status, day.result.figure("bills")) == ("settled", 6.2)
         for home in homes.values():
             (bill,) = home.heard(Bill)
             assert bill.energy_wh == 25_000
@@ -126,23 +128,11 @@ async def test_the_gateway_runs_a_coap_appliance_by_its_schedule(tmp_path, kind)
 
 
 def test_the_command(tmp_path):
-    (tmp_path / "case.toml").write_text("homes = 10\nwired_homes = 2\n")
     load = synthetic_homes(3, 1, days=3)
     rows = zip(["time", *load.times], *([name, *kw] for name, kw in load.kw.items()), strict=True)
     (tmp_path / "homes.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
-    arguments = (
-        "market",
-        "run",
-        "pricing",
-        "--scenario",
-        tmp_path / "case.toml",
-        "--out",
-        tmp_path / "out",
-    )
-    said = json.loads(
-        tieline(tmp_path, *arguments, "--load", tmp_path / "homes.csv", "--json").stdout
-    )
-    figures = {one["name"]: one["value"] for one in said["figures"]}
+    case = "homes = 10\nwired_homes = 2\n"
+    _, figures = command.run("pricing", tmp_path, "--load", tmp_path / "homes.csv", scenario=case)
     assert 0 < figures["peak_scheduled"] < figures["peak_unscheduled"]
     assert figures["days_with_new_peak_by_schedule"] == 0 < figures["utility_saves"]
-    assert (tmp_path / "out/load.png").exists() and (tmp_path / "out/cases.csv").exists()
+    assert (tmp_path / "load.png").exists() and (tmp_path / "cases.csv").exists()

@@ -65,7 +65,7 @@ def test_a_table_of_ones_own():
 
 
 @given(HOMES, st.floats(0, 1))
-def test_the_allocation_is_the_linear_programmes_optimum(homes, share):
+def test_the_allocation_is_the_linear_programs_optimum(homes, share):
     available, scores, _ = homes
     lower, upper = bounds(available)
     remainder = lower.sum() + share * (upper - lower).sum()
@@ -77,9 +77,9 @@ def test_the_allocation_is_the_linear_programmes_optimum(homes, share):
 
 
 @given(HOMES, st.integers(1, 20_000), st.sampled_from(["paper", "single"]))
-def test_the_talks_keep_their_bounds_whatever_homes_answer(homes, target, method):
+def test_the_talks_keep_their_bounds_whatever_homes_answer(homes, target, mode):
     available, scores, generosity = homes
-    talks = open_talks(target, available, available + 500, scores=scores, method=method)
+    talks = open_talks(target, available, available + 500, scores=scores, mode=mode)
     talks = negotiate(talks, lambda asked: asked * generosity)
     committed, locked = np.array(talks.committed), np.zeros(len(available), bool)
     assert len(talks.rounds) <= 10

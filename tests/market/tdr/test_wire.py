@@ -1,5 +1,4 @@
 import contextlib
-import json
 from datetime import timedelta
 from decimal import Decimal
 
@@ -12,12 +11,14 @@ from gridcore.uplink import Answer
 from gridcore.vocabulary import Shed
 from market.tdr.fuzzy import Controller
 from market.tdr.talks import open_talks
-from tests.support.headend import NOON, tieline
+from tests.market import command
+from tests.support.headend import NOON
 from tests.support.pki import copy_pki
 from tieline.home_agent import Deferrable, HomeAgent
 from tieline.simulation.loads import synthetic_homes
-from tieline.simulation.markets.tdr import Scenario, run_event
-from tieline.simulation.markets.tdr_studies import in_process
+from tieline.simulation.markets.tdr import wire
+from tieline.simulation.markets.tdr.scenario import Scenario
+from tieline.simulation.markets.tdr.studies import in_process
 from tieline.simulation.neighbourhood import Neighbourhood
 
 MINUTE = timedelta(minutes=1)
@@ -26,10 +27,10 @@ QUICK = {"round_seconds": 45, "event_seconds": 1200, "settle_seconds": 600}
 
 
 async def event(folder, **changes):
-    for tier in ("utility", "agent"):
+    for tier in ("utility", "node"):
         copy_pki(folder / tier / "pki")
     scenario = Scenario(**{"homes": 4, "target_kw": 4.5, "hours": 1} | changes)
-    result = await run_event(scenario, synthetic_homes(4, 1), FOUR, folder)
+    result = await wire.run(scenario, synthetic_homes(4, 1), FOUR, folder)
     table = result.tables[1]
     return result, dict(zip(table.columns, zip(*table.rows, strict=True), strict=True))
 
@@ -55,7 +56,7 @@ async def test_a_home_that_is_cut_off_changes_the_result_and_stalls_nothing(tmp_
 
 async def test_a_load_that_does_not_cover_the_event_is_named(tmp_path):
     with pytest.raises(TielineError, match="must cover the event"):
-        await run_event(Scenario(hours=12), synthetic_homes(10, 1), FOUR, tmp_path)
+        await wire.run(Scenario(hours=12), synthetic_homes(10, 1), FOUR, tmp_path)
 
 
 class Shirker(HomeAgent):
@@ -99,9 +100,10 @@ async def overloaded(folder, kinds=(HomeAgent,) * 4, **settings):
         yield street, await connect(street, kinds)
 
 
-async def until(street, status):
+async def until(street, status, rounds=0):
     for _ in range(60):
-        if runs := [r for r in await street.head_end.fleet.books.runs() if r.status == status]:
+        runs = [r for r in await street.head_end.fleet.books.runs() if r.status == status]
+        if runs and runs[-1].result.figure("rounds") >= rounds:
             return runs[-1]
         await street.clock.advance(15)
     raise AssertionError(f"no run became {status}")
@@ -117,7 +119,7 @@ async def settled(street, homes):
 
 async def test_a_restart_in_the_talks_and_after_them_pays_once(tmp_path):
     async with overloaded(tmp_path) as (street, homes):
-        await until(street, "round 2")
+        await until(street, "open", rounds=1)
         await street.restart()
         talks = await until(street, "committed")
         assert talks.result.figure("compliance") > 0.9
@@ -138,7 +140,7 @@ async def test_a_restart_in_the_talks_and_after_them_pays_once(tmp_path):
 
 async def test_a_yes_that_comes_after_its_round_counts_for_nothing(tmp_path):
     async with overloaded(tmp_path, (HomeAgent, HomeAgent, Refuser)) as (street, homes):
-        await until(street, "round 1")
+        await until(street, "open")
         sent = [one.dispatch for one in await street.head_end.operator.events(None)]
         (request,) = [one for one in sent if one.to == "home-2"]
         await street.clock.advance(request.created + timedelta(seconds=45) - street.clock.now())
@@ -152,28 +154,28 @@ async def test_a_yes_that_comes_after_its_round_counts_for_nothing(tmp_path):
         assert [row[3] > 0 for row in run.result.tables[1].rows] == [True, True, False]
 
 
-@pytest.mark.parametrize("program", ["mandatory", "voluntary"])
-async def test_only_what_was_delivered_is_paid(tmp_path, program):
+@pytest.mark.parametrize("mandatory", [True, False])
+async def test_only_what_was_delivered_is_paid(tmp_path, mandatory):
     kinds = (HomeAgent, HomeAgent, Shirker, Refuser)
-    settings = {"program": program, "penalty": "1", "method": "single"}
+    settings = {"mandatory": mandatory, "penalty": "1", "mode": "single"}
     async with overloaded(tmp_path, kinds, **settings) as (street, homes):
         run = await settled(street, homes)
         entries = await street.head_end.fleet.books.entries(run=run.run)
         assert sorted(e.device for e in entries if e.kind == "reward") == ["home-0", "home-1"]
         fined = [e.device for e in entries if e.amount > Decimal("0.1")]
-        assert fined == ["home-2"] * (program == "mandatory")
+        assert fined == ["home-2"] * mandatory
 
 
 @pytest.mark.parametrize("above", ["sep2", "openadr"])
 async def test_the_utility_changes_its_mind(tmp_path, above):
     clock = SimulatedClock(NOON)
-    for tier in ("utility", "agent"):
+    for tier in ("utility", "node"):
         copy_pki(tmp_path / tier / "pki")
     async with Neighbourhood(tmp_path / "utility", clock, poll=MINUTE / 2) as utility:
         node = (await utility.enroll({"node": above}, "nodes"))["node"]
         tables = {"upstream": {"identity": str(node.folder)}}
-        tables["market"] = {"tdr": {**QUICK, "method": "single"}}
-        async with Neighbourhood(tmp_path / "agent", clock, poll=MINUTE / 2, **tables) as street:
+        tables["market"] = {"tdr": {**QUICK, "mode": "single"}}
+        async with Neighbourhood(tmp_path / "node", clock, poll=MINUTE / 2, **tables) as street:
             await connect(street, [HomeAgent] * 2)
             fleet = utility.head_end.fleet
 
@@ -192,10 +194,9 @@ async def test_the_utility_changes_its_mind(tmp_path, above):
 
 
 def test_the_command(tmp_path):
-    (tmp_path / "case.toml").write_text("homes = 3\ntarget_kw = 3\nhours = 1\ndraws = 20\n")
-    arguments = "market", "run", "tdr", "--scenario", tmp_path / "case.toml", "--out", tmp_path
-    said = json.loads(tieline(tmp_path, *arguments, "--json").stdout)
-    assert 0.9 < {one["name"]: one["value"] for one in said["figures"]}["compliance"] <= 1
+    case = "homes = 3\ntarget_kw = 3\nhours = 1\ndraws = 20\n"
+    said, figures = command.run("tdr", tmp_path, scenario=case)
+    assert 0.9 < figures["compliance"] <= 1
     trials = next(table for table in said["tables"] if table["name"] == "trials")
     mean = {tuple(row[:4]): row[5] for row in trials["rows"]}
     assert 90 < mean["paper", 10, 12, "mixed"] < mean["paper", 10, 11, "mixed"]

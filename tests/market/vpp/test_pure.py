@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from market.vpp import exact, genetic, hierarchy, model
 from market.vpp.model import Capacity, Correction, Member, Pool, Prices, Storage
-from tieline.simulation.markets import vpp_pools as pools
-from tieline.simulation.markets.vpp_studies import worked_case
+from tieline.simulation.markets.vpp import examples
+from tieline.simulation.markets.vpp.studies import worked_case
 
 SEEDS = st.integers(0, 10_000)
 FEW = settings(max_examples=12, deadline=None)
@@ -27,7 +27,7 @@ def reached(pool, plan, asked):
 def varied(seed):
     """Six members of every kind over four half hours, with var limits of every kind."""
     random, hours = np.random.default_rng(seed), np.full(4, 0.5)
-    members = pools.mixed(random.uniform(0, 3, (6, 4))).members
+    members = examples.mixed(random.uniform(0, 3, (6, 4))).members
     members[1] = model.generator("curtailable", random.uniform(0, 3, 4), hours, fixed=False)
     members[3] = replace(members[3], storage=Storage(4, random.uniform(0, 4), 0.8))
     limits = [{"var": np.inf, "var_ratio": 0.48}, {"var": 2.0, "va": 3.2}, {}]
@@ -55,10 +55,10 @@ def assert_within_limits(pool, plan):
 @FEW
 @given(SEEDS)
 def test_the_exact_coalition_is_the_best_of_all_subsets(seed):
-    kw, asked = pools.forecasts("noisy", 9, seed, 4), pools.curve(5, 4)
+    kw, asked = examples.forecasts("noisy", 9, seed, 4), examples.curve(5, 4)
     totals = np.array(list(itertools.product((0, 1), repeat=9))) @ kw
     best = 1 - np.abs(totals - asked).sum(axis=1).min() / asked.sum()
-    plan = exact.solve(pool := pools.generators(kw), Capacity(asked))
+    plan = exact.solve(pool := examples.generators(kw), Capacity(asked))
     assert (plan.status, reached(pool, plan, asked)) == ("optimal", pytest.approx(best))
     assert plan.bound == pytest.approx(best, abs=1e-4)
 
@@ -113,7 +113,7 @@ def test_a_correction_never_lowers_the_power_factor(seed, gross):
 @FEW
 @given(SEEDS)
 def test_a_plants_setpoints_sum_to_what_its_parent_asked(seed):
-    plants, asked = [varied(seed)[0], varied(seed + 1)[0]], pools.curve(9, 4)
+    plants, asked = [varied(seed)[0], varied(seed + 1)[0]], examples.curve(9, 4)
     upper, plan = hierarchy.solve(plants, Capacity(asked), exact.solve)
     assert plan.p.reshape(2, 6, 4).sum(axis=1) == pytest.approx(upper.p)
     assert upper.joined.any()
@@ -157,7 +157,7 @@ def test_diversity_risk():
 
 
 def test_with_no_time_there_is_still_a_plan_and_a_seeded_run_repeats():
-    pool, asked = pools.generators(pools.forecasts("noisy", 200, 1)), pools.curve(40)
+    pool, asked = examples.generators(examples.forecasts("noisy", 200, 1)), examples.curve(40)
     hurried = exact.solve(pool, Capacity(asked), seconds=1e-6)
     assert hurried.status == "deadline" and reached(pool, hurried, asked) > 0.7
     first, again, other = (small_ga(pool, Capacity(asked), seed).joined for seed in (3, 3, 4))

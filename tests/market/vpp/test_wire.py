@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from gridcore.clock import SimulatedClock
-from gridcore.uplink import Answer, Order
+from gridcore.uplink import Answer
 from gridcore.vocabulary import (
     Capability,
     PowerFactor,
@@ -17,15 +17,16 @@ from gridcore.vocabulary import (
     Shed,
     Step,
 )
+from market.requests import MarketRequestCancelled, MarketRequested, Request
 from market.vpp import exact
 from market.vpp.model import Capacity, accuracy
-from market.vpp.requests import ActivationRequested
+from tests.market import command
 from tests.support.headend import NOON, make_head_end, tieline
 from tests.support.pki import copy_pki
 from tests.support.sep2 import eventually
-from tieline.simulation.markets import vpp_pools as pools
-from tieline.simulation.markets.vpp import Scenario, offers, run_activation
-from tieline.simulation.markets.vpp_devices import Prosumer, battery
+from tieline.simulation.markets.vpp import examples, wire
+from tieline.simulation.markets.vpp.devices import Prosumer, battery
+from tieline.simulation.markets.vpp.scenario import Scenario, offers
 from tieline.simulation.neighbourhood import Neighbourhood
 
 MINUTE = timedelta(minutes=1)
@@ -50,9 +51,12 @@ class Plant:
             await self.clock.advance(2 * MINUTE)
             await self.meter()
 
-    async def ask(self, instruction, minutes=20, name="a1", **more):
+    async def ask(self, instruction, minutes=20, name="a1"):
         span = {"start": self.clock.now(), "duration": minutes * MINUTE}
-        fact = ActivationRequested("all", Order(id=name, instruction=instruction, **span, **more))
+        request = Request(id=name, instruction=instruction, **span)
+        await self.publish(MarketRequested("vpp:all", request))
+
+    async def publish(self, fact):
         await self.site.head_end.core.store.write(lambda tx: tx.publish(fact))
         await self.clock.settle()
 
@@ -87,18 +91,20 @@ async def plant(folder, members, /, clock=None, upstream=None, running=False, **
 
 
 async def activation(folder, scenario):
-    for tier in ("utility", "plant"):
+    for tier in ("utility", "node"):
         copy_pki(folder / tier / "pki")
-    result = await run_activation(scenario, None, 1, folder)
+    result = await wire.run(scenario, None, 1, folder)
     return result, {table.name: table.rows for table in result.tables}
 
 
 async def test_the_wire_gives_the_pure_plan_and_cutting_a_member_off_changes_it(tmp_path):
-    case = {"members": 6, "request_kw": 4.0}
+    case = {"members": 6, "target_kw": 4.0}
     names, kw, asked = offers(Scenario(**case), None, 1)
-    best = exact.solve(pool := pools.generators(kw), Capacity(asked))
+    best = exact.solve(pool := examples.generators(kw), Capacity(asked))
     chosen = [name for name, joined in zip(names, best.joined, strict=True) if joined]
-    result, tables = await activation(tmp_path / "whole", Scenario(**case, upstream="sep2"))
+    result, tables = await activation(
+        tmp_path / "whole", Scenario(**case, upstream_protocol="sep2")
+    )
     assert [row[0] for row in tables["members"]] == chosen
     planned = accuracy(asked, best.p.sum(axis=0), pool.hours)
     assert result.figure("accuracy") == pytest.approx(planned, abs=1e-3)
@@ -167,14 +173,14 @@ async def test_a_battery_follows_prices_until_the_operator_cancels(tmp_path):
         assert vpp.giving() == {"cells": 4523, "pv": 1800}
         await vpp.run(4)
         assert vpp.giving() == {"cells": -5000}
-        await vpp.ask(Setpoint(0), cancelled=True)
+        await vpp.publish(MarketRequestCancelled("vpp:all", "a1"))
         await vpp.clock.advance(50)
         assert vpp.giving() == {}
 
 
 async def test_a_shed_counts_only_a_rise_in_output(tmp_path):
     members = {"pv": (PV, 2000), "cells": (battery(), 0)}
-    async with plant(tmp_path, members, running=True, method="genetic") as vpp:
+    async with plant(tmp_path, members, running=True, mode="genetic") as vpp:
         await vpp.ask(Shed(1000))
         await vpp.run(2)
         assert vpp.giving() == {"pv": 2000, "cells": 1000}
@@ -242,19 +248,20 @@ async def test_the_operators_command_reaches_the_plant(tmp_path):
     async with make_head_end(tmp_path) as head_end:
         asked = "market", "activate", "--deliver", "1kW 3kW", "--for", "1h"
         name = json.loads(tieline(tmp_path, *asked, "--json").stdout)["id"]
-        (run,) = await eventually(head_end.fleet.books.runs)
+
+        async def answered():
+            return [run for run in await head_end.fleet.books.runs() if run.status != "waiting"]
+
+        (run,) = await eventually(answered)
         refused = tieline(tmp_path, "market", "cancel", "a0", check=False)
-    assert refused.returncode == 1 and "has no activation 'a0'" in refused.stderr
+    assert refused.returncode == 1 and "has no request or activation 'a0'" in refused.stderr
     assert (run.run, run.status) == (name, "declined")
     assert run.result.figure("shortfall") == pytest.approx(2, abs=0.2)
 
 
 def test_the_command(tmp_path):
     case = "members = 5\nfixed = false\nsolver_seconds = 1\nsizes = [5]\n"
-    (tmp_path / "case.toml").write_text(case)
-    arguments = "market", "run", "vpp", "--scenario", tmp_path / "case.toml", "--out", tmp_path
-    said = json.loads(tieline(tmp_path, *arguments, "--json").stdout)
-    figures = {one["name"]: one["value"] for one in said["figures"]}
+    _, figures = command.run("vpp", tmp_path, scenario=case)
     assert 0.99 < figures["accuracy"] <= 1
     assert figures["readings_kept_local"] == 5 * 12
     assert figures["price_dear_half"] > figures["price_cheap_half"]
@@ -268,7 +275,7 @@ async def test_the_utility_asks_for_a_shed_and_changes_its_mind(tmp_path, above)
     async with Neighbourhood(tmp_path / "utility", clock, poll=MINUTE / 2) as utility:
         node = (await utility.enroll({"node": above}, "nodes"))["node"]
         members = {"cells": (battery(), 0), "home": (Capability(kind="load"), 6000)}
-        async with plant(tmp_path / "plant", members, clock, node) as vpp:
+        async with plant(tmp_path / "node", members, clock, node) as vpp:
 
             async def cut():
                 await vpp.run(2)

@@ -1,15 +1,15 @@
 """`tieline market run auction`."""
 
-import tempfile
 from datetime import tzinfo
 from decimal import Decimal, InvalidOperation
+from functools import partial
 from pathlib import Path
 from typing import get_args
 
 import click
 
 from market.auction.settings import Mode
-from tieline.cli import markets, options, session
+from tieline.cli import markets, options
 
 
 def _amount(_: click.Context, __: click.Parameter, text: str | None) -> Decimal | None:
@@ -60,12 +60,11 @@ def command(
     """
     from msgspec.structs import replace
 
-    from gridcore.settings import load_settings
-    from gridcore.sheets import read_profiles
+    from gridcore.results import joined
     from market.auction.bids import read_bids
     from market.auction.clearing import Step, clear
-    from tieline.cli.results import joined, show
-    from tieline.simulation.markets.auction_example import awards_of, describe, worked_example
+    from tieline.cli.results import show
+    from tieline.simulation.markets.auction.examples import awards_of, describe, worked_example
 
     if bids is not None and supply is not None:
         if scenario or load:
@@ -78,16 +77,16 @@ def command(
         raise click.UsageError("to clear your own bids, give both --bids FILE and --supply KWH")
 
     from tieline.simulation import loads
-    from tieline.simulation.markets import auction_studies as studies
-    from tieline.simulation.markets.auction import Community, Scenario, run_evening
+    from tieline.simulation.markets.auction import studies, wire
+    from tieline.simulation.markets.auction.scenario import Community, Scenario
 
-    case = load_settings(scenario, Scenario) if scenario else Scenario()
+    case = markets.scenario_in(scenario, Scenario)
+    real = markets.profiles_in(load, zone, encoding)
     case = replace(case, auction=replace(case.auction, mode=mode or case.auction.mode))
-    real = read_profiles(load, zone=zone, encoding=encoding) if load else None
     town = Community(case, real or loads.synthetic_homes(case.homes, seed, days=28))
     example, outcome = worked_example(case.auction.mode)
-    with tempfile.TemporaryDirectory(prefix="tieline-auction-") as folder:
-        evening = session.run_loop(run_evening(case, town, Path(folder), seed))
-    parts = example, evening, studies.forecasting(town), studies.modes(case, town, seed)
-    result = joined(f"{example.title}; {evening.title}", *parts)
+    evening = markets.on_the_wire(partial(wire.run, case, town, seed))
+    result = joined(example, evening, title=f"{example.title}; {evening.title}")
+    if case.studies:
+        result = joined(result, studies.run(case, town, seed))
     show(result, out, as_json, {"awards": awards_of(outcome)})

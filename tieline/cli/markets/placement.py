@@ -43,14 +43,13 @@ def command(
     """
     from msgspec.structs import replace
 
-    from gridcore.settings import load_settings
     from tieline.cli.results import show
-    from tieline.simulation.markets.placement import Scenario, run_single
-    from tieline.simulation.markets.placement_studies import run_studies
+    from tieline.simulation.markets.placement import single, studies
+    from tieline.simulation.markets.placement.scenario import Scenario
 
-    case = load_settings(scenario, Scenario) if scenario else Scenario()
+    case = markets.scenario_in(scenario, Scenario)
     if requests and case.request:
         raise click.UsageError("the scenario has requests of its own, so leave out --requests")
     given = {"requests": requests, "weight": weight, "pool": pool}
     case = replace(case, **{key: value for key, value in given.items() if value is not None})
-    show(run_single(case, seed) if case.single else run_studies(case, seed), out, as_json)
+    show((single if case.single else studies).run(case, seed), out, as_json)

@@ -1,12 +1,12 @@
 """`tieline market run pricing`."""
 
-import tempfile
 from datetime import tzinfo
+from functools import partial
 from pathlib import Path
 
 import click
 
-from tieline.cli import markets, options, session
+from tieline.cli import markets, options
 
 
 @click.command("pricing")
@@ -37,23 +37,19 @@ def command(
     Example:
       tieline market run pricing --load homes.csv --pv roofs.csv
     """
-    from gridcore.settings import load_settings
-    from gridcore.sheets import read_profiles
+    from gridcore.results import joined
     from tieline.cli.results import show
     from tieline.simulation import loads
-    from tieline.simulation.markets.pricing import run_day, wired_day
-    from tieline.simulation.markets.pricing_days import Scenario, Street
-    from tieline.simulation.markets.pricing_studies import with_studies
+    from tieline.simulation.markets.pricing import studies, wire
+    from tieline.simulation.markets.pricing.scenario import Scenario, Street
 
     if pv and not load:
         raise click.UsageError("--pv needs --load, with the same homes and hours")
-    case = load_settings(scenario, Scenario) if scenario else Scenario()
-    real, roofs = (
-        read_profiles(f, zone=zone, encoding=encoding) if f else None for f in (load, pv)
-    )
+    case = markets.scenario_in(scenario, Scenario)
+    real = markets.profiles_in(load, zone, encoding)
     profiles = real or loads.synthetic_homes(min(case.homes, 100), seed, days=35)
-    street = Street(case, profiles, roofs, seed)
-    day = wired_day(street, case)
-    with tempfile.TemporaryDirectory(prefix="tieline-pricing-") as folder:
-        wired = session.run_loop(run_day(case, day, Path(folder)))
-    show(with_studies(wired, case, street, seed), out, as_json)
+    street = Street(case, profiles, markets.profiles_in(pv, zone, encoding), seed)
+    result = markets.on_the_wire(partial(wire.run, case, wire.wired_day(street, case)))
+    if case.studies:
+        result = joined(result, studies.run(case, street, seed))
+    show(result, out, as_json)

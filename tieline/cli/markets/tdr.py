@@ -1,12 +1,12 @@
 """`tieline market run tdr`."""
 
-import tempfile
 from datetime import tzinfo
+from functools import partial
 from pathlib import Path
 
 import click
 
-from tieline.cli import markets, options, session
+from tieline.cli import markets, options
 
 
 @click.command("tdr")
@@ -35,18 +35,18 @@ def command(
     """
     from msgspec.structs import replace
 
-    from gridcore.settings import load_settings
-    from gridcore.sheets import read_profiles
+    from gridcore.results import joined
     from tieline.cli.results import show
     from tieline.simulation import loads
-    from tieline.simulation.markets.tdr import Scenario, run_event
-    from tieline.simulation.markets.tdr_studies import Homes, with_studies
+    from tieline.simulation.markets.tdr import studies, wire
+    from tieline.simulation.markets.tdr.scenario import Homes, Scenario
 
-    case = load_settings(scenario, Scenario) if scenario else Scenario()
-    real = read_profiles(load, zone=zone, encoding=encoding) if load else None
+    case = markets.scenario_in(scenario, Scenario)
+    real = markets.profiles_in(load, zone, encoding)
     profiles = real or loads.synthetic_homes(case.homes, seed, days=21)
     case = replace(case, homes=min(case.homes, len(profiles.kw)))
     available = Homes(case, real, seed).first(case.homes)
-    with tempfile.TemporaryDirectory(prefix="tieline-tdr-") as folder:
-        event = session.run_loop(run_event(case, profiles, available, Path(folder)))
-    show(with_studies(event, case, profiles, real is not None, seed), out, as_json)
+    result = markets.on_the_wire(partial(wire.run, case, profiles, available))
+    if case.studies:
+        result = joined(result, studies.run(case, profiles, real is not None, seed))
+    show(result, out, as_json)

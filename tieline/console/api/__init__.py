@@ -6,6 +6,7 @@ from tieline.console.api import (
     administration,
     devices,
     dispatches,
+    markets,
     monitoring,
     openadr,
     records,
@@ -13,8 +14,6 @@ from tieline.console.api import (
 )
 from tieline.console.api.openapi import Problem, document
 from tieline.console.routing import Call, Routes
-
-__all__ = ["ROUTES", "Problem"]
 
 _route = Routes("/api/v1")
 
@@ -31,6 +30,7 @@ ROUTES = (
     *sep2.route,
     *openadr.route,
     *records.route,
+    *markets.route,
     *administration.route,
     *monitoring.route,
     *_route,

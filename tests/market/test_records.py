@@ -1,0 +1,54 @@
+"""What the first release's handlers stored must keep being read. Add samples; change none."""
+
+import json
+import struct
+from datetime import datetime
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from market.auction.meters import Metered
+from market.auction.record import Slot
+from market.flexibility.record import Day
+from market.pricing.predictor import Memory
+from market.pricing.record import Booking, Hour
+from market.requests import MarketRequestCancelled, MarketRequested
+from market.tdr.record import Event
+from market.vpp.record import Activation, Lapse
+from tests.support.headend import NOON
+
+SAMPLES = json.loads((Path(__file__).parent / "first_records.json").read_text())
+KINDS = {
+    "tdr run": Event,
+    "auction run": Slot,
+    "auction metered": Metered,
+    "pricing job": Booking,
+    "pricing hours": dict[datetime, Hour],
+    "pricing memory": Memory,
+    "vpp run": Activation,
+    "vpp lapses": dict[str, Lapse],
+    "flexibility run": Day,
+    "requested": MarketRequested,
+    "cancelled": MarketRequestCancelled,
+}
+
+
+def holds(read, stored):
+    """Fields may have been added since."""
+    if isinstance(stored, dict):
+        return all(key in read and holds(read[key], value) for key, value in stored.items())
+    if isinstance(stored, list):
+        return len(read) == len(stored) and all(map(holds, read, stored))
+    return read == stored
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_stored_record_loses_nothing(name):
+    record = msgspec.json.decode(json.dumps(SAMPLES[name]), type=KINDS[name])
+    assert holds(json.loads(msgspec.json.encode(record)), SAMPLES[name])
+
+
+def test_the_predictor_keeps_two_weeks_of_load_then_of_pv():
+    hours = struct.pack("<672d", *[1.5] * 336, *[0.25] * 336)
+    assert Memory(NOON, {"a": hours}).expect(["a"], 1, "mean").tolist() == [[[1.5], [0.25]]]

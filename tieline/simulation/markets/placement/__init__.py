@@ -1,0 +1,1 @@
+"""Placements of the flexibility market's tasks."""

@@ -1,0 +1,1 @@
+"""A priced and scheduled day."""

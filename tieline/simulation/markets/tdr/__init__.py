@@ -1,0 +1,1 @@
+"""A demand response event."""
