@@ -25,12 +25,16 @@ class Finding:
     text: str
 
 
+def name_of(name: x509.Name) -> str:
+    return name.rfc4514_string({x509.NameOID.SERIAL_NUMBER: "serialNumber"})
+
+
 def describe(certificate: x509.Certificate) -> dict[str, object]:
     der = der_of(certificate)
     try:
         return {
-            "subject": certificate.subject.rfc4514_string(),
-            "issuer": certificate.issuer.rfc4514_string(),
+            "subject": name_of(certificate.subject),
+            "issuer": name_of(certificate.issuer),
             "key": describe_key(certificate),
             "not_before": certificate.not_valid_before_utc.isoformat(),
             "not_after": certificate.not_valid_after_utc.isoformat(),
@@ -69,7 +73,7 @@ def check_chain(
             path = build_path(chain, roots)
             trust = Finding("chain", "ok", f"{len(path)} deep, up to {label_of(path[-1])}")
         except Unverified as error:
-            top = chain[-1].issuer.rfc4514_string()
+            top = name_of(chain[-1].issuer)
             trust = Finding("chain", "fail", f"{error} (its last issuer is {top!r})")
     findings = [trust, *(list(_dates(path)) or [Finding("dates", "ok", "valid today")])]
     if problem := profile.key_problem(path[0]):

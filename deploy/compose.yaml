@@ -1,6 +1,4 @@
 # A head-end on PostgreSQL. docs/operations.md has the steps.
-name: tieline
-
 services:
   head-end:
     build:
@@ -38,4 +36,6 @@ services:
 
 volumes:
   data:
+    name: tieline-data
   database:
+    name: tieline-database

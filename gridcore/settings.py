@@ -49,6 +49,8 @@ def load_settings(
     except tomllib.TOMLDecodeError as error:
         where = re.search(r" \(at line (\d+), column \d+\)", str(error))
         problem = str(error).replace(where[0], "") if where else str(error)
+        if problem.startswith("Cannot declare"):
+            problem += "; move these keys into the first table of that name"
         line = int(where[1]) if where else None
         raise syntax_error(path, text, f"not valid TOML: {problem}", line) from error
     variables = _override(values, kind, environment or {})

@@ -33,6 +33,7 @@ def load(folder, text, environment=None, encoding="utf-8"):
         ),
         ("[server]\nhost =\u00a0'a'", "line 2: not valid TOML: Invalid value; retype the no-break"),
         ("[server]\nhost = “a”", "retype the left double quotation mark in column 8"),
+        ("[server]\n[sep2]\n[server]", "twice; move these keys into the first table"),
         ("\n[servre]", "line 2: servre: no such setting; did you mean server"),
         ("[server]\ntimezone = 'Mars'", "line 1: server: the timezone 'Mars' is unknown"),
         ("[[tls.openadr]]\ncert='a'\n[[tls.openadr]]\ncert=1", "line 4: tls.openadr[2].cert"),

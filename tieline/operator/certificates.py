@@ -6,6 +6,7 @@ from cryptography import x509
 from msgspec import Struct
 from sqlalchemy import select
 
+from certs.inspection import name_of
 from gridcore.fleet.tables import devices
 from gridcore.identity import fingerprint_of, lfdi_of
 from gridcore.pem import pem_of
@@ -13,7 +14,6 @@ from gridcore.store import Snapshot
 from tieline.folder import DataFolder
 
 _MOST_NAMED = 20
-_NAMES = {x509.NameOID.SERIAL_NUMBER: "serialNumber"}
 
 
 class CertificateView(Struct, frozen=True, kw_only=True):
@@ -29,8 +29,8 @@ class CertificateView(Struct, frozen=True, kw_only=True):
 def certificate_view(der: bytes) -> CertificateView:
     certificate = x509.load_der_x509_certificate(der)
     return CertificateView(
-        subject=certificate.subject.rfc4514_string(_NAMES),
-        issuer=certificate.issuer.rfc4514_string(_NAMES),
+        subject=name_of(certificate.subject),
+        issuer=name_of(certificate.issuer),
         not_before=certificate.not_valid_before_utc,
         not_after=certificate.not_valid_after_utc,
         lfdi=lfdi_of(der).hex().upper(),
