@@ -1,6 +1,7 @@
 """EiReport, with the VTN as the producer: its metadata, bills and notices."""
 
 from collections.abc import Sequence
+from datetime import timedelta
 from functools import partial
 
 from gridcore.binding import MessageError, Model
@@ -20,6 +21,7 @@ from openadr.wire.payloads import answer, error_of, request_id_of
 from openadr.wire.reports import read_requests, write_metadata, write_report
 
 REPEAT = "openadr-metadata"
+_SECOND = timedelta(seconds=1)  # a placeholder for energy needs a duration (rule 342)
 
 
 def offer(tx: Transaction, core: Core, device: Device, asked_by: str | None = None) -> None:
@@ -43,7 +45,7 @@ def _send(tx: Transaction, core: Core, device: Device, request: Request) -> None
     latest = STATEMENTS.get(tx, device, request.offering) or []
     samples = [sample for sample in latest if sample.point in request.points]
     absent = set(request.points) - {sample.point for sample in samples}
-    when = (latest[0].start, latest[0].duration) if latest else (tx.now,)
+    when = (latest[0].start, latest[0].duration) if latest else (tx.now - _SECOND, _SECOND)
     points = offered(request, offerings(core.currency)).points
     samples += [placeholder(point, *when) for point in points if point.id in absent]
     report = Report(request.id, request.offering, request.offering, tuple(samples))
