@@ -134,4 +134,5 @@ async def _try(trial: Trial, seconds_left: float) -> Result:
         verdict, detail = Verdict.PASS, f"checks that held: {trial.checks}"
     else:
         verdict, detail = Verdict.SKIPPED, "nothing that it judges was observed"
+    detail += f"; {trial.remark}" if trial.remark else ""
     return Result(case, verdict, detail, time.monotonic() - began, findings, exchanges)

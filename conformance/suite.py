@@ -112,6 +112,8 @@ class Run:
         for name, value in stated.settings.items():
             if choices := self.suite.settings[name].choices:
                 _known(name, [value], choices)
+            elif self.suite.settings[name].default.isdecimal():
+                self.number(name)
 
     @property
     def jobs(self) -> int:
@@ -122,6 +124,11 @@ class Run:
 
     def setting(self, name: str) -> str:
         return self.options.capabilities.settings.get(name, self.suite.settings[name].default)
+
+    def number(self, name: str) -> float:
+        if not (text := self.setting(name)).replace(".", "", 1).isdecimal():
+            raise TielineError(f"The setting {name} is a number, such as 30, not {text!r}.")
+        return float(text)
 
     def supports(self, name: str) -> bool:
         return self.options.capabilities.supports.get(name, self.suite.features.get(name, True))

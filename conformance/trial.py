@@ -29,6 +29,7 @@ class Trial:
         self.run, self.case, self.options = run, case, run.options
         self.checks = 0
         self.findings: list[Finding] = []
+        self.remark = ""  # what the verdict does not cover
         self.exchanges: list[Exchange] = []
         self.cleanup = contextlib.AsyncExitStack()  # unwound however the case ends
         self.deadline: asyncio.Timeout | None = None
@@ -111,6 +112,9 @@ class Trial:
 
     def check_schema_verdicts(self, rule: str | None = None) -> None:
         """For a last case: every message of the target that was validated is valid."""
+        unjudged = sum(e.theirs.problems is None and _is_payload(e) for e in self.run.exchanges)
+        if unjudged:
+            self.remark = f"messages not validated, for want of their schema: {unjudged}"
         for exchange in self.run.exchanges:
             if (problems := exchange.theirs.problems) is not None:
                 self.checks += 1
@@ -187,3 +191,9 @@ class Trial:
             yield
         finally:
             deadline.reschedule(loop.time() + left)
+
+
+def _is_payload(exchange: Exchange) -> bool:
+    return (
+        exchange.request.from_target or exchange.status == 200
+    ) and exchange.theirs.xml is not None

@@ -10,6 +10,7 @@ from types import MappingProxyType
 from typing import Any, TypeVar, overload
 
 from conformance.cases import Case, Procedure, case
+from conformance.drivers import Action
 from conformance.exchange import Exchange, load_schema
 from conformance.openadr import payloads as p
 from conformance.openadr.documents import Doc
@@ -20,19 +21,22 @@ from gridcore.errors import TielineError
 from gridcore.identity import fingerprint_of
 from gridcore.pem import Credential
 from openadr import codec, signatures
-from schemas import find_xsd
+from schemas.locate import find_xsd
 
 T = TypeVar("T")
 
 PULL, ALL = ("pull",), ("pull", "push", "xmpp")
-PATH = "/OpenADR2/Simple/2.0b"
+PROFILE_A = "profile-a"  # as a fourth transport: HTTP pull, in 2.0a
+PATH_A, PATH = "/OpenADR2/Simple", "/OpenADR2/Simple/2.0b"
 ECC_SUITE, RSA_SUITE = "ECDHE-ECDSA-AES128-SHA256", "AES128-SHA256"
 PATIENCE = 120  # seconds, times the pace, for what must come
 HOUR = 3600
+_POLLS_AT_ONCE = 6
 SETTINGS = MappingProxyType(
     {
         "market_context": Setting("http://tieline.example/default", "one that the target accepts"),
         "skew": Setting("5", "seconds by which the target's clock may differ"),
+        "schema_a": Setting("", "the path of oadr_20a.xsd, to validate 2.0a messages"),
     }
 )
 
@@ -55,11 +59,9 @@ def over(
 
 
 async def prepare(run: Run) -> dict[str, Path]:
-    """Check the settings, and load the schema of each namespace."""
-    if not run.setting("skew").replace(".", "", 1).isdecimal():
-        raise TielineError(f"skew is a number of seconds, not {run.setting('skew')!r}.")
+    """Load the schema of each namespace."""
     schemas = {p.OADR: find_xsd("openadr")}
-    if given := run.options.capabilities.settings.get("schema_a"):
+    if given := run.setting("schema_a"):
         schemas[p.OADR_A] = Path(given)
     for path in schemas.values():
         try:
@@ -82,7 +84,9 @@ class Party(Trial, ABC):
         super().__init__(run, case)
         self._schemas = schemas
         self.transport = case.profiles[0] if case.profiles else ""
-        self.skew = float(run.setting("skew"))
+        self.skew = run.number("skew")
+        self.mark = 0  # in what was heard, where `receive` begins to look
+        self._taken: set[int] = set()
 
     def record(self, exchange: Exchange) -> Exchange:
         message = exchange.theirs
@@ -96,11 +100,71 @@ class Party(Trial, ABC):
     async def ask(self, name: str, *content: str) -> Doc:
         """Have the target answer a request, by whatever way the case runs."""
 
+    @property
     @abstractmethod
+    def heard(self) -> list[Doc]:
+        """The target's requests, however they came."""
+
+    @abstractmethod
+    async def offer(self, *reports: str) -> Doc:
+        """Send our metadata, and return the answer."""
+
+    @abstractmethod
+    async def metadata(self) -> Doc:
+        """The target's oadrRegisterReport."""
+
+    @abstractmethod
+    async def operate(self, action: Action, **values: object) -> None:
+        """As `act`, with the values that say which VEN is meant."""
+
+    async def join(self) -> None:
+        """Register, if that is the runner's part."""
+
+    async def fetch(self) -> bool:
+        """Poll, if that is the runner's part. Returns whether a request came."""
+        return False
+
+    async def drop_report(self, name: str) -> None:
+        """Cancel a report that would run on into the next case."""
+
+    def action(self, name: str) -> Action:
+        return next(action for action in self.run.suite.actions if action.name == name)
+
+    def from_now(self) -> None:
+        """Let `receive` pass over all that has come so far."""
+        self.mark = len(self.heard)
+
     async def receive(
-        self, name: str, rule: int, fits: Callable[[Doc], object] = bool, what: str = ""
+        self,
+        name: str,
+        rule: int,
+        fits: Callable[[Doc], object] = bool,
+        what: str = "",
+        extra: float = 0,
     ) -> Doc:
         """The target's next request of this name that `fits`."""
+
+        async def probe() -> Doc | None:
+            for _ in range(_POLLS_AT_ONCE):
+                for number, doc in enumerate(self.heard[self.mark :], self.mark):
+                    if number not in self._taken and doc.name == name and fits(doc):
+                        self._taken.add(number)
+                        return doc
+                if not await self.fetch():
+                    break
+            return None
+
+        return await self.awaited(probe, what or name, rule, extra)
+
+    async def wait_until(self, moment: float) -> None:
+        """The runner goes on polling meanwhile."""
+        while self.now() < moment:
+            if not await self.fetch():
+                await self.sleep_until(min(moment, self.now() + self.paced(2)))
+
+    async def quiet(self, extra: float = 0) -> None:
+        """Long enough for the target to react, if it will."""
+        await self.wait_until(self.now() + self.paced(10) + extra)
 
     def steps(self, seconds: float) -> int:
         """Paced, as the whole seconds that a payload can carry."""
@@ -164,17 +228,14 @@ class Party(Trial, ABC):
     ) -> object:
         """The probe's first true result, or the case fails. `extra` seconds are not paced."""
         seconds = PATIENCE + extra / self.options.pace
-        every = self.paced(2) if self.transport == "pull" and self.polls else 0.05
+        polls = self.transport == "pull" and self.run.suite.tests == "server"
+        every = self.paced(2) if polls else 0.05
         if not (found := await self.eventually(probe, seconds, every)):
             last = self.exchanges[-1] if self.exchanges else None
             text = f"expected {what} within {self.paced(seconds):g} s"
             self.fail(text, last, rule=f"OADR-{rule}" if rule else None)
         self.checks += 1
         return found
-
-    @property
-    def polls(self) -> bool:
-        return self.run.suite.tests == "server"
 
 
 def describe(doc: Doc) -> str:

@@ -1,7 +1,7 @@
 """The runner's own payloads, written as text so that a case can bend them."""
 
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from xml.sax.saxutils import escape
@@ -109,6 +109,7 @@ class Event:
     start_after: int | None = None
     respond: str = "always"
     baseline: bool = False
+    current: float | None = None  # the currentValue, which 2.0a needs
     lasts: int | None = None  # by default, as long as the steps
 
     @property
@@ -145,6 +146,7 @@ class Event:
                 self._intervals(),
                 leaf("ei:signalName", name) + leaf("ei:signalType", kind),
                 leaf("ei:signalID", f"signal-{number}") + unit,
+                "" if self.current is None else tag("ei:currentValue", _float(self.current)),
             )
             for number, (name, kind, unit) in enumerate(self.signals)
         ]
@@ -163,10 +165,15 @@ class Event:
 
 
 def distribution(
-    events: Iterable[Event], now: float, vtn_id: str, request: str, echo: str | None = None
+    events: Iterable[Event],
+    now: float,
+    vtn_id: str,
+    request: str,
+    echo: str | None = None,
+    write: Callable[..., bytes] = payload,
 ) -> bytes:
     head = ("" if echo is None else outcome(echo)), request_id(request), leaf("ei:vtnID", vtn_id)
-    return payload("oadrDistributeEvent", *head, *(event.xml(now) for event in events))
+    return write("oadrDistributeEvent", *head, *(event.xml(now) for event in events))
 
 
 def qualified(event_id: str, modification: object) -> str:
@@ -220,6 +227,11 @@ def usage_report(request: str, specifier: str, point: str, now: float, report_id
     return tag("o:oadrReport", start_at(now), intervals, own, names)
 
 
+def created_report(echo: str, names: Iterable[str], ven_id: str) -> bytes:
+    pending = tag("o:oadrPendingReports", *(leaf("ei:reportRequestID", name) for name in names))
+    return payload("oadrCreatedReport", outcome(echo), pending, ven(ven_id))
+
+
 def acknowledgement(asked: Doc, ven_id: str, more: str = "") -> bytes | None:
     """The plain answer to a request that either side may make, if it has one."""
     done, pending = outcome(asked["./requestID"]), tag("o:oadrPendingReports")
@@ -228,8 +240,7 @@ def acknowledgement(asked: Doc, ven_id: str, more: str = "") -> bytes | None:
             return payload("oadrRegisteredReport", done, more, ven(ven_id))
         case "oadrCreateReport":
             names = asked.texts("oadrReportRequest/reportRequestID")
-            pending = tag("o:oadrPendingReports", *(leaf("ei:reportRequestID", n) for n in names))
-            return payload("oadrCreatedReport", done, pending, ven(ven_id))
+            return created_report(asked["./requestID"], names, ven_id)
         case "oadrUpdateReport":
             return payload("oadrUpdatedReport", done, more, ven(ven_id))
         case "oadrCancelReport":

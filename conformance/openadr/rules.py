@@ -14,10 +14,6 @@ _UNSEEN = {
     "deployment": "each deployment decides it",
     "permits": "on this side it permits, and demands nothing",
     "other": "only the other side's messages or actions show it",
-    "meter": "it needs the device's meter to fail",
-    "producer": "it needs a VTN that sends telemetry, which is optional and not asked for here",
-    "consumer": "it needs a VEN that takes reports, which is optional and not offered here",
-    "2.0a": "it binds a 2.0a VEN, and the suite tests 2.0b VENs",
 }
 
 

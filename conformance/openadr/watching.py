@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from conformance.cases import Case, case
 from conformance.openadr import payloads as p
 from conformance.openadr.documents import Doc, payload_in, service_of, theirs
-from conformance.openadr.party import PATH, Party
+from conformance.openadr.party import PATH, PATH_A, Party
 from conformance.openadr.rules import named
 
 Judge = Callable[[Party, Doc], None]
@@ -64,7 +64,7 @@ def check_device_classes(t: Party, doc: Doc, path: str, rule: int) -> None:
 
 @case("schema", *named(33), area="messages", stage="last")
 async def schema(t: Party) -> None:
-    """Every 2.0b message is valid by the official schema."""
+    """Every message is valid by the official schema."""
     t.check_schema_verdicts()
 
 
@@ -100,7 +100,7 @@ def headers(t: Party, doc: Doc) -> None:
         text = f"{doc.name} came with {name}: {message.header(name) or '(none)'}"
         t.check(held, text, exchange, name, rule="OADR-53")
     if message is exchange.request:
-        path = f"{PATH}/{service_of(doc.name)}"
+        path = f"{PATH_A if doc.namespace == p.OADR_A else PATH}/{service_of(doc.name)}"
         held = exchange.method == "POST" and exchange.path.endswith(path)
         t.holds(held, f"{doc.name} came by {exchange}; expected POST …{path}", doc, 511)
 
@@ -181,6 +181,7 @@ def request_form(t: Party, doc: Doc) -> None:
     314,
     315,
     316,
+    319,
     payloads=["oadrUpdateReport"],
     part="oadrReport",
     optional=True,
@@ -193,6 +194,10 @@ def report_form(t: Party, report: Doc) -> None:
     plain = name and not name.startswith("METADATA") and not report.one("oadrReportDescription")
     t.holds(plain, f"a data report needs a plain name and no descriptions: {name!r}", report, 313)
     t.holds(intervals and report.one("./dtstart"), "dtstart or intervals missing", report, 313)
+    for value in report.all("oadrReportPayload"):
+        spread = value.one("accuracy") or value.one("confidence")
+        status = value.one("oadrPayloadResourceStatus")
+        t.holds(not (status and spread), f"a status has no {spread.name}", spread, 319)
     starts = [time for each in intervals if (time := each.time("./dtstart")) is not None]
     lengths = [length for each in intervals if (length := each.seconds("./duration")) is not None]
     t.holds(len(starts) in (0, len(intervals)), "only some intervals have dtstart", report, 314)

@@ -3,24 +3,26 @@
 import asyncio
 import contextlib
 import shutil
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from lxml import etree
 
-from conformance import Done, tls
+from conformance import Done, load_suite, tls
 from conformance.exchange import Message
 from conformance.http import HttpClient, listening
+from conformance.openadr.consuming import POINT
 from conformance.openadr.documents import Doc, payload_in
 from gridcore.identity import Identity
+from openadr.reports import Request
 from openadr.ven import Ven, VenSettings
 from tests.support.conformance import InProcess
 from tests.support.pki import NAMES, shared_authority
 from tieline.cli import ven as ven_command
 
 QUICK = {"pace": 0.2, "timeout": 30}
-VEN_FEATURES = dict.fromkeys(
-    ("push", "xmpp", "signatures", "schedules", "history", "checks-market"), True
-)
+VTN_FEATURES = dict.fromkeys(("signatures", "sends-reports", "starved-points"), True)
+VEN_FEATURES = dict.fromkeys(load_suite("ven").features.keys() - {"profile-a"}, True)
 
 
 class OurVen(InProcess):
@@ -29,6 +31,24 @@ class OurVen(InProcess):
     def __init__(self, fault=None):
         super().__init__(Path())
         self.fault = fault
+        self.vens, self.starved = {}, set()
+
+    async def perform(self, action, values):
+        """What only a program that uses the library can have its VEN do."""
+        url = values["url"]
+        if action.name == "request-report":
+            every, now = timedelta(seconds=values["seconds"]), datetime.now(UTC)
+            asked = {"granularity": every, "report_back": every, "start": now}
+            self.vens[url].request_report(
+                Request(offering=values["report"], points=(POINT,), **asked)
+            )
+        elif action.name == "cancel-report":
+            self.vens[url].cancel_report(values["request"])
+        elif action.name == "starve-point":
+            self.starved.add(url)
+        else:
+            return await super().perform(action, values)
+        return Done()
 
     async def invoke(self, arguments, *, lasting):
         if not lasting:
@@ -39,17 +59,17 @@ class OurVen(InProcess):
             given.pop, ("identity", "url", "state", "power", "every")
         )
         settings = {k: v for k, v in given.items() if k not in ("opt_out", "as_json", "verbose")}
-        stack = contextlib.AsyncExitStack()
+        stack, runner = contextlib.AsyncExitStack(), url
         if self.fault:
             own = Identity.load(identity)
             url = await stack.enter_async_context(proxy(url, own, self.fault))
             identity = shutil.copytree(identity, state.with_suffix(""))
             (identity / "ca.pem").write_bytes(shared_authority().roots() + own.roots)
-        settings = VenSettings(**settings, timeout=30)
-        ven = Ven(
+        settings = VenSettings(**settings, timeout=30, ping=20)
+        ven = self.vens[runner] = Ven(
             identity,
             lambda _: True,
-            lambda: power,
+            lambda: None if runner in self.starved else power,
             url=url,
             state=":memory:",
             every=every,
@@ -104,3 +124,10 @@ async def side_by_side(*runs):
     async with asyncio.TaskGroup() as group:
         for one in runs:
             group.create_task(one)
+
+
+class OurVtn(InProcess):
+    async def perform(self, action, values):
+        if action.name == "starve-point":  # a VEN that has had no bill has nothing to be sent
+            return Done()
+        return await super().perform(action, values)

@@ -1,6 +1,7 @@
 """What the VEN's operator is asked to do."""
 
 from conformance.drivers import Action, Values
+from conformance.openadr.producing import FEED, STARVE
 
 
 def _start(v: Values) -> list[object]:
@@ -21,6 +22,16 @@ START = Action(
     _start,
     lasting=True,
 )
+START_A = Action(
+    "start-ven-2.0a",
+    "Start the VEN in 2.0a, pulling from {url}/EiEvent, with the identity in {identity}, the "
+    "venID {ven}, the vtnID {vtn} and the market context {context}.",
+    lasting=True,
+)
+REQUEST_REPORT = Action(
+    "request-report", "Have the VEN ask for the report {report}, every {seconds} seconds."
+)
+CANCEL_REPORT = Action("cancel-report", "Have the VEN cancel its report request {request}.")
 OPT_OUT = Action(
     "opt-out",
     "Have the VEN opt out of the event {event} through EiOpt.",
@@ -37,4 +48,14 @@ CANCEL_SCHEDULE = Action(
     lambda v: _opt(v, "--cancel", v["opt"]),
 )
 
-ACTIONS = (START, OPT_OUT, SCHEDULE, CANCEL_SCHEDULE)
+ACTIONS = (
+    START,
+    START_A,
+    OPT_OUT,
+    SCHEDULE,
+    CANCEL_SCHEDULE,
+    REQUEST_REPORT,
+    CANCEL_REPORT,
+    STARVE,
+    FEED,
+)

@@ -13,7 +13,7 @@ from conformance.openadr import payloads as p
 from conformance.openadr import xmpp
 from conformance.openadr.certificates import Issuer
 from conformance.openadr.documents import Doc, theirs
-from conformance.openadr.party import ECC_SUITE, PATH, RSA_SUITE, signed
+from conformance.openadr.party import ECC_SUITE, PATH, PATH_A, PROFILE_A, RSA_SUITE, signed
 from conformance.suite import Run
 from gridcore.errors import TielineError
 
@@ -61,7 +61,8 @@ class Station:
         await self._listener.aclose()
         listener = listening(self._posted, context, self._run.options.host, self.port)
         opened = await self._listener.enter_async_context(listener)
-        self.url, self.port = opened.url + PATH, opened.port
+        path = PATH_A if self.transport == PROFILE_A else PATH
+        self.url, self.port = opened.url + path, opened.port
 
     async def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         stream = xmpp.Stream(reader, writer, self._respond)
@@ -82,7 +83,15 @@ class Station:
         self.heard.append(asked := theirs(self.record(exchange)))
         if asked.name == "oadrPoll" and self.mail:
             return self.mail.popleft()
+        if self.transport == PROFILE_A:
+            return self._answer_a(asked)
         return self.sealed(self._answer(asked))
+
+    def _answer_a(self, asked: Doc) -> bytes:
+        echo, now = asked["requestID"], self._run.options.clock.time()
+        if asked.name == "oadrRequestEvent":
+            return p.distribution(self.events, now, VTN_ID, p.unique("req"), echo, p.payload_a)
+        return p.payload_a("oadrResponse", p.outcome(echo))
 
     def _answer(self, asked: Doc) -> bytes:
         echo = asked["requestID"]

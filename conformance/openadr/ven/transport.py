@@ -85,6 +85,18 @@ async def stanzas(t: Ven) -> None:
         )
 
 
+@over(("xmpp",), "ping", 515, area="transport", needs=["xmpp-ping"], seconds=10 * HOUR)
+async def ping(t: Ven) -> None:
+    """It pings its server."""
+    if (stream := t.station.stream) is None:
+        t.fail("the VEN did not log in over XMPP")
+
+    def pinged() -> bool:
+        return any(doc.one("./ping").namespace == "urn:xmpp:ping" for doc in stream.others)
+
+    await t.awaited(pinged, "an XMPP ping", extra=t.run.number("ping"))
+
+
 @over(PULL, "signatures", 514, area="security", needs=["signatures", "events"])
 async def signatures(t: Ven) -> None:
     """It signs, and ignores what is unsigned, altered or stale."""

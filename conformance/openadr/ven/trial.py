@@ -14,7 +14,7 @@ from conformance.http import HttpClient
 from conformance.openadr import payloads as p
 from conformance.openadr.certificates import Issuer
 from conformance.openadr.documents import Doc, payload_in, service_of, theirs
-from conformance.openadr.party import PATH, Party, prepare
+from conformance.openadr.party import PATH, PROFILE_A, Party, prepare
 from conformance.openadr.ven import actions
 from conformance.openadr.ven.station import VTN_ID, Station
 from conformance.suite import Run
@@ -41,15 +41,18 @@ class Ven(Party):
     def __init__(self, run: Run, case: Case, shared: Shared) -> None:
         super().__init__(run, case, shared.schemas)
         self.shared, self.ven_id = shared, VEN_ID
-        self.transport = self.transport or next(
-            (way for way in ("pull", "xmpp") if run.supports(way)), "push"
-        )
-        self.mark = 0  # in what the station heard, where this case began
-        self._taken: set[int] = set()
+        claimed = [way for way in ("pull", "xmpp", "push") if run.supports(way)]
+        self.transport = self.transport or next(iter(claimed), "")
+
+    @property
+    def heard(self) -> list[Doc]:
+        return self.station.heard
 
     async def begin(self) -> None:
         if self.case.stage == "last":
             return
+        if not self.transport:
+            self.not_applicable("the product claims no transport of 2.0b")
         shared, driver = self.shared, self.options.driver
         mode = self.transport, "signatures" in self.case.needs or self.run.setting("sign") == "yes"
         if driver and driver.parallel:
@@ -90,22 +93,28 @@ class Ven(Party):
             "sampling": self.steps(5),
             "state": self.run.scratch / f"{p.unique('state')}.db",
         }
+        start, first, rule = actions.START, "oadrCreatePartyRegistration", "OADR-405"
+        if self.transport == PROFILE_A:
+            start, first, rule = actions.START_A, "oadrRequestEvent", "OADR-37"
+            values |= {"ven": VEN_ID, "vtn": VTN_ID}
         with self.untimed():
             if driver is None:
-                self.options.say(actions.START.ask.format_map(values))
+                self.options.say(start.ask.format_map(values))
             else:
                 try:  # not `act`, as the VEN may outlast this case
-                    done = await driver.perform(actions.START, values)
+                    done = await driver.perform(start, values)
                 except DriverError as error:
-                    self.skip(f"{actions.START.name}: {error}")
+                    self.skip(f"{start.name}: {error}")
                 station.stack.push_async_callback(done.stop)
             seconds = 150 if driver else _FIRST_CONTACT
-            if not await self.eventually(lambda: station.registration, seconds, 0.05):
-                text = f"no oadrCreatePartyRegistration came within {self.paced(seconds):g} s"
+            if not await self.eventually(lambda: station.named(first), seconds, 0.05):
+                text = f"no {first} came within {self.paced(seconds):g} s"
                 if self.case.stage != "first" and driver is None:
                     self.skip(text)
-                self.fail(text, rule="OADR-405")
+                self.fail(text, rule=rule)
         station.spent = False
+        if self.transport == PROFILE_A:
+            return
         ready = ("oadrRequestEvent", "oadrPoll")
         await self.eventually(lambda: any(doc.name in ready for doc in station.heard), 30, 0.05)
         await self.deliver(
@@ -141,6 +150,8 @@ class Ven(Party):
         if told is not None:
             return told
         expected, rule = {
+            "oadrRegisterReport": ("oadrRegisteredReport", 301),
+            "oadrUpdateReport": ("oadrUpdatedReport", 300),
             "oadrCreateReport": ("oadrCreatedReport", 303),
             "oadrCancelReport": ("oadrCanceledReport", 336),
             "oadrCancelPartyRegistration": ("oadrCanceledPartyRegistration", 401),
@@ -149,26 +160,22 @@ class Ven(Party):
         answers = await self.awaited(lambda: self.station.named(expected, since), expected, rule)
         return answers[0]
 
-    async def receive(
-        self,
-        name: str,
-        rule: int,
-        fits: Callable[[Doc], object] = bool,
-        what: str = "",
-        extra: float = 0,
-    ) -> Doc:
-        def take() -> Doc | None:
-            for number, doc in enumerate(self.station.heard[self.mark :]):
-                if number not in self._taken and doc.name == name and fits(doc):
-                    self._taken.add(number)
-                    return doc
-            return None
+    async def offer(self, *reports: str) -> Doc:
+        await self.quiet()  # so that the answer to the metadata of its start is not taken for this
+        told = await self.ask("oadrRegisterReport", p.request_id(), *reports, p.ven(VEN_ID))
+        names = told.texts("oadrReportRequest/reportRequestID")
+        if names and self.transport != "pull":  # a poll cannot carry it
+            created = p.created_report(told["requestID"], names, VEN_ID)
+            if answer := await self.deliver(self.station.sealed(created)):
+                self.answered(answer, "oadrResponse", rule=344)
+        return told
 
-        return await self.awaited(take, what or name, rule, extra)
+    async def metadata(self) -> Doc:
+        return await self.awaited(lambda: self.station.metadata, "oadrRegisterReport", 301)
 
-    def from_now(self) -> None:
-        """Let `receive` pass over all that has come so far."""
-        self.mark, self._taken = len(self.station.heard), set()
+    async def drop_report(self, name: str) -> None:
+        if self.shared.station and not self.station.spent:  # the next case has the same VEN
+            await self.ask("oadrCancelReport", *p.cancel_report([name], VEN_ID))
 
     def distribution(self, *events: p.Event, request: str = "", vtn_id: str = VTN_ID) -> bytes:
         echo = "" if self.transport == "pull" else None
@@ -195,9 +202,8 @@ class Ven(Party):
         return self.holds(entry.code.startswith(code), text, entry.one("responseCode"), rule)
 
     async def quiet(self, extra: float = 0) -> None:
-        """Long enough for the VEN to fetch its mail and, if it will, to react."""
         await self.awaited(lambda: not self.station.mail, "a poll", 500)
-        await self.sleep_until(self.now() + self.paced(10) + extra)
+        await super().quiet(extra)
 
 
 @contextlib.asynccontextmanager

@@ -1,10 +1,10 @@
 """The suite for an OpenADR VTN."""
 
 from conformance.cases import cases_in
-from conformance.openadr import watching
+from conformance.openadr import consuming, producing, watching
 from conformance.openadr.party import SETTINGS
 from conformance.openadr.rules import rules_for
-from conformance.openadr.vtn import actions, events, forms, opts, registration, reports, transport
+from conformance.openadr.vtn import actions, events, forms, opts, registration, transport
 from conformance.openadr.vtn.trial import open_run
 from conformance.suite import Setting, Suite
 
@@ -13,17 +13,19 @@ SUITE = Suite(
     title="OpenADR 2.0b VTN",
     tests="server",
     rules=rules_for("vtn"),
-    cases=cases_in(transport, events, registration, opts, reports, watching, forms),
+    cases=cases_in(transport, events, registration, opts, consuming, producing, watching, forms),
     open=open_run,
     features={
         **dict.fromkeys(("pull", "push", "xmpp", "more-vens", "baselines", "schedules"), True),
-        "signatures": False,
+        "takes-reports": True,
+        **dict.fromkeys(
+            ("signatures", "sends-reports", "telemetry", "history", "starved-points"), False
+        ),
     },
     settings={
         **SETTINGS,
         "xmpp_url": Setting("", "xmpp://HOST:PORT/VTN-DOMAIN"),
         "xmpp_domain": Setting("", "the domain of the VENs' JIDs, if it is not that host"),
-        "schema_a": Setting("", "the path of oadr_20a.xsd, to validate 2.0a messages"),
     },
     actions=actions.ACTIONS,
 )

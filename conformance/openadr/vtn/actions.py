@@ -1,6 +1,7 @@
 """What the VTN's operator is asked to do."""
 
 from conformance.drivers import Action, Values
+from conformance.openadr.producing import FEED, STARVE
 
 
 def _enrol(v: Values) -> list[object]:
@@ -54,4 +55,7 @@ CANCEL_REGISTRATION = Action(
     lambda v: ["openadr", "cancel-registration", v["ven"]],
 )
 
-ACTIONS = tuple(value for value in dict(vars()).values() if isinstance(value, Action))
+ACTIONS = (
+    *(ENROL, ADMIT, REMOVE, PUBLISH, MODIFY, CANCEL),
+    *(REQUEST_REPORT, CANCEL_REPORT, STARVE, FEED, REREGISTER, CANCEL_REGISTRATION),
+)

@@ -28,7 +28,7 @@ async def register(t: Vtn) -> None:
         t.holds(told.seconds("oadrRequestedOadrPollFreq"), "no poll frequency is given", told, 403)
     t.answered(await t.offer(), "oadrRegisteredReport", rule=405)
     await t.receive("oadrRegisterReport", 301)
-    first = next(doc for doc in t.inbox if doc.name != "oadrDistributeEvent")
+    first = next(doc for doc in t.heard if doc.name != "oadrDistributeEvent")
     t.holds(first.name == "oadrRegisterReport", f"{first.name} came before metadata", first, 309)
     t.answered(await t.events(), "oadrDistributeEvent", rule=405)
 

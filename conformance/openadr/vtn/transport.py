@@ -156,7 +156,7 @@ async def stanzas(t: Vtn) -> None:
     else:
         t.skip("give a second --identity, to show that VENs are kept apart")
     sent = await other.ask(t.stream.jid, _query(), t.options.timeout)
-    arrived = [doc for doc in t.inbox if doc.name == "oadrQueryRegistration"]
+    arrived = [doc for doc in t.heard if doc.name == "oadrQueryRegistration"]
     t.check(not arrived, "a stanza of one VEN reached another", sent, rule="OADR-515")
 
 
@@ -178,5 +178,3 @@ async def profile_a(t: Vtn) -> None:
     names = [signal["signalName"].upper() for signal in signals]
     t.holds(names == ["SIMPLE"], f"expected one SIMPLE signal, got {names}", listed, 7)
     t.holds(listed.one("currentValue"), "currentValue is missing", listed, 113)
-    if not t.run.setting("schema_a"):
-        t.options.say("2.0a messages are not validated; give --set schema_a=oadr_20a.xsd.")

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 
 from conformance import tls
 from conformance.cases import Case, Ended
+from conformance.drivers import Action
 from conformance.exchange import Exchange, Message
 from conformance.http import Answer, HttpClient, address_of, listening
 from conformance.openadr import payloads as p
@@ -39,11 +40,14 @@ class Vtn(Party):
         self.shared, self.url = shared, shared.url
         self.credential, self.ven_id = shared.identity.credential, shared.identity.ven_id or ""
         self.registration_id = self.address = ""
-        self.inbox: list[Doc] = []  # the VTN's requests, polled or pushed
+        self._heard: list[Doc] = []
         self.services: dict[str, str] = {}
         self.stream: xmpp.Stream | None = None
         self._published: set[str] = set()
-        self._taken: set[int] = set()
+
+    @property
+    def heard(self) -> list[Doc]:
+        return self._heard
 
     async def begin(self) -> None:
         if self.case.stage == "last":
@@ -105,7 +109,7 @@ class Vtn(Party):
         self.address = (await self.cleanup.enter_async_context(listener)).url + "/"
 
     async def _pushed(self, exchange: Exchange) -> bytes:
-        self.inbox.append(asked := theirs(self.record(exchange)))
+        self.heard.append(asked := theirs(self.record(exchange)))
         return p.acknowledgement(asked, self.ven_id) or b""
 
     @property
@@ -189,11 +193,8 @@ class Vtn(Party):
         """Send metadata, and take up the requests that come back with the answer."""
         told = await self.ask("oadrRegisterReport", p.request_id(), *reports, p.ven(self.ven_id))
         if names := told.texts("oadrReportRequest/reportRequestID"):
-            pending = p.tag(
-                "o:oadrPendingReports", *(p.leaf("ei:reportRequestID", n) for n in names)
-            )
-            done = p.outcome(told["requestID"]), pending, p.ven(self.ven_id)
-            self.answered(await self.ask("oadrCreatedReport", *done), "oadrResponse", rule=344)
+            created = p.created_report(told["requestID"], names, self.ven_id)
+            self.answered(await self.send(created), "oadrResponse", rule=344)
         return told
 
     async def join(self) -> None:
@@ -203,36 +204,22 @@ class Vtn(Party):
     async def poll(self, ven_id: str | None = None) -> Doc:
         polled = await self.ask("oadrPoll", p.ven(ven_id or self.ven_id))
         if polled and polled.name != "oadrResponse":
-            self.inbox.append(polled)
+            self.heard.append(polled)
             if answer := p.acknowledgement(polled, self.ven_id):
                 await self.send(answer)
         return polled
 
-    async def receive(
-        self,
-        name: str,
-        rule: int,
-        fits: Callable[[Doc], object] = bool,
-        what: str = "",
-    ) -> Doc:
-        """The next such request of the VTN's, polled or pushed."""
+    async def fetch(self) -> bool:
+        return self.transport == "pull" and (await self.poll()).name not in ("oadrResponse", "")
 
-        def take() -> Doc | None:
-            for number, doc in enumerate(self.inbox):
-                if number not in self._taken and doc.name == name and fits(doc):
-                    self._taken.add(number)
-                    return doc
-            return None
+    async def metadata(self) -> Doc:
+        await self.join()
+        offered = await self.receive("oadrRegisterReport", 301)
+        await self.wait_until(self.now() + self.paced(3))  # our answer voids requests before it
+        return offered
 
-        async def probe() -> Doc | None:
-            for _ in range(5 * (self.transport == "pull")):
-                if found := take():
-                    return found
-                if (await self.poll()).name in ("oadrResponse", ""):
-                    break
-            return take()
-
-        return await self.awaited(probe, what or name, rule)
+    async def operate(self, action: Action, **values: object) -> None:
+        await self.act(action, ven=self.ven_id, **values)
 
     def event_request(self, limit: int | None = None, ven_id: str = "") -> str:
         asked = p.request_id(), p.ven(ven_id or self.ven_id), p.leaf("p:replyLimit", limit)

@@ -10,8 +10,17 @@ from conformance import Done, Verdict, tls
 from conformance.http import listening
 from conformance.openadr.payloads import EI
 from gridcore.identity import Identity
-from tests.support.conformance import InProcess, assert_caught, run
-from tests.support.conformance_openadr import QUICK, OurVen, edit, proxy, side_by_side
+from tests.support.conformance import assert_caught, run
+from tests.support.conformance_openadr import (
+    QUICK,
+    VEN_FEATURES,
+    VTN_FEATURES,
+    OurVen,
+    OurVtn,
+    edit,
+    proxy,
+    side_by_side,
+)
 from tests.support.headend import enroll, make_head_end
 from tests.support.openadr import issue_identity, post, registration
 from tests.support.pki import NAMES, shared_authority
@@ -115,6 +124,9 @@ VTNS = {
     "opt not echoed": (207, "opt-schedule", edit("oadrCreatedOpt", "requestID", "mine")),
     "asks for another point": (300, "take-reports", edit("oadrRegisteredReport", "rID", "other")),
     "cancels unknown reports": (336, "metadata-request", accepts("452", "oadrCanceledReport")),
+    "no data passes for good": (318, "report-missing", edit(UPDATE, "oadrDataQuality", None)),
+    "sends more than it holds": (340, "report-excess", accepts("454", "oadrCreatedReport")),
+    "energy of an instant": (342, "report-once", edit(UPDATE, "interval/duration", None)),
     "no poll frequency": (403, "register", edit(CREATED, "oadrRequestedOadrPollFreq", None)),
     "serves a VEN that left": (407, "leave", accepts("463", EVENTS)),
     "polls for anyone": (500, "poll", accepts("452", "oadrResponse")),
@@ -177,6 +189,22 @@ VENS = {
         "telemetry-form",
     ),
     "cancels unknown reports": (336, "metadata-request", accepts("452", "oadrCanceledReport")),
+    "offers no status": (
+        510,
+        "reports-owed",
+        edit(METADATA, "reportName", "METADATA_TELEMETRY_USAGE"),
+    ),
+    "a dead meter reads 0": (318, "report-missing", edit(UPDATE, "oadrDataQuality", None)),
+    "refuses the VTN's report": (
+        300,
+        "take-reports",
+        edit("oadrUpdatedReport", "responseCode", "452"),
+    ),
+    "cancels another report": (
+        335,
+        "stop-reports",
+        edit("oadrCancelReport", "reportRequestID", "x"),
+    ),
     "registers again without its ID": (
         402,
         "register-again",
@@ -186,7 +214,7 @@ VENS = {
 }
 
 
-class OnOneIdentity(InProcess):
+class OnOneIdentity(OurVtn):
     parallel = False
 
 
@@ -210,13 +238,14 @@ async def broken_vtns(tmp_path):
             identity = await enroll(head_end, f"ven-{next(numbers)}", "ven")
             async with proxy(identity.url, identity, fault) as url:
                 own = {"identities": [identity.folder], "driver": OnOneIdentity(tmp_path)}
-                return await run("vtn", case, url=url, **own, **QUICK)
+                return await run("vtn", case, url=url, supports=VTN_FEATURES, **own, **QUICK)
 
         await caught_all(VTNS, try_one)
 
 
 async def broken_vens():
-    await caught_all(VENS, lambda case, fault: run("ven", case, driver=OurVen(fault), **QUICK))
+    options = {"supports": VEN_FEATURES, **QUICK}
+    await caught_all(VENS, lambda case, fault: run("ven", case, driver=OurVen(fault), **options))
 
 
 async def test_each_fault_is_caught(tmp_path):

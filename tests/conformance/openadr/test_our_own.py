@@ -5,9 +5,17 @@ import pytest
 from conformance import Verdict
 from conformance.exchange import Message
 from conformance.openadr.documents import Doc
-from schemas import find_xsd
-from tests.support.conformance import InProcess, other_than, run
-from tests.support.conformance_openadr import QUICK, VEN_FEATURES, OurVen, side_by_side
+from conformance.openadr.party import ALL
+from schemas.locate import find_xsd
+from tests.support.conformance import other_than, run
+from tests.support.conformance_openadr import (
+    QUICK,
+    VEN_FEATURES,
+    VTN_FEATURES,
+    OurVen,
+    OurVtn,
+    side_by_side,
+)
 from tests.support.environment import peer_module
 from tests.support.headend import enroll, make_head_end
 from tests.support.prosody import VTN, running_prosody
@@ -41,8 +49,8 @@ async def our_vtn(tmp_path):
                 "vtn",
                 url=identity.url,
                 identities=[identity.folder],
-                driver=InProcess(tmp_path / "vtn"),
-                supports={"signatures": True},
+                driver=OurVtn(tmp_path / "vtn"),
+                supports=VTN_FEATURES,
                 settings={
                     "xmpp_url": f"xmpp://127.0.0.1:{port}/{VTN}",
                     "xmpp_domain": "localhost",
@@ -50,12 +58,14 @@ async def our_vtn(tmp_path):
                 },
                 **QUICK,
             )
-    assert_all_pass(report, "report-form")  # it had no report to send
+    unclaimed = ("periodic", "ends", "cancel", "history")  # it has no telemetry
+    assert_all_pass(report, *(f"report-{name}.{way}" for name in unclaimed for way in ALL))
+    assert "not validated, for want of their schema" in report["schema"].detail  # those of 2.0a
 
 
 async def our_ven():
-    report = await run("ven", driver=OurVen(), supports=VEN_FEATURES, jobs=64, **QUICK)
-    assert_all_pass(report, "request-form")  # it wants no reports
+    report = await run("ven", driver=OurVen(), supports=VEN_FEATURES, jobs=96, **QUICK)
+    assert_all_pass(report, "events.profile-a")
 
 
 async def test_our_vtn_and_our_ven(tmp_path):
