@@ -96,12 +96,25 @@ class Finding:
 
 @dataclass(frozen=True)
 class Result:
+    """How one case ended. `detail` says why.
+
+    Internal: `case`, `findings`, `exchanges`.
+    """
+
     case: Case
     verdict: Verdict
     detail: str
     seconds: float = 0.0
     findings: Sequence[Finding] = ()
     exchanges: Sequence[Exchange] = field(default=(), repr=False)
+
+    @property
+    def id(self) -> str:
+        return self.case.id
+
+    @property
+    def rules(self) -> tuple[str, ...]:
+        return self.case.rules
 
 
 class Ended(Exception):

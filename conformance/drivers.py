@@ -33,6 +33,8 @@ class Action:
     `ask` is the sentence for a person, with `{name}` for each value. `tieline` gives the
     arguments of the command that does it, or is None where Tieline cannot. A `lasting` action
     runs until the case ends, as a client does. A value of type bytes arrives as a file's path.
+
+    Internal: `tieline`.
     """
 
     name: str
@@ -47,7 +49,10 @@ async def _nothing() -> None:
 
 @dataclass
 class Done:
-    """What an action printed. That of a lasting one grows while it runs."""
+    """What an action printed, and how to end a lasting one, whose `lines` grow while it runs.
+
+    Internal: `json`.
+    """
 
     lines: list[str] = field(default_factory=list)
     stop: Callable[[], Awaitable[None]] = _nothing
@@ -61,18 +66,20 @@ class Done:
 
 
 class Driver(ABC):
-    name: str
+    """Acts as the target's operator."""
+
     parallel = True  # can it serve several cases at once?
 
     @abstractmethod
-    async def perform(self, action: Action, values: Values) -> Done:
+    async def perform(self, action: Action, values: Mapping[str, Any]) -> Done:
         """Do it, or raise DriverError."""
 
 
 class TielineDriver(Driver):
-    """Steers Tieline through its command line, on the data folder `folder`."""
+    """Steers Tieline through its command line, on the data folder `folder`.
 
-    name = "tieline"
+    Internal: `folder`, `invoke`.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -93,7 +100,6 @@ class TielineDriver(Driver):
 class ShellDriver(Driver):
     """Runs one command for each action. Values travel in the environment, never in its text."""
 
-    name = "shell"
     parallel = False
 
     def __init__(self, command: str) -> None:
@@ -111,7 +117,6 @@ class ShellDriver(Driver):
 class PersonDriver(Driver):
     """Asks at the terminal."""
 
-    name = "person"
     parallel = False
 
     async def perform(self, action: Action, values: Values) -> Done:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from conformance.cases import Case, Ended, Result, Verdict
 from conformance.suite import Options, Run, Suite
+from conformance.suites import load_suite
 from conformance.trial import Trial
 from gridcore.errors import TielineError
 
@@ -22,6 +23,11 @@ _CLEANUP_SECONDS = 150.0
 
 @dataclass(frozen=True)
 class Report:
+    """A run's results, in the suite's order. `report["CORE-001"]` is one case's.
+
+    Internal: `suite`.
+    """
+
     suite: Suite
     target: str
     product: str
@@ -38,15 +44,21 @@ class Report:
         return self.counts[Verdict.FAIL] > 0
 
     def __getitem__(self, case_id: str) -> Result:
-        return {result.case.id: result for result in self.results}[case_id]
+        return {result.id: result for result in self.results}[case_id]
 
 
-async def run_suite(
-    suite: Suite,
-    options: Options,
-    progress: Callable[[Result, int, int], None] = lambda result, done, total: None,
-) -> Report:
-    """Run the selected cases. `progress` hears of each as it ends."""
+Progress = Callable[[Result, int, int], None]
+
+
+async def run_suite(name: str, options: Options, progress: Progress | None = None) -> Report:
+    """Run sep2-server, sep2-client, vtn or ven.
+
+    `progress` is given each result as it comes, how many are done, and how many there are.
+    """
+    return await run_cases(load_suite(name), options, progress)
+
+
+async def run_cases(suite: Suite, options: Options, progress: Progress | None = None) -> Report:
     if suite.tests == "server" and not (options.url and options.identities):
         raise TielineError(f"{suite.name} needs the server's URL and --identity FOLDER.")
     chosen, started, began = suite.select(options), datetime.now(UTC), time.monotonic()
@@ -66,7 +78,8 @@ async def run_suite(
                         results[case.id] = result
                     else:  # as one of the clock's loops, so that a simulated clock waits for it
                         await options.clock.spawn(attempt(case, left), case.id)
-                progress(results[case.id], len(results), len(chosen))
+                if progress:
+                    progress(results[case.id], len(results), len(chosen))
 
             for stage in ("first", "together", "alone", "last"):
                 staged = [case for case in chosen if case.stage == stage]

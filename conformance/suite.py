@@ -26,8 +26,13 @@ class Setting:
     choices: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
+    """The options of `tieline conformance run`.
+
+    Internal: `clock`.
+    """
+
     url: str | None = None  # of a server under test
     identities: Sequence[Path] = ()  # ours towards a server; for a client, where to put its own
     host: str = "127.0.0.1"  # where the runner listens, as the target reaches it

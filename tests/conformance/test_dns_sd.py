@@ -33,8 +33,6 @@ async def test_our_server_is_announced_and_a_silent_or_misleading_one_is_caught(
 
 
 class Browsing(Driver):
-    name = "browsing"
-
     async def perform(self, action, values):
         identity = Identity.load(values["identity"])
         url = values.get("url") or (await browse("127.0.0.1", seconds=30, most=1))[0].url

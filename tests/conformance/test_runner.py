@@ -8,20 +8,12 @@ import sys
 
 import pytest
 
-from conformance import (
-    SUITES,
-    Action,
-    Capabilities,
-    Options,
-    PersonDriver,
-    Rule,
-    ShellDriver,
-    Suite,
-    Trial,
-    case,
-    load_suite,
-    run_suite,
-)
+from conformance import Action, Capabilities, Options, PersonDriver, ShellDriver
+from conformance.cases import Rule, case
+from conformance.runner import run_cases
+from conformance.suite import Suite
+from conformance.suites import SUITES, load_suite
+from conformance.trial import Trial
 from gridcore.errors import TielineError
 from tests.support.environment import shared
 from tests.support.rules import table_rows
@@ -42,7 +34,7 @@ def suite_of(*cases):
 
 async def result_of(procedure, options=None, **declared):
     one = case("one", "MUST-1", "MAY-1", area="toy", **declared)(procedure)
-    return (await run_suite(suite_of(one), options or Options()))["one"]
+    return (await run_cases(suite_of(one), options or Options()))["one"]
 
 
 def doing(*steps):
@@ -100,7 +92,7 @@ def test_selection():
     assert chosen(only=["basic-00[45]"]) == {"BASIC-004", "BASIC-005"}
     assert chosen(only=["LIST-2"]) == {"list-after"}
     assert chosen(areas=["time"]) == {"CORE-005"}
-    assert chosen(profiles=["csip-aus"]) == {"connection-point", "envelope"}
+    assert chosen(profiles=["csip-aus"]) == {"connection-point", "envelope", "storage"}
     with pytest.raises(TielineError, match="Did you mean pricing"):
         chosen(areas=["priceing"])
     with pytest.raises(TielineError, match="No case or rule"):

@@ -10,9 +10,10 @@ import pytest
 import pytest_asyncio
 from lxml import etree, html
 
-from conformance import Done, load_suite, tls, write_reports
+from conformance import Done, tls, write_reports
 from conformance.http import HttpClient
 from conformance.sep2 import exi
+from conformance.suites import load_suite
 from gridcore.vocabulary import Grant
 from ieee2030_5.exi import decode
 from tests.support.conformance import (

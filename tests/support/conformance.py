@@ -14,7 +14,6 @@ from conformance import (
     Done,
     Options,
     TielineDriver,
-    load_suite,
     run_suite,
     tls,
     write_reports,
@@ -38,7 +37,7 @@ class InProcess(TielineDriver):
 
 async def run(suite, *only, supports=None, settings=None, **options):
     stated = Capabilities("", supports or {}, settings or {})
-    return await run_suite(load_suite(suite), Options(only=only, capabilities=stated, **options))
+    return await run_suite(suite, Options(only=only, capabilities=stated, **options))
 
 
 def other_than(report, *verdicts):

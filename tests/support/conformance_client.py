@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 from pathlib import Path
 
-from conformance import Done, TielineDriver, load_suite
+from conformance import Done, TielineDriver
+from conformance.suites import load_suite
 from gridcore.clock import SimulatedClock
 from gridcore.identity import Identity
 from tests.support.conformance import run

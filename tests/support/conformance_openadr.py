@@ -8,11 +8,12 @@ from pathlib import Path
 
 from lxml import etree
 
-from conformance import Done, load_suite, tls
+from conformance import Done, tls
 from conformance.exchange import Message
 from conformance.http import HttpClient, listening
 from conformance.openadr.consuming import POINT
 from conformance.openadr.documents import Doc, payload_in
+from conformance.suites import load_suite
 from gridcore.identity import Identity
 from openadr.reports import Request
 from openadr.ven import Ven, VenSettings

@@ -11,7 +11,8 @@ from tieline.cli import options
 from tieline.cli.output import print_json, print_table, printable
 
 if TYPE_CHECKING:
-    from conformance import Driver, Result, Suite
+    from conformance import Driver, Result
+    from conformance.suite import Suite
 
 _COLOURS = {"pass": "green", "fail": "red", "warning": "yellow"}
 _POSITIVE = click.FloatRange(0, 1e6, min_open=True)
@@ -29,7 +30,7 @@ def command() -> None:
 
 
 def _suite(name: str) -> "Suite":
-    from conformance import load_suite
+    from conformance.suites import load_suite
 
     return load_suite(name)
 
@@ -47,7 +48,7 @@ def list_(suite: "Suite | None", view: str | None, as_json: bool) -> None:
     Example:
       tieline conformance list sep2-client --cases
     """
-    from conformance import SUITES
+    from conformance.suites import SUITES
 
     if view == "file":
         if suite is None:
@@ -90,9 +91,10 @@ def _rows(suite: "Suite", view: str | None) -> list[dict[str, Any]]:
 
 
 def _capability_file(suite: "Suite") -> str:
-    supports = dict.fromkeys(suite.areas, True) | dict(suite.features)
     lines = ['product = "Name and version"', "", "[supports]"]
-    lines += [f"{name} = {str(value).lower()}" for name, value in supports.items()]
+    lines += [f"{name} = {str(value).lower()}" for name, value in suite.features.items()]
+    lines += ["# A part is tested if the product shows it. true demands it; false leaves it out."]
+    lines += [f"# {name} = true" for name in suite.areas if name not in suite.features]
     lines += ["", "[settings]"]
     lines += [f'{name} = "{s.default}"  # {s.help}' for name, s in suite.settings.items()]
     return "\n".join(lines)
@@ -212,7 +214,7 @@ def run(
     )
     if out:
         out.mkdir(parents=True, exist_ok=True)  # so that a bad folder does not cost a whole run
-    report = asyncio.run(run_suite(suite, wanted, _show))
+    report = asyncio.run(run_suite(suite.name, wanted, _show))
     if out:
         write_reports(report, out)
     if as_json:

@@ -7,8 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from conformance import Done, Driver
-from conformance.drivers import DriverError
+from conformance import Done, Driver, DriverError
 from gridcore.identity import Identity
 from tests.support.conformance import run
 from tests.support.environment import free_port, peer_module
@@ -54,7 +53,7 @@ def as_it_takes(event):
 
 
 class TheirOperator(Driver):
-    name, parallel = "openleadr", False
+    parallel = False
 
     def __init__(self, server):
         self.server = server
@@ -143,8 +142,6 @@ async def test_their_vtn(tmp_path):
 
 
 class TheirVen(Driver):
-    name = "openleadr"
-
     async def perform(self, action, values):
         if not action.lasting:
             raise DriverError("this test does not steer its opts")

@@ -102,8 +102,6 @@ async def telemetry(folder, case, fault=None, rule=None, verdict="fail", pace=0.
 
 
 class VenOfProfileA(Driver):
-    name = "2.0a"
-
     def __init__(self, fault):
         self.fault = fault
 

@@ -5,7 +5,8 @@ import re
 
 import pytest
 
-from conformance import Verdict, load_suite
+from conformance import Verdict
+from conformance.suites import load_suite
 from openadr.ven import Ven
 from tests.support.conformance import other_than, run
 from tests.support.conformance_openadr import QUICK
