@@ -5,6 +5,7 @@ import asyncio
 from gridcore.identity import Identity
 from gridcore.tls import ServerTls
 from tests.support.environment import peer_module
+from tests.support.openleadr_ven import openleadr_ven
 from tests.support.pki import NAMES, shared_authority
 from tests.support.tls import greet, listening
 
@@ -22,9 +23,7 @@ def test_openleadr_connects_with_a_mandatory_suite(tmp_path):
     authority = shared_authority()
     authority.issue_ven("v", "rsa").write(tmp_path)
     ven = Identity.load(tmp_path)
-    client = peer_module("openleadr").OpenADRClient(
-        "v", "https://localhost", cert=str(ven.cert), key=str(ven.key), ca_file=str(ven.ca)
-    )
+    client = openleadr_ven(ven, "https://localhost")
 
     async def their_context():
         await client._ensure_client_session()

@@ -7,27 +7,16 @@ import pytest
 
 from gridcore.identity import fingerprint_of
 from gridcore.vocabulary import ExportLimit, Shed
-from tests.support.environment import peer_module
 from tests.support.headend import enroll, make_head_end
 from tests.support.openadr import eventually
-
-openleadr = peer_module("openleadr")
+from tests.support.openleadr_ven import openleadr_ven
 
 
 @contextlib.asynccontextmanager
 async def their_ven(head_end, identity, signed, heard):
-    client = openleadr.OpenADRClient(
-        ven_name=identity.name,
-        vtn_url=identity.url,
-        cert=str(identity.cert),
-        key=str(identity.key),
-        ca_file=str(identity.ca),
-        vtn_fingerprint=fingerprint_of(head_end.folder.openadr_credentials()[0].der)
-        if signed
-        else None,
-        disable_signature=not signed,
-        show_fingerprint=False,
-        allow_jitter=False,
+    vtn = fingerprint_of(head_end.folder.openadr_credentials()[0].der)
+    client = openleadr_ven(
+        identity, vtn_fingerprint=vtn if signed else None, disable_signature=not signed
     )
 
     async def on_event(event):
