@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import tempfile
 import time
@@ -63,6 +64,7 @@ async def run_cases(suite: Suite, options: Options, progress: Progress | None = 
         raise TielineError(f"{suite.name} needs the server's URL and --identity FOLDER.")
     chosen, started, began = suite.select(options), datetime.now(UTC), time.monotonic()
     results: dict[str, Result] = {}
+    count = itertools.count(1)
     with tempfile.TemporaryDirectory(prefix="tieline-conformance-") as scratch:
         run = Run(suite, options, Path(scratch))
         turns, halted = asyncio.Semaphore(run.jobs), ""
@@ -79,7 +81,7 @@ async def run_cases(suite: Suite, options: Options, progress: Progress | None = 
                     else:  # as one of the clock's loops, so that a simulated clock waits for it
                         await options.clock.spawn(attempt(case, left), case.id)
                 if progress:
-                    progress(results[case.id], len(results), len(chosen))
+                    progress(results[case.id], next(count), len(chosen))
 
             for stage in ("first", "together", "alone", "last"):
                 staged = [case for case in chosen if case.stage == stage]

@@ -11,7 +11,6 @@ _UNSEEN = {
     "meaning": "it says what a value means, which no message confirms",
     "physical": "it shows in what the device does, not in its messages",
     "inside": "it concerns the product's inner state or set-up",
-    "user": "it needs the device's user to act",
     "issuer": "it concerns the certificate authority",
 }
 

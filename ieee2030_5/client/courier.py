@@ -8,6 +8,7 @@ from typing import Any
 from ieee2030_5 import model as m
 from ieee2030_5.client.connection import Connection, TransportError, items_of
 from ieee2030_5.client.mirrors import in_dialect
+from ieee2030_5.values import bits
 
 # By type: the method, and the link of the DER or else of the EndDevice.
 _OF_DER = {
@@ -34,6 +35,16 @@ _OF_DEVICE = {
     "AggregatedDevice": "aggregated_device_list_link",
 }
 ROUTED = (*_OF_DER, *_OF_DEVICE, "MirrorUsagePoint")
+
+
+def _status_of_2023(status: m.DERStatus) -> m.DERStatus:
+    """That edition has connectStatus in place of the two older fields."""
+    new, old = status.connect_status, status.gen_connect_status or status.stor_connect_status
+    if old and not new:
+        connected, operating = (bits(old.value) >> bit & 1 for bit in (0, 2))
+        value = bytes([connected | operating << 1])
+        new = m.ConnectStatusType2(date_time=old.date_time, value=value)
+    return replace(status, connect_status=new, gen_connect_status=None, stor_connect_status=None)
 
 
 class Courier:
@@ -65,6 +76,8 @@ class Courier:
             link = getattr(device, _OF_DEVICE[name])
         if link is None:
             raise TransportError(f"the server has no link for a {name}", 405)
+        if name == "DERStatus" and self._connection.edition == "2023":
+            model = _status_of_2023(model)
         if name == "MirrorUsagePoint":
             await self._mirror(link, model)
         elif name == "FlowReservationRequest" and model.request_status.request_status:

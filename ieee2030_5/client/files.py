@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import asyncio
+import contextlib
 import re
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -21,16 +21,17 @@ _MOST_FAILURES = 5  # in a row
 _RETRY_SECONDS = 30
 
 
-async def files_for(device: Device, about: m.DeviceInformation) -> list[m.File]:
-    """The files on offer whose target is this device, but for the version that it runs."""
+async def _file_lists(device: Device) -> list[m.FileList]:
     server, own = device.server, device.registration
     groups = await server.items(own.function_set_assignments_list_link if own else None)
-    links = {
-        one.file_list_link.href: one.file_list_link
-        for one in [*groups, server.links]
-        if one.file_list_link
-    }
-    files = {file.file_uri: file for link in links.values() for file in await server.items(link)}
+    links = (one.file_list_link for one in [*groups, server.links])
+    lists = [await server.get(href, m.FileList) for href in {link.href for link in links if link}]
+    return [one for one in lists if one]
+
+
+async def files_for(device: Device, about: m.DeviceInformation) -> list[m.File]:
+    """The files on offer whose target is this device, but for the version that it runs."""
+    files = {file.file_uri: file for one in await _file_lists(device) for file in one.file}
     return [
         file
         for file in files.values()
@@ -113,10 +114,12 @@ class FileLoad:
 
     async def activate(self, install: Callable[[Path], Awaitable[None]]) -> None:
         """Call `install` at the File's activateTime, waiting for the server to give one."""
-        session = self._session
+        session, rate = self._session, DEFAULT_RATE
+        with contextlib.suppress(TielineError):  # without the server, the default has to do
+            rate = min([rate, *(one.poll_rate or rate for one in await _file_lists(self._device))])
         while (due := self.file.activate_time) is None or due > session.now():
-            pause = DEFAULT_RATE if due is None else min(DEFAULT_RATE, due - session.now())
-            await session.clock.wait(asyncio.Event(), session.clock.time() + pause)
+            pause = rate if due is None else min(rate, due - session.now())
+            await session.clock.sleep(pause)
             try:
                 latest = await session.connection.get(self.file.href or "", m.File)
             except TransportError as error:

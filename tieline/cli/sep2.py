@@ -175,7 +175,7 @@ async def _discovered(interface: str, sfdi: int) -> str:
     """The server that says that it holds this device, or else the first that answers."""
     from ieee2030_5.discovery import browse
 
-    for subtype in (f"edev-{sfdi}", None):
+    for subtype in (f"edev-{sfdi:012}", None):
         if found := await browse(interface, subtype, most=1):
             return found[0].url
     raise TielineError(f"no IEEE 2030.5 server answers DNS-SD on {interface}; give its URL")

@@ -16,7 +16,7 @@ from ieee2030_5.client import Client, Device, FileLoad, files_for
 
 _EXAMPLE_PEN, _MAINS, _BATTERY, _BY_PRIORITY = 32473, 1, 2, 3
 _FUNCTIONS = (1 << 13 | 1 << 15 | 1 << 20).to_bytes(4)  # load control, pricing and DER
-_HOUR, _PAUSE = 3600, 5
+_HOUR, _PAUSE = 3600, 2
 
 
 @dataclass(frozen=True)

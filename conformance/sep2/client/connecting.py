@@ -1,5 +1,6 @@
 """How a client connects, finds its way and keeps to the server's pace."""
 
+import functools
 import itertools
 import statistics
 from dataclasses import replace
@@ -9,15 +10,18 @@ from conformance.exchange import Exchange
 from conformance.http import Answer
 from conformance.sep2.bounds import check_bounds
 from conformance.sep2.certificates import chains, check_device_certificate
-from conformance.sep2.client import actions, serving
+from conformance.sep2.client import serving
 from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import DEVICES, REPLY_TO, ROOT, TIME, Program
-from conformance.sep2.documents import EXI, XML, node_of
+from conformance.sep2.client.world import DEVICES, MIRRORS, REPLY_TO, ROOT, TIME, Program
+from conformance.sep2.documents import EXI, XML, Node, node_of, write
 from conformance.sep2.scenarios import limit
-from gridcore.identity import lfdi_of, sfdi_of, with_check_digit
-from ieee2030_5.discovery import advertise
 
 LONG = 900.0
+_LONGEST_URI = 255
+_PERCENTAGES = (
+    *("stateOfChargeStatus.value", "reserveChargePercent", "reservePercent"),
+    *("sheddablePercent", "estimatedChargeRemaining"),
+)
 
 
 @case("COMM-002", "HTTP-1", area="capability", profiles=["csip"], stage="first", seconds=LONG)
@@ -26,26 +30,6 @@ async def entry_point(t: Client) -> None:
     await t.start()
     await t.awaited(f"ask for {t.lane.url}", lambda: t.requests("GET", ROOT), slots=20)
     await t.awaited("follow the link to EndDeviceList", lambda: t.requests("GET", DEVICES))
-
-
-@case(
-    "COMM-001",
-    "DNS-1",
-    "DNS-3",
-    "DNS-4",
-    area="dns",
-    profiles=["csip"],
-    needs=["dns-sd"],
-    stage="alone",
-    seconds=LONG,
-)
-async def discovers(t: Client) -> None:
-    """The client finds the server by DNS-SD."""
-    sfdi = sfdi_of(lfdi_of(t.lane.credential.der))
-    t.lane.seen.clear()
-    async with advertise(t.lane.host, sfdi, https_port=t.lane.port, dcap=ROOT, name="conformance"):
-        await t.act(actions.DISCOVER, identity=t.lane.folder)
-        await t.awaited("come to the announced address", lambda: t.requests("GET", ROOT))
 
 
 @case("schema", "HTTP-10", "TYPE-3", "TYPE-4", "TYPE-8", area="http", stage="last")
@@ -61,7 +45,9 @@ async def schema(t: Client) -> None:
     "HTTP-16",
     "EDEV-2",
     "ED-1",
+    "HTTP-19",
     "TYPE-5",
+    "TYPE-6",
     "TYPE-7",
     area="http",
     stage="last",
@@ -70,6 +56,8 @@ async def requests(t: Client) -> None:
     """Requests name their media types, keep values in bounds, and repeat no registration."""
     for one in (one for one in t.run.exchanges if one.request.from_target):
         what, media = f"{one.method} {one.path}", one.request.header("Content-Type") or "none"
+        text = f"a request's URI has {len(one.target)} bytes, and 255 are the most"
+        t.check(len(one.target) <= _LONGEST_URI, text, one, rule="HTTP-19")
         if one.method == "GET":
             t.check(one.request.header("Accept"), "a GET has no Accept", one, rule="HTTP-11")
         if one.request.body:
@@ -78,16 +66,27 @@ async def requests(t: Client) -> None:
         if node := node_of(one):
             t.check(not node.href, f"a {node.name} has an href", one, node.mark(), rule="HTTP-16")
             check_bounds(t, node)
-            newer = node["@schemaVer"] not in (None, "2.1")
-            t.check(
-                not newer,
-                f"a {node.name} for a 2018 server is of 2023",
-                one,
-                node.mark(),
-                rule="ED-1",
-            )
-            again = (one.method, one.path) == ("POST", DEVICES)
+            _check_percentages(t, node)
+            _check_edition(t, node)
+            again = (one.method, one.path, one.status) == ("POST", DEVICES, 409)
             t.check(not again, "it registers a device although listed", one, rule="EDEV-2")
+
+
+def _check_percentages(t: Client, root: Node) -> None:
+    for node in (node for path in _PERCENTAGES for node in root.every(path)):
+        text = (node.element.text or "").strip()
+        over = text.isdecimal() and int(text) > 10_000  # the schema's case reports what is worse
+        text = f"expected a percentage up to 10000 in {root.name}, got {text}"
+        t.check(not over, text, root.exchange, node.mark(), rule="TYPE-6")
+
+
+def _check_edition(t: Client, node: Node) -> None:
+    got, version = node.exchange, node["@schemaVer"]
+    if got.response and got.response.header("Server") == serving.server_name("2023"):
+        held, text = version == "2.2", f"a {node.name} for a 2023 server lacks schemaVer 2.2"
+    else:
+        held, text = version in (None, "2.1"), f"a {node.name} for a 2018 server is of 2023"
+    t.check(held, text, got, node.mark(), rule="ED-1")
 
 
 @case(
@@ -120,17 +119,6 @@ async def server_chains(t: Client) -> None:
         else:
             text = f"the client sent a request to a server with {what}"
             t.check(not came, text, came[0] if came else None, rule="SEC-4")
-
-
-@case("BASIC-001", "SEC-14", area="end-device", profiles=["csip"], driven=True, seconds=LONG)
-async def wrong_pin(t: Client) -> None:
-    """The client reads its Registration, and does not follow a server that has another PIN."""
-    t.world.pin = with_check_digit(t.lane.pin // 10 + 1)
-    event = t.control(t.assign(Program(100)), limit(5000), t.soon(0), 20 * t.slot)
-    await t.start()
-    await t.awaited("read its Registration", lambda: t.requests("GET", "/device/registration"))
-    await t.until(t.soon(2))
-    await t.reported(event, rule="SEC-14")
 
 
 @case("CORE-003", "HTTP-18", "FSA-1", area="capability", profiles=["csip"], seconds=LONG)
@@ -273,3 +261,56 @@ async def refused_post(t: Client) -> None:
     await t.response(event, 1)
     await t.until(t.soon(2))
     await t.reported(event, 1, rule="HTTP-9")
+
+
+@case("error-body", "HTTP-14", area="http", seconds=LONG)
+async def error_body(t: Client) -> None:
+    """Told by an Error that it asks too often, the client waits as long as that says."""
+    program, refused = t.assign(Program(100)), list[Exchange]()
+    error = write("Error", {"maxRetryDuration": 2 * t.slot, "reasonCode": 4})
+
+    def refuse_once(exchange: Exchange) -> Answer | None:
+        if exchange.path != program.events_href or refused:
+            return None
+        refused.append(exchange)
+        return 429, {"Content-Type": XML}, error
+
+    t.intercept = refuse_once
+    t.control(program, limit(5000), t.soon(40), 5)
+    await t.following()
+    again = await t.awaited(
+        "ask again after the Error", lambda: t.requests("GET", program.events_href)[1:], slots=6
+    )
+    waited = again[0].time - refused[0].time
+    text = f"asked to wait {2 * t.slot} s, it asked again after {waited:.0f} s"
+    t.should(waited >= 2 * t.slot - t.slack, text, again[0])
+
+
+@case("long-address", "HTTP-19", area="http", seconds=LONG)
+async def long_address(t: Client) -> None:
+    """A replyTo of 255 bytes is used whole."""
+    path = f"{REPLY_TO}-".ljust(_LONGEST_URI - len(t.lane.origin), "x")
+    t.intercept = lambda one: (
+        (201, {"Location": f"{REPLY_TO}/1"}, b"") if one.path == path else None
+    )
+    event = t.control(t.assign(Program(100)), limit(5000), t.soon(40), 5)
+    event["@replyTo"] = t.lane.origin + path
+    await t.following()
+    await t.awaited("respond to an address of 255 bytes", lambda: t.requests("POST", path))
+
+
+@case("csip-sets", "CSIP-1", area="capability", profiles=["csip"], driven=True, seconds=LONG)
+async def csip_sets(t: Client) -> None:
+    """With a server that speaks XML alone, the client uses each of CSIP's function sets."""
+    t.world.encoding, program = "xml", t.assign(Program(100))
+    t.control(program, limit(5000), t.soon(40), 5)
+    await t.start(report=True)
+    for name, method, path in (
+        ("Time", "GET", TIME),
+        ("FunctionSetAssignments", "GET", f"{t.device.href}/groups"),
+        ("DER controls", "GET", program.events_href),
+        ("DER status", "PUT", f"{t.device.href}/DERStatus"),
+        ("Response", "POST", REPLY_TO),
+        ("mirrors", "POST", MIRRORS),
+    ):
+        await t.awaited(f"use {name}", functools.partial(t.requests, method, path))

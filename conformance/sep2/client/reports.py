@@ -7,20 +7,11 @@ from conformance.cases import case
 from conformance.sep2.client import actions
 from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import Device, Group, Program
-from conformance.sep2.documents import Node, new_mrid, node_of
+from conformance.sep2.client.world import Group, Program
+from conformance.sep2.documents import Node, new_mrid
 
 _CSIP: Mapping[str, Any] = {"profiles": ["csip"], "seconds": LONG}
 _UNITS = {38: "real power", 63: "reactive power", 33: "frequency", 29: "voltage"}
-
-
-async def _put(t: Client, name: str, device: Device | None = None) -> Node:
-    path = f"{(device or t.device).href}/{name}"
-    sent = await t.awaited(f"PUT {name} to its link", lambda: t.requests("PUT", path), "DER-1")
-    node = node_of(sent[-1])
-    if node is None or node.name != name:
-        t.fail(f"expected a {name} as the body", sent[-1], rule="DER-1")
-    return node
 
 
 def _watts(node: Node, name: str) -> float:
@@ -34,14 +25,14 @@ async def registered(t: Client) -> None:
     path = "/device/registration"
     await t.awaited("read its Registration", lambda: t.requests("GET", path), "SEC-14")
     for name in ("DERCapability", "DERSettings", "DERStatus"):
-        await _put(t, name)
+        await t.put(name)
 
 
 @case("CORE-014", "DER-1", "DER-14", area="der", **_CSIP)
 async def ratings(t: Client) -> None:
     """DERCapability and DERSettings are sent, with a setting within its rating."""
     await t.start(report=True)
-    rating, settings = await _put(t, "DERCapability"), await _put(t, "DERSettings")
+    rating, settings = await t.put("DERCapability"), await t.put("DERSettings")
     most, chosen = _watts(rating, "rtgMaxW"), _watts(settings, "setMaxW")
     t.check(most > 0, "expected rtgMaxW above 0", rating.exchange, "rtgMaxW", rule="DER-14")
     text = f"setMaxW is {chosen:g} W, above the rating of {most:g} W"
@@ -52,7 +43,7 @@ async def ratings(t: Client) -> None:
 async def status(t: Client) -> None:
     """DERStatus is sent, with defined codes and the time of its reading."""
     await t.start(report=True)
-    sent = await _put(t, "DERStatus")
+    sent = await t.put("DERStatus")
     mode, age = sent.number("operationalModeStatus.value"), sent.number("readingTime") or 0
     text = f"expected an operationalModeStatus from 0 to 3, got {mode}"
     t.check(mode in (None, 0, 1, 2, 3), text, sent.exchange, "operationalModeStatus", rule="DER-15")
@@ -76,15 +67,14 @@ async def ramp_rates(t: Client) -> None:
 async def alarms(t: Client) -> None:
     """An alarm is logged when it is raised, and with the next code when it is cleared."""
     await t.start(report=True)
-    await _put(t, "DERStatus")
+    await t.put("DERStatus")
 
     def logged() -> list[Node]:
         entries = [one for one in t.sent("LogEvent") if one.number("functionSet") == 11]
         return entries if len(entries) > 1 else []
 
-    if not await t.eventually(logged, t.slot / t.options.pace):  # some log one as they start
-        await t.act(actions.RAISE_ALARM)
-    raised, cleared, *_ = await t.awaited("post two LogEvents of DER", logged, "LOG-3")
+    what = "post two LogEvents of DER"
+    raised, cleared, *_ = await t.prompted(actions.RAISE_ALARM, what, logged, "LOG-3")
     first, second = (one.number("logEventCode") or 0 for one in (raised, cleared))
     text = f"expected an even code and then the next, got {first} and {second}"
     t.check(first % 2 == 0 and second == first + 1, text, cleared.exchange, "logEventCode")
@@ -122,5 +112,33 @@ async def commissioning(t: Client) -> None:
     devices = [t.manage(Group([Program(100)])) for _ in range(2)]
     await t.following(report=True, rule="CSIP-2")
     for device in devices:
-        await _put(t, "DERCapability", device)
-        await _put(t, "DERSettings", device)
+        await t.put("DERCapability", device=device)
+        await t.put("DERSettings", device=device)
+
+
+@case("device-information", "INFO-1", area="end-device", needs=["device-information"], seconds=LONG)
+async def information(t: Client) -> None:
+    """DeviceInformation names the device, defined power sources and the DER function set."""
+    await t.start(report=True)
+    sent = await t.put("DeviceInformation", "INFO-1")
+    got, sets = sent.exchange, sent.number("functionsImplemented", 16)
+    t.check(sent.holds("lFDI", t.device.lfdi), "expected the device's own lFDI", got, "lFDI")
+    for name in ("primaryPower", "secondaryPower"):
+        text = f"expected a {name} from 0 to 6, got {sent[name]}"
+        t.check(sent.number(name) in range(7), text, got, name)
+    text = "expected functionsImplemented to have bit 20, for DER, and none above it"
+    t.check(sets is None or sets >> 20 == 1, text, got, "functionsImplemented")
+
+
+@case("network-status", "NET-1", area="end-device", needs=["network-status"], seconds=LONG)
+async def network(t: Client) -> None:
+    """An IPInterface is posted, and a link layer below it has an address of 64 bits."""
+    t.world.offers.add("IPInterfaceList")
+    await t.start(feature="network-status")
+    await t.awaited("post an IPInterface to its list", lambda: t.posted("IPInterface"))
+    await t.until(t.soon())
+    for layer in t.sent("LLInterface"):
+        got, digits = layer.exchange, len(layer["EUI64"] or "")
+        t.check(got.path in t.world.collections, "an LLInterface is not under its interface", got)
+        text = "EUI64 holds a 48-bit MAC address, which needs FFFE in its middle"
+        t.check(digits != 12, text, got, "EUI64")

@@ -1,5 +1,6 @@
 """Answering a client's requests from a World."""
 
+import hashlib
 from email.utils import formatdate
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
@@ -9,7 +10,50 @@ from lxml import etree
 from conformance.exchange import Exchange
 from conformance.http import Answer
 from conformance.sep2.client.world import DEVICES, MIRRORS, REPLY_TO, REPORTS, Resource, World
-from conformance.sep2.documents import NS, XML, XSI_TYPE, Fields, Node, node_of, write
+from conformance.sep2.documents import (
+    AUS,
+    EXI,
+    NS,
+    STORAGE,
+    XML,
+    XSI_TYPE,
+    Fields,
+    Node,
+    link,
+    node_of,
+    write,
+)
+from conformance.sep2.exi import media_type, to_exi
+
+_KEPT = (*REPORTS, "DeviceInformation", "ConnectionPoint")
+_KEYS = ("mRID", "subscribedResource", "logEventID", "lFDI", "ifIndex", "EUI64")
+
+
+def server_name(edition: str) -> str:
+    return f"conformance (IEEE 2030.5-{edition})"
+
+
+def in_dialect(world: World, xml: bytes, *, exi: bool) -> tuple[str, bytes]:
+    """A document of ours in the world's edition and profile, with its media type."""
+    if world.edition == "2023":
+        xml = xml.replace(b" ", b' schemaVer="2.2" ', 1)
+    if world.profile == "csip-aus-storage":
+        xml = xml.replace(f'"{AUS}"'.encode(), f'"{STORAGE}"'.encode())
+    return (media_type(world.edition), to_exi(xml)) if exi else (XML, xml)
+
+
+def negotiated(world: World, exchange: Exchange, given: Answer) -> Answer:
+    """An answer that was written in plain XML, in the encoding that the client accepts."""
+    status, headers, body = given
+    headers = {**headers, "Server": server_name(world.edition)}
+    if not headers.get("Content-Type", "").startswith(XML):
+        return status, headers, body
+    accepted = (exchange.request.header("Accept") or "").lower()
+    exi = EXI in accepted and (world.encoding == "exi" or XML not in accepted)
+    if world.encoding not in (None, "exi" if exi else "xml"):
+        return 406, {}, b""
+    media, body = in_dialect(world, body, exi=exi)
+    return status, headers | ({"Content-Type": media} if exi else {}), body
 
 
 def answer(world: World, exchange: Exchange) -> Answer:
@@ -25,22 +69,30 @@ def _route(world: World, exchange: Exchange) -> Answer:
             return 404, {}, b""
         query = parse_qs(urlsplit(exchange.target).query)
         start, most = (_number(query, key, usual) for key, usual in (("s", 0), ("l", 1)))
-        body = write(found.name, _paged(found, start, min(most, world.page)))
+        body = found.body or write(found.name, _paged(found, start, min(most, world.page)))
         return 200, {"Content-Type": XML}, body
+    if method == "DELETE" and (gone := [one for one in world.managed if one.href == path]):
+        world.managed.remove(gone[0])
+        return 204, {}, b""
     if method == "DELETE":
         return (204 if world.stored.pop(path, None) else 404), {}, b""
     if node is None:
         return 400, {}, b""
-    if method == "PUT" and path.endswith((*REPORTS, "DeviceInformation")):
-        world.stored[path] = Resource(node.name, {**_fields(node), "@href": path})
+    name = path.rpartition("/")[2]
+    if method == "PUT" and (name in (*_KEPT, *world.offers) or path in world.stored):
+        sent = exchange.request.content if name == "ConnectionPoint" else None
+        world.stored[path] = Resource(node.name, {**_fields(node), "@href": path}, body=sent)
+        return 204, {}, b""
+    if method == "PUT" and path == world.own.href:
         return 204, {}, b""
     if method == "POST" and path == REPLY_TO:
         return 201, {"Location": f"{REPLY_TO}/1"}, b""
     if path in world.stored:
         return 204, {"Location": path}, b""
     if method == "POST" and path == DEVICES:
-        return 409, {}, b""
-    if method == "POST" and found and path.endswith((MIRRORS, "/log", "/subscriptions")):
+        again, world.listed = world.listed, True
+        return (409, {}, b"") if again else (201, {"Location": world.own.href}, b"")
+    if method == "POST" and found and path.endswith((MIRRORS, "/log", "/subscriptions", "List")):
         return _create(world, path, node)
     return (405, {"Allow": "GET, HEAD"}, b"") if found else (404, {}, b"")
 
@@ -50,8 +102,11 @@ def _create(world: World, path: str, node: Node) -> Answer:
     if path == MIRRORS:
         fields = {k: v for k, v in fields.items() if k != "MirrorMeterReading"}
         fields["postRate"] = world.rate
-    key = node["mRID"] or node["subscribedResource"] or node["logEventID"] or ""
-    href = f"{path}/{key.encode().hex()}"
+    key = next(filter(None, (node[name] for name in _KEYS)), "0")
+    href = f"{path}/{hashlib.sha256(key.encode()).hexdigest()[:12]}"
+    if node.name == "IPInterface":
+        world.collections[f"{href}/LLInterfaceList"] = "LLInterfaceList"
+        fields["LLInterfaceListLink"] = link(f"{href}/LLInterfaceList", 0)
     known = href in world.stored
     world.stored[href] = Resource(node.name, {**fields, "@href": href})
     return (204 if known else 201), {"Location": href}, b""
@@ -74,7 +129,9 @@ def _fields(node: Node) -> dict[str, Any]:
     for child in node.items:
         if etree.QName(child.element).namespace == NS:
             value = _fields(child) if child.items else child.element.text or ""
-            fields.setdefault(child.name, []).append(value)
+            fields.setdefault(child.name, []).append(
+                value or link(child.href) if child.href else value
+            )
     return fields
 
 

@@ -3,27 +3,29 @@
 import asyncio
 import contextlib
 import json
+import re
 import secrets
 from collections.abc import AsyncIterator, Callable
+from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from conformance import tls
 from conformance.cases import Case
-from conformance.drivers import Done
+from conformance.drivers import Action, Done
 from conformance.exchange import Exchange, load_schema
 from conformance.http import Answer, HttpClient
 from conformance.sep2 import content
 from conformance.sep2.client import actions, serving
 from conformance.sep2.client.lane import Lane
 from conformance.sep2.client.world import REPLY_TO, Device, Group, Program, Resource, World
-from conformance.sep2.documents import XML, Fields, Node, node_of, validate
+from conformance.sep2.documents import Fields, Node, node_of, validate
 from conformance.sep2.scenarios import Curve
 from conformance.suite import Run
 from conformance.trial import Trial
 from gridcore.errors import TielineError
 from gridcore.identity import lfdi_of
-from schemas import find_xsd
+from schemas.locate import find_xsd
 
 T = TypeVar("T")
 Event = dict[str, Any]
@@ -63,9 +65,10 @@ class Client(Trial):
         self.lane.seen.append(exchange)
         if exchange.certificate:  # a device may bring a certificate of its own
             self.lane.lfdi = self.world.own.lfdi = lfdi_of(exchange.certificate).hex().upper()
-        return self.intercept(exchange) or serving.answer(self.world, exchange)
+        given = self.intercept(exchange) or serving.answer(self.world, exchange)
+        return serving.negotiated(self.world, exchange, given)
 
-    async def start(self, *, report: bool = False) -> None:
+    async def start(self, *, report: bool = False, feature: str = "none") -> None:
         """Start the client afresh. With no driver it is taken to be running all along."""
         if self.options.driver is None:
             return
@@ -79,6 +82,13 @@ class Client(Trial):
             role="aggregator" if self.world.managed else "device",
             subscribe="yes" if self.world.subscribable else "no",
             report="yes" if report else "no",
+            edition=self.world.edition,
+            profile=self.world.profile,
+            encoding=self.world.encoding or "xml",
+            category=self.run.setting("device_category")
+            if self.run.supports("device-category")
+            else "any",
+            feature=feature,
         )
 
     async def stop(self) -> None:
@@ -94,6 +104,30 @@ class Client(Trial):
             self.fail(f"the client did not {what}", rule=rule)
         self.checks += 1
         return found
+
+    async def prompted(
+        self, action: Action, what: str, probe: Callable[[], T | None], rule: str, **values: object
+    ) -> T:
+        """As `awaited`, but the operator is asked unless the client soon does it by itself."""
+        if not await self.eventually(probe, max(self.slot, 10) / self.options.pace, every=1):
+            await self.act(action, **values)
+        return await self.awaited(what, probe, rule)
+
+    async def put(self, name: str, rule: str = "DER-1", device: Device | None = None) -> Node:
+        """The latest that the client has PUT to the link of that name."""
+        path = f"{(device or self.device).href}/{name}"
+        sent = await self.awaited(
+            f"PUT {name} to its link", lambda: self.requests("PUT", path), rule
+        )
+        node = node_of(sent[-1])
+        if node is None or node.name != name:
+            self.fail(f"expected a {name} as the body", sent[-1], rule=rule)
+        return node
+
+    def posted(self, name: str) -> list[Node]:
+        """What the client has POSTed to its device's list of that item."""
+        nodes = map(node_of, self.requests("POST", f"{self.device.href}/{name}List"))
+        return [node for node in nodes if node and node.name == name]
 
     def requests(self, method: str, path: str) -> list[Exchange]:
         return [one for one in self.lane.seen if (one.method, one.path) == (method, path)]
@@ -111,9 +145,11 @@ class Client(Trial):
         self.device.groups.append(Group([program]))
         return program
 
-    async def following(self, *, report: bool = False, rule: str = "FSA-1") -> None:
+    async def following(
+        self, *, report: bool = False, feature: str = "none", rule: str = "FSA-1"
+    ) -> None:
         """Start the client, and wait until it has read the program list of every group."""
-        await self.start(report=report)
+        await self.start(report=report, feature=feature)
         groups = {g for d in (self.world.own, *self.world.managed) for g in d.groups}
         paths = {f"{g.href}/{program.kind}" for g in groups for program in g.programs}
         await self.awaited(
@@ -156,11 +192,13 @@ class Client(Trial):
     async def response(
         self, event: Event, status: int, device: Device | None = None, rule: str = "RSP-6"
     ) -> Node:
-        def found() -> Node | None:
-            said = self.responses(event, device)
-            return next((one for one in said if one.number("status") == status), None)
+        what = f"report status {status} for the event"
+        return await self.awaited(what, lambda: self.said(event, status, device), rule)
 
-        return await self.awaited(f"report status {status} for the event", found, rule)
+    def said(self, event: Event, status: int, device: Device | None = None) -> Node | None:
+        return next(
+            (r for r in self.responses(event, device) if r.number("status") == status), None
+        )
 
     async def reported(
         self, event: Event, *wanted: int, device: Device | None = None, rule: str = "RSP-6"
@@ -192,16 +230,21 @@ class Client(Trial):
         self.check(came >= earliest - self.slack, text, response.exchange, rule=rule)
         return moment
 
-    def printed_limit(self, device: Device) -> str | None:
+    def printed(self, device: Device, read: Callable[[Any], str]) -> str | None:
         """From the last JSON line that the client printed on what it applies, if there is one."""
         for line in reversed(self._running.lines if self._running else []):
-            with contextlib.suppress(ValueError, AttributeError, KeyError, TypeError):
+            with contextlib.suppress(ValueError, AttributeError, LookupError, TypeError):
                 change = json.loads(line)
                 if change["lfdi"].upper() == device.lfdi:
-                    return str(change["effective"].get("op_mod_max_lim_w")).lower()
+                    return read(change)
         return None
 
-    async def applies(self, limit: int | None, device: Device, when: str) -> None:
+    def printed_limit(self, device: Device) -> str | None:
+        return self.printed(device, lambda c: str(c["effective"].get("op_mod_max_lim_w")).lower())
+
+    async def applies(
+        self, limit: int | None, device: Device, when: str, rule: str = "DER-2"
+    ) -> None:
         wanted = str(limit).lower()
         patience = self.slot / self.options.pace
         await self.eventually(lambda: self.printed_limit(device) == wanted, patience)
@@ -210,7 +253,7 @@ class Client(Trial):
                 self.skip("its messages were right, but only a driver can see the limit applied")
             got = "".join((await self.act(actions.READ_LIMIT, lfdi=device.lfdi)).lines).lower()
         text = f"{when}: expected the device to apply opModMaxLimW {wanted}, got {got}"
-        self.check(got.strip() == wanted, text, rule="DER-2")
+        self.check(got.strip() == wanted, text, rule=rule)
 
     def subscription(self, path: str) -> Resource | None:
         for one in self.world.stored.values():
@@ -221,15 +264,23 @@ class Client(Trial):
     async def subscribed(self, path: str, what: str) -> Resource:
         return await self.awaited(f"subscribe to {what}", lambda: self.subscription(path), "SUB-2")
 
-    async def notify(self, subscription: Resource, status: int = 0, about: str = "") -> Exchange:
+    async def notify(
+        self,
+        subscription: Resource,
+        status: int = 0,
+        about: str = "",
+        respell: Callable[[bytes], bytes] = bytes,
+    ) -> Exchange:
         path = subscription.fields["subscribedResource"][0].strip()
         resource = None if status or about else self.world.resources()[urlsplit(path).path]
         body = serving.notification(self.lane.origin, subscription, about or path, resource, status)
+        exi = subscription.fields.get("encoding", ["0"])[0].strip() == "1"
+        media, body = serving.in_dialect(self.world, respell(body), exi=exi)
         url = subscription.fields["notificationURI"][0].strip()
         async with HttpClient(
             tls.client_context(self.lane.credential), self.options.timeout
         ) as http:
-            return self.record(await http.request("POST", url, {"Content-Type": XML}, body))
+            return self.record(await http.request("POST", url, {"Content-Type": media}, body))
 
     async def publish(self, path: str) -> None:
         """Notify the subscriber of this resource, if it has one."""
@@ -244,7 +295,19 @@ async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Trial]]:
     options = run.options
     if not run.setting("poll_rate").isdecimal():
         raise TielineError("The setting poll_rate is a whole number of seconds.")
-    await asyncio.to_thread(load_schema, find_xsd("2018"))  # later it would delay an answer
+    if not run.setting("maker").isdecimal():
+        raise TielineError("The setting maker is an enterprise number, such as 32473.")
+    if not re.fullmatch(r"[0-9a-fA-F]{1,8}", run.setting("device_category")):
+        raise TielineError("The setting device_category is up to 8 hex digits, such as 200000.")
+    if (file := run.setting("file")) and not (Path(file).is_file() and Path(file).stat().st_size):
+        raise TielineError(f"The setting file names {file}, which is missing or empty.")
+    schemas = {
+        "edition-2023": "2023",
+        "csip-aus": "csip-aus",
+        "csip-aus-storage": "csip-aus-storage",
+    }
+    for name in ("2018", *(name for feature, name in schemas.items() if run.supports(feature))):
+        await asyncio.to_thread(load_schema, find_xsd(name))  # later it would delay an answer
     if run.jobs > 1:
         if options.driver is None:
             raise TielineError("--jobs needs a driver, to start a client for each case.")

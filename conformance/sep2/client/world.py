@@ -14,7 +14,9 @@ EVENT_OF = {
     "DemandResponseProgram": "EndDeviceControl",
     "DERProgram": "DERControl",
     "MessagingProgram": "TextMessage",
+    "TariffProfile": "TimeTariffInterval",
 }
+FILES = "/files"
 
 
 def _path(prefix: str) -> str:
@@ -27,6 +29,7 @@ class Resource:
     name: str
     fields: Fields
     items: list[Fields] | None = None  # of a list, in its order
+    body: bytes | None = None  # of one that is served as the client sent it
 
 
 @dataclass(eq=False)
@@ -36,6 +39,7 @@ class Program:
     default: Fields | None = None
     events: list[dict[str, Any]] = field(default_factory=list)
     curves: list[Fields] = field(default_factory=list)
+    terms: Fields = field(default_factory=dict)  # the fields that are its kind's own
     href: str = field(default_factory=lambda: _path("program"))
     mrid: str = field(default_factory=new_mrid)
 
@@ -70,23 +74,48 @@ class World:
     subscribable: int = 0
     page: int = 255  # the most items in one answer
     stored: dict[str, Resource] = field(default_factory=dict)
+    edition: str = "2018"
+    profile: str = "csip"  # or csip-aus, or csip-aus-storage
+    encoding: str | None = None  # xml or exi alone; None goes by Accept
+    listed: bool = True  # is the client's own device registered?
+    distribution: int | None = None
+    offers: set[str] = field(default_factory=set)  # further links, such as FileStatus
+    subscribable_as: dict[str, int] = field(default_factory=dict)  # exceptions, by item
+    fixed: dict[str, Resource] = field(default_factory=dict)
+    collections: dict[str, str] = field(default_factory=dict)  # further lists to POST to
 
     def now(self) -> int:
         return int(self.clock()) + self.skew
 
     def resources(self) -> dict[str, Resource]:
-        return {str(one.fields["@href"]): one for one in self._all()} | self.stored
+        return {str(one.fields["@href"]): one for one in self._all()} | self.fixed | self.stored
+
+    def add(self, name: str, href: str, fields: Fields, items: list[Fields] | None = None) -> None:
+        self.fixed[href] = Resource(name, {"@href": href, **fields}, items)
+
+    def _offered(self, href: str, *names: str) -> Fields:
+        """The links of those that are on offer."""
+        return {
+            f"{name}Link": link(at, self._count(at) if name.endswith("List") else None)
+            for name in names
+            if name in self.offers and (at := FILES if name == "FileList" else f"{href}/{name}")
+        }
+
+    def _count(self, href: str) -> int:
+        return len(self.fixed[href].items or () if href in self.fixed else self._below(href))
 
     def _listing(self, name: str, href: str, items: list[Fields], *, polled: bool) -> Resource:
-        watch = {"@subscribable": self.subscribable, "@pollRate": self.rate if polled else None}
+        subscribable = self.subscribable_as.get(name, self.subscribable)
+        watch = {"@subscribable": subscribable, "@pollRate": self.rate if polled else None}
         return Resource(f"{name}List", {"@href": href, **watch}, items)
 
     def _below(self, href: str) -> list[Fields]:
         return [one.fields for at, one in self.stored.items() if at.rpartition("/")[0] == href]
 
     def _all(self) -> Iterator[Resource]:
-        devices, rate = [self.own, *self.managed], {"@pollRate": self.rate}
-        links = {"TimeLink": link(TIME), "EndDeviceListLink": link(DEVICES, len(devices))}
+        devices, rate = [*[self.own] * self.listed, *self.managed], {"@pollRate": self.rate}
+        links = {**self._offered("", "FileList"), "TimeLink": link(TIME)}
+        links["EndDeviceListLink"] = link(DEVICES, len(devices))
         links["MirrorUsagePointListLink"] = link(MIRRORS, len(self._below(MIRRORS)))
         yield Resource("DeviceCapability", {"@href": ROOT, **rate, **links})
         no_summer = {"dstEndTime": 0, "dstOffset": 0, "dstStartTime": 0}
@@ -99,23 +128,32 @@ class World:
             yield from self._under_device(device)
         for group in {group for device in devices for group in device.groups}:
             yield from self._under_group(group)
+        for href, name in self.collections.items():
+            yield Resource(name, {"@href": href}, self._below(href))
 
     def _device(self, device: Device) -> Fields:
         href, subscribes = device.href, self.subscribable and device is self.own
-        subscriptions = f"{href}/subscriptions"
+        subscriptions, point = f"{href}/subscriptions", f"{href}/ConnectionPoint"
         return {
             "@href": href,
+            **self._offered(href, "AggregatedDeviceList", "AggregationPriority"),
             "DERListLink": link(f"{href}/ders", 1),
             "DeviceInformationLink": link(f"{href}/DeviceInformation"),
+            "distribution": self.distribution,
+            **self._offered(href, "FileStatus", "IPInterfaceList"),
             "lFDI": device.lfdi,
+            **self._offered(href, "LoadShedAvailabilityList"),
             "LogEventListLink": link(f"{href}/log", len(self._below(f"{href}/log"))),
             "sFDI": sfdi_of(bytes.fromhex(device.lfdi)),
             "changedTime": 1_700_000_000 + self.pin,
             "enabled": True,
+            **self._offered(href, "FlowReservationRequestList", "FlowReservationResponseList"),
             "FunctionSetAssignmentsListLink": link(f"{href}/groups", len(device.groups)),
             "postRate": self.rate,
             "RegistrationLink": link(f"{href}/registration"),
+            **self._offered(href, "ProxiedDeviceList"),
             "SubscriptionListLink": link(subscriptions, 0) if subscribes else None,
+            "aus:ConnectionPointLink": None if self.profile == "csip" else link(point),
         }
 
     def _under_device(self, device: Device) -> Iterator[Resource]:
@@ -123,7 +161,11 @@ class World:
         yield Resource("EndDevice", self._device(device))
         registered = {"dateTimeRegistered": 1_700_000_000, "pIN": self.pin}
         yield Resource("Registration", {"@href": f"{href}/registration", **registered})
-        der = {"@href": f"{href}/der", **{f"{n}Link": link(f"{href}/{n}") for n in REPORTS}}
+        links = {f"{name}Link": link(f"{href}/{name}") for name in REPORTS}
+        links |= self._offered(href, "CurrentDERControls", "CurrentDERProgram", "DERComponentList")
+        der = {"@href": f"{href}/der", **dict(sorted(links.items()))}
+        for name in (name for name in self.offers - {"FileList"} if name.endswith("List")):
+            yield Resource(name, {"@href": f"{href}/{name}"}, self._below(f"{href}/{name}"))
         yield Resource("DER", der)
         yield Resource("DERList", {"@href": f"{href}/ders", "@pollRate": self.rate}, [der])
         for name, at in (("LogEvent", f"{href}/log"), ("Subscription", f"{href}/subscriptions")):
@@ -138,6 +180,7 @@ class World:
             for kind in EVENT_OF
             if kind in kinds
         }
+        links = dict(sorted({**links, **self._offered("", "FileList")}.items(), key=_by_name))
         return {"@href": group.href, **links, "TimeLink": link(TIME), "mRID": group.mrid}
 
     def _under_group(self, group: Group) -> Iterator[Resource]:
@@ -163,8 +206,13 @@ class World:
         earliest = event["interval"]["start"] + min(0, event["randomizeStart"] or 0)
         if status["currentStatus"] == 0 and self.now() >= earliest:
             status |= {"currentStatus": 1, "dateTime": max(earliest, event["creationTime"])}
+        status["potentiallySuperseded"] = self.edition == "2023"
         href = f"{program.events_href}/{event['mRID']}"
         return {"@href": href, "@replyTo": REPLY_TO, **event, "EventStatus": status}
+
+
+def _by_name(item: tuple[str, object]) -> str:
+    return item[0].lower()
 
 
 def _event_order(event: Fields) -> tuple[int, int, int]:
@@ -177,7 +225,21 @@ def _program(program: Program) -> Fields:
     if program.kind == "MessagingProgram":
         return head | {"locale": "en-US", "primacy": program.primacy, "TextMessageListLink": events}
     if program.kind == "DemandResponseProgram":
-        return head | {"EndDeviceControlListLink": events, "primacy": program.primacy}
+        return {
+            **head,
+            **program.terms,
+            "EndDeviceControlListLink": events,
+            "primacy": program.primacy,
+        }
+    if program.kind == "TariffProfile":
+        rates = {"RateComponentListLink": link(f"{program.href}/rates", 1)}
+        return {
+            **head,
+            **program.terms,
+            "primacy": program.primacy,
+            **rates,
+            "serviceCategoryKind": 0,
+        }
     return head | {
         "DefaultDERControlLink": link(f"{program.href}/default") if program.default else None,
         "DERControlListLink": events,
