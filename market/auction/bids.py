@@ -9,6 +9,7 @@ from gridcore.sheets import read_sheet
 from gridcore.vocabulary import Job
 from market.auction.clearing import Step
 from market.auction.settings import AuctionSettings
+from market.sheets import refuse_sums
 
 _FURTHEST = timedelta(days=2)
 _MOST_STEPS = 20
@@ -65,12 +66,13 @@ def step_of(job: Job, cap: Decimal) -> Step:
 def read_bids(path: Path, encoding: str | None = None) -> dict[str, list[Step]]:
     """A bidder's rows are its steps. A row of 0 kWh is a member who does not bid."""
     sheet = read_sheet(path, ("bidder", "kwh", "price"), aliases=_ALIASES, encoding=encoding)
+    refuse_sums(sheet, "bidder")
     bids: dict[str, list[Step]] = {}
     for row in sheet.rows:
-        if not (name := row["bidder"]):
-            raise sheet.fault(row, "the bidder has no name; give one in each row")
-        if name.casefold().rstrip(":s") in ("total", "sum", "grand total"):
-            raise sheet.fault(row, f"{name!r} looks like a row of sums; remove it, or rename it")
+        if not (name := " ".join(row["bidder"].split())):  # a no-break space makes no new bidder
+            raise sheet.fault(
+                row, "the bidder has no name; give one, or remove a row of sums or units"
+            )
         kwh, price = sheet.decimal(row, "kwh"), sheet.decimal(row, "price")
         if kwh < 0 or price < 0:
             raise sheet.fault(row, f"the bid of {name!r} is negative; give 0 or more")

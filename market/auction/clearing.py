@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from gridcore.errors import TielineError
 from market.auction import moulin
 from market.auction.settings import Mode
+from market.checks import check_mode
 
 _Integers = NDArray[Any]  # int64, or Python's integers where those could overflow
 
@@ -129,6 +130,7 @@ def clear(
     bids: Mapping[str, Sequence[Step]], supply: Sequence[Step], mode: Mode = "cavallo"
 ) -> Outcome:
     """`bids` holds the whole roster in its order, with an empty bid for a silent member."""
+    check_mode(mode, Mode)
     if mode == "paper":
         _require_paper_form(bids, supply)
     book = _Book([supply, *bids.values()])

@@ -12,9 +12,7 @@ from market import forecasts, history
 from market.auction import experts
 from market.auction.record import slot_id
 from market.auction.settings import AuctionSettings
-from market.handling import (
-    readings_of,
-)
+from market.handling import readings_of
 from market.history import Floats
 
 Metered = dict[str, tuple[int, int, int]]  # Wh used, generated and taken from the store

@@ -9,6 +9,7 @@ Amount = Annotated[float, Meta(ge=0, le=1e9)]
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
 Signed = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Share = Annotated[float, Meta(gt=0, le=1)]
+Name = Annotated[str, Meta(min_length=1)]  # also that of its device
 Slot = Annotated[int, Meta(ge=1)]
 
 
@@ -84,7 +85,7 @@ def kind_of(asset: Asset) -> str:
 
 
 class Facility(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    name: str  # also that of its device
+    name: Name
     node: str | int
     assets: Annotated[tuple[Asset, ...], Meta(min_length=1)]
     kvar_per_kw: Annotated[float, Meta(ge=-10, le=10)] = 0.33

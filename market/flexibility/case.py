@@ -8,7 +8,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from gridcore.errors import TielineError
-from market.flexibility.assets import Amount, Asset, Facility, Signed
+from market.flexibility.assets import Amount, Asset, Facility, Name, Signed
 from market.flexibility.feeder import Feeder
 from market.history import Floats
 
@@ -34,7 +34,7 @@ class Load(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 class Generator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Renewable output, at unity power factor, which the market may curtail."""
 
-    name: str  # also that of its device
+    name: Name
     node: str | int
     kw: tuple[Amount, ...]
 

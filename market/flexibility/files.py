@@ -8,11 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gridcore.errors import TielineError
 from gridcore.settings import load_settings
 from gridcore.sheets import read_sheet
-from gridcore.text import FileError, read_text
+from gridcore.text import FileError, parse_json, read_text
 from market.flexibility.case import Market
 from market.flexibility.feeder import Branch, Feeder, FeederError, outwards
+from market.sheets import refuse_sums
 
 _NAMES = ("branch", "from_node", "to_node")
 _NUMBERS = ("r", "x", "p_min", "p_max", "q_min", "q_max", "v_min", "v_max")
@@ -23,6 +25,7 @@ _UNMODELLED = (
 )
 _ACTIVE_SHARE = 0.9  # of a rating: the corner of the box of P and Q lies on its circle
 _KVA = 1000.0
+_NO_NETWORK = "it is not a pandapower network; save one with pandapower.to_json"
 
 
 def read_market(path: Path | str) -> Market:
@@ -38,9 +41,12 @@ def read_feeder(path: Path | str, encoding: str | None = None) -> Feeder:
     sheet = read_sheet(path, [*_NAMES, *(f"{key}_pu" for key in _NUMBERS)], encoding=encoding)
     if len(sheet.titles.keys() & _LOADS) == 1:
         raise sheet.fault(None, "the header needs both load_kw and load_kvar, or neither")
+    refuse_sums(sheet, "branch")
     branches, loads = [], {}
     for row in sheet.rows:
-        name = f"branch {_label(row['branch'])}".strip()
+        if not row["branch"]:
+            raise sheet.fault(row, "the branch has no name; give one, or remove a row of sums")
+        name = f"branch {_label(row['branch'])}"
         for column in (*_NAMES, *(f"{key}_pu" for key in _NUMBERS), *_LOADS):
             if column in sheet.titles and not row[column]:
                 raise sheet.fault(row, f"{name} has no value for {column}; fill it in")
@@ -60,7 +66,7 @@ def read_feeder(path: Path | str, encoding: str | None = None) -> Feeder:
 
 def _label(cell: str) -> str:
     """A spreadsheet may have made 7 into 7.0."""
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", " ".join(cell.split()))
 
 
 def _read_network(path: Path) -> Feeder:
@@ -68,11 +74,15 @@ def _read_network(path: Path) -> Feeder:
 
     text = read_text(path)
     try:
+        parse_json(path, text)  # pandapower would not name the line of a fault
+    except FileError as error:
+        raise TielineError(f"{error}, so {_NO_NETWORK}") from None
+    try:
         net = pandapower.from_json_string(text, convert=True)
     except Exception:  # its decoder lets any kind through
         net = None
     if not isinstance(net, pandapower.pandapowerNet):
-        raise FileError(path, "it is not a pandapower network; save one with pandapower.to_json")
+        raise FileError(path, _NO_NETWORK)
     try:
         return from_pandapower(net)
     except FeederError as error:

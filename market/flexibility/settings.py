@@ -7,10 +7,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from market.settings import (
-    FollowerSettings,
-    check_amounts,
-)
+from market.settings import FollowerSettings, check_amounts
 
 
 class ClearingSettings(FollowerSettings, frozen=True, kw_only=True):

@@ -14,8 +14,6 @@ from market.placement.model import (
     usual_deadline,
 )
 
-__all__ = ["pin"]
-
 
 def pin(
     seconds: Sequence[float],

@@ -14,12 +14,7 @@ from gridcore.facts import IntervalClosed, JobReceived, OrderReceived, Started, 
 from gridcore.fleet import Fleet, NotFoundError, UnreachableError
 from gridcore.uplink import Order
 from gridcore.vocabulary import Bill, Charge, Device, Job, Price, Schedule, Setpoint
-from market.handling import (
-    Mechanism,
-    charge,
-    members_of,
-    show,
-)
+from market.handling import Mechanism, charge, members_of, show
 from market.history import Floats
 from market.money import CENT
 from market.pricing import meters
@@ -187,7 +182,10 @@ class Retailer(Mechanism[PricingSettings]):
     ) -> tuple[dict[str, Booking], list[Booking]]:
         """Those to place, by key, and those that stay as they are."""
         now, moving, standing = fleet.now(), {}, []
-        for key, one in (await fleet.state.items("job/", Booking)).items():
+        booked = await fleet.state.items("job/", Booking)
+        # Ids may be random, and the order decides among plans that are equally good.
+        for key in sorted(booked, key=lambda k: (booked[k].job.device, booked[k].job.resource)):
+            one = booked[key]
             begun = one.kwh and max(min(one.kwh), one.job.start) <= now
             if one.job.device not in homes or (one.kwh is not None and one.job.end <= now):
                 await fleet.state.delete(key)

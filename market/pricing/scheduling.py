@@ -10,6 +10,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from gridcore.errors import TielineError
+from gridcore.vocabulary import InvalidValueError
+from market.checks import check_rows
 from market.history import Floats
 from market.pricing.trade import Stores, Tariff
 
@@ -74,7 +76,15 @@ def schedule(
 
     With `paper`, each store is emptied in every peak slot and only the jobs move.
     """
+    slots = len(tariff.price)
+    if fixed.ndim != 2 or fixed.shape[1] != slots or not np.isfinite(fixed).all():
+        raise InvalidValueError(f"fixed needs a row for each home, of {slots} finite numbers")
+    if stores is not None and stores.pv.shape != fixed.shape:
+        raise InvalidValueError("the stores' pv needs the same rows and slots as fixed")
     for task in tasks:
+        check_rows(slots, "slot", **{f"{task.name}'s most": task.most})
+        if not 0 <= task.home < len(fixed):
+            raise InvalidValueError(f"{task.name}'s home must be a row of fixed, counted from 0")
         task.check()
     released = np.zeros_like(fixed)
     if stores is not None and paper:

@@ -5,13 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from gridcore.settings import check_zone
-from market.settings import (
-    BATTERY_RESOURCES,
-    PV_RESOURCES,
-    FollowerSettings,
-    Resources,
-    Seconds,
-)
+from market.settings import BATTERY_RESOURCES, PV_RESOURCES, FollowerSettings, Resources, Seconds
 
 Hour = Annotated[int, Meta(ge=0, le=24)]
 Money = Annotated[float, Meta(ge=0, le=10_000)]

@@ -5,11 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from market.settings import (
-    FollowerSettings,
-    Seconds,
-    check_amounts,
-)
+from market.settings import FollowerSettings, Seconds, check_amounts
 
 Mode = Literal["paper", "single"]
 

@@ -1,5 +1,6 @@
 """The negotiation as a state machine, in whole watts. No I/O."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
+from gridcore.vocabulary import InvalidValueError
+from market.checks import check_mode, check_rows
 from market.history import Floats
 from market.tdr.scores import FIRST_SCORE, rescore
 from market.tdr.settings import Mode
@@ -88,6 +91,13 @@ def open_talks(
     weights: ArrayLike = 1.0,
     mode: Mode = "paper",
 ) -> Talks:
+    """Open the first round for `target` W. A single score or weight holds for every home."""
+    check_mode(mode, Mode)
+    if not math.isfinite(target):
+        raise InvalidValueError(f"the target is a number of watts, not {target}")
+    lists = {"scores": scores, "weights": weights}
+    given = {name: values for name, values in lists.items() if np.ndim(values)}
+    check_rows(np.size(available), "home", available=available, demand=demand, **given)
     offered = _whole(available)
     nothing = np.zeros(len(offered))
     talks = Talks(
@@ -121,6 +131,7 @@ def _ask(talks: Talks) -> Talks:
 
 def close_round(talks: Talks, answers: ArrayLike) -> Talks:
     """Take the answers, with 0 for silence or a refusal, and open the next round or conclude."""
+    check_rows(len(talks.asking), "home", answers=answers)
     asked, scores = np.array(talks.asking), np.array(talks.scores)
     given = np.where(asked > 0, np.minimum(_whole(answers), talks.available), 0)
     latest, committed = np.where(asked > 0, given, talks.answers), np.array(talks.committed)

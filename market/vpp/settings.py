@@ -5,11 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from market.settings import (
-    FollowerSettings,
-    Seconds,
-    check_amounts,
-)
+from market.settings import FollowerSettings, Seconds, check_amounts
 
 Mode = Literal["exact", "genetic"]
 Service = Literal["capacity", "shed", "price", "power_factor", "vars"]

@@ -5,9 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridcore.vocabulary import InvalidValueError
+from market.checks import check_mode, check_rows
 from market.vpp import exact, genetic
 from market.vpp.model import Goal, Member, Plan, Pool
 from market.vpp.settings import Mode
+
+_BY_STEP = ("kw", "kvar", "per_kwh")
 
 
 def solve(
@@ -23,6 +27,13 @@ def solve(
 
     The exact search also ends once its accuracy is within `gap` of the bound.
     """
+    check_mode(mode, Mode)
+    steps = np.size(hours)
+    if not (steps and np.all(np.greater(hours, 0))):
+        raise InvalidValueError("hours holds the length of each step, above 0")
+    asked = {f"the goal's {key}": v for key, v in vars(goal).items() if key in _BY_STEP}
+    limits = {f"{m.name}'s {key}": getattr(m, key) for m in members for key in ("low", "high")}
+    check_rows(steps, "step", hours=hours, **asked, **limits)
     pool = Pool(members, np.asarray(hours, float))
     if mode == "genetic":
         return genetic.solve(pool, goal, seconds)

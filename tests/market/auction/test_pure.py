@@ -162,3 +162,19 @@ def test_a_bad_file_of_bids_is_refused(tmp_path, rows, reason):
 def test_the_papers_mode_names_a_bid_that_it_cannot_take():
     with pytest.raises(TielineError, match=r"whole kWh.*'a'"):
         clear({"a": [Step(1500, F(1))]}, SUPPLY, "paper")
+
+
+@pytest.mark.parametrize("foot", ["Total (2)", "Subtotal", "SUMME:", "Grand total", "合计", ""])
+def test_a_row_of_sums_is_no_bidder(tmp_path, foot):
+    text = f"bidder,kwh,price\nTotal Energies,1,0.9\nb,1,0.6\n{foot},2,1.5\n"
+    (tmp_path / "bids.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(TielineError, match=r"line 4: .* row of sums"):
+        read_bids(tmp_path / "bids.csv")
+
+
+def test_a_no_break_space_makes_no_second_bidder(tmp_path):
+    text = "bidder,kwh,price\nAnn Lee,1,0.9\nAnn\u00a0Lee,1,0.6\n"
+    (tmp_path / "bids.csv").write_text(text, encoding="utf-8")
+    assert {name: len(bid) for name, bid in read_bids(tmp_path / "bids.csv").items()} == {
+        "Ann Lee": 2
+    }

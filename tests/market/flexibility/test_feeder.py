@@ -38,6 +38,8 @@ def test_the_built_in_feeder_is_the_papers():
         (f"3,3,2,{REST}", "line 4: branch 3, .* points towards the substation"),
         (f"3,,3,{REST}", "line 4: branch 3 has no value for from_node"),
         ("3,2,3,0.01,,-0.2,0.2,-0.2,0.2,0.95,1.05", "line 4: branch 3 has no value for x_pu"),
+        ("Total,,,0.02,0.04", "line 4: 'Total' looks like a row of sums"),
+        (",,,0.02,0.04", "line 4: the branch has no name"),
         ("3,2,3,0.01,0.02", "line 4: branch 3 has no value for p_min_pu"),
         ("3,2,3,NaN,0.02,-0.2,0.2,-0.2,0.2,0.95,1.05", "line 4: .*r_pu: 'NaN' is not a number"),
         ("3,2,3,0.01,0.02,0.2,-0.2,-0.2,0.2,0.95,1.05", "line 4: branch 3 has p_min above p_max"),
@@ -136,4 +138,10 @@ def test_a_networks_fault_is_named(table, index, column, value, message):
 def test_other_json_is_refused(tmp_path, text):
     (tmp_path / "net.json").write_text(text)
     with pytest.raises(TielineError, match="not a pandapower network"):
+        read_feeder(tmp_path / "net.json")
+
+
+def test_a_network_that_is_no_json_is_named_by_line(tmp_path):
+    (tmp_path / "net.json").write_text('{\n"bus": [,]\n}')
+    with pytest.raises(TielineError, match="line 2: not valid JSON"):
         read_feeder(tmp_path / "net.json")

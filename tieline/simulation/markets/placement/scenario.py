@@ -5,12 +5,7 @@ from typing import Annotated
 from msgspec import Meta, Struct, field
 from msgspec.structs import asdict, replace
 
-from market.placement.model import (
-    Problem,
-    Request,
-    Tier,
-    usual_deadline,
-)
+from market.placement.model import Problem, Request, Tier, usual_deadline
 from market.placement.workload import (
     FACILITY_WORK,
     OPERATOR_WORK,

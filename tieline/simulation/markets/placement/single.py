@@ -9,12 +9,7 @@ from gridcore.results import Chart, Figure, Result, Series, Table
 from market.placement import exact
 from market.placement.checker import faults
 from market.placement.heuristic import place
-from market.placement.model import (
-    PAPER_TIERS,
-    Placement,
-    PlacementError,
-    Problem,
-)
+from market.placement.model import PAPER_TIERS, Placement, PlacementError, Problem
 from tieline.simulation.markets.placement.scenario import Scenario
 
 
