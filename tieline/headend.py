@@ -18,8 +18,10 @@ from gridcore.lifetime import Running
 from gridcore.tls import OPENADR, SEP2, Profile, ServerTls
 from gridcore.tls.contexts import load_credential
 from gridcore.vocabulary import Kind
-from ieee2030_5.server import Sep2Server
-from openadr.vtn import Vtn
+from ieee2030_5.server import Sep2Operator
+from ieee2030_5.server.server import Sep2Server
+from openadr.vtn import VtnOperator
+from openadr.vtn.server import Vtn
 from tieline import database
 from tieline.config import Config, is_loopback
 from tieline.fog.link import UpstreamLink
@@ -36,11 +38,14 @@ class HeadEnd(Running):
     """Owns everything of one head-end, so several can run in one process.
 
     `async with HeadEnd(config) as head_end:` serves until the block ends. `open` alone gives the
-    data without the ports, which is how the command line works beside a running server.
+    data without the ports, which is how the command line works beside a running server. `fleet`
+    speaks to all devices; `sep2` and `openadr` hold what only one protocol has.
+
+    Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `ready`.
     """
 
     def __init__(self, config: Config, clock: Clock | None = None) -> None:
-        self.config = config
+        self.config: Config = config
         self.folder = DataFolder(config)
         settings, server = config.settings, config.settings.server
         callback_targets = server.callback_targets
@@ -55,13 +60,17 @@ class HeadEnd(Running):
             callback_targets=callback_targets,
             has_upstream=settings.upstream is not None,
         )
-        self.sep2 = Sep2Server(self.core, settings.sep2)
-        self.vtn = Vtn(self.core, settings.openadr)
+        self._sep2 = Sep2Server(self.core, settings.sep2)
+        self._vtn = Vtn(self.core, settings.openadr)
+        self.sep2: Sep2Operator = self._sep2.operator
+        self.openadr: VtnOperator = self._vtn.operator
         self.operator = Operator(self.core, self.folder)
         self.link = (
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
-        self.sep2_url = self.openadr_url = self.console_url = ""
+        self.sep2_url: str = ""  # the three are known once it has started
+        self.openadr_url: str = ""
+        self.console_url: str = ""
         if self.link:
             self.core.leadership.while_leading(self.link.start, self.link.close)
         self.monitor = Monitor(self.core)
@@ -117,8 +126,8 @@ class HeadEnd(Running):
                 SEP2.name: ServerTls.sep2(sep2_site.credentials[0], roots, refused),
                 OPENADR.name: ServerTls.openadr(vtn_site.credentials, roots, refused),
             }
-        sep2 = await self._bind(self.sep2.handle, server.sep2_port, SEP2)
-        vtn = await self._bind(self.vtn.handle, server.openadr_port, OPENADR)
+        sep2 = await self._bind(self._sep2.handle, server.sep2_port, SEP2)
+        vtn = await self._bind(self._vtn.handle, server.openadr_port, OPENADR)
         console = await self._bind_console()
         self.sep2_url = (server.sep2_url or self.folder.url("https", sep2.port)).rstrip("/")
         self.openadr_url = (server.openadr_url or self.folder.url("https", vtn.port)).rstrip("/")
@@ -136,10 +145,10 @@ class HeadEnd(Running):
         await upkeep.start()
         self._running.push_async_callback(self.monitor.close)
         await self.monitor.start()
-        await self.sep2.start(replace(sep2_site, url=self.sep2_url))
-        self._running.push_async_callback(self.sep2.close)
-        await self.vtn.start(replace(vtn_site, url=self.openadr_url))
-        self._running.push_async_callback(self.vtn.close)
+        await self._sep2.start(replace(sep2_site, url=self.sep2_url))
+        self._running.push_async_callback(self._sep2.close)
+        await self._vtn.start(replace(vtn_site, url=self.openadr_url))
+        self._running.push_async_callback(self._vtn.close)
         self._running.push_async_callback(self.core.stop)
         await self.core.start()
         for listener in (sep2, vtn, console):
@@ -205,6 +214,6 @@ class HeadEnd(Running):
                 tls.trust(site.roots)
         if isinstance(console := self.listeners["console"].tls, ssl.SSLContext):
             load_credential(console, self.folder.console_credential())
-        self.sep2.renew(sep2)
-        self.vtn.renew(vtn)
+        self._sep2.renew(sep2)
+        self._vtn.renew(vtn)
         log.info("the certificates are loaded anew")

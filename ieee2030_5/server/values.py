@@ -2,20 +2,7 @@
 
 import re
 
-from ieee2030_5.values import amount, bits, digest, exact, scaled, text, times_ten
-
-__all__ = [
-    "INT32",
-    "amount",
-    "bits",
-    "currency_number",
-    "digest",
-    "exact",
-    "scaled",
-    "text",
-    "times_ten",
-    "token",
-]
+from ieee2030_5.values import amount, bits, digest, exact, scaled, text, times_ten  # noqa: F401
 
 INT32 = 2**31 - 1
 

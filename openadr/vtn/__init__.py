@@ -1,17 +1,19 @@
-"""The OpenADR VTN. `Vtn.steering` is the operator's way to what only OpenADR has."""
+"""The OpenADR VTN. `VtnOperator` is the operator's way to what only OpenADR has."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from openadr.vtn.server import Vtn
+    from openadr.opts import Opt
+    from openadr.vtn.operator import VenView, VtnOperator
+    from openadr.vtn.publishing import Published
+    from openadr.vtn.records import Asked, Registration
 
-__all__ = ["Vtn"]
+__all__ = ["Asked", "Opt", "Published", "Registration", "VenView", "VtnOperator"]
 
 
 def __getattr__(name: str) -> Any:
-    # Reading the settings should not load the server.
-    if name == "Vtn":
-        from openadr.vtn.server import Vtn
-
-        return Vtn
-    raise AttributeError(name)
+    # Loaded on first use, so that reading the settings need not load the server.
+    if name not in __all__:
+        raise AttributeError(name)
+    return getattr(importlib.import_module("openadr.vtn.operator"), name)

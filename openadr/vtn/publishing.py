@@ -24,7 +24,10 @@ from openadr.wire.events import write_event
 
 
 class Published(msgspec.Struct, frozen=True):
-    """An event as of now, with each VEN that holds it and that VEN's latest reply."""
+    """An event as of now, with each VEN that holds it and that VEN's latest reply.
+
+    Internal: `as_data`, `tally`.
+    """
 
     event: Event
     replies: dict[str, Reply | None]

@@ -21,10 +21,10 @@ from openadr.vtn import records, registration, statements
 from openadr.vtn.edge import VtnEdge
 from openadr.vtn.envelopes import LONGEST_POLL_KEPT, Envelopes
 from openadr.vtn.mail import Mail
+from openadr.vtn.operator import VtnOperator
 from openadr.vtn.push import Pusher
 from openadr.vtn.services import Services
 from openadr.vtn.settings import VtnSettings
-from openadr.vtn.steering import Steering
 from openadr.vtn.tables import jids
 from openadr.wire.payloads import error_of, name_of, service_of
 
@@ -43,7 +43,7 @@ class Vtn:
         self._envelopes = Envelopes(settings, core.limits.xml_depth)
         self._pusher = Pusher(core, settings, self._mail, self._services, self._envelopes)
         self._component: Component | None = None
-        self.steering = Steering(core, settings)
+        self.operator = VtnOperator(core, settings)
         core.edges.add(VtnEdge(core, settings))
         # An XMPP server takes one connection for a component.
         core.leadership.while_leading(self._join_xmpp, self._leave_xmpp)

@@ -6,7 +6,7 @@ from gridcore.fleet.tables import device_column
 from gridcore.store import Id, metadata
 
 registrations = Table(
-    "ven_registrations",
+    "openadr_registrations",
     metadata,
     device_column(),
     Column("pushed", Boolean, nullable=False, index=True),
@@ -15,12 +15,12 @@ registrations = Table(
 )
 
 jids = Table(
-    "ven_jids", metadata, device_column(), Column("jid", Text, nullable=False, unique=True)
+    "openadr_jids", metadata, device_column(), Column("jid", Text, nullable=False, unique=True)
 )
 
 # Small JSON documents about one VEN: its metadata, report requests and opts.
 records = Table(
-    "ven_records",
+    "openadr_records",
     metadata,
     device_column(),
     Column("kind", Text, primary_key=True),
@@ -30,7 +30,7 @@ records = Table(
 
 # The VTN's requests that a VEN has yet to answer.
 messages = Table(
-    "ven_messages",
+    "openadr_messages",
     metadata,
     Column("number", Id, primary_key=True),
     device_column(primary_key=False),
@@ -42,7 +42,7 @@ messages = Table(
 )
 
 events = Table(
-    "ven_events",
+    "openadr_events",
     metadata,
     Column("id", Text, primary_key=True),
     Column("origin", Text, nullable=False),  # dispatch, grant or operator
@@ -54,10 +54,10 @@ events = Table(
 )
 
 holders = Table(
-    "ven_event_holders",
+    "openadr_event_holders",
     metadata,
     device_column(),
-    Column("event_id", Text, ForeignKey("ven_events.id"), primary_key=True, index=True),
+    Column("event_id", Text, ForeignKey("openadr_events.id"), primary_key=True, index=True),
     # Leaving and joining an event's audience are modifications for that VEN alone.
     Column("moves", Integer, nullable=False, default=0),
     Column("withdrawn", Boolean, nullable=False, default=False),

@@ -97,7 +97,7 @@ class Operator:
         if (primacy := primacy or 1) not in own:
             made = await self.api(
                 "POST",
-                "/programs",
+                "/sep2/programs",
                 name=f"{name} {primacy}",
                 to=fsa_annotation or name,
                 primacy=primacy,
@@ -134,7 +134,7 @@ class Operator:
             + f"{control_base(given)}</DERControl>"
         )
         program = await self.ensure_der_program(client, primacy=primacy)
-        published = await self.api("POST", "/publications", resources=[control], under=program)
+        published = await self.api("POST", "/sep2/publications", resources=[control], under=program)
         self.controls.append((published["hrefs"][0], start + duration))
         await asyncio.sleep(1)  # creationTime counts whole seconds, and orders the controls
 
@@ -143,26 +143,26 @@ class Operator:
         content = f"<mRID>00</mRID>{control_base(given)}{ramp}"
         default = f"<DefaultDERControl {NAMESPACES}>{content}</DefaultDERControl>"
         program = await self.ensure_der_program(client, primacy=primacy)
-        await self.api("POST", "/publications", resources=[default], under=program)
+        await self.api("POST", "/sep2/publications", resources=[default], under=program)
 
     async def clear_der_controls(self, client, all=False):
         for _ in range(len(self.controls) if all else 1):
             href, end = self.controls.pop()
             if end > time.time():
                 await self.api(
-                    "POST", f"/publications/{quote(href, safe='')}/cancel", randomized=False
+                    "POST", f"/sep2/publications/{quote(href, safe='')}/cancel", randomized=False
                 )
 
     async def set_poll_rate(self, client, resource, rate_seconds):
-        await self.api("PATCH", "/rates/all", poll=rate_seconds, resource=resource)
+        await self.api("PATCH", "/sep2/rates/all", poll=rate_seconds, resource=resource)
 
     async def set_post_rate(self, client, resource, rate_seconds):
-        await self.api("PATCH", "/rates/all", post=rate_seconds)
+        await self.api("PATCH", "/sep2/rates/all", post=rate_seconds)
 
     async def set_client_access(self, client, granted):
         name = (await self.device(client))["name"]
         await self.api(
-            "PUT", f"/devices/{name}/access", level="standard" if granted else "withdrawn"
+            "PUT", f"/sep2/devices/{name}/access", level="standard" if granted else "withdrawn"
         )
 
 

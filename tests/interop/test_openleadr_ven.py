@@ -45,7 +45,7 @@ async def test_register_report_event_modify_cancel_and_register_again(tmp_path, 
     async with make_head_end(tmp_path, openadr={"poll_rate": 1}) as head_end:
         options = {"signatures": "required" if signed else "optional"}
         identity = await enroll(head_end, "building", "ven", options=options)
-        fleet, steering, heard = head_end.fleet, head_end.vtn.steering, []
+        fleet, vtn, heard = head_end.fleet, head_end.openadr, []
         sent = await fleet.dispatch(Shed(2000), to="all", duration=timedelta(hours=1))
 
         async def replied(revision, status):
@@ -54,7 +54,7 @@ async def test_register_report_event_modify_cancel_and_register_again(tmp_path, 
             ]
 
         async def registration():
-            return (await steering.vens())[0].registration
+            return (await vtn.vens())[0].registration
 
         async with their_ven(head_end, identity, signed, heard):
             await eventually(replied, 0, "opted_in")
@@ -68,7 +68,7 @@ async def test_register_report_event_modify_cancel_and_register_again(tmp_path, 
             assert heard[-1]["event_descriptor"]["event_status"] == "cancelled"
 
             first = await registration()
-            await steering.reregister("building")
+            await vtn.reregister("building")
 
             async def renewed():
                 return (await registration()).at > first.at

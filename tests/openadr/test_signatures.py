@@ -69,7 +69,7 @@ async def test_the_vtn_refuses_what_is_altered_replayed_or_rewrapped(tmp_path):
         ]:
             said = await ven.send(body.decode())
             assert said.status in (403, 406) and words in said.body
-        assert (await ven.steering.ven("ven-a")).registration.id == known_as
+        assert (await ven.openadr.ven("ven-a")).registration.id == known_as
 
 
 async def test_a_signing_ven_ignores_unsigned_answers(tmp_path, caplog):
@@ -87,14 +87,12 @@ async def test_signed_both_ways_by_pull_and_by_push(tmp_path, key_type, listen):
         async with Ven(identity, heard.append, lambda: 900, settings=settings, clock=clock) as ven:
             await clock.settle()
             sent = await fleet.dispatch(Level(1), to="all", duration=timedelta(hours=1))
-            await head_end.vtn.steering.reregister("plant")
+            await head_end.openadr.reregister("plant")
             await clock.advance(61)
             assert [event.id for event in heard] == [sent.id] and ven.connected
             assert [reply.status for reply in await fleet.replies(sent.id)] == ["opted_in"]
             assert await fleet.demand() == 900
-            await head_end.vtn.steering.cancel_registration("plant")
+            await head_end.openadr.cancel_registration("plant")
             await clock.advance(10)
-            assert (
-                ven.registration is (await head_end.vtn.steering.ven("plant")).registration is None
-            )
+            assert ven.registration is (await head_end.openadr.ven("plant")).registration is None
         assert (await head_end.operator.device("plant")).warnings == []

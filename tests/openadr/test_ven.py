@@ -43,7 +43,7 @@ async def test_samples_and_opts_outlast_an_outage_and_a_restart(tmp_path):
         assert [each.start for each in stored] == [NOON + n * MINUTE for n in range(9)]
         assert (await head_end.fleet.replies(sent.id))[-1].status == "opted_out"
         assert ven.in_force == []
-        opts = (await head_end.vtn.steering.ven("plant")).opts
+        opts = (await head_end.openadr.ven("plant")).opts
         assert {opt.reason for opt in opts} == {"notParticipating", "mustRun"}
 
 

@@ -42,7 +42,7 @@ async def ven(tmp_path):
 
 
 async def replies(ven, name="ev"):
-    return (await ven.steering.event(name)).replies["ven-a"]
+    return (await ven.openadr.event(name)).replies["ven-a"]
 
 
 @pytest.mark.rule("OADR-1", "OADR-2", "OADR-4", "OADR-40", "OADR-41", "OADR-63", "OADR-100")
@@ -62,7 +62,7 @@ async def test_all_of_an_event_reaches_the_wire(ven):
         recovery=timedelta(weeks=1),
         test=True,
     )
-    await ven.steering.publish(full)
+    await ven.openadr.publish(full)
     said = await ven.poll()
     assert (said.code, said["vtnID"], said["marketContext"]) == (200, "VTN-A", raw.MARKET)
     assert said["oadrDistributeEvent/requestID"]
@@ -80,7 +80,7 @@ async def test_all_of_an_event_reaches_the_wire(ven):
     theirs = await other.poll()
     assert (theirs["eventID"], theirs.all("eiTarget/venID")) == ("ev", ["ven-b"])
     with pytest.raises(TielineError, match="already an event"):
-        await ven.steering.publish(full)
+        await ven.openadr.publish(full)
 
 
 @pytest.mark.rule("OADR-104")
@@ -91,7 +91,7 @@ async def test_every_well_known_signal(ven):
         for kind, items in types.items()
         for item in items
     ]
-    await ven.steering.publish(event(signals=tuple(signals)), "all")
+    await ven.openadr.publish(event(signals=tuple(signals)), to="all")
     assert len(set((await ven.poll()).all("signalID"))) == len(signals) > 30
 
 
@@ -112,15 +112,15 @@ async def test_a_bad_event_is_refused_when_it_is_made(ven):
         ({"start": NOON.replace(tzinfo=None)}, "time zone"),
     ]:
         with pytest.raises(TielineError, match=words):
-            await ven.steering.publish(event(**changes), "all")
-    assert await ven.steering.events() == []
+            await ven.openadr.publish(event(**changes), to="all")
+    assert await ven.openadr.events() == []
 
 
 @pytest.mark.rule("OADR-5", "OADR-13", "OADR-14", "OADR-29", "OADR-66", "OADR-110", "OADR-115")
 async def test_status_follows_the_clock(ven):
     price = Signal("ENERGY_PRICE", "priceMultiplier", (Interval(HOUR, 5),))
     timing = {"ramp_up": 30 * MINUTE, "start_after": 10 * MINUTE}
-    await ven.steering.publish(event(minutes=60, signals=(simple(1, 3), price), **timing), "all")
+    await ven.openadr.publish(event(minutes=60, signals=(simple(1, 3), price), **timing), to="all")
     seen = []
     for minutes in (0, 30, 30, 30, 30, 10):
         await ven.clock.advance(minutes * MINUTE)
@@ -139,24 +139,24 @@ async def test_status_follows_the_clock(ven):
 async def test_order_and_reply_limit(ven):
     planned = {"f": (20, 1), "e": (10, 9), "d": (-30, 0), "c": (-5, 2), "b": (-9, 2), "g": (-1, 1)}
     for name, (minutes, priority) in planned.items():
-        await ven.steering.publish(event(name, minutes, priority=priority), "all")
-    await ven.steering.cancel("b")
+        await ven.openadr.publish(event(name, minutes, priority=priority), to="all")
+    await ven.openadr.cancel("b")
     assert (await ven.poll()).all("eventID") == list("gbcdef")
     assert (await ven.send(event_request(limit=2))).all("eventID") == list("gb")
 
 
 @pytest.mark.rule("OADR-5", "OADR-10", "OADR-20", "OADR-47", "OADR-52")
 async def test_modify_and_cancel(ven):
-    await ven.steering.publish(event(minutes=-40, signals=(simple(1, 2),)), "all")
+    await ven.openadr.publish(event(minutes=-40, signals=(simple(1, 2),)), to="all")
     for changes in ({"minutes": -39}, {"minutes": -40, "signals": (simple(3, 2),)}):
         with pytest.raises(TielineError, match="has begun"):
-            await ven.steering.modify(event(**changes))
+            await ven.openadr.modify(event(**changes))
     endless = Signal("SIMPLE", "level", (Interval(30 * MINUTE, 1), Interval(ZERO, 3)))
-    await ven.steering.modify(event(minutes=-40, duration=ZERO, signals=(endless,)))
+    await ven.openadr.modify(event(minutes=-40, duration=ZERO, signals=(endless,)))
     await ven.clock.advance(48 * HOUR)
     said = await ven.poll()
     assert (said["modificationNumber"], said["currentValue"]) == ("1", "3.0")
-    await ven.steering.cancel("ev")
+    await ven.openadr.cancel("ev")
     for _ in range(2):
         said = await ven.poll()
         assert (said["modificationNumber"], said["eventStatus"]) == ("2", "cancelled")
@@ -169,7 +169,7 @@ async def test_modify_and_cancel(ven):
 async def test_events_follow_a_ven_in_and_out_of_a_group(ven):
     operator = ven.head_end.operator
     await ven.another("ven-b", groups=("north",))
-    await ven.steering.publish(event(target=Target(groups=("north",))))
+    await ven.openadr.publish(event(target=Target(groups=("north",))))
     await ven.fleet.dispatch(Level(1), to="north", duration=HOUR)
     await operator.add_group("south")
     for number, (group, status) in enumerate([("north", "active"), ("south", "cancelled")] * 2):
@@ -181,7 +181,7 @@ async def test_events_follow_a_ven_in_and_out_of_a_group(ven):
 
 @pytest.mark.rule("OADR-16", "OADR-17", "OADR-25", "OADR-33", "OADR-42", "OADR-48")
 async def test_answers(ven):
-    await ven.steering.publish(event("ev-asked"), "all")
+    await ven.openadr.publish(event("ev-asked"), to="all")
     assert (await ven.send(sample("created-event-error-only"))).code == 200
     assert (await ven.send(event_answer(("ev-asked", 0, "optIn"), code=459))).code == 200
     assert (await ven.send(event_answer())).code == 459
@@ -216,8 +216,8 @@ def resources(*names):
 @pytest.mark.rule("OADR-206", "OADR-207", "OADR-208", "OADR-209", "OADR-211")
 async def test_an_opt_refines_an_event(ven):
     aimed, about = event(minutes=5, target=Target(resources=("a", "b"))), raw.qualified("ev")
-    await ven.steering.publish(aimed, "all")
-    await ven.steering.publish(event("quiet", response_required=False), "all")
+    await ven.openadr.publish(aimed, to="all")
+    await ven.openadr.publish(event("quiet", response_required=False), to="all")
     no_class = tag("o:oadrDeviceClass", resources("a")) + "</o:oadrCreateOpt>"
     for text, code in [
         (opt("o"), 459),
@@ -231,13 +231,13 @@ async def test_an_opt_refines_an_event(ven):
     ]:
         said = await ven.send(text)
         assert (said.name, said.code, said["requestID"]) == ("oadrCreatedOpt", code, "req-o")
-    assert (await ven.steering.ven("ven-a")).opts == []
+    assert (await ven.openadr.ven("ven-a")).opts == []
     await ven.send(opt("part", about=about, target=resources("a")))
     assert (await replies(ven)).detail == "optOut for a only"
     await ven.send(event_answer(("ev", 0, "optIn")))
     assert (await replies(ven)).status == "opted_in"
     await ven.send(opt("whole", about=about))
-    await ven.steering.modify(replace(aimed, priority=1))
+    await ven.openadr.modify(replace(aimed, priority=1))
     await ven.send(event_answer(("ev", 1, "optIn")))
     assert (await replies(ven)).status == "opted_out"
     assert (await ven.send(cancellation("whole"))).code == 451
@@ -247,7 +247,7 @@ async def test_an_opt_refines_an_event(ven):
 @pytest.mark.rule("OADR-210", "OADR-211")
 async def test_schedules(ven):
     async def standing():
-        opts = (await ven.steering.ven("ven-a")).opts
+        opts = (await ven.openadr.ven("ven-a")).opts
         return sorted((each.id, *each.target.resources) for each in opts if each.windows)
 
     ramp = raw.span("ei:x-eiRampUp", "PT1M")
@@ -265,5 +265,5 @@ async def test_schedules(ven):
     assert (ven.changes[0].available, ven.changes[0].windows) == (True, ((NOON + HOUR, None),))
     assert [fact.id for fact in ven.changes if fact.cancelled] == ["one", "one", "two"]
     # What an opt-out means is the programme's to say, so events still go out.
-    await ven.steering.publish(event(), "all")
+    await ven.openadr.publish(event(), to="all")
     assert (await ven.poll())["eventID"] == "ev"

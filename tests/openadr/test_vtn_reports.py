@@ -139,23 +139,23 @@ async def test_a_bad_report_changes_nothing(ven):
 @pytest.mark.rule("OADR-46", "OADR-331")
 async def test_the_samples(ven):
     await ven.send(sample("register-report-sparse"))
-    (history,) = (await ven.steering.ven("ven-a")).offerings
+    (history,) = (await ven.openadr.ven("ven-a")).offerings
     assert (history.points[0].id, history.points[0].unit.scale) == ("main-meter", "k")
     assert history.history == timedelta(days=1)
     assert (await ven.send(sample("register-report-custom-unit"))).code == 200
-    (custom,) = (await ven.steering.ven("ven-a")).offerings
+    (custom,) = (await ven.openadr.ven("ven-a")).offerings
     stage = custom.points[0].unit
     assert (custom.name, stage.symbol, stage.description) == ("x-FAN_STAGES", "stage", "Fan stage")
 
     status = point("pump-state", "", "x-resourceStatus", "x-notApplicable")
     await ven.send(metadata(status, specifier="spec-status", name="METADATA_TELEMETRY_STATUS"))
     for name in ("rr-once", "rr-only"):
-        await ven.steering.request_report("ven-a", Request(id=name, offering="spec-status"))
+        await ven.openadr.request_report("ven-a", Request(id=name, offering="spec-status"))
     assert (await ven.send(sample("created-report-one-pending"))).code == 200
     assert (await ven.send(sample("update-report-status"))).code == 200
     stored = {reading.quantity: reading.value for reading in await ven.fleet.readings()}
     assert stored == {"online": 1, "manual_override": 0, "load_capacity": 0, "load_capacity_max": 1}
-    states = {each.request.id: each.state for each in (await ven.steering.ven("ven-a")).requests}
+    states = {each.request.id: each.state for each in (await ven.openadr.ven("ven-a")).requests}
     assert (states["rr-once"], states["rr-only"]) == ("done", "accepted")
 
 
@@ -165,7 +165,7 @@ async def test_the_operator_asks_and_cancels_across_a_restart(tmp_path, database
         await ven.join()
         assert (await ven.send(metadata(point("meter"))))["reportRequestID"] is None
         wanted = Request(offering="spec", granularity=5 * MINUTE, report_back=15 * MINUTE)
-        first = await ven.steering.request_report("ven-a", wanted)
+        first = await ven.openadr.request_report("ven-a", wanted)
         said = await ven.poll()
         assert (said.name, said["rID"]) == ("oadrCreateReport", "meter")
         await ven.send(pending("oadrCreatedReport", said["requestID"], first.id))
@@ -174,14 +174,14 @@ async def test_the_operator_asks_and_cancels_across_a_restart(tmp_path, database
         assert (await ven.send(update(first.id, interval(meter=1)))).code == 452
     server = {"database": database_url, **same_ports(ven.head_end)}
     async with make_head_end(tmp_path, ven.clock, server=server) as head_end:
-        await head_end.vtn.steering.cancel_report("ven-a", request)
+        await head_end.openadr.cancel_report("ven-a", request)
         said = await ven.send(update(request, interval(meter=1)))
         assert said["oadrCancelReport/reportRequestID"] == request
         assert (await head_end.fleet.readings())[0].value == 1000
         said = await ven.poll()
         assert (said.name, said["reportRequestID"]) == ("oadrCancelReport", request)
         await ven.send(pending("oadrCanceledReport", said["requestID"]))
-        assert (await head_end.vtn.steering.ven("ven-a")).requests[0].state == "cancelled"
+        assert (await head_end.openadr.ven("ven-a")).requests[0].state == "cancelled"
 
 
 async def test_availability_storage_and_bids(tmp_path):

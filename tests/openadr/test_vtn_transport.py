@@ -46,7 +46,7 @@ async def test_http_faults_name_their_cause(ven):
         text = sample(name)
         said = await raw.post(f"{url}/{raw.service_for(text)}", ven.tls, text)
         assert said.status == 406 and all(word in said.body for word in words), said.body
-    assert (await ven.steering.ven("ven-a")).registration is None
+    assert (await ven.openadr.ven("ven-a")).registration is None
     prefixed = url.replace("/Open", "/vtn/./%4Fpen") + "/EiRegisterParty"
     headers = {"Content-Type": "Application/XML; charset=utf-8"}
     said = await raw.post(prefixed, ven.tls, QUERY, headers)
@@ -118,9 +118,9 @@ async def test_query_register_and_register_again(ven):
     assert (await ven.send(raw.registration(known_as="other"))).code == 452
     again = await ven.send(raw.registration(known_as=first["registrationID"]))
     assert again["registrationID"] == first["registrationID"]
-    assert (await ven.steering.ven("ven-a")).offerings
+    assert (await ven.openadr.ven("ven-a")).offerings
     assert (await ven.send(raw.registration(ven=None))).code == 200
-    assert not (await ven.steering.ven("ven-a")).offerings
+    assert not (await ven.openadr.ven("ven-a")).offerings
 
 
 @pytest.mark.rule("OADR-401", "OADR-407")
@@ -129,10 +129,10 @@ async def test_either_side_ends_a_registration(ven):
         return tag("ei:registrationID", registration) + ven_id()
 
     known_as = (await ven.join())["registrationID"]
-    await ven.steering.reregister("ven-a")
+    await ven.openadr.reregister("ven-a")
     assert (await ven.poll()).name == "oadrRequestReregistration"
     assert (await ven.send(payload("oadrResponse", outcome(), ven_id()))).body == b""
-    await ven.steering.cancel_registration("ven-a")
+    await ven.openadr.cancel_registration("ven-a")
     assert (await ven.send(raw.event_request())).code == 463
     told = await ven.poll()
     assert (told.name, told["registrationID"]) == ("oadrCancelPartyRegistration", known_as)

@@ -217,7 +217,7 @@ async def post(url, tls, text, headers=XML, method="POST"):
 class RawVen:
     def __init__(self, head_end, identity, clock):
         self.head_end, self.identity, self.clock = head_end, identity, clock
-        self.fleet, self.steering = head_end.fleet, head_end.vtn.steering
+        self.fleet, self.openadr = head_end.fleet, head_end.openadr
         self.tls = openadr_client_context(identity)
 
     async def send(self, text, **options):

@@ -252,7 +252,7 @@ class Bench:
     def __init__(self, head_end, stack):
         self.head_end, self._stack = head_end, stack
         self.clock, self.fleet = head_end.core.clock, head_end.fleet
-        self.operator, self.sep2 = head_end.operator, head_end.sep2.operator
+        self.operator, self.sep2 = head_end.operator, head_end.sep2
 
     def client(self, identity=None, **options):
         client = Raw(self.head_end, identity, **options)

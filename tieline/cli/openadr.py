@@ -13,8 +13,8 @@ from tieline.cli.instructions import DURATION
 from tieline.cli.session import run_on
 
 if TYPE_CHECKING:
+    from openadr.vtn.operator import VtnOperator
     from openadr.vtn.publishing import Published
-    from openadr.vtn.steering import Steering
     from tieline.headend import HeadEnd
 
 T = TypeVar("T")
@@ -22,8 +22,8 @@ T = TypeVar("T")
 _FILE = click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 
 
-def _steer(folder: Path, work: Callable[["Steering"], Awaitable[T]]) -> T:
-    return run_on(folder, lambda head_end: work(head_end.vtn.steering))
+def _run(folder: Path, work: Callable[["VtnOperator"], Awaitable[T]]) -> T:
+    return run_on(folder, lambda head_end: work(head_end.openadr))
 
 
 def _print_events(published: Sequence["Published"], as_json: bool) -> None:
@@ -88,7 +88,7 @@ def publish(
                 timed = [replace(event, start=first) for event in events]
             shift = first.replace(microsecond=0) - min(event.start for event in timed)
             timed = [replace(event, start=event.start + shift) for event in timed]
-        return await head_end.vtn.steering.publish_all(timed, to)
+        return await head_end.openadr.publish(*timed, to=to)
 
     _print_events(run_on(folder, work), as_json)
 
@@ -108,7 +108,7 @@ def modify(file: Path, encoding: str | None, as_json: bool, folder: Path) -> Non
     from openadr.files import read_events
 
     events = read_events(file, encoding)
-    _print_events(_steer(folder, lambda vtn: vtn.modify_all(events)), as_json)
+    _print_events(_run(folder, lambda vtn: vtn.modify(*events)), as_json)
 
 
 @command.command()
@@ -122,7 +122,7 @@ def cancel(event_id: str, as_json: bool, folder: Path) -> None:
     Example:
       tieline openadr cancel ev-1
     """
-    _print_events([_steer(folder, lambda vtn: vtn.cancel(event_id))], as_json)
+    _print_events([_run(folder, lambda vtn: vtn.cancel(event_id))], as_json)
 
 
 @command.command("events")
@@ -137,9 +137,9 @@ def show_events(event_id: str | None, as_json: bool, folder: Path) -> None:
       tieline openadr events ev-1
     """
     if event_id is None:
-        _print_events(_steer(folder, lambda vtn: vtn.events()), as_json)
+        _print_events(_run(folder, lambda vtn: vtn.events()), as_json)
         return
-    published = _steer(folder, lambda vtn: vtn.event(event_id))
+    published = _run(folder, lambda vtn: vtn.event(event_id))
     _print_events([published], as_json)
     if not as_json:
         click.echo()
@@ -161,7 +161,7 @@ def vens(group: str, as_json: bool, folder: Path) -> None:
     Example:
       tieline openadr vens
     """
-    views = _steer(folder, lambda vtn: vtn.vens(group))
+    views = _run(folder, lambda vtn: vtn.vens(group))
     if as_json:
         output.print_json(views)
         return
@@ -186,7 +186,7 @@ def opts(group: str, as_json: bool, folder: Path) -> None:
     Example:
       tieline openadr opts building-1
     """
-    views = _steer(folder, lambda vtn: vtn.vens(group))
+    views = _run(folder, lambda vtn: vtn.vens(group))
     if as_json:
         output.print_json({view.name: view.opts for view in views})
         return
@@ -225,7 +225,7 @@ def reports(ven: str, as_json: bool, folder: Path) -> None:
     Example:
       tieline openadr reports building-1
     """
-    view = _steer(folder, lambda vtn: vtn.ven(ven))
+    view = _run(folder, lambda vtn: vtn.ven(ven))
     if as_json:
         output.print_json({"offerings": view.offerings, "requests": view.requests})
         return
@@ -298,7 +298,7 @@ def request_report(
             start=quantities.parse_time(start, now, zone) if start else None,
             duration=duration or zero,
         )
-        return await head_end.vtn.steering.request_report(ven, request)
+        return await head_end.openadr.request_report(ven, request)
 
     asked = run_on(folder, work)
     if as_json:
@@ -319,7 +319,7 @@ def cancel_report(ven: str, request_id: str, last_report: bool, folder: Path) ->
     Example:
       tieline openadr cancel-report building-1 rr-5f0c2a91b7de
     """
-    _steer(folder, lambda vtn: vtn.cancel_report(ven, request_id, last_report=last_report))
+    _run(folder, lambda vtn: vtn.cancel_report(ven, request_id, last_report=last_report))
     click.echo("The VEN will be told to stop it.")
 
 
@@ -333,7 +333,7 @@ def reregister(ven: str, folder: Path) -> None:
     Example:
       tieline openadr reregister building-1
     """
-    _steer(folder, lambda vtn: vtn.reregister(ven))
+    _run(folder, lambda vtn: vtn.reregister(ven))
     click.echo("The VEN will be asked to register again.")
 
 
@@ -347,5 +347,5 @@ def cancel_registration(ven: str, folder: Path) -> None:
     Example:
       tieline openadr cancel-registration building-1
     """
-    _steer(folder, lambda vtn: vtn.cancel_registration(ven))
+    _run(folder, lambda vtn: vtn.cancel_registration(ven))
     click.echo("The registration is cancelled, and the VEN will be told.")

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def _run(folder: Path, work: Callable[["Sep2Operator"], Awaitable[T]], create: bool = False) -> T:
-    return session.run_on(folder, lambda head_end: work(head_end.sep2.operator), create=create)
+    return session.run_on(folder, lambda head_end: work(head_end.sep2), create=create)
 
 
 def _print(found: list["Published"], as_json: bool) -> None:
@@ -143,7 +143,7 @@ def responses(target: str, folder: Path, as_json: bool) -> None:
     Example:
       tieline programs responses /derp/1/derc/1
     """
-    from ieee2030_5.server import RESPONSE_MEANINGS
+    from ieee2030_5.server.sets.response import RESPONSE_MEANINGS
 
     epoch = datetime.fromtimestamp(0, UTC)
     rows = [

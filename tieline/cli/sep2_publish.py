@@ -59,7 +59,7 @@ def command(
         raise click.UsageError("--start and --for are for events, and these files hold none.")
 
     async def publish(head_end: "HeadEnd") -> tuple[list[str], dict[str, str]]:
-        core, sep2, shift = head_end.core, head_end.sep2.operator, 0
+        core, sep2, shift = head_end.core, head_end.sep2, 0
         if start is not None:
             first = quantities.parse_time(start, core.clock.now(), core.zone)
             shift = int(first.timestamp()) - min(event.interval.start for event in events)

@@ -28,7 +28,7 @@ async def test_a_read_only_run_leaves_the_vtn_unregistered(tmp_path):
         report = await run("vtn", url=identity.url, identities=[identity.folder], read_only=True)
         assert not report.failed and report["cipher-suites"].verdict == Verdict.PASS
         assert "read-only" in report["register.pull"].detail
-        assert (await head_end.vtn.steering.vens())[0].registration is None
+        assert (await head_end.openadr.vens())[0].registration is None
 
 
 async def test_one_ven_started_by_hand_serves_case_after_case(tmp_path):

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 
 from openadr import Event, Request
-from openadr.vtn.steering import VenView
+from openadr.vtn.operator import VenView
 from tieline.console.routing import Call, Routes
 
 route = Routes("/api/v1/openadr")
@@ -32,59 +32,59 @@ class LastReport(Struct, frozen=True, forbid_unknown_fields=True):
 @route("GET /events")
 async def list_events(call: Call) -> list[dict[str, Any]]:
     """The latest published events, with each VEN's reply."""
-    return [one.as_data() for one in await call.head_end.vtn.steering.events()]
+    return [one.as_data() for one in await call.head_end.openadr.events()]
 
 
 @route("POST /events", status=201)
 async def publish_events(call: Call, body: NewEvents) -> list[dict[str, Any]]:
     """Send events, all or none."""
-    published = await call.head_end.vtn.steering.publish_all(body.events, body.to)
+    published = await call.head_end.openadr.publish(*body.events, to=body.to)
     return [one.as_data() for one in published]
 
 
 @route("PUT /events")
 async def modify_events(call: Call, body: Events) -> list[dict[str, Any]]:
     """Replace the published events that have these IDs."""
-    return [one.as_data() for one in await call.head_end.vtn.steering.modify_all(body.events)]
+    return [one.as_data() for one in await call.head_end.openadr.modify(*body.events)]
 
 
 @route("GET /events/{event_id}")
 async def show_event(call: Call, event_id: str) -> dict[str, Any]:
     """One published event, with each VEN's reply."""
-    return (await call.head_end.vtn.steering.event(event_id)).as_data()
+    return (await call.head_end.openadr.event(event_id)).as_data()
 
 
 @route("POST /events/{event_id}/cancel")
 async def cancel_event(call: Call, event_id: str) -> dict[str, Any]:
     """Cancel a published event."""
-    return (await call.head_end.vtn.steering.cancel(event_id)).as_data()
+    return (await call.head_end.openadr.cancel(event_id)).as_data()
 
 
 @route("GET /vens")
 async def list_vens(call: Call, query: Among) -> list[VenView]:
     """Registrations, opts and reports: of one VEN, a group or all."""
-    return await call.head_end.vtn.steering.vens(query.group)
+    return await call.head_end.openadr.vens(query.group)
 
 
 @route("POST /vens/{name}/report-requests", status=201)
 async def request_report(call: Call, name: str, body: Request) -> Request:
     """Ask a VEN for a report."""
-    return await call.head_end.vtn.steering.request_report(name, body)
+    return await call.head_end.openadr.request_report(name, body)
 
 
 @route("DELETE /vens/{name}/report-requests/{request_id}")
 async def cancel_report(call: Call, name: str, request_id: str, query: LastReport) -> None:
     """Stop a report."""
-    await call.head_end.vtn.steering.cancel_report(name, request_id, last_report=query.last_report)
+    await call.head_end.openadr.cancel_report(name, request_id, last_report=query.last_report)
 
 
 @route("POST /vens/{name}/reregister")
 async def reregister(call: Call, name: str) -> None:
     """Ask a VEN to register again."""
-    await call.head_end.vtn.steering.reregister(name)
+    await call.head_end.openadr.reregister(name)
 
 
 @route("DELETE /vens/{name}/registration")
 async def cancel_registration(call: Call, name: str) -> None:
     """End a VEN's registration. It stays enrolled."""
-    await call.head_end.vtn.steering.cancel_registration(name)
+    await call.head_end.openadr.cancel_registration(name)

@@ -7,10 +7,11 @@ from msgspec import Meta, Struct
 from gridcore.binding import Model
 from gridcore.vocabulary import InvalidValueError
 from ieee2030_5 import codec
-from ieee2030_5.server import Published, unpacked
+from ieee2030_5.server import Published
+from ieee2030_5.server.publishing import unpacked
 from tieline.console.routing import Call, Routes
 
-route = Routes("/api/v1")
+route = Routes("/api/v1/sep2")
 
 Seconds = Annotated[int, Meta(ge=0, lt=2**32)]
 
@@ -69,13 +70,13 @@ def _model(given: str | dict[str, Any]) -> Model:
 @route("GET /programs")
 async def list_programs(call: Call) -> list[Published]:
     """Every published program, account and file."""
-    return await call.head_end.sep2.operator.programs()
+    return await call.head_end.sep2.programs()
 
 
 @route("POST /programs", status=201)
 async def create_program(call: Call, body: NewProgram) -> Paths:
     """Make an empty program."""
-    sep2 = call.head_end.sep2.operator
+    sep2 = call.head_end.sep2
     return Paths(
         [await sep2.create_program(body.name, body.kind, to=body.to, primacy=body.primacy)]
     )
@@ -84,7 +85,7 @@ async def create_program(call: Call, body: NewProgram) -> Paths:
 @route("POST /publications", status=201)
 async def publish(call: Call, body: Publication) -> Paths:
     """Publish resources, all or none. Each goes under the latest before it that can hold it."""
-    sep2, resources = call.head_end.sep2.operator, [*unpacked([*map(_model, body.resources)])]
+    sep2, resources = call.head_end.sep2, [*unpacked([*map(_model, body.resources)])]
     if not resources:
         raise InvalidValueError("those lists are empty, so there is nothing to publish")
     to = "all" if body.to is None and body.under is None else body.to
@@ -98,42 +99,42 @@ async def show_publication(call: Call, target: str) -> list[Published]:
 
     A target is a path, an mRID or a program's name, percent-encoded.
     """
-    return await call.head_end.sep2.operator.contents(target)
+    return await call.head_end.sep2.contents(target)
 
 
 @route("DELETE /publications/{target}")
 async def remove_publication(call: Call, target: str) -> None:
     """Take away a published resource with all under it, or end a subscription."""
-    await call.head_end.sep2.operator.remove(target)
+    await call.head_end.sep2.remove(target)
 
 
 @route("POST /publications/{target}/cancel")
 async def cancel_publication(call: Call, target: str, body: Cancellation) -> None:
     """Cancel a published event."""
-    await call.head_end.sep2.operator.cancel(target, randomized=body.randomized, reason=body.reason)
+    await call.head_end.sep2.cancel(target, randomized=body.randomized, reason=body.reason)
 
 
 @route("GET /publications/{target}/responses")
 async def list_responses(call: Call, target: str) -> list[DeviceResponse]:
     """What devices have answered to a published event."""
-    found = await call.head_end.sep2.operator.responses(target)
+    found = await call.head_end.sep2.responses(target)
     return [DeviceResponse(name, codec.to_json(response)) for name, response in found]
 
 
 @route("PATCH /rates/{audience}")
 async def set_rates(call: Call, audience: str, body: Rates) -> None:
     """Set how often a device, a group or `all` polls and posts, in seconds."""
-    sep2 = call.head_end.sep2.operator
+    sep2 = call.head_end.sep2
     await sep2.set_rates(audience, poll=body.poll, post=body.post, resource=body.resource)
 
 
 @route("PUT /devices/{name}/access")
 async def set_access(call: Call, name: str, body: Access) -> None:
     """Withdraw a client's access, or give it back."""
-    await call.head_end.sep2.operator.set_access(name, body.level)
+    await call.head_end.sep2.set_access(name, body.level)
 
 
 @route("GET /devices/{name}/resource")
 async def read_resource(call: Call, name: str, query: Below) -> dict[str, Any]:
     """A resource as the device is served it; by default its EndDevice."""
-    return codec.to_json(await call.head_end.sep2.operator.read(name, query.path))
+    return codec.to_json(await call.head_end.sep2.read(name, query.path))

@@ -233,18 +233,18 @@ def upgrade() -> None:
         sqlite_autoincrement=True,
     )
     op.create_table(
-        "ven_events",
+        "openadr_events",
         sa.Column("id", sa.Text(), nullable=False),
         sa.Column("origin", sa.Text(), nullable=False),
         sa.Column("audiences", sa.LargeBinary(), nullable=True),
         sa.Column("until", sa.Double(), nullable=False),
         sa.Column("owed_until", sa.Double(), nullable=False),
         sa.Column("body", sa.LargeBinary(), nullable=False),
-        sa.PrimaryKeyConstraint("id", name=op.f("pk_ven_events")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_openadr_events")),
     )
     op.create_index(
-        op.f("ix_ven_events_origin_owed_until"),
-        "ven_events",
+        op.f("ix_openadr_events_origin_owed_until"),
+        "openadr_events",
         ["origin", "owed_until"],
         unique=False,
     )
@@ -510,7 +510,7 @@ def upgrade() -> None:
     )
     op.create_index(op.f("ix_tokens_device_id"), "tokens", ["device_id"], unique=False)
     op.create_table(
-        "ven_event_holders",
+        "openadr_event_holders",
         sa.Column("device_id", ID, autoincrement=False, nullable=False),
         sa.Column("event_id", sa.Text(), nullable=False),
         sa.Column("moves", sa.Integer(), nullable=False),
@@ -521,30 +521,36 @@ def upgrade() -> None:
         sa.ForeignKeyConstraint(
             ["device_id"],
             ["devices.id"],
-            name=op.f("fk_ven_event_holders_device_id"),
+            name=op.f("fk_openadr_event_holders_device_id"),
             ondelete="CASCADE",
         ),
         sa.ForeignKeyConstraint(
-            ["event_id"], ["ven_events.id"], name=op.f("fk_ven_event_holders_event_id")
+            ["event_id"], ["openadr_events.id"], name=op.f("fk_openadr_event_holders_event_id")
         ),
-        sa.PrimaryKeyConstraint("device_id", "event_id", name=op.f("pk_ven_event_holders")),
+        sa.PrimaryKeyConstraint("device_id", "event_id", name=op.f("pk_openadr_event_holders")),
         sqlite_with_rowid=False,
     )
     op.create_index(
-        op.f("ix_ven_event_holders_event_id"), "ven_event_holders", ["event_id"], unique=False
+        op.f("ix_openadr_event_holders_event_id"),
+        "openadr_event_holders",
+        ["event_id"],
+        unique=False,
     )
     op.create_table(
-        "ven_jids",
+        "openadr_jids",
         sa.Column("device_id", ID, autoincrement=False, nullable=False),
         sa.Column("jid", sa.Text(), nullable=False),
         sa.ForeignKeyConstraint(
-            ["device_id"], ["devices.id"], name=op.f("fk_ven_jids_device_id"), ondelete="CASCADE"
+            ["device_id"],
+            ["devices.id"],
+            name=op.f("fk_openadr_jids_device_id"),
+            ondelete="CASCADE",
         ),
-        sa.PrimaryKeyConstraint("device_id", name=op.f("pk_ven_jids")),
-        sa.UniqueConstraint("jid", name=op.f("uq_ven_jids_jid")),
+        sa.PrimaryKeyConstraint("device_id", name=op.f("pk_openadr_jids")),
+        sa.UniqueConstraint("jid", name=op.f("uq_openadr_jids_jid")),
     )
     op.create_table(
-        "ven_messages",
+        "openadr_messages",
         sa.Column("number", ID, nullable=False),
         sa.Column("device_id", ID, autoincrement=False, nullable=False),
         sa.Column("name", sa.Text(), nullable=False),
@@ -553,26 +559,31 @@ def upgrade() -> None:
         sa.ForeignKeyConstraint(
             ["device_id"],
             ["devices.id"],
-            name=op.f("fk_ven_messages_device_id"),
+            name=op.f("fk_openadr_messages_device_id"),
             ondelete="CASCADE",
         ),
-        sa.PrimaryKeyConstraint("number", name=op.f("pk_ven_messages")),
+        sa.PrimaryKeyConstraint("number", name=op.f("pk_openadr_messages")),
         sqlite_autoincrement=True,
     )
-    op.create_index(op.f("ix_ven_messages_device_id"), "ven_messages", ["device_id"], unique=False)
+    op.create_index(
+        op.f("ix_openadr_messages_device_id"), "openadr_messages", ["device_id"], unique=False
+    )
     op.create_table(
-        "ven_records",
+        "openadr_records",
         sa.Column("device_id", ID, autoincrement=False, nullable=False),
         sa.Column("kind", sa.Text(), nullable=False),
         sa.Column("key", sa.Text(), nullable=False),
         sa.Column("body", sa.LargeBinary(), nullable=False),
         sa.ForeignKeyConstraint(
-            ["device_id"], ["devices.id"], name=op.f("fk_ven_records_device_id"), ondelete="CASCADE"
+            ["device_id"],
+            ["devices.id"],
+            name=op.f("fk_openadr_records_device_id"),
+            ondelete="CASCADE",
         ),
-        sa.PrimaryKeyConstraint("device_id", "kind", "key", name=op.f("pk_ven_records")),
+        sa.PrimaryKeyConstraint("device_id", "kind", "key", name=op.f("pk_openadr_records")),
     )
     op.create_table(
-        "ven_registrations",
+        "openadr_registrations",
         sa.Column("device_id", ID, autoincrement=False, nullable=False),
         sa.Column("pushed", sa.Boolean(), nullable=False),
         sa.Column("report_only", sa.Boolean(), nullable=False),
@@ -580,16 +591,19 @@ def upgrade() -> None:
         sa.ForeignKeyConstraint(
             ["device_id"],
             ["devices.id"],
-            name=op.f("fk_ven_registrations_device_id"),
+            name=op.f("fk_openadr_registrations_device_id"),
             ondelete="CASCADE",
         ),
-        sa.PrimaryKeyConstraint("device_id", name=op.f("pk_ven_registrations")),
+        sa.PrimaryKeyConstraint("device_id", name=op.f("pk_openadr_registrations")),
     )
     op.create_index(
-        op.f("ix_ven_registrations_pushed"), "ven_registrations", ["pushed"], unique=False
+        op.f("ix_openadr_registrations_pushed"), "openadr_registrations", ["pushed"], unique=False
     )
     op.create_index(
-        op.f("ix_ven_registrations_report_only"), "ven_registrations", ["report_only"], unique=False
+        op.f("ix_openadr_registrations_report_only"),
+        "openadr_registrations",
+        ["report_only"],
+        unique=False,
     )
     op.create_table(
         "warnings",

@@ -1,6 +1,6 @@
 """What an operator can ask of the VTN beyond the fleet's vocabulary."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 from msgspec import Struct
@@ -46,28 +46,21 @@ def _view(db: Snapshot, device: Device) -> VenView:
     )
 
 
-class Steering:
+class VtnOperator:
     """Works whether or not the server runs. A VEN is named as it was enrolled."""
 
     def __init__(self, core: Core, settings: VtnSettings) -> None:
         self._store = core.store
         self._context = settings.market_contexts[0]
 
-    async def publish(self, event: Event, to: str | None = None) -> Published:
-        """Send any event to a VEN, a group or `all`; by default, to those that its target names."""
-        return await self._store.write(lambda tx: publishing.publish(tx, event, to, self._context))
-
-    async def modify(self, event: Event) -> Published:
-        """Replace the published event with this ID. The modification number is counted here."""
-        return await self._store.write(lambda tx: publishing.modify(tx, event))
-
-    async def publish_all(self, events: Sequence[Event], to: str | None = None) -> list[Published]:
-        """All or none."""
+    async def publish(self, *events: Event, to: str | None = None) -> list[Published]:
+        """Send all or none to a VEN, a group or `all`; by default, to those that each names."""
         return await self._store.write(
             lambda tx: [publishing.publish(tx, event, to, self._context) for event in events]
         )
 
-    async def modify_all(self, events: Sequence[Event]) -> list[Published]:
+    async def modify(self, *events: Event) -> list[Published]:
+        """Replace the published events with these IDs. The modification number is counted here."""
         return await self._store.write(lambda tx: [publishing.modify(tx, e) for e in events])
 
     async def cancel(self, event_id: str) -> Published:
