@@ -1,0 +1,179 @@
+"""The public surface as lines of text. `make surface` adds what is new to the snapshots."""
+
+import dataclasses
+import functools
+import inspect
+import json
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+import click
+import griffe
+import msgspec
+
+import ieee2030_5.model
+import openadr.model
+from tests.support.environment import ROOT
+from tieline.cli import cli
+from tieline.config import Settings
+from tieline.console.api import ROUTES
+from tieline.console.api.openapi import document
+from tieline.gateway.settings import GatewaySettings
+
+SNAPSHOTS = Path(__file__).parent / "surface"
+PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["mypy"]["packages"]
+
+
+@functools.cache
+def exported():
+    """What stands in each `__all__`, read from the source so that any Python gives the same."""
+    loader = griffe.GriffeLoader(search_paths=[ROOT], allow_inspection=False)
+    modules, found = [loader.load(package) for package in PACKAGES], {}
+    for module in modules:
+        modules += [inner for inner in module.members.values() if _is_submodule(inner)]
+        for name in module.exports or ():
+            member = module.members[name]
+            if not member.is_module:
+                found[f"{module.path}.{name}"] = member.final_target if member.is_alias else member
+    return dict(sorted(found.items()))
+
+
+def _is_submodule(member):
+    return not member.is_alias and member.is_module
+
+
+def members_of(cls):
+    """Without those that have an underscore, or that the docstring lists after `Internal:`."""
+    internal = (cls.docstring.value if cls.docstring else "").partition("Internal:")[2]
+    hidden = {"__post_init__", *re.findall(r"`(\w+)`", internal)}
+    return {
+        name: member.final_target if member.is_alias else member
+        for name, member in cls.all_members.items()
+        if name not in hidden and not re.match(r"_[^_]|__\w+[^_]$", name)
+    }
+
+
+def _line(path, thing):
+    if thing.is_function:
+        signature = re.sub(r"(, \*)?, _\w+: [^,)]*", "", thing.signature(name=path))
+        return signature + (" async" if "async" in thing.labels else "")
+    if thing.is_class:
+        by_keyword = ["kw_only"] if "kw_only" in str([thing.keywords, thing.decorators]) else []
+        return f"{path} class({', '.join([*map(str, thing.bases), *by_keyword])})"
+    is_declared = thing.labels != {"instance-attribute"}  # else __init__ works its value out
+    annotation = f": {thing.annotation}" if thing.annotation else ""
+    return path + annotation + (f" = {thing.value}" if is_declared and thing.value else "")
+
+
+def public_things():
+    for path, thing in exported().items():
+        yield path, thing
+        if thing.is_class:
+            yield from ((f"{path}.{name}", member) for name, member in members_of(thing).items())
+
+
+def python():
+    return [_line(path, thing) for path, thing in public_things()]
+
+
+def models():
+    for package in (ieee2030_5.model, openadr.model):
+        for name in package.__all__:
+            cls = getattr(package, name)
+            own = inspect.get_annotations(cls)
+            fields = [
+                f"{field.name}: {own[field.name]}"
+                for field in dataclasses.fields(cls)
+                if field.name in own
+            ]
+            yield f"{package.__name__}.{name}({cls.__base__.__name__}) {', '.join(fields)}".strip()
+
+
+def commands(command=cli, path="tieline"):
+    yield path
+    for one in command.params:
+        info = one.to_info_dict()
+        words = ["/".join([*one.opts, *one.secondary_opts]) if one.opts[0][0] == "-" else one.name]
+        words += ["|".join(info["type"].get("choices", ())) or one.type.name]
+        words += ["required"] * one.required + ["many"] * (one.multiple or one.nargs < 0)
+        if isinstance(one.default, str | int | float) and one.default is not False:
+            words += [f"default={one.default}"]
+        yield f"{path}: {' '.join(words)}"
+    if isinstance(command, click.Group):
+        context = click.Context(command)
+        for name in sorted(command.list_commands(context)):
+            yield from commands(command.get_command(context, name), f"{path} {name}")
+
+
+def _short(schema):
+    def bare(node):
+        if isinstance(node, list):
+            return [bare(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        if "$ref" in node:
+            return node["$ref"].rpartition("/")[2]
+        return {k: bare(v) for k, v in node.items() if k not in ("description", "examples")}
+
+    return json.dumps(bare(schema), sort_keys=True).replace('"', "")
+
+
+def _fields(components):
+    for name, schema in sorted(components.items()):
+        for field, form in schema["properties"].items():
+            yield f"{name}.{field}{' required' * (field in schema['required'])}: {_short(form)}"
+
+
+def routes():
+    api = document([route for route in ROUTES if route.path.startswith("/api/")])
+    for route in sorted(ROUTES, key=lambda route: (route.path, route.method)):
+        line = f"{route.method} {route.path}"
+        yield f"{line} needs {route.needs}"
+        if operation := api["paths"].get(route.path, {}).get(route.method.lower()):
+            for one in operation["parameters"]:
+                if one["in"] != "path":
+                    yield f"{line} {one['in']} {one['name']}: {_short(one['schema'])}"
+            if "requestBody" in operation:
+                yield f"{line} takes {_short(operation['requestBody']['content'])}"
+            status, answer = next(iter(operation["responses"].items()))
+            yield f"{line} gives {status} {_short(answer.get('content', {}))}"
+    yield from _fields(api["components"]["schemas"])
+
+
+def settings():
+    for name, kind in (("tieline.toml", Settings), ("gateway.toml", GatewaySettings)):
+        components = msgspec.json.schema(kind, schema_hook=lambda _: {"type": "string"})["$defs"]
+        yield from _keys(name, components[kind.__name__], components)
+
+
+def _keys(path, table, components):
+    for key, form in table["properties"].items():
+        if inner := re.search(r"#/\$defs/(\w+)", json.dumps(form)):
+            yield from _keys(f"{path} {key}", components[inner[1]], components)
+        else:
+            yield f"{path} {key}: {_short(form)}"
+
+
+PARTS = {part.__name__: part for part in (python, models, commands, routes, settings)}
+
+
+def snapshot(name):
+    path = SNAPSHOTS / f"{name}.txt"
+    return path.read_text().splitlines() if path.exists() else []
+
+
+def broken(before, now):
+    present = set(now)
+    return [line for line in before if line not in present]
+
+
+if __name__ == "__main__":
+    SNAPSHOTS.mkdir(exist_ok=True)
+    for name, part in PARTS.items():
+        lines = list(part())
+        if gone := broken(snapshot(name), lines):
+            print("Removed or changed:", *gone, sep="\n  ")
+            sys.exit(f"If old programs still work, delete those lines from {name}.txt by hand.")
+        (SNAPSHOTS / f"{name}.txt").write_text("\n".join(lines) + "\n")

@@ -1,0 +1,48 @@
+"""A program written against a release keeps working: docs/compatibility.md."""
+
+import importlib
+
+import griffe
+import pytest
+
+from tests.release import surface
+
+
+@pytest.mark.parametrize("name", surface.PARTS)
+def test_the_public_surface_is_that_of_the_snapshot(name):
+    before, now = surface.snapshot(name), list(surface.PARTS[name]())
+    assert surface.broken(before, now) == [], "released, and now removed or changed"
+    assert now == before, "new or in another order; if that is meant, run `make surface`"
+
+
+def test_every_public_name_can_be_imported():
+    for path, thing in surface.exported().items():
+        module, _, name = path.rpartition(".")
+        found = getattr(importlib.import_module(module), name)
+        assert thing.is_attribute or found.__name__ == thing.name
+
+
+def types_in(thing):
+    if thing.is_function:
+        given = [one.annotation for one in thing.parameters if not one.name.startswith("_")]
+        annotations = [thing.returns, *given]
+    else:
+        annotations = [getattr(thing, "annotation", None)]
+    for annotation in annotations:
+        if isinstance(annotation, griffe.Expr):
+            for part in annotation.iterate(flat=True):
+                if isinstance(part, griffe.ExprName):
+                    yield part.canonical_path
+
+
+def test_no_public_signature_names_an_internal_class():
+    public = {thing.path for thing in surface.exported().values()}
+    leaks = set()
+    for path, thing in surface.public_things():
+        for named in types_in(thing):
+            if named.partition(".")[0] in surface.PACKAGES and ".model." not in named:
+                found = thing.modules_collection[named]
+                found = found.final_target if found.is_alias else found
+                if found.is_class and found.path not in public:
+                    leaks.add(f"{path}: {found.path}")
+    assert sorted(leaks) == []
