@@ -93,8 +93,16 @@ async def mislabels(request, relay):
     return await relay(headers={"Accept": "application/sep+xml", "Content-Type": "text/xml"})
 
 
-def shifted(name, seconds):
-    return rf"(?<=<{name}>)\d+", lambda found: str(int(found[0]) + seconds)
+def shifts(name, seconds):
+    def shifted(body):
+        number = rf"(?<=<{name}>)\d+".encode()
+        return re.sub(number, lambda found: b"%d" % (int(found[0]) + seconds), body)
+
+    async def fault(request, relay):
+        status, headers, body = await relay(body=shifted(request.request.body))
+        return status, headers, shifted(body)
+
+    return fault
 
 
 BROKEN = {
@@ -106,16 +114,16 @@ BROKEN = {
         in_answers("opModMaxLimW>4000<.*?>", "opModFixedW>1</opModFixedW>"),
     ),
     "never says completed": ("BASIC-017", "RSP-6", swallows("<status>3<")),
-    "starts late": ("BASIC-017", "RSP-3", in_answers(*shifted("start", 15))),
+    "starts late": ("BASIC-017", "RSP-3", shifts("start", 15)),
     "dates responses in local time": (
         "BASIC-017",
         "RSP-3",
-        in_requests(*shifted("createdDateTime", -3600)),
+        shifts("createdDateTime", -3600),
     ),
     "ignores the server's clock": (
         "CORE-005",
         "EVT-21",
-        in_answers(*shifted("currentTime", -3600)),
+        shifts("currentTime", -3600),
     ),
     "ignores pollRate": ("CORE-003", "HTTP-18", in_answers(r'pollRate="10"', 'pollRate="2"')),
     "reads one page": ("paging", "LIST-7", in_answers('all="24"', 'all="5"')),
@@ -125,7 +133,7 @@ BROKEN = {
     "takes the worse default": ("BASIC-016", "DER-2", in_answers("(?<=<primacy>)120", "10")),
     "follows no redirect": ("ERR-001", "HTTP-9", status_becomes(302, 404)),
     "completes an expired event": ("expired", "EVT-16", in_requests("<status>254", "<status>3")),
-    "randomizes too far": ("CORE-021", "EVT-18", in_answers(*shifted("duration", -50))),
+    "randomizes too far": ("CORE-021", "EVT-18", shifts("duration", -50)),
     "accepts any server": ("COMM-004", "SEC-4", sound),
     "mirrors no voltage": ("BASIC-029", "CSIP-5", in_requests("<uom>29<", "<uom>5<")),
     "sends no settings": ("CORE-014", "DER-1", swallows("<DERSettings")),

@@ -5,11 +5,14 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from conformance.cases import case
-from conformance.sep2.client import actions
+from conformance.exchange import Exchange
+from conformance.http import Answer
+from conformance.sep2.client import actions, serving
 from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.events import ran
 from conformance.sep2.client.trial import Client
 from conformance.sep2.client.world import DEVICES, Device, Group, Program
+from conformance.sep2.documents import XML, write
 from conformance.sep2.scenarios import limit
 
 _SUBSCRIBING: Mapping[str, Any] = {
@@ -150,15 +153,32 @@ async def removed_device(t: Client) -> None:
 @case(
     "MAINT-002",
     "CSIP-2",
+    "HTTP-8",
     area="end-device",
     profiles=["csip"],
     needs=["in-band-delete"],
     seconds=LONG,
 )
 async def deleted_device(t: Client) -> None:
-    """An aggregator deletes a device in band."""
+    """An aggregator deletes a device in band, and takes the removed resource as the answer."""
     device = t.manage(Group([Program(100)]))
-    t.intercept = lambda one: (204, {}, b"") if one.method == "DELETE" else None
-    await t.following()
-    await t.act(actions.DELETE_DEVICE, lfdi=device.lfdi)
-    await t.awaited("DELETE the EndDevice", lambda: t.requests("DELETE", device.href))
+    removed = write("EndDevice", t.world.resources()[device.href].fields)
+
+    def return_it(exchange: Exchange) -> Answer:
+        given = serving.answer(t.world, exchange)
+        deleted = (exchange.method, exchange.path, given[0]) == ("DELETE", device.href, 204)
+        return (200, {"Content-Type": XML}, removed) if deleted else given
+
+    t.intercept = return_it
+    await t.start(feature="in-band-delete")
+    await t.prompted(
+        actions.DELETE_DEVICE,
+        "DELETE the EndDevice",
+        lambda: t.requests("DELETE", device.href),
+        "CSIP-2",
+        lfdi=device.lfdi,
+    )
+    await t.until(t.soon(2))
+    again = t.requests("DELETE", device.href)[1:]
+    text = "it repeated a DELETE that was answered with 200"
+    t.check(not again, text, again[0] if again else None, rule="HTTP-8")
