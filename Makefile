@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
 
-.PHONY: demo test lint format models lock bench fuzz interop cactus install install-dev
+.PHONY: demo test lint format models surface lock bench bench-markets fuzz interop cactus install install-dev
 
 demo: install
 	$(BIN)/tieline demo
@@ -19,6 +19,11 @@ interop: install-dev cactus
 bench: install-dev
 	$(BIN)/python -m benchmarks.servers $(ARGS)
 	$(BIN)/python -m benchmarks.xml_binding
+
+# The figures on the mechanisms' pages and the fog node's.
+MARKETS = tdr pricing pricing_packets auction vpp flexibility placement fog_traffic
+bench-markets: install-dev
+	@for name in $(MARKETS); do $(BIN)/python -m benchmarks.$$name || exit; done
 
 fuzz: install-dev
 	@$(INSTALL) atheris
@@ -37,6 +42,9 @@ format: install-dev
 
 models: install-dev
 	$(BIN)/python -m schemas generate
+
+surface: install-dev
+	$(BIN)/python -m tests.release.surface
 
 # Needs uv. Its own lock format would record the package index, so these are plain requirements.
 LOCK = uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header

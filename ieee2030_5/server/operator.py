@@ -53,7 +53,10 @@ class Published(Struct, frozen=True, kw_only=True):
 
 
 class Sep2Operator:
-    """A `target` or `under` is a path, an mRID in hex, or a program's name."""
+    """A `target` or `under` is a path, an mRID in hex, or a program's name.
+
+    Internal: `__init__`.
+    """
 
     def __init__(self, host: Host) -> None:
         self._host = host

@@ -40,7 +40,10 @@ class Generator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class Market(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The wholesale `prices`, for each kWh, divide the day into equal slots."""
+    """The wholesale `prices`, for each kWh, divide the day into equal slots.
+
+    `read_market` makes one. Internal: `facilities`, `loads`, `generators`.
+    """
 
     prices: Annotated[tuple[Signed, ...], Meta(min_length=1)]
     facilities: tuple[Facility, ...]
@@ -120,7 +123,10 @@ class Round:
 
 @dataclass(frozen=True)
 class Clearing:
-    """Arrays have a column for each slot, and a row for each facility, generator or node."""
+    """Arrays have a column for each slot, and a row for each facility, generator or node.
+
+    Internal: `facilities`, `rounds`.
+    """
 
     kw: Floats
     generated_kw: Floats

@@ -85,7 +85,10 @@ def _check_loops(branches: Sequence[Branch]) -> None:
 
 @dataclass(frozen=True)
 class Feeder:
-    """Row 0 of any array by node is the root, and row n is the far end of the nth branch."""
+    """Row 0 of any array by node is the root, and row n is the far end of the nth branch.
+
+    `read_feeder` makes one. Internal: `branches`, `descent`.
+    """
 
     root: str
     branches: tuple[Branch, ...]

@@ -47,7 +47,10 @@ def _view(db: Snapshot, device: Device) -> VenView:
 
 
 class VtnOperator:
-    """Works whether or not the server runs. A VEN is named as it was enrolled."""
+    """Works whether or not the server runs. A VEN is named as it was enrolled.
+
+    Internal: `__init__`.
+    """
 
     def __init__(self, core: Core, settings: VtnSettings) -> None:
         self._store = core.store

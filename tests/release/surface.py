@@ -48,6 +48,8 @@ def members_of(cls):
     """Without those that have an underscore, or that the docstring lists after `Internal:`."""
     internal = (cls.docstring.value if cls.docstring else "").partition("Internal:")[2]
     hidden = {"__post_init__", *re.findall(r"`(\w+)`", internal)}
+    if "dataclass" in cls.labels and hidden & {one.name for one in cls.parameters}:
+        hidden.add("__init__")  # it takes what is internal, so only Tieline can call it
     return {
         name: member.final_target if member.is_alias else member
         for name, member in cls.all_members.items()
@@ -82,6 +84,9 @@ def models():
     for package in (ieee2030_5.model, openadr.model):
         for name in package.__all__:
             cls = getattr(package, name)
+            if not dataclasses.is_dataclass(cls):  # an alias of int, str or bytes
+                yield f"{package.__name__}.{name} = {cls.__name__}"
+                continue
             own = inspect.get_annotations(cls)
             fields = [
                 f"{field.name}: {own[field.name]}"

@@ -45,4 +45,4 @@ def test_no_public_signature_names_an_internal_class():
                 found = found.final_target if found.is_alias else found
                 if found.is_class and found.path not in public:
                     leaks.add(f"{path}: {found.path}")
-    assert sorted(leaks) == []
+    assert not leaks, "\n".join(sorted(leaks))
