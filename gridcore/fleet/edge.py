@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Protocol
 
 from gridcore.store import Snapshot, Transaction
-from gridcore.vocabulary import Device, Dispatch, Kind, Message
+from gridcore.vocabulary import Device, Dispatch, Group, Kind, Message
 
 Refusals = dict[int, str]  # by device id: why not, and what would help
 
@@ -38,6 +38,9 @@ class Edge(Protocol):
     ) -> None:
         """Follow each (before, after): an enrolment, a change, or a removal about to happen."""
 
+    def remove_group(self, tx: Transaction, group: Group) -> None:
+        """Forget what is kept for an empty group, or raise ConflictError."""
+
 
 class Edges:
     """The protocols of one head-end."""
@@ -64,3 +67,7 @@ class Edges:
             kinds = edge.kinds
             if own := [pair for pair in changes if any(d and d.kind in kinds for d in pair)]:
                 edge.devices_changed(tx, own)
+
+    def remove_group(self, tx: Transaction, group: Group) -> None:
+        for edge in self._edges:
+            edge.remove_group(tx, group)

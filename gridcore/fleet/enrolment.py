@@ -255,6 +255,25 @@ def set_primacy(tx: Transaction, edges: Edges, group: Group, primacy: int) -> Gr
     return Group(group.id, group.name, primacy)
 
 
+def remove_group(tx: Transaction, edges: Edges, group: Group) -> None:
+    """Forget an empty group, with its default limits and what is published for it."""
+    if members := registry.audience_of(tx, group.name):
+        raise ConflictError(
+            f"the group {group.name!r} has {len(members)} device(s), such as "
+            f"{members[0].name!r}; move those out first"
+        )
+    # A dispatch knows its audience by name, so a later group of this name would inherit it.
+    sent = tables.dispatches.c
+    for dispatch in dispatches.find(tx, (sent.audience == group.name) & (sent.until > tx.time)):
+        if not dispatch.cancelled:
+            raise ConflictError(
+                f"the event {dispatch.id} is for the group {group.name!r}; cancel that first"
+            )
+    edges.remove_group(tx, group)
+    tx.execute(delete(tables.defaults).where(tables.defaults.c.audience == group.name))
+    tx.execute(delete(groups).where(groups.c.id == group.id))
+
+
 def regroup(tx: Transaction, edges: Edges, wanted: Mapping[str, Sequence[str]]) -> list[Device]:
     """Put each named device in exactly the groups given for it."""
     before = [registry.named(tx, name) for name in wanted]

@@ -4,14 +4,14 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import msgspec
-from sqlalchemy import bindparam, func, insert, select, update
+from sqlalchemy import bindparam, delete, func, insert, select, update
 
 from gridcore import vocabulary as words
 from gridcore.fleet import defaults, dispatches, readings, registry, reports
 from gridcore.fleet import tables as fleet_tables
 from gridcore.fleet.edge import Refusals
 from gridcore.store import Snapshot, Transaction, batches
-from gridcore.vocabulary import Device, Dispatch, Kind
+from gridcore.vocabulary import Device, Dispatch, Group, Kind
 from ieee2030_5.server import audiences, dispatched, documents, forms, tables, values
 from ieee2030_5.server.forms import Form, Target
 from ieee2030_5.server.refusal import Refusal
@@ -192,6 +192,10 @@ class Sep2Edge:
                 documents.remove(tx, tables.documents.c.device_id == before.id)
             elif before and after and before.profile != after.profile:
                 self._follow_profile(tx, after)
+
+    def remove_group(self, tx: Transaction, group: Group) -> None:
+        documents.remove(tx, tables.documents.c.audience == f"g{group.id}")
+        tx.execute(delete(tables.rates).where(tables.rates.c.audience == f"g{group.id}"))
 
     def _follow_profile(self, tx: Transaction, changed: Device) -> None:
         """Say the running limits again, as their form depends on the profile."""

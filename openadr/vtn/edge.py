@@ -6,7 +6,7 @@ from gridcore.core import Core
 from gridcore.fleet import defaults
 from gridcore.fleet.edge import Refusals
 from gridcore.store import Snapshot, Transaction
-from gridcore.vocabulary import Device, Dispatch, Grant, Kind, Limits, Message
+from gridcore.vocabulary import Device, Dispatch, Grant, Group, Kind, Limits, Message
 from openadr.events import Event
 from openadr.mapping.instructions import event_of
 from openadr.vtn import events, grants, publishing, records, registration, statements
@@ -65,3 +65,6 @@ class VtnEdge:
     ) -> None:
         registration.follow(tx, self._core, changes)
         publishing.follow_membership(tx, [(old, new) for old, new in changes if new is not None])
+
+    def remove_group(self, tx: Transaction, group: Group) -> None:
+        publishing.refuse_if_addressed(tx, group.name)

@@ -178,11 +178,23 @@ def latest(db: Snapshot, last: int) -> list[Published]:
     return [view(db, event_id) for event_id in db.execute(query.limit(last)).scalars().all()]
 
 
-def follow_membership(tx: Transaction, changes: Sequence[tuple[Device | None, Device]]) -> None:
+def _running(db: Snapshot) -> list[tuple[Event, list[str]]]:
+    """The operator's unfinished events, each with its audiences."""
     table = tables.events
-    running = select(table).where(table.c.origin == "operator", table.c.owed_until > tx.time)
-    for row in tx.execute(running).all():
-        event, audiences = events.decode(row.body), msgspec.json.decode(row.audiences)
+    query = select(table).where(table.c.origin == "operator", table.c.owed_until > db.time)
+    return [(events.decode(r.body), msgspec.json.decode(r.audiences)) for r in db.execute(query)]
+
+
+def refuse_if_addressed(db: Snapshot, group: str) -> None:
+    for event, audiences in _running(db):
+        if group in audiences and not event.cancelled:
+            raise ConflictError(
+                f"the OpenADR event {event.id} is for the group {group!r}; cancel that first"
+            )
+
+
+def follow_membership(tx: Transaction, changes: Sequence[tuple[Device | None, Device]]) -> None:
+    for event, audiences in _running(tx):
         joined: list[Device] = []
         left: list[Device] = []
         for before, after in changes:

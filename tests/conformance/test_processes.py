@@ -83,6 +83,7 @@ def test_the_whole_sep2_server_suite_with_tielines_driver(tmp_path):
     assert [
         d["name"] for d in json.loads(tieline(tmp_path, "devices", "list", "--json").stdout)
     ] == ["test"]
+    assert json.loads(tieline(tmp_path, "groups", "list", "--json").stdout) == []
 
 
 def test_the_vtn_suite_over_http_with_tielines_driver(tmp_path):

@@ -179,6 +179,17 @@ async def test_events_follow_a_ven_in_and_out_of_a_group(ven):
         assert said.all("modificationNumber") == [str(number)] * 2
 
 
+async def test_a_group_cannot_be_removed_from_under_its_event(ven):
+    operator = ven.head_end.operator
+    await ven.another("ven-b", groups=("north",))
+    await ven.openadr.publish(event("ev-north"), to="north")
+    await operator.remove("ven-b")
+    with pytest.raises(TielineError, match="ev-north is for the group 'north'"):
+        await operator.remove_groups(["north"])
+    await ven.openadr.cancel("ev-north")
+    await operator.remove_groups(["north"])
+
+
 @pytest.mark.rule("OADR-16", "OADR-17", "OADR-25", "OADR-33", "OADR-42", "OADR-48")
 async def test_answers(ven):
     await ven.openadr.publish(event("ev-asked"), to="all")

@@ -110,6 +110,22 @@ def test_groups_and_defaults(run):
     assert "No devices yet" in run("devices list")
 
 
+def test_an_empty_group_is_removed_with_what_was_kept_for_it(run):
+    run("enroll ven shop --group north --group south")
+    run("defaults set --to south --export-limit 1kW")
+    run("programs create peak --to south")
+    sent = run("dispatch --to south --for 30m --level 1 --json")
+    assert "such as 'shop'" in run("groups remove south", 1)
+    run("groups move shop --from north --from south")
+    assert f"{sent['id']} is for the group 'south'" in run("groups remove north south", 1)
+    assert len(run("groups list --json")) == 2
+    run(f"events cancel {sent['id']}")
+    run("groups remove north south")
+    assert run("groups list --json") == run("programs list --json") == []
+    assert "south" not in run("defaults list")
+    assert "south" in run(f"events show {sent['id']}")
+
+
 @pytest.mark.parametrize(
     ("line", "code", "cause"),
     [

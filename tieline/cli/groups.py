@@ -9,7 +9,7 @@ from tieline.cli import options, output, session
 
 @click.group("groups")
 def command() -> None:
-    """List groups, add one, or move devices between them.
+    """List, add and remove groups, or move devices between them.
 
     \b
     Example:
@@ -72,3 +72,17 @@ def move(
         names, to = names[:-1], names[-1:]
     session.run(folder, lambda op: op.move(names, to=to, leave=leave if leave or keep else None))
     click.echo(f"Moved {', '.join(names)}.")
+
+
+@command.command()
+@click.argument("names", metavar="NAME...", nargs=-1, required=True)
+@options.data_dir
+def remove(names: tuple[str, ...], folder: Path) -> None:
+    """Forget empty groups, with their default limits and what is published for them.
+
+    \b
+    Example:
+      tieline groups remove feeder-7
+    """
+    session.run(folder, lambda operator: operator.remove_groups(names))
+    click.echo(f"Removed {', '.join(names)}.")

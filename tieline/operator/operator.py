@@ -221,6 +221,15 @@ class Operator:
 
         return await self._store.write(add)
 
+    async def remove_groups(self, names: Sequence[str]) -> None:
+        """Forget all of these empty groups, or none."""
+
+        def remove(tx: Transaction) -> None:
+            for name in dict.fromkeys(names):
+                enrolment.remove_group(tx, self._edges, registry.group_named(tx, name))
+
+        await self._store.write(remove)
+
     async def move(
         self, names: Sequence[str], *, to: Sequence[str], leave: Sequence[str] | None = None
     ) -> None:

@@ -49,7 +49,11 @@ ADD_GROUP = Action(
     "Make a group {group}, unless it exists.",
     lambda v: ["groups", "add", v["group"], "--primacy=128"],  # with which it may exist
 )
-REMOVE_GROUPS = Action("remove-groups", "Remove these groups, which are empty: {groups}")
+REMOVE_GROUPS = Action(
+    "remove-groups",
+    "Remove these groups, which are empty: {groups}",
+    lambda v: ["groups", "remove", *v["groups"]],
+)
 MOVE_DEVICE = Action(
     "move-device",
     "Move the device {name} out of its groups and into {group}.",

@@ -83,6 +83,14 @@ async def test_devices_are_searched_and_paged(api):
         } == names
 
 
+async def test_a_group_is_removed_once_it_is_empty(api):
+    await api("POST /devices", 201, {"name": "home", "groups": ["street"]})
+    await api("DELETE /groups/street", 409)
+    await api("PUT /devices/home/groups", 204, {"groups": []})
+    await api("DELETE /groups/street", 204)
+    await api("DELETE /groups/street", 404)
+
+
 async def test_a_retried_dispatch_is_sent_once(head_end, api):
     await enroll(head_end, "home")
     key = {"headers": {"Idempotency-Key": "k1"}}

@@ -198,6 +198,12 @@ async def add_group(call: Call, body: NewGroup) -> None:
     await call.operator.add_group(body.name, body.primacy)
 
 
+@route("DELETE /groups/{name}")
+async def remove_group(call: Call, name: str) -> None:
+    """Forget an empty group, with its default limits and what is published for it."""
+    await call.operator.remove_groups([name])
+
+
 @route("GET /certificates")
 async def list_certificates(call: Call) -> Certificates:
     """The roots that clients may come from, and the server's own certificates."""
