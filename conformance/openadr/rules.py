@@ -1,20 +1,9 @@
-"""The catalogue of the profile's conformance rules, from rules.csv."""
+"""The numbered conformance rules of the OpenADR 2.0b profile."""
 
-import csv
-from importlib.resources import files
 from typing import Literal
 
 from conformance.cases import Rule
-
-_UNSEEN = {
-    "": "",
-    "acts": "it shows in what the device does, not in its messages",
-    "meaning": "it says what a value means, which no message confirms",
-    "inside": "it concerns inner state, which no message reveals",
-    "deployment": "each deployment decides it",
-    "permits": "on this side it permits, and demands nothing",
-    "other": "only the other side's messages or actions show it",
-}
+from conformance.catalogue import read_rules
 
 
 def named(*numbers: int) -> tuple[str, ...]:
@@ -22,9 +11,4 @@ def named(*numbers: int) -> tuple[str, ...]:
 
 
 def rules_for(side: Literal["vtn", "ven"]) -> tuple[Rule, ...]:
-    text = files(__package__).joinpath("rules.csv").read_text(encoding="utf-8")
-    return tuple(
-        Rule(f"OADR-{row['rule']}", row["words"], _UNSEEN[row[side]], bool(row["should"]))
-        for row in csv.DictReader(text.splitlines())
-        if row["side"] in (side, "both")
-    )
+    return read_rules("conformance.openadr", side)
