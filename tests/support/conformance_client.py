@@ -12,8 +12,8 @@ from tests.support.conformance import run
 from tests.support.headend import NOON
 from tieline.cli import sep2
 
-# Plain DNS-SD would also find the servers of tests that run beside these.
-ALL_OF_A_CLIENT = dict.fromkeys(load_suite("sep2-client").features.keys() - {"dns-sd"}, True)
+# DNS-SD takes real time, and has tests of its own.
+ALL_OF_A_CLIENT = {name: "dns-sd" not in name for name in load_suite("sep2-client").features}
 
 
 class OurClient(TielineDriver):

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 _EXERCISES = (
     *("aggregated-devices", "current-controls", "der-components", "file-download"),
-    *("flow-reservation", "in-band-delete", "load-shed", "network-status", "proxied-devices"),
-    "user",
+    *("flow-reservation", "in-band-delete", "load-shed", "network-status", "power-status"),
+    *("proxied-devices", "user"),
 )
 
 

@@ -12,7 +12,7 @@ from gridcore.clock import Clock
 from gridcore.errors import TielineError
 from gridcore.identity import sfdi_of
 from ieee2030_5 import model as m
-from ieee2030_5.client import Client, Device, FileLoad, files_for
+from ieee2030_5.client import Client, Device, FileLoad, acting, files_for
 
 _EXAMPLE_PEN, _MAINS, _BATTERY, _BY_PRIORITY = 32473, 1, 2, 3
 _FUNCTIONS = (1 << 13 | 1 << 15 | 1 << 20).to_bytes(4)  # load control, pricing and DER
@@ -137,6 +137,16 @@ async def _report_network(b: Bench) -> None:
         await server.post(interface.ll_interface_list_link, layer)
 
 
+async def _report_power(b: Bench) -> None:
+    status = m.PowerStatus(
+        battery_status=acting.battery_status(_HOUR, None),
+        changed_time=b.device.server.now(),
+        current_power_source=_MAINS,
+        estimated_time_remaining=_HOUR,
+    )
+    await b.device.send(status)
+
+
 async def _be_the_user(b: Bench) -> None:
     """Who confirms each message, and opts out of each control once it runs."""
     answered: set[bytes] = set()
@@ -160,6 +170,7 @@ EXERCISES: dict[str, Callable[[Bench], Awaitable[None]]] = {
     "in-band-delete": _leave,
     "load-shed": _offer_shed,
     "network-status": _report_network,
+    "power-status": _report_power,
     "proxied-devices": _proxy,
     "user": _be_the_user,
 }

@@ -85,4 +85,5 @@ async def _start_up(device: Device) -> None:
     if (own := device.registration) and own.device_information_link:
         await device.send(information(device))
     if own and own.connection_point_link:
-        await device.send(m.ConnectionPoint(connection_point_id=f"{own.sfdi:011}"[:11]))
+        nmi = f"{own.sfdi:010}"[-10:]  # an eleventh character would have to be its checksum
+        await device.send(m.ConnectionPoint(connection_point_id=nmi))

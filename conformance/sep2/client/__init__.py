@@ -4,11 +4,18 @@ from conformance.cases import cases_in
 from conformance.sep2.client import (
     actions,
     connecting,
+    csip_aus,
     discovery,
+    edition,
+    encoding,
     events,
+    files,
+    function_sets,
     identity,
+    output,
     reports,
     subscriptions,
+    user,
 )
 from conformance.sep2.client.trial import open_run
 from conformance.sep2.rules import rules_for
@@ -21,7 +28,7 @@ _OPTIONAL = (
     *("load-control", "load-shed", "messaging", "pricing", "flow-reservation"),
     *("file-download", "network-status", "csip-aus", "csip-aus-storage", "connection-point"),
     *("edition-2023", "proxied-devices", "aggregated-devices", "der-components"),
-    "current-controls",
+    *("current-controls", "der-mirror", "power-status"),
 )
 
 SUITE = Suite(
@@ -30,7 +37,8 @@ SUITE = Suite(
     tests="client",
     rules=rules_for("client"),
     cases=cases_in(
-        *(connecting, discovery, identity, reports, events, subscriptions),
+        *(connecting, discovery, identity, reports, events, output, subscriptions),
+        *(function_sets, user, files, edition, encoding, csip_aus),
     ),
     open=open_run,
     features=dict.fromkeys(_USUAL, True) | dict.fromkeys(_OPTIONAL, False),
@@ -39,7 +47,7 @@ SUITE = Suite(
         "pin": Setting("111115", "the client's registration PIN"),
         "client_ca": Setting("", "the root of the client's own certificate, if it has one"),
         "device_category": Setting("200000", "the device's deviceCategory in hex, if it has one"),
-        "maker": Setting("32473", "the mfID of its files: the maker's enterprise number"),
+        "maker": Setting("32473", "the maker's enterprise number, which is the mfID of its files"),
         "model": Setting("Example", "the mfModel of its files"),
         "file": Setting("", "a signed file that it would activate"),
         "file_version": Setting("2.0", "that file's mfVer"),

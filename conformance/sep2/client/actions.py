@@ -41,7 +41,7 @@ READ_PRICES = Action(
 OPT_OUT = Action("opt-out", "As the device's user, opt out of the running event {event}.")
 CONFIRM = Action("confirm-message", "As the device's user, confirm the message {event}.")
 CHANGE_LOAD = Action("change-load", "Change the load that the device can shed by over {watts} W.")
-REQUEST_FLOW = Action("request-flow", "Have the device request a flow reservation.")
+REQUEST_FLOW = Action("request-flow", "Have the device request a flow reservation, to charge.")
 CANCEL_FLOW = Action("cancel-flow", "Have the device cancel its flow reservation.")
 
 ACTIONS = (

@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from conformance.cases import Case, case
-from conformance.sep2 import content
 from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.trial import Client, Event
-from conformance.sep2.client.world import EVENT_OF, Device, Group, Program
-from conformance.sep2.documents import Fields, new_mrid, scaled
-from conformance.sep2.scenarios import LOCAL, PRIMACY, RUNS, SCENARIOS, SY, Scenario, limit
+from conformance.sep2.client.world import Device, Group, Program
+from conformance.sep2.documents import Fields, new_mrid, node_of
+from conformance.sep2.scenarios import LOCAL, PRIMACY, RUNS, SCENARIOS, SY, Curve, Scenario, limit
 
 _EVENTS: Mapping[str, Any] = {"area": "events", "seconds": LONG}
 _CSIP: Mapping[str, Any] = {**_EVENTS, "profiles": ["csip"]}
@@ -206,32 +205,34 @@ async def response_bits(t: Client) -> None:
         await t.reported(event, *wanted, rule="RSP-1")
 
 
-def _other_set(area: str, kind: str, root: str, body: Fields) -> Case:
-    title = f"A {EVENT_OF[kind]} is received, started and completed, in a {root}."
-
-    @case(f"{area}-event", "RSP-4", "RSP-6", area=area, title=title, needs=[area], seconds=LONG)
-    async def procedure(t: Client) -> None:
-        program = t.assign(Program(100, kind))
-        await t.following()
-        await ran(t, event := t.event(program, body, t.soon(), t.slot))
-        said = t.responses(event)[0]
-        text = f"expected {root}, got {said.name}"
-        t.check(said.name in (root, "Response"), text, said.exchange, said.mark(), rule="RSP-4")
-
-    return procedure
-
-
-OTHER_SETS = (
-    _other_set("load-control", "DemandResponseProgram", "DrResponse", content.load_control()),
-    _other_set(
-        "messaging", "MessagingProgram", "TextResponse", {"priority": 1, "textMessage": "Test"}
-    ),
-)
+@case("silent-default", "DER-3", area="der", driven=True, seconds=LONG)
+async def silent_default(t: Client) -> None:
+    """In 2018 a default control gets no response, and CurrentDERProgram is left alone."""
+    t.world.offers.add("CurrentDERProgram")
+    default = {"mRID": (mrid := new_mrid()), "DERControlBase": limit(8000)}
+    program = t.assign(Program(100, default=default))
+    await t.following(report=True)
+    await t.awaited("read the default", lambda: t.requests("GET", f"{program.href}/default"))
+    await t.until(t.soon(2))
+    said = [
+        one.exchange
+        for one in filter(None, map(node_of, t.lane.seen))
+        if one.holds("subject", mrid)
+    ]
+    t.check(not said, "it responded to a default control", said[0] if said else None)
+    used = [e for e in t.lane.seen if e.path.endswith("/CurrentDERProgram") and e.method != "GET"]
+    t.check(not used, "it wrote to CurrentDERProgram", used[0] if used else None)
 
 
-@case("export-limit", "AUS-1", "AUS-2", **_EVENTS, profiles=["csip-aus"], needs=["csip-aus"])
-async def export_limit(t: Client) -> None:
-    """An export limit of CSIP-AUS is run."""
+@case("reference-voltage", "DER-12", area="der", seconds=LONG)
+async def reference_voltage(t: Client) -> None:
+    """A volt-var curve that has a reference voltage of its own is run."""
     program = await _one_program(t)
-    event = t.control(program, {"aus:opModExpLimW": scaled(1500)}, t.soon(), t.slot)
-    await ran(t, event, rule="AUS-2")
+    shape = Curve(11, ((9200, 4400), (9800, 0), (10200, 0), (10800, -4400)), 2)
+    event = t.control(program, {"opModVoltVar": shape}, t.soon(), t.slot)
+    places = dict.fromkeys(("@href", "mRID")) | {"autonomousVRefEnable": False}
+    places |= dict.fromkeys(("creationTime", "CurveData", "curveType")) | {"vRef": 10200}
+    program.curves[0] = {**places, **program.curves[0]}
+    await ran(t, event, rule="DER-12")
+    read = any(one.path.startswith(f"{program.href}/curves") for one in t.lane.seen)
+    t.check(read, "the client never read the control's curve")

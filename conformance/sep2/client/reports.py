@@ -8,13 +8,13 @@ from conformance.sep2.client import actions
 from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.trial import Client
 from conformance.sep2.client.world import Group, Program
-from conformance.sep2.documents import Node, new_mrid
+from conformance.sep2.documents import PEN, Node, new_mrid
 
 _CSIP: Mapping[str, Any] = {"profiles": ["csip"], "seconds": LONG}
 _UNITS = {38: "real power", 63: "reactive power", 33: "frequency", 29: "voltage"}
 
 
-def _watts(node: Node, name: str) -> float:
+def watts(node: Node, name: str) -> float:
     return (node.number(f"{name}.value") or 0) * 10.0 ** (node.number(f"{name}.multiplier") or 0)
 
 
@@ -33,7 +33,7 @@ async def ratings(t: Client) -> None:
     """DERCapability and DERSettings are sent, with a setting within its rating."""
     await t.start(report=True)
     rating, settings = await t.put("DERCapability"), await t.put("DERSettings")
-    most, chosen = _watts(rating, "rtgMaxW"), _watts(settings, "setMaxW")
+    most, chosen = watts(rating, "rtgMaxW"), watts(settings, "setMaxW")
     t.check(most > 0, "expected rtgMaxW above 0", rating.exchange, "rtgMaxW", rule="DER-14")
     text = f"setMaxW is {chosen:g} W, above the rating of {most:g} W"
     t.should(chosen <= most, text, settings.exchange, "setMaxW", rule="DER-14")
@@ -96,7 +96,7 @@ async def mirroring(t: Client) -> None:
 
     await t.awaited("post readings to its mirror twice", lambda: data()[1:], "MUP-5")
     await t.until(t.soon())
-    meters = [m for n in t.sent("MirrorUsagePoint") + data() for m in n.below("MirrorMeterReading")]
+    meters = t.meters()
     units = {m["mRID"]: m.number("ReadingType.uom") for m in meters if m.every("ReadingType")}
     for meter in meters:
         text = "a MirrorMeterReading was never given a ReadingType"
@@ -104,6 +104,25 @@ async def mirroring(t: Client) -> None:
     for unit, name in _UNITS.items():
         text = f"no reading of {name} (uom {unit}) is mirrored"
         t.check(unit in units.values(), text, mirror.exchange, rule="CSIP-5")
+
+
+@case("mirror-names", "TYPE-1", "MTR-5", area="mirror", seconds=LONG)
+async def mirror_names(t: Client) -> None:
+    """A mirror has defined roles, and its mRIDs end in one enterprise number."""
+    await t.start(report=True)
+    await t.awaited("post a mirror with meters", t.meters, "MTR-5", slots=12)
+    for mirror in (mirrors := t.sent("MirrorUsagePoint")):
+        roles, got = mirror.number("roleFlags", 16) or 0, mirror.exchange
+        text = f"expected roleFlags with no bit above 6, got {mirror['roleFlags']}"
+        t.check(roles < 1 << 7, text, got, "roleFlags", rule="MTR-5")
+        text = "expected roleFlags to have bit 0, for a mirror"
+        t.should(roles & 1, text, got, "roleFlags", rule="MTR-5")
+    named = [(one, (one.number("mRID", 16) or 0) % 2**32) for one in mirrors + t.meters()]
+    maker = int(t.run.setting("maker"))
+    number = named[0][1] if maker == PEN else maker  # the default says nothing of the product
+    for one, ending in named:
+        text = f"expected each mRID to end in the enterprise number {number:08X}, got {one['mRID']}"
+        t.check(ending == number, text, one.exchange, one.mark("mRID"), rule="TYPE-1")
 
 
 @case("UTIL-002", "CSIP-2", "DER-1", area="end-device", needs=["aggregator"], **_CSIP)
@@ -130,7 +149,25 @@ async def information(t: Client) -> None:
     t.check(sets is None or sets >> 20 == 1, text, got, "functionsImplemented")
 
 
-@case("network-status", "NET-1", area="end-device", needs=["network-status"], seconds=LONG)
+@case("power-status", "PWR-1", area="end-device", needs=["power-status"], driven=True, seconds=LONG)
+async def power_status(t: Client) -> None:
+    """PowerStatus is sent, with defined codes for its battery and its source."""
+    t.world.offers.add("PowerStatus")
+    await t.start(feature="power-status")
+    sent = await t.put("PowerStatus", "PWR-1")
+    for name, codes in (("batteryStatus", range(5)), ("currentPowerSource", range(7))):
+        text = f"expected a {name} from 0 to {codes[-1]}, got {sent[name]}"
+        t.check(sent.number(name) in codes, text, sent.exchange, name)
+
+
+@case(
+    "network-status",
+    "NET-1",
+    area="end-device",
+    needs=["network-status"],
+    driven=True,
+    seconds=LONG,
+)
 async def network(t: Client) -> None:
     """An IPInterface is posted, and a link layer below it has an address of 64 bits."""
     t.world.offers.add("IPInterfaceList")

@@ -1,6 +1,7 @@
 """A client that subscribes, and an aggregator whose fleet changes."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -12,7 +13,7 @@ from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.events import ran
 from conformance.sep2.client.trial import Client
 from conformance.sep2.client.world import DEVICES, Device, Group, Program
-from conformance.sep2.documents import XML, write
+from conformance.sep2.documents import NS, XML, write
 from conformance.sep2.scenarios import limit
 
 _SUBSCRIBING: Mapping[str, Any] = {
@@ -22,10 +23,11 @@ _SUBSCRIBING: Mapping[str, Any] = {
     "driven": True,  # a client that runs on would keep the subscriptions of other cases
     "seconds": LONG,
 }
+_BEYOND_CSIP: Mapping[str, Any] = {**_SUBSCRIBING, "profiles": []}
 _FLEET: Mapping[str, Any] = {**_SUBSCRIBING, "needs": ["subscription", "aggregator"]}
 
 
-async def _subscribing(t: Client, *programs: Program) -> Device:
+async def subscribing(t: Client, *programs: Program) -> Device:
     """The device that has these programs: a managed one, where the client is an aggregator."""
     t.world.subscribable, group = 1, Group(list(programs))
     device = t.manage(group) if t.run.supports("aggregator") else t.device
@@ -41,10 +43,22 @@ async def _announce(t: Client, device: Device, program: Program) -> None:
     await t.publish(f"{device.groups[0].href}/DERProgram")
 
 
+async def notify_of_move(
+    t: Client, device: Device, rule: str, respell: Callable[[bytes], bytes] = bytes
+) -> None:
+    """Give the device another group, and see that the client learns of it by notification."""
+    subscription = await t.subscribed(f"{device.href}/groups", "its assignments")
+    device.groups = [group := Group([Program(100)])]
+    got = await t.notify(subscription, respell=respell)
+    t.expect(got.status == 201, f"expected 201, got {got.outcome}", got, rule=rule)
+    path = f"{group.href}/DERProgram"
+    await t.awaited("read the programs of its new group", lambda: t.requests("GET", path), rule)
+
+
 @case("CORE-018", "SUB-2", "SUB-3", "SUB-4", "SUB-8", "SUB-13", **_SUBSCRIBING)
 async def subscribes(t: Client) -> None:
     """The client subscribes, stops polling, and answers a notification with 201."""
-    await _subscribing(t, Program(100))
+    await subscribing(t, Program(100))
     for sent in t.sent("Subscription"):
         got, plain = sent.exchange, "?" not in (sent["subscribedResource"] or "")
         t.check(plain, "subscribedResource has a query", got, "subscribedResource", rule="SUB-3")
@@ -62,7 +76,7 @@ async def subscribes(t: Client) -> None:
 @case("CORE-019", "SUB-7", "SUB-8", "SUB-13", **_SUBSCRIBING)
 async def ended(t: Client) -> None:
     """When the server ends a subscription, the client polls or subscribes again."""
-    path = f"{(await _subscribing(t, Program(100))).href}/groups"
+    path = f"{(await subscribing(t, Program(100))).href}/groups"
     subscription = await t.subscribed(path, "its assignments")
     del t.world.stored[subscription.fields["@href"]]
     before = len(t.requests("GET", path))
@@ -78,16 +92,37 @@ async def ended(t: Client) -> None:
 @case("ERR-002", "SUB-9", **_SUBSCRIBING)
 async def unwanted(t: Client) -> None:
     """A notification about something that the client never subscribed to gets 400."""
-    await _subscribing(t, Program(100))
+    await subscribing(t, Program(100))
     subscription = next(one for one in t.world.stored.values() if one.name == "Subscription")
     got = await t.notify(subscription, about="/never-subscribed")
     t.check(got.status == 400, f"expected 400, got {got.outcome}", got, rule="SUB-9")
 
 
+@case("not-subscribable", "SUB-1", **_BEYOND_CSIP)
+async def not_subscribable(t: Client) -> None:
+    """A list that takes no subscription is polled, and a conditional one gets no plain one."""
+    t.world.subscribable_as = {"DERProgram": 0, "EndDevice": 2}
+    programs = f"{(await subscribing(t, Program(100))).groups[0].href}/DERProgram"
+    for sent in t.sent("Subscription"):
+        path = urlsplit(sent["subscribedResource"] or "").path
+        allowed = path != programs and (path != DEVICES or sent.every("Condition"))
+        text = f"it subscribed to {path}, whose subscribable does not allow that"
+        t.check(allowed, text, sent.exchange, "subscribedResource")
+    before = len(t.requests("GET", programs))
+    await t.awaited("poll its programs", lambda: t.requests("GET", programs)[before:])
+
+
+@case("typed-resource", "SUB-6", **_BEYOND_CSIP)
+async def typed_resource(t: Client) -> None:
+    """A notification is read whose Resource names its type with a namespace prefix."""
+    device, prefixed = await subscribing(t, Program(100)), rf'xmlns:sep="{NS}" \g<0>sep:'.encode()
+    await notify_of_move(t, device, "SUB-6", lambda xml: re.sub(rb'\w+:type="', prefixed, xml))
+
+
 @case("MAINT-004", "SUB-8", "RSP-6", **_SUBSCRIBING)
 async def added_control(t: Client) -> None:
     """A control that is added and notified is run."""
-    device = await _subscribing(t, program := Program(100))
+    device = await subscribing(t, program := Program(100))
     event = t.control(program, limit(5000), t.soon(), t.slot)
     await _announce(t, device, program)
     await ran(t, event, device)
@@ -96,7 +131,7 @@ async def added_control(t: Client) -> None:
 @case("MAINT-005", "EVT-7", "SUB-8", **_SUBSCRIBING)
 async def primacy_swap(t: Client) -> None:
     """After two programs swap their primacies, the other one's event wins."""
-    device = await _subscribing(t, former := Program(90), latter := Program(100))
+    device = await subscribing(t, former := Program(90), latter := Program(100))
     former.primacy, latter.primacy = 100, 90
     await t.publish(f"{device.groups[0].href}/DERProgram")
     await t.until(t.soon())
@@ -110,7 +145,7 @@ async def primacy_swap(t: Client) -> None:
 @case("MAINT-003", "FSA-1", "SUB-8", **_SUBSCRIBING)
 async def moved(t: Client) -> None:
     """A device that is moved to another group runs that group's event."""
-    device = await _subscribing(t, Program(100))
+    device = await subscribing(t, Program(100))
     device.groups = [Group([program := Program(100)])]
     event = t.control(program, limit(5000), t.soon(), t.slot)
     await t.publish(f"{device.href}/groups")
@@ -121,14 +156,14 @@ async def moved(t: Client) -> None:
 async def program_lists(t: Client) -> None:
     """An aggregator reads each device's groups, and subscribes to their program lists."""
     first = t.manage(Group([Program(90)]))
-    for device in (first, await _subscribing(t, Program(100))):
+    for device in (first, await subscribing(t, Program(100))):
         await t.subscribed(f"{device.groups[0].href}/DERProgram", "a device's program list")
 
 
 @case("AGG-001", "CSIP-2", "SUB-8", **_FLEET)
 async def new_device(t: Client) -> None:
     """An aggregator subscribes to EndDeviceList, and takes up a device that is added."""
-    await _subscribing(t, Program(100))
+    await subscribing(t, Program(100))
     await t.subscribed(DEVICES, "EndDeviceList")
     path = f"{t.manage(Group([Program(100)])).href}/groups"
     await t.publish(DEVICES)
@@ -140,7 +175,7 @@ async def removed_device(t: Client) -> None:
     """An aggregator no longer answers for a device that was removed."""
     program = Program(100)
     gone = t.manage(Group([program]))
-    stays = await _subscribing(t, program)
+    stays = await subscribing(t, program)
     t.world.managed.remove(gone)
     await t.publish(DEVICES)
     await t.until(t.soon())

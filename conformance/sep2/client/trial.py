@@ -31,6 +31,10 @@ T = TypeVar("T")
 Event = dict[str, Any]
 
 
+def _printed_limit(change: Any) -> str:
+    return str(change["effective"].get("op_mod_max_lim_w")).lower()
+
+
 class Client(Trial):
     """Time goes in slots of three polls, so that a client that polls has time to hear."""
 
@@ -136,6 +140,11 @@ class Client(Trial):
         """The bodies with this root since the client was started."""
         return [node for node in map(node_of, self.lane.seen) if node and node.name == name]
 
+    def meters(self) -> list[Node]:
+        """Each MirrorMeterReading that it has sent, alone or within something."""
+        bodies = filter(None, map(node_of, self.lane.seen))
+        return [meter for body in bodies for meter in body.below("MirrorMeterReading")]
+
     def manage(self, *groups: Group) -> Device:
         device = Device(secrets.token_hex(20).upper(), f"/device-{secrets.token_hex(3)}", [*groups])
         self.world.managed.append(device)
@@ -185,9 +194,12 @@ class Client(Trial):
 
     def responses(self, event: Event, device: Device | None = None) -> list[Node]:
         lfdi = (device or self.device).lfdi
+        return [one for one in self.responses_to(event["mRID"]) if one.holds("endDeviceLFDI", lfdi)]
+
+    def responses_to(self, mrid: str) -> list[Node]:
+        """In the name of any device."""
         posted = map(node_of, self.requests("POST", REPLY_TO))
-        about = [node for node in posted if node and node.holds("subject", event["mRID"])]
-        return [node for node in about if node.holds("endDeviceLFDI", lfdi)]
+        return [node for node in posted if node and node.holds("subject", mrid)]
 
     async def response(
         self, event: Event, status: int, device: Device | None = None, rule: str = "RSP-6"
@@ -230,8 +242,7 @@ class Client(Trial):
         self.check(came >= earliest - self.slack, text, response.exchange, rule=rule)
         return moment
 
-    def printed(self, device: Device, read: Callable[[Any], str]) -> str | None:
-        """From the last JSON line that the client printed on what it applies, if there is one."""
+    def _printed(self, device: Device, read: Callable[[Any], str]) -> str | None:
         for line in reversed(self._running.lines if self._running else []):
             with contextlib.suppress(ValueError, AttributeError, LookupError, TypeError):
                 change = json.loads(line)
@@ -239,21 +250,32 @@ class Client(Trial):
                     return read(change)
         return None
 
-    def printed_limit(self, device: Device) -> str | None:
-        return self.printed(device, lambda c: str(c["effective"].get("op_mod_max_lim_w")).lower())
+    async def shown(
+        self, action: Action, device: Device, read: Callable[[Any], str], hope: str | None = None
+    ) -> str:
+        """What a device applies, by the last JSON line that its client printed, or its operator.
+
+        A client that prints is given a slot to come to the `hope`.
+        """
+
+        def settled() -> bool:
+            printed = self._printed(device, read)
+            return printed is not None and hope in (None, printed)
+
+        await self.eventually(settled, self.slot / self.options.pace)
+        if (printed := self._printed(device, read)) is not None:
+            return printed
+        if self.options.driver is None:
+            self.skip("its messages were right, but only a driver can see what the device applies")
+        return " ".join((await self.act(action, lfdi=device.lfdi)).lines).strip().lower()
 
     async def applies(
         self, limit: int | None, device: Device, when: str, rule: str = "DER-2"
     ) -> None:
         wanted = str(limit).lower()
-        patience = self.slot / self.options.pace
-        await self.eventually(lambda: self.printed_limit(device) == wanted, patience)
-        if (got := self.printed_limit(device)) is None:
-            if self.options.driver is None:
-                self.skip("its messages were right, but only a driver can see the limit applied")
-            got = "".join((await self.act(actions.READ_LIMIT, lfdi=device.lfdi)).lines).lower()
+        got = await self.shown(actions.READ_LIMIT, device, _printed_limit, wanted)
         text = f"{when}: expected the device to apply opModMaxLimW {wanted}, got {got}"
-        self.check(got.strip() == wanted, text, rule=rule)
+        self.check(got == wanted, text, rule=rule)
 
     def subscription(self, path: str) -> Resource | None:
         for one in self.world.stored.values():
@@ -295,7 +317,7 @@ async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Trial]]:
     options = run.options
     if not run.setting("poll_rate").isdecimal():
         raise TielineError("The setting poll_rate is a whole number of seconds.")
-    if not run.setting("maker").isdecimal():
+    if not (run.setting("maker").isdecimal() and int(run.setting("maker")) < 2**32):
         raise TielineError("The setting maker is an enterprise number, such as 32473.")
     if not re.fullmatch(r"[0-9a-fA-F]{1,8}", run.setting("device_category")):
         raise TielineError("The setting device_category is up to 8 hex digits, such as 200000.")

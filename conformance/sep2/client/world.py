@@ -69,6 +69,8 @@ class World:
     pin: int
     own: Device
     managed: list[Device] = field(default_factory=list)
+    strangers: list[Device] = field(default_factory=list)  # listed, but not the client's
+    shows_lfdi: bool = True
     skew: int = 0
     quality: int = 4
     subscribable: int = 0
@@ -90,8 +92,12 @@ class World:
     def resources(self) -> dict[str, Resource]:
         return {str(one.fields["@href"]): one for one in self._all()} | self.fixed | self.stored
 
-    def add(self, name: str, href: str, fields: Fields, items: list[Fields] | None = None) -> None:
-        self.fixed[href] = Resource(name, {"@href": href, **fields}, items)
+    def add(
+        self, name: str, href: str, fields: Fields, items: list[Fields] | None = None
+    ) -> dict[str, Any]:
+        """Serve a resource, and return its fields for a case to change."""
+        self.fixed[href] = Resource(name, served := {"@href": href, **fields}, items)
+        return served
 
     def _offered(self, href: str, *names: str) -> Fields:
         """The links of those that are on offer."""
@@ -113,7 +119,8 @@ class World:
         return [one.fields for at, one in self.stored.items() if at.rpartition("/")[0] == href]
 
     def _all(self) -> Iterator[Resource]:
-        devices, rate = [*[self.own] * self.listed, *self.managed], {"@pollRate": self.rate}
+        devices = [*[self.own] * self.listed, *self.managed, *self.strangers]
+        rate = {"@pollRate": self.rate}
         links = {**self._offered("", "FileList"), "TimeLink": link(TIME)}
         links["EndDeviceListLink"] = link(DEVICES, len(devices))
         links["MirrorUsagePointListLink"] = link(MIRRORS, len(self._below(MIRRORS)))
@@ -141,9 +148,10 @@ class World:
             "DeviceInformationLink": link(f"{href}/DeviceInformation"),
             "distribution": self.distribution,
             **self._offered(href, "FileStatus", "IPInterfaceList"),
-            "lFDI": device.lfdi,
+            "lFDI": device.lfdi if self.shows_lfdi else None,
             **self._offered(href, "LoadShedAvailabilityList"),
             "LogEventListLink": link(f"{href}/log", len(self._below(f"{href}/log"))),
+            **self._offered(href, "PowerStatus"),
             "sFDI": sfdi_of(bytes.fromhex(device.lfdi)),
             "changedTime": 1_700_000_000 + self.pin,
             "enabled": True,
