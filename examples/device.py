@@ -1,10 +1,12 @@
 """A 5 kW inverter that obeys its utility. Run: python examples/device.py IDENTITY_FOLDER"""
 
 import asyncio
+import contextlib
 import sys
 
+from gridcore.errors import TielineError
 from ieee2030_5 import model as m
-from ieee2030_5.client import Client, acting
+from ieee2030_5.client import Client, TransportError, acting
 
 RATING = m.ActivePower(multiplier=0, value=5000)
 MODES = (1 << 2 | 1 << 3 | 1 << 20).to_bytes(4)  # connect, energize, and a limit on output
@@ -12,7 +14,8 @@ MODES = (1 << 2 | 1 << 3 | 1 << 20).to_bytes(4)  # connect, energize, and a limi
 
 async def main(folder: str) -> None:
     async with Client.from_identity(folder) as device:
-        await device.ready()  # registered, with the right PIN
+        with contextlib.suppress(TransportError):  # the client waits out an outage
+            await device.ready()  # raises unless it is registered, with the right PIN
         await device.send(
             m.DERCapability(
                 modes_supported=MODES, doe_modes_supported=b"\0", rtg_max_w=RATING, type=4
@@ -25,4 +28,11 @@ async def main(folder: str) -> None:
             await device.sample(power=-watts)
 
 
-asyncio.run(main(sys.argv[1]))
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
+try:
+    asyncio.run(main(sys.argv[1]))
+except TielineError as error:
+    sys.exit(str(error))
+except KeyboardInterrupt:
+    pass

@@ -1,10 +1,12 @@
 """A 4.5 kW water heater as a VEN. Run: python examples/ven.py IDENTITY_FOLDER"""
 
 import asyncio
+import contextlib
 import sys
 
+from gridcore.errors import TielineError
 from openadr import Event
-from openadr.ven import Ven
+from openadr.ven import TransportError, Ven
 
 paused_by: set[str] = set()
 
@@ -25,4 +27,18 @@ def read_power() -> float:
     return 0 if paused_by else 4500
 
 
-asyncio.run(Ven.from_identity(sys.argv[1], on_event=on_event, read_power=read_power).run())
+async def main(folder: str) -> None:
+    async with Ven.from_identity(folder, on_event=on_event, read_power=read_power) as ven:
+        with contextlib.suppress(TransportError):  # the VEN waits out an outage
+            await ven.ready()  # raises unless it is registered
+        await ven.run()
+
+
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
+try:
+    asyncio.run(main(sys.argv[1]))
+except TielineError as error:
+    sys.exit(str(error))
+except KeyboardInterrupt:
+    pass

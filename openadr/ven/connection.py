@@ -4,7 +4,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from urllib.parse import urlsplit
 
-from aiohttp import web
+from aiohttp import ClientConnectorError, ClientSSLError, web
 
 from gridcore import binding
 from gridcore.binding import MessageError, Model
@@ -14,7 +14,7 @@ from gridcore.clients.setup import server_url
 from gridcore.errors import TielineError, import_extra
 from gridcore.identity import Identity, parse_fingerprint
 from gridcore.lifetime import Running
-from gridcore.tls import Peer, ServerTls, openadr_client_context
+from gridcore.tls import OPENADR, Peer, ServerTls, explain, openadr_client_context
 from openadr import codec
 from openadr.errors import TransportError
 from openadr.signatures import SignatureError, Verifier, sign
@@ -25,6 +25,14 @@ from openadr.wire.payloads import name_of, service_of
 log = logging.getLogger(__name__)
 
 _LARGEST_PUSH = 16 * 1024 * 1024
+
+
+def _not_connected(url: str, error: ClientConnectorError) -> str:
+    """aiohttp's own words show the SSLContext's address, and OpenSSL's codes."""
+    cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
+    if isinstance(error, ClientSSLError):
+        return f"{url}: {explain(cause, OPENADR, 'server')}"
+    return f"{url} cannot be reached: {cause.strerror or 'it hung up'}"
 
 
 class Connection(Running):
@@ -91,7 +99,12 @@ class Connection(Running):
     async def send(self, payload: Model) -> Model | None:
         """Raises TransportError."""
         assert self._link is not None
-        body = await self._link.post(service_of(payload) or "", self._seal(payload))
+        try:
+            body = await self._link.post(service_of(payload) or "", self._seal(payload))
+        except TransportError as error:
+            if not isinstance(cause := error.__cause__, ClientConnectorError):
+                raise
+            raise TransportError(_not_connected(self._url.geturl(), cause)) from cause
         try:
             return self._unseal(body) if body.strip() else None
         except (MessageError, SignatureError) as error:

@@ -1,6 +1,7 @@
 """The VEN as a device maker uses it."""
 
 import asyncio
+import contextlib
 import math
 from collections.abc import Sequence
 from datetime import timedelta
@@ -304,6 +305,6 @@ class Ven(Running):
         self._state.close()
 
     async def run(self) -> None:
-        """Start, and go on until cancelled."""
-        async with self:
+        """Start, unless it has been started, and go on until cancelled."""
+        async with contextlib.nullcontext() if self._loops else self:
             await asyncio.gather(*self._loops)

@@ -1,6 +1,7 @@
 """What `tieline sep2` and `tieline ven` share: the options of a client, and running one."""
 
 import asyncio
+import functools
 from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,9 @@ from tieline.cli.session import run_loop, start_logging, until_stopped
 
 Command = Callable[..., None]
 
+# By command group: a key that only its identity.json has, and whose identity that makes it.
+_IDENTITIES = {"sep2": ("lfdi", "an IEEE 2030.5 client"), "ven": ("fingerprint", "an OpenADR VEN")}
+
 
 def _address(text: str) -> tuple[str, int]:
     host, _, port = text.rpartition(":")
@@ -21,14 +25,34 @@ def _address(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
+def _refuse_other_protocol(group: str | None, folder: Path) -> None:
+    """The URL in the other protocol's identity leads to a server that can only say 404 or 501."""
+    from gridcore.identity import Identity
+
+    details = Identity.load(folder).details
+    named = [name for name, (key, _) in _IDENTITIES.items() if details.get(key)]
+    if group in _IDENTITIES and named and group not in named:
+        raise TielineError(
+            f"{folder} is the identity of {_IDENTITIES[named[0]][1]}; use it with "
+            f"`tieline {named[0]} run`, or give the URL of a server that admits it"
+        )
+
+
 def server_options(command: Command) -> Command:
+    @functools.wraps(command)
+    def checked(**given: Any) -> None:
+        parent = click.get_current_context().parent
+        if parent and (given["url"] or "/").startswith("/") and not given.get("discover"):
+            _refuse_other_protocol(parent.info_name, given["identity"])
+        command(**given)
+
     identity = click.option(
         "--identity",
         type=click.Path(path_type=Path),
         required=True,
         help="The folder with cert.pem, key.pem and ca.pem.",
     )
-    return click.argument("url", required=False)(identity(command))
+    return click.argument("url", required=False)(identity(checked))
 
 
 def running_options(command: Command) -> Command:

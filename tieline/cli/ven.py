@@ -1,5 +1,6 @@
 """`tieline ven`: be a VEN, against anyone's VTN."""
 
+import contextlib
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from tieline.cli.session import run_loop
 
 if TYPE_CHECKING:
     from openadr import Event
+    from openadr.ven import Ven
 
 
 @click.group()
@@ -77,7 +79,22 @@ def run(
 
     read_power = None if power is None else lambda: power
     ven = Ven.from_identity(identity, on_event=on_event, read_power=read_power, **chosen)
-    clients.run_until_stopped(ven.run(), verbose)
+    clients.run_until_stopped(_follow(ven), verbose)
+
+
+async def _follow(ven: "Ven") -> None:
+    """A refusal at the start ends it, as it ends `sep2 run`. An outage is waited out."""
+    from openadr import ApplicationError
+    from openadr.ven import TransportError
+
+    async with ven:
+        try:
+            with contextlib.suppress(ApplicationError):  # it is registered, and tries again
+                await ven.ready()
+        except TransportError as error:
+            if error.status == 403 or (error.final and ven.registration is None):
+                raise
+        await ven.run()
 
 
 @command.command()
