@@ -1,5 +1,6 @@
 """Which bids are taken, from devices and from a file."""
 
+import unicodedata
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -73,6 +74,8 @@ def read_bids(path: Path, encoding: str | None = None) -> dict[str, list[Step]]:
             raise sheet.fault(
                 row, "the bidder has no name; give one, or remove a row of sums or units"
             )
+        if any(unicodedata.category(letter) == "Cc" for letter in name):
+            raise sheet.fault(row, f"the name {name!r} holds a control character; retype it")
         kwh, price = sheet.decimal(row, "kwh"), sheet.decimal(row, "price")
         if kwh < 0 or price < 0:
             raise sheet.fault(row, f"the bid of {name!r} is negative; give 0 or more")

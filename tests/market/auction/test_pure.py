@@ -150,6 +150,7 @@ def test_the_experts_and_their_weights():
         ("a,1,", "price"),
         ("a,1,2\nTotal,1,2", "row of sums"),
         (",1,2", "no name"),
+        ("a,1,2\na\0,1,1", "line 3.*control character"),
         ("", "no bids"),
     ],
 )
