@@ -26,4 +26,9 @@ class Capabilities:
     @classmethod
     def load(cls, path: Path) -> Self:
         stated = load_settings(path, _File)
-        return cls(stated.product, stated.supports, {k: str(v) for k, v in stated.settings.items()})
+        settings = {name: _as_text(value) for name, value in stated.settings.items()}
+        return cls(stated.product, stated.supports, settings)
+
+
+def _as_text(value: object) -> str:
+    return ("yes" if value else "no") if isinstance(value, bool) else str(value)

@@ -1,5 +1,6 @@
 """Reading a TOML file into typed settings, with faults named by key and line."""
 
+import copy
 import re
 import tomllib
 from collections.abc import Mapping
@@ -28,6 +29,7 @@ _WORDS = {
     "`array`": "a list in [ ]",
     "`object`": "a table",
     "`object | array`": "a table",
+    "`bool | int | float | str`": "a single value",
     "`decimal`": "a number",
     "`datetime`": "a date and time",
 }
@@ -57,7 +59,7 @@ def load_settings(
     try:
         return msgspec.convert(values, kind, strict=False, dec_hook=_decode)
     except msgspec.ValidationError as error:
-        keys, problem = _explain(error, kind)
+        keys, problem = _explain(error, kind, values)
         for set_keys, variable in variables.items():
             if all(key == own for key, own in zip(keys, set_keys, strict=False)):
                 raise TielineError(f"the environment variable {variable}: {problem}") from error
@@ -69,7 +71,7 @@ def convert_settings(values: Mapping[str, Any], kind: type[T]) -> T:
     try:
         return msgspec.convert(values, kind, strict=False, dec_hook=_decode)
     except msgspec.ValidationError as error:
-        raise TielineError(_explain(error, kind)[1]) from error
+        raise TielineError(_explain(error, kind, values)[1]) from error
 
 
 def _decode(kind: type, value: object) -> object:
@@ -129,12 +131,33 @@ def _from_text(text: str, is_list: bool) -> object:
         return text
 
 
-def _explain(error: msgspec.ValidationError, kind: type) -> tuple[KeyPath, str]:
+def _name_keys(keys: KeyPath, values: Any, kind: type, error: Exception) -> None:
+    """msgspec does not say which key of a free table is at fault, so each is tried alone."""
+    values = table = copy.deepcopy(values)
+    for depth, key in enumerate(keys):
+        for name, value in list(table.items()) if key == "*" else ():
+            table.clear()
+            table[name] = value
+            try:
+                msgspec.convert(values, kind, strict=False, dec_hook=_decode)
+            except msgspec.ValidationError as again:
+                if str(again) == str(error):
+                    keys[depth] = name
+                    break
+        try:
+            table = table[keys[depth]]
+        except (LookupError, TypeError):
+            return
+
+
+def _explain(error: msgspec.ValidationError, kind: type, values: object) -> tuple[KeyPath, str]:
     problem, _, where = str(error).partition(" - at `")
     keys: KeyPath = [
         name or (int(index) if index.isdigit() else "*")
         for name, index in re.findall(r"\.(\w+)|\[([^]]*)]", where)
     ]
+    if "*" in keys and isinstance(values, dict):
+        _name_keys(keys, values, kind, error)
     info = _type_at(kind, keys)
     if unknown := re.match(r"Object contains unknown field `(.*)`", problem):
         known = list(_fields(info))
