@@ -116,28 +116,8 @@ async def test_their_vtn(tmp_path):
     finally:
         await server.stop()
     assert rules_broken(report) == [
-        3,
-        13,
-        25,
-        27,
-        33,
-        46,
-        53,
-        66,
-        67,
-        103,
-        105,
-        115,
-        206,
-        207,
-        301,
-        324,
-        327,
-        336,
-        338,
-        401,
-        500,
-        517,
+        *(3, 13, 25, 27, 33, 46, 53, 66, 67, 103, 105, 115),
+        *(206, 207, 301, 324, 327, 336, 338, 401, 500, 517),
     ]
 
 
@@ -170,4 +150,4 @@ class TheirVen(Driver):
 
 async def test_their_ven():
     report = await run("ven", driver=TheirVen(), pace=0.2, jobs=32)
-    assert rules_broken(report) == [21, 33, 48, 109, 306, 325, 328, 329, 331, 336, 345, 512]
+    assert rules_broken(report) == [21, 33, 48, 109, 306, 325, 328, 329, 331, 336, 340, 345, 512]
