@@ -98,7 +98,7 @@ class Finding:
 class Result:
     """How one case ended. `detail` says why.
 
-    Internal: `case`, `findings`, `exchanges`.
+    Internal: `case`, `findings`, `exchanges`, `remark`.
     """
 
     case: Case
@@ -107,6 +107,7 @@ class Result:
     seconds: float = 0.0
     findings: Sequence[Finding] = ()
     exchanges: Sequence[Exchange] = field(default=(), repr=False)
+    remark: str = ""  # what the verdict does not cover; `detail` ends with it
 
     @property
     def id(self) -> str:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import logging
 import os
 import signal
 import sys
@@ -10,11 +11,14 @@ import tempfile
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from gridcore.errors import TielineError
+
+log = logging.getLogger(__name__)
 
 Values = Mapping[str, Any]
 
@@ -118,21 +122,25 @@ class PersonDriver(Driver):
     """Asks at the terminal."""
 
     parallel = False
+    _reading: Future[str] | None = None  # outlives a question that was cut short
 
     async def perform(self, action: Action, values: Values) -> Done:
         print(f"\n>>> {action.ask.format_map(_texts(values, ', '))}", file=sys.stderr)
         print("    Enter when done, or s to skip: ", end="", file=sys.stderr, flush=True)
-        loop = asyncio.get_running_loop()
-        typed: asyncio.Queue[str] = asyncio.Queue()
-
-        def read() -> None:
-            loop.call_soon_threadsafe(typed.put_nowait, sys.stdin.readline())
-
-        threading.Thread(target=read, daemon=True).start()  # a daemon, so that Ctrl-C ends the run
-        answer = await typed.get()
+        if self._reading is None or self._reading.done():
+            self._reading = _next_line()
+        answer = await asyncio.wrap_future(self._reading)
         if not answer or answer.strip().lower() in ("s", "skip"):
             raise DriverError(f"the operator left out {action.name}")
         return Done([answer.strip()])
+
+
+def _next_line() -> Future[str]:
+    typed = Future[str]()
+    typed.set_running_or_notify_cancel()
+    # A daemon, so that an unanswered question does not keep the process alive.
+    threading.Thread(target=lambda: typed.set_result(sys.stdin.readline()), daemon=True).start()
+    return typed
 
 
 def _texts(values: Values, between: str) -> dict[str, str]:
@@ -142,45 +150,64 @@ def _texts(values: Values, between: str) -> dict[str, str]:
     }
 
 
+def _written(file: IO[bytes]) -> str:
+    file.seek(0)
+    return file.read().decode(errors="replace")
+
+
 async def _execute(command: list[str], environment: Mapping[str, str], lasting: bool) -> Done:
-    with tempfile.TemporaryFile() as errors:
+    # Files, as a pipe stays open for as long as a server that the command left running.
+    with contextlib.ExitStack() as files:
+        output, errors = (files.enter_context(tempfile.TemporaryFile()) for _ in range(2))
         process = await asyncio.create_subprocess_exec(
             *command,
             env={**os.environ, **environment},
             stdin=asyncio.subprocess.DEVNULL,
-            stdout=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE if lasting else output,
             stderr=errors,
             start_new_session=True,
             limit=1 << 24,
         )
-        lines: list[str] = []
+        kept = files.pop_all()
+    lines: list[str] = []
 
-        async def follow() -> None:
+    async def follow() -> str:
+        """What went wrong, if anything."""
+        with kept:
             while process.stdout and (line := await process.stdout.readline()):
                 lines.append(line.decode(errors="replace").rstrip("\r\n"))
-            await process.wait()
+            status = await process.wait()
+            lines.extend(_written(output).splitlines())
+            said = _written(errors).strip()[-300:]
+        if status == _CANNOT:
+            return "the driver's command does not offer this action"
+        return f"the driver's command exited with {status}: {said}" if status else ""
 
-        following = asyncio.create_task(follow())
+    def tell(ended: asyncio.Task[str]) -> None:
+        if not ended.cancelled() and ended.result():
+            log.warning("While its case was running, %s", ended.result())
 
-        async def stop() -> None:
-            for number in (signal.SIGTERM, getattr(signal, "SIGKILL", signal.SIGTERM)):
-                if not following.done():
-                    with contextlib.suppress(ProcessLookupError):
-                        getattr(os, "killpg", os.kill)(process.pid, number)
-                    await asyncio.wait([following], timeout=10)
+    following = asyncio.create_task(follow())
 
-        try:  # a lasting command gets a moment in which to decline
-            await asyncio.wait([following], timeout=0.3 if lasting else _COMMAND_SECONDS)
-        except asyncio.CancelledError:
-            await stop()
-            raise
-        if not lasting and not following.done():
-            await stop()
-            raise DriverError(f"the driver's command took over {_COMMAND_SECONDS:g} s")
-        if process.returncode == _CANNOT:
-            raise DriverError("the driver's command does not offer this action")
-        if process.returncode:
-            errors.seek(0)
-            said = errors.read().decode(errors="replace").strip()[-300:]
-            raise DriverError(f"the driver's command exited with {process.returncode}: {said}")
-        return Done(lines, stop)
+    async def stop() -> None:
+        following.remove_done_callback(tell)
+        for number in (signal.SIGTERM, getattr(signal, "SIGKILL", signal.SIGTERM)):
+            if not following.done():
+                with contextlib.suppress(ProcessLookupError):
+                    getattr(os, "killpg", os.kill)(process.pid, number)
+                await asyncio.wait([following], timeout=10)
+
+    try:  # a lasting command gets a moment in which to decline
+        await asyncio.wait([following], timeout=0.3 if lasting else _COMMAND_SECONDS)
+    except asyncio.CancelledError:
+        await stop()
+        raise
+    if following.done():
+        if problem := following.result():
+            raise DriverError(problem)
+    elif lasting:
+        following.add_done_callback(tell)
+    else:
+        await stop()
+        raise DriverError(f"the driver's command took over {_COMMAND_SECONDS:g} s")
+    return Done(lines, stop)

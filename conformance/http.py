@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ipaddress
 import logging
 import re
 import ssl
@@ -21,12 +22,29 @@ Answer = tuple[int, Mapping[str, str], bytes]
 _MOST_BYTES = 8 << 20
 
 
+class ListenError(TielineError):
+    """The runner's own trouble, for which no target is to blame."""
+
+    def __init__(self, host: str, port: int, error: OSError) -> None:
+        super().__init__(
+            f"Cannot listen on {host} port {port}: {error.strerror}. Choose another with --listen."
+        )
+
+
 def address_of(url: str) -> tuple[str, int]:
     with contextlib.suppress(ValueError):
         parts = urlsplit(url)
         if parts.scheme in ("http", "https") and parts.hostname:
             return parts.hostname, parts.port or (443 if parts.scheme == "https" else 80)
     raise TielineError(f"{url!r} is not a URL such as https://headend.example.com:8443/dcap.")
+
+
+async def is_loopback(host: str) -> bool:
+    try:
+        found = await asyncio.get_running_loop().getaddrinfo(host, None)
+    except OSError:
+        return False
+    return all(ipaddress.ip_address(address[0]).is_loopback for *_, address in found)
 
 
 class HttpClient:
@@ -130,9 +148,7 @@ async def listening(
     try:
         socket = await asyncio.get_running_loop().create_server(server, host, port, ssl=context)
     except OSError as error:
-        raise TielineError(
-            f"Cannot listen on {host} port {port}: {error.strerror}. Choose another with --listen."
-        ) from error
+        raise ListenError(host, port, error) from error
     try:
         yield Listening(server, host, socket.sockets[0].getsockname()[1], context is not None)
     finally:

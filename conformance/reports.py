@@ -93,6 +93,8 @@ def _junit(report: Report) -> bytes:
             etree.SubElement(test, "system-out").text = f"warning\n{found}"
         elif result.verdict != Verdict.PASS:
             etree.SubElement(test, "skipped", message=f"{result.verdict}: {detail}")
+        elif result.remark:
+            etree.SubElement(test, "system-out").text = detail
     return etree.tostring(root, xml_declaration=True, encoding="utf-8", pretty_print=True)
 
 

@@ -6,20 +6,22 @@ import itertools
 import logging
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
 from conformance.cases import Case, Ended, Result, Verdict
+from conformance.http import ListenError
 from conformance.suite import Options, Run, Suite
 from conformance.suites import load_suite
-from conformance.trial import Trial
+from conformance.trial import INTERRUPTED, Trial
 from gridcore.errors import TielineError
 
 log = logging.getLogger(__name__)
 
 _CLEANUP_SECONDS = 150.0
+_OUT_OF_TIME = "the run's time limit was reached"
 
 
 @dataclass(frozen=True)
@@ -107,38 +109,67 @@ def _left_out(run: Run, case: Case, halted: str, seconds_left: float) -> Result 
     elif case.driven and run.options.driver is None:
         reason = "it needs the target's operator to act; see --driver"
     elif seconds_left <= 0 and case.stage != "last":
-        reason = "the run's time limit was reached"
+        reason = _OUT_OF_TIME
+    elif run.options.stop.is_set() and case.stage != "last":
+        reason = INTERRUPTED
     else:
         return None
     return Result(case, Verdict.SKIPPED, reason)
+
+
+@contextlib.asynccontextmanager
+async def _within_run(trial: Trial, seconds_left: float) -> AsyncIterator[None]:
+    """Ends the case as skipped when the run's time is up, or the run is interrupted."""
+    stop = trial.options.stop
+
+    async def interrupt() -> None:
+        while trial.acting or not stop.is_set():
+            await asyncio.sleep(0.25)
+        if not limit.expired():
+            limit.reschedule(0)
+
+    if trial.case.stage == "last":
+        yield
+        return
+    try:
+        async with asyncio.timeout(seconds_left) as limit:
+            watching = asyncio.create_task(interrupt())
+            try:
+                yield
+            finally:
+                watching.cancel()
+    except Exception:
+        if not limit.expired():
+            raise
+        trial.skip(INTERRUPTED if stop.is_set() else _OUT_OF_TIME)
 
 
 async def _try(trial: Trial, seconds_left: float) -> Result:
     case, began, ended = trial.case, time.monotonic(), None
     allowed = trial.paced(case.seconds) + 3 * trial.options.timeout
     try:
-        async with (
-            asyncio.timeout(None if case.stage == "last" else seconds_left) as whole_run,
-            asyncio.timeout(allowed) as trial.deadline,
-        ):
+        async with _within_run(trial, seconds_left), asyncio.timeout(allowed) as trial.deadline:
             await trial.begin()
             await case.procedure(trial)
     except Ended as early:
         ended = early
+    except ListenError as error:
+        if case.stage == "first":
+            raise
+        ended = Ended(Verdict.SKIPPED, str(error))
     except Exception as error:
         last = trial.exchanges[-1] if trial.exchanges else None
-        if whole_run.expired():
-            ended = Ended(Verdict.SKIPPED, "the run's time limit was reached")
-        elif trial.deadline and trial.deadline.expired():
+        if trial.deadline and trial.deadline.expired():
             trial.check(False, f"the case did not end within {allowed:g} s", last)
         else:  # an answer that no case foresaw must neither pass nor end the run
             log.debug("%s broke off", case.id, exc_info=True)
             trial.check(False, f"the runner could not follow the target: {error!r}", last)
-    trial.deadline = None
-    findings, exchanges = list(trial.findings), list(trial.exchanges)
-    with contextlib.suppress(Exception):  # tidying up has no say in the verdict
-        async with asyncio.timeout(_CLEANUP_SECONDS):
-            await trial.cleanup.aclose()
+    finally:
+        trial.deadline = None
+        findings, exchanges = list(trial.findings), list(trial.exchanges)
+        with contextlib.suppress(Exception):  # tidying up has no say in the verdict
+            async with asyncio.timeout(_CLEANUP_SECONDS):
+                await trial.cleanup.aclose()
     worst = [f for f in findings if f.verdict == Verdict.FAIL] or findings
     if worst:
         more = f" (and {len(findings) - 1} more)" if len(findings) > 1 else ""
@@ -150,4 +181,5 @@ async def _try(trial: Trial, seconds_left: float) -> Result:
     else:
         verdict, detail = Verdict.SKIPPED, "nothing that it judges was observed"
     detail += f"; {trial.remark}" if trial.remark else ""
-    return Result(case, verdict, detail, time.monotonic() - began, findings, exchanges)
+    seconds = time.monotonic() - began
+    return Result(case, verdict, detail, seconds, findings, exchanges, trial.remark)

@@ -2,6 +2,7 @@
 
 import difflib
 import fnmatch
+import threading
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
@@ -30,7 +31,7 @@ class Setting:
 class Options:
     """The options of `tieline conformance run`.
 
-    Internal: `clock`.
+    Internal: `clock`, `stop`.
     """
 
     url: str | None = None  # of a server under test
@@ -48,6 +49,7 @@ class Options:
     time_limit: float = 4 * 3600  # wall seconds for the whole run
     jobs: int | None = None
     clock: Clock = field(default_factory=SystemClock)
+    stop: threading.Event = field(default_factory=threading.Event)  # ends the run in good order
     say: Callable[[str], None] = lambda text: None  # tells the user something, such as our URL
 
 
@@ -115,14 +117,17 @@ class Run:
         _known("feature", stated.supports, {*self.suite.features, *self.suite.areas})
         _known("setting", stated.settings, self.suite.settings)
         for name, value in stated.settings.items():
-            if choices := self.suite.settings[name].choices:
-                _known(name, [value], choices)
-            elif self.suite.settings[name].default.isdecimal():
+            choices = self.suite.settings[name].choices
+            if choices and value not in choices:
+                raise TielineError(f"The setting {name} is {' or '.join(choices)}, not {value!r}.")
+            if self.suite.settings[name].default.isdecimal():
                 self.number(name)
 
     @property
     def jobs(self) -> int:
         """How many cases run at once. One client can be in one scenario only."""
+        if self.suite.tests == "server" and self.options.port:  # each case listens there in turn
+            return 1
         driver = self.options.driver
         parallel = driver.parallel if driver else self.suite.tests == "server"
         return self.options.jobs or (self.suite.jobs if parallel else 1)

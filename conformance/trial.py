@@ -8,13 +8,15 @@ from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, NoReturn, TypeVar, overload
 
 from conformance.cases import Case, Ended, Finding, Verdict
-from conformance.drivers import Action, Done, DriverError
+from conformance.drivers import Action, Done, DriverError, PersonDriver
 from conformance.exchange import Exchange
+from conformance.http import address_of, is_loopback
 from conformance.suite import Run
 
 T = TypeVar("T")
 Mark = str | int | None
 
+INTERRUPTED = "the run was interrupted"
 _MOST_FINDINGS = 20
 
 
@@ -32,7 +34,8 @@ class Trial:
         self.remark = ""  # what the verdict does not cover
         self.exchanges: list[Exchange] = []
         self.cleanup = contextlib.AsyncExitStack()  # unwound however the case ends
-        self.deadline: asyncio.Timeout | None = None
+        self.deadline: asyncio.Timeout | None = None  # None while it tidies up
+        self.acting = False  # a command is under way, whose effect the case must learn of
 
     async def begin(self) -> None:
         """For a subclass: what happens before each case."""
@@ -165,18 +168,29 @@ class Trial:
         driver = self.options.driver
         if driver is None:
             self.skip(f"it needs a driver for {action.name}; see --driver")
+        if self.deadline and self.options.stop.is_set():
+            self.skip(INTERRUPTED)
         for name, value in values.items():
             if isinstance(value, bytes):
                 path = values[name] = self.run.scratch / f"{name}-{secrets.token_hex(4)}.xml"
                 path.write_bytes(value)
+        self.acting = not isinstance(driver, PersonDriver)
         try:
             with self.untimed():
                 done = await driver.perform(action, values)
         except DriverError as error:
             self.skip(f"{action.name}: {error}")
+        finally:
+            self.acting = False
         if action.lasting:
             self.cleanup.push_async_callback(done.stop)
         return done
+
+    async def require_way_back(self) -> None:
+        """Skip the case if the server under test could not call the runner."""
+        ours, theirs = self.options.host, address_of(self.options.url or "")[0]
+        if await is_loopback(ours) and not await is_loopback(theirs):
+            self.skip(f"{theirs} cannot call the runner at {ours}; give its address with --listen")
 
     @contextlib.contextmanager
     def untimed(self) -> Iterator[None]:

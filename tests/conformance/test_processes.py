@@ -4,8 +4,10 @@ import contextlib
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -74,16 +76,22 @@ def served(folder, kind):
         yield Identity.load(folder / "test").url, "--identity", "test"
 
 
+def listed(folder, what):
+    return json.loads(tieline(folder, what, "list", "--json").stdout)
+
+
+def assert_as_found(folder):
+    assert [device["name"] for device in listed(folder, "devices")] == ["test"]
+    assert listed(folder, "groups") == listed(folder, "programs") == []
+
+
 def test_the_whole_sep2_server_suite_with_tielines_driver(tmp_path):
     with served(tmp_path, "device") as target:
         left, passed = conformance(tmp_path, "sep2-server", *target, "--driver", "tieline")
         assert left == {} and len(passed) > 110
         again = ("--driver", "tieline", "--only", "BASIC-003")  # nothing is in a second run's way
         assert conformance(tmp_path, "sep2-server", *target, *again)[0] == {}
-    assert [
-        d["name"] for d in json.loads(tieline(tmp_path, "devices", "list", "--json").stdout)
-    ] == ["test"]
-    assert json.loads(tieline(tmp_path, "groups", "list", "--json").stdout) == []
+    assert_as_found(tmp_path)
 
 
 def test_the_vtn_suite_over_http_with_tielines_driver(tmp_path):
@@ -91,6 +99,7 @@ def test_the_vtn_suite_over_http_with_tielines_driver(tmp_path):
         claims = {"xmpp": False, "signatures": True, "sends_reports": True}
         left, passed = conformance(tmp_path, "vtn", *target, "--driver", "tieline", **claims)
     assert left == {} and len(passed) > 55
+    assert_as_found(tmp_path)
 
 
 def test_the_ven_suite_with_tielines_driver(tmp_path):
@@ -99,6 +108,20 @@ def test_the_ven_suite_with_tielines_driver(tmp_path):
     )
     left, passed = conformance(tmp_path, "ven", "--driver", "tieline", "--pace", "0.4", **claims)
     assert left == {} and len(passed) > 65
+
+
+def test_ctrl_c_tidies_up_and_still_writes_the_report(tmp_path):
+    with served(tmp_path, "device") as target:
+        line = ["conformance", "run", "sep2-server", *target, "--function-set", "assignments"]
+        line += ["--driver", "tieline", "--dir", ".", "--report", "report"]
+        with subprocess.Popen([*TIELINE, *line], cwd=tmp_path) as runner:
+            while runner.poll() is None and not listed(tmp_path, "groups"):
+                time.sleep(0.5)
+            runner.send_signal(signal.SIGINT)
+    cases = json.loads((tmp_path / "report" / "report.json").read_text())["cases"]
+    assert "the run was interrupted" in {one["detail"] for one in cases}
+    assert runner.returncode == 1 and "fail" not in {one["verdict"] for one in cases}
+    assert_as_found(tmp_path)
 
 
 def test_a_vtn_with_a_shell_command(tmp_path):

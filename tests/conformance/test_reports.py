@@ -55,6 +55,8 @@ def test_a_failure_exits_with_1_and_a_misuse_with_2(identity):
     assert invoke(*line).exit_code == invoke("conformance", "run", "sep3").exit_code == 2
     refused = invoke(*line, "--identity", identity.folder, "--set", "profil=csip")
     assert "Did you mean profile?" in refused.stderr
+    for listen in ("0.0.0.0:8443", "8443"):
+        assert invoke(*line, "--identity", identity.folder, "--listen", listen).exit_code == 2
 
 
 def test_the_list_and_the_capability_file(tmp_path):
@@ -67,6 +69,31 @@ def test_the_list_and_the_capability_file(tmp_path):
     text = invoke("conformance", "list", "sep2-client", "--capabilities").stdout
     (path := tmp_path / "product.toml").write_text(text, encoding="utf-16")
     assert Capabilities.load(path).supports == tomllib.loads(text)["supports"]
+
+
+@pytest.mark.parametrize("suite", ["sep2-server", "vtn", "ven"])
+def test_each_rule_is_listed_as_covered_or_not_visible(suite):
+    rows = json.loads(invoke("conformance", "list", suite, "--json").stdout)
+    assert {row["status"] for row in rows} == {"covered", "not visible"}
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('[supports]\npull = true\npush = "no"', "line 3: supports.push: expected true or false"),
+        ("[settings]\nskew = 1\nping = [1]", "line 3: settings.ping: expected a single value"),
+        ('[settings]\nkey_type = "dsa"', "key_type is ecc or rsa, not 'dsa'"),
+        ("[supports]\nxmpp_ping = true", "Did you mean xmpp-ping?"),
+    ],
+)
+def test_a_mistake_in_the_capability_file_is_named(tmp_path, text, said):
+    (path := tmp_path / "product.toml").write_text(text)
+    assert said in invoke("conformance", "run", "ven", "--capabilities", path).stderr
+
+
+def test_a_setting_of_yes_or_no_may_be_written_as_true_or_false(tmp_path):
+    (path := tmp_path / "product.toml").write_text("[settings]\nsign = true\nskew = 0")
+    assert Capabilities.load(path).settings == {"sign": "yes", "skew": "0"}
 
 
 def test_an_outside_root_is_trusted_and_removed(identity, tmp_path):

@@ -3,13 +3,17 @@
 import asyncio
 import contextlib
 import io
+import os
 import re
+import signal
+import socket
 import sys
 
 import pytest
 
 from conformance import Action, Capabilities, Options, PersonDriver, ShellDriver
 from conformance.cases import Rule, case
+from conformance.http import listening
 from conformance.runner import run_cases
 from conformance.suite import Suite
 from conformance.suites import SUITES, load_suite
@@ -83,6 +87,56 @@ async def test_a_case_and_a_run_end_in_bounded_time():
     assert (cut.verdict, cut.detail) == ("skipped", "the run's time limit was reached")
 
 
+async def test_an_interrupted_run_finishes_its_command_tidies_up_and_reports(tmp_path):
+    options = Options(driver=ShellDriver(f"sleep 0.4; echo $CONFORMANCE_WHOM >> {tmp_path}/log"))
+
+    @case("running", "MUST-1", area="toy")
+    async def running(t):
+        asyncio.get_running_loop().call_later(0.05, options.stop.set)
+        await t.act(GREET, whom="made")
+        t.cleanup.push_async_callback(t.act, GREET, whom="removed")
+        t.check(True, "")
+        await asyncio.Event().wait()
+
+    holds = doing(lambda t: t.check(True, ""))
+    waiting = case("waiting", "MUST-1", area="toy")(holds)
+    last = case("last", "MUST-1", area="toy", stage="last")(holds)
+    report = await run_cases(suite_of(running, waiting, last), options)
+    assert [(r.verdict, r.detail) for r in report.results] == [
+        *[("skipped", "the run was interrupted")] * 2,
+        ("pass", "checks that held: 1"),
+    ]
+    assert (tmp_path / "log").read_text().split() == ["made", "removed"]
+
+
+async def test_a_port_that_is_taken_is_not_the_targets_failure():
+    async def listens(t):
+        await t.cleanup.enter_async_context(listening(None, None, *taken.getsockname()))
+
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        result = await result_of(listens)
+        assert result.verdict == "skipped" and "--listen" in result.detail
+        with pytest.raises(TielineError, match="Cannot listen"):
+            await result_of(listens, stage="first")
+
+
+@pytest.mark.parametrize(
+    ("server", "runner", "verdict"),
+    [
+        ("192.0.2.1", "127.0.0.1", "skipped"),
+        ("192.0.2.1", "192.0.2.7", "pass"),
+        ("localhost", "127.0.0.1", "pass"),
+    ],
+)
+async def test_a_server_elsewhere_is_not_expected_to_call_loopback(server, runner, verdict):
+    async def would_listen(t):  # it connects to nothing
+        await t.require_way_back()
+        t.check(True, "")
+
+    options = Options(url=f"https://{server}/dcap", host=runner)
+    assert (await result_of(would_listen, options)).verdict == verdict
+
+
 def test_selection():
     suite = load_suite("sep2-server")
 
@@ -127,6 +181,33 @@ async def test_a_lasting_command_ends_with_its_case(tmp_path):
     driver = ShellDriver(f"trap 'touch {ended}; exit' TERM; echo up; sleep 100 & wait")
     assert (await result_of(stays, Options(driver=driver))).verdict == "pass"
     assert ended.exists()
+
+
+async def test_a_command_may_leave_a_server_running():
+    heard, driver = [], ShellDriver("sleep 100 & echo $!")
+    async with asyncio.timeout(30):
+        assert (await result_of(greeting("", heard), Options(driver=driver))).verdict == "pass"
+    os.kill(int(heard[0]), signal.SIGTERM)
+
+
+async def test_a_lasting_command_that_dies_is_quoted(caplog):
+    async def stays(t):
+        await t.act(STAY)
+        t.check(await t.eventually(lambda: "2: no such flag" in caplog.text), "nothing was said")
+
+    driver = ShellDriver("sleep 0.8; echo no such flag >&2; exit 2")
+    assert (await result_of(stays, Options(driver=driver))).verdict == "pass"
+
+
+async def test_a_line_answers_the_question_after_one_that_was_cut_short(monkeypatch):
+    reading, writing = os.pipe()
+    with open(reading) as keyboard, open(writing, "w") as keys:
+        monkeypatch.setattr(sys, "stdin", keyboard)
+        person = PersonDriver()
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(person.perform(STAY, {}), 0.01)
+        asyncio.get_running_loop().call_later(0.05, lambda: print("42", file=keys, flush=True))
+        assert (await asyncio.wait_for(person.perform(STAY, {}), 30)).lines == ["42"]
 
 
 @pytest.mark.parametrize(

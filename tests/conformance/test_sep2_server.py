@@ -17,6 +17,7 @@ from conformance.suites import load_suite
 from gridcore.vocabulary import Grant
 from ieee2030_5.exi import decode
 from tests.support.conformance import (
+    Idle,
     InProcess,
     assert_caught,
     faulty,
@@ -126,8 +127,8 @@ async def site(tmp_path_factory):
             async with faulty(me.url, credential, callers.get, fault, suites, me.roots) as url:
                 options = {"driver": Granting(folder), "pace": 0.1, "timeout": 60, **options}
                 options |= {"supports": {"regrants": True}, "settings": {"profile": STORAGE}}
-                identities = [me.folder, other.folder]
-                return await run("sep2-server", *only, url=url, identities=identities, **options)
+                options = {"identities": [me.folder, other.folder], **options}
+                return await run("sep2-server", *only, url=url, **options)
 
         yield SimpleNamespace(through=through, me=me, new=new, aus=aus, folder=folder)
 
@@ -350,10 +351,19 @@ async def test_a_read_only_run_only_reads(site):
         methods.add(request.method)
         return await relay()
 
-    report = await site.through(noting, read_only=True)
-    assert methods == {"GET", "HEAD"}
+    driver = Idle()
+    report = await site.through(noting, read_only=True, driver=driver, identities=[site.me.folder])
+    assert (methods, driver.asked) == ({"GET", "HEAD"}, [])
     assert report["BASIC-027"].verdict == "skipped"
     assert report.counts["pass"] > 15
+
+
+async def test_every_notification_comes_to_the_one_port_that_was_given(site):
+    port, only = free_port(), ("CORE-018", "CORE-019", "MAINT-004")
+    report = await site.through(sound, *only, port=port, pace=1)
+    assert other_than(report, "pass") == {}
+    posted = [e.request for r in report.results for e in r.exchanges if e.request.from_target]
+    assert {request.header("Host") for request in posted} == {f"127.0.0.1:{port}"}
 
 
 async def test_a_link_to_another_server_is_not_followed(site):

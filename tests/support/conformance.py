@@ -12,6 +12,7 @@ from lxml import html
 from conformance import (
     Capabilities,
     Done,
+    Driver,
     Options,
     TielineDriver,
     run_suite,
@@ -32,6 +33,17 @@ class InProcess(TielineDriver):
             await asyncio.to_thread(cli.main, line, standalone_mode=False)
         except click.ClickException as error:
             raise DriverError(error.format_message()) from error
+        return Done()
+
+
+class Idle(Driver):
+    """Says that it has acted, and only notes what it was asked."""
+
+    def __init__(self):
+        self.asked = []
+
+    async def perform(self, action, values):
+        self.asked.append(action.name)
         return Done()
 
 

@@ -2,16 +2,17 @@
 
 import asyncio
 import dataclasses
+import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from tieline.cli import options
+from tieline.cli import options, session
 from tieline.cli.output import print_json, print_table, printable
 
 if TYPE_CHECKING:
-    from conformance import Driver, Result
+    from conformance import Driver, Options, Report, Result
     from conformance.suite import Suite
 
 _COLOURS = {"pass": "green", "fail": "red", "warning": "yellow"}
@@ -114,18 +115,38 @@ def _address(listen: str) -> tuple[str, int]:
     host, colon, port = listen.rpartition(":")
     if not colon or listen.endswith("]"):
         host, port = listen, "0"
-    if not (host and port.isdecimal() and int(port) < 65536):
+    if host.isdecimal() or not (host and port.isdecimal() and int(port) < 65536):
         raise click.BadParameter("give HOST or HOST:PORT.", param_hint="--listen")
-    return host.strip("[]"), int(port)
+    if (host := host.strip("[]")) in ("0.0.0.0", "::"):
+        told = "the target is told this address, so give one at which it reaches this machine."
+        raise click.BadParameter(told, param_hint="--listen")
+    return host, int(port)
 
 
 def _show(result: "Result", done: int, total: int) -> None:
     verdict = click.style(f"{result.verdict:14}", fg=_COLOURS.get(result.verdict))
     count = f"[{done:{len(str(total))}}/{total}]"
     click.echo(f"{count} {verdict} {result.case.id}  {result.case.title}", err=True)
-    if result.verdict != "pass":
+    if result.verdict != "pass" or result.remark:
         rules = f"{', '.join(result.findings[0].rules)}: " if result.findings else ""
         click.echo(f"{'':{len(count) + 16}}{rules}{printable(result.detail)}", err=True)
+
+
+async def _until_interrupted(name: str, wanted: "Options") -> "Report":
+    from conformance import run_suite
+
+    async def interrupt() -> None:
+        await stopped.wait()
+        wanted.stop.set()
+        click.echo("\nTidying up. Press Ctrl-C again to leave at once, with no report.", err=True)
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with session.until_stopped() as stopped:
+        watching = asyncio.create_task(interrupt())
+        try:
+            return await run_suite(name, wanted, _show)
+        finally:
+            watching.cancel()
 
 
 @command.command()
@@ -194,7 +215,7 @@ def run(
           --identity inverter-1 --report report
       tieline conformance run sep2-client --listen 192.0.2.7:8443 --identity device
     """
-    from conformance import Capabilities, Options, run_suite, write_reports
+    from conformance import Capabilities, Options, write_reports
     from conformance.reports import as_data
 
     if suite.tests == "server" and not (chosen["url"] and chosen["identities"]):
@@ -214,7 +235,7 @@ def run(
     )
     if out:
         out.mkdir(parents=True, exist_ok=True)  # so that a bad folder does not cost a whole run
-    report = asyncio.run(run_suite(suite.name, wanted, _show))
+    report = asyncio.run(_until_interrupted(suite.name, wanted))
     if out:
         write_reports(report, out)
     if as_json:
@@ -224,5 +245,5 @@ def run(
         click.echo(f"{counts}, in {report.seconds:.0f} s.")
         if out:
             click.echo(f"The report is {out / 'report.html'}.")
-    if report.failed:
+    if report.failed or wanted.stop.is_set():
         raise SystemExit(1)

@@ -8,14 +8,13 @@ from collections.abc import Callable
 
 from conformance import tls
 from conformance.exchange import Exchange
-from conformance.http import Answer, listening
+from conformance.http import Answer, ListenError, listening
 from conformance.openadr import payloads as p
 from conformance.openadr import xmpp
 from conformance.openadr.certificates import Issuer
 from conformance.openadr.documents import Doc, theirs
 from conformance.openadr.party import ECC_SUITE, PATH, PATH_A, PROFILE_A, RSA_SUITE, signed
 from conformance.suite import Run
-from gridcore.errors import TielineError
 
 VTN_ID = "Runner-VTN"
 
@@ -51,7 +50,7 @@ class Station:
         try:
             server = await asyncio.start_server(self._connected, host, port)
         except OSError as error:
-            raise TielineError(f"Cannot listen on {host} port {port}: {error.strerror}.") from error
+            raise ListenError(host, port, error) from error
         self.stack.callback(server.close)
         self.port = server.sockets[0].getsockname()[1]
         self.url = f"xmpp://{host}:{self.port}/{host}"

@@ -53,7 +53,7 @@ async def http_forms(t: Vtn) -> None:
 @over(("pull", "xmpp"), "invalid-payload", 33, area="transport", writes=False)
 async def invalid_payload(t: Vtn) -> None:
     """What the schema refuses draws 406, bad-request or 459."""
-    told = await t.ask("oadrCreatePartyRegistration", p.request_id())
+    told = await t.ask("oadrQueryRegistration")  # harmless to a VTN that takes it
     refused = told.code == "459" or (told.exchange and told.exchange.status == 406)
     t.holds(refused, f"expected 406 or 459 for an invalid payload, got {describe(told)}", told)
 

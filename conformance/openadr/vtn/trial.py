@@ -54,6 +54,8 @@ class Vtn(Party):
             return
         if self.transport == "xmpp" and not self.run.setting("xmpp_url"):
             self.skip("give --set xmpp_url=xmpp://HOST:PORT/VTN-DOMAIN, or disclaim xmpp")
+        if self.transport == "push":
+            await self.require_way_back()
         driver = self.options.driver
         may_enrol = self.run.supports("more-vens") and not self.options.read_only
         if self.transport and driver and driver.parallel and may_enrol:
@@ -61,7 +63,7 @@ class Vtn(Party):
         else:
             with self.untimed():
                 await self.cleanup.enter_async_context(self.shared.turn)
-            self.cleanup.push_async_callback(self._withdraw_events)
+        self.cleanup.push_async_callback(self._withdraw_events)
         self.http = await self.client(self.credential)
         if self.transport == "push":
             await self.listen(self.credential)
@@ -104,8 +106,7 @@ class Vtn(Party):
             return 200, dict(p.XML), await self._pushed(exchange)
 
         context = tls.server_context([credential], self.shared.identity.roots)
-        port = self.options.port if self.run.jobs == 1 else 0
-        listener = listening(answer, context, self.options.host, port)
+        listener = listening(answer, context, self.options.host, self.options.port)
         self.address = (await self.cleanup.enter_async_context(listener)).url + "/"
 
     async def _pushed(self, exchange: Exchange) -> bytes:

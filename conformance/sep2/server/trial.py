@@ -68,7 +68,7 @@ class Shared:
 class Inbox:
     """Where the server's notifications arrive."""
 
-    url: str = ""
+    url: str
     status: int = 201
     posted: list[Exchange] = field(default_factory=list)
     received: list[Node] = field(default_factory=list)
@@ -79,6 +79,8 @@ class Server(Trial):
         super().__init__(shared.run, case)
         self.shared = shared
         self.me = self.caller(shared.identities[0])
+        self._origin = ""  # of the case's listener
+        self._inboxes: dict[str, Inbox] = {}
 
     def caller(self, identity: Identity, edition: str = "") -> Caller:
         return Caller(self, identity, self.shared.client(identity.credential), edition)
@@ -241,20 +243,24 @@ class Server(Trial):
         return await self.once(f"device {name}", add)
 
     async def inbox(self, caller: Caller) -> Inbox:
-        inbox = Inbox()
+        """A case's inboxes share one port, as the user may have opened only one."""
+        if not self._origin:
+            await self.require_way_back()
+            context = tls.server_context([caller.identity.credential], None)
+            listener = listening(self._notified, context, self.options.host, self.options.port)
+            self._origin = (await self.cleanup.enter_async_context(listener)).url
+        path = f"/notifications/{secrets.token_hex(4)}"
+        self._inboxes[path] = Inbox(self._origin + path)
+        return self._inboxes[path]
 
-        async def take(exchange: Exchange) -> Answer:
-            validate(self.record(exchange).request)
-            inbox.posted.append(exchange)
-            if node := node_of(exchange):
-                inbox.received.append(node)
-            return inbox.status, {}, b""
-
-        context = tls.server_context([caller.identity.credential], None)
-        port = self.options.port if self.run.jobs == 1 else 0
-        listener = listening(take, context, self.options.host, port)
-        inbox.url = (await self.cleanup.enter_async_context(listener)).url + "/notifications"
-        return inbox
+    async def _notified(self, exchange: Exchange) -> Answer:
+        validate(self.record(exchange).request)
+        if (inbox := self._inboxes.get(exchange.path)) is None:
+            return 404, {}, b""
+        inbox.posted.append(exchange)
+        if node := node_of(exchange):
+            inbox.received.append(node)
+        return inbox.status, {}, b""
 
 
 @contextlib.asynccontextmanager

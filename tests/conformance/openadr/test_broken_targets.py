@@ -8,9 +8,10 @@ import pytest
 
 from conformance import Done, Verdict, tls
 from conformance.http import listening
-from conformance.openadr.payloads import EI
+from conformance.openadr import payloads as p
+from conformance.openadr.documents import theirs
 from gridcore.identity import Identity
-from tests.support.conformance import assert_caught, run
+from tests.support.conformance import Idle, assert_caught, run
 from tests.support.conformance_openadr import (
     QUICK,
     VEN_FEATURES,
@@ -41,7 +42,7 @@ def reverse_events(doc):
 
 
 def no_version(doc):
-    doc.element.attrib.pop(f"{{{EI}}}schemaVersion", None)
+    doc.element.attrib.pop(f"{{{p.EI}}}schemaVersion", None)
 
 
 def twice(payload, path):
@@ -270,13 +271,34 @@ async def test_a_vtn_that_is_none_passes_nothing(tmp_path, answer):
     assert not report.counts[Verdict.PASS]
 
 
-class Absent(OurVen):
-    async def invoke(self, arguments, *, lasting):
-        return Done()
+async def agreeable(exchange):
+    """Code 200, in the payload that is due, whatever was asked."""
+    asked = theirs(exchange)
+    done = p.outcome(asked["requestID"])
+    if asked.name in ("oadrQueryRegistration", "oadrCreatePartyRegistration"):
+        way = p.tag("o:oadrTransport", p.leaf("o:oadrTransportName", "simpleHttp"))
+        profile = p.leaf("o:oadrProfileName", "2.0b"), p.tag("o:oadrTransports", way)
+        ids = p.leaf("ei:registrationID", "reg"), p.ven("ven-a"), p.leaf("ei:vtnID", "VTN")
+        profiles = p.tag("o:oadrProfiles", p.tag("o:oadrProfile", *profile))
+        return 200, dict(p.XML), p.payload(CREATED, done, *ids, profiles)
+    ven = asked["venID"]
+    plain = p.payload("oadrResponse", done, p.ven(ven))
+    return 200, dict(p.XML), p.acknowledgement(asked, ven) or plain
+
+
+async def test_a_vtn_that_agrees_to_everything_passes_only_what_it_does(tmp_path):
+    context = tls.server_context(shared_authority().openadr_server(NAMES), None)
+    async with listening(agreeable, context, "127.0.0.1") as listener:
+        options = {"identities": [issue_identity(tmp_path).folder], "driver": Idle()}
+        claims = {**VTN_FEATURES, "more-vens": False}
+        report = await run("vtn", url=listener.url, supports=claims, pace=0.001, **options)
+    of_form = {"reachable", "server-chain", "schema", "spelling", "headers", "direction"}
+    ask_only_consent = {"opt-schedule.pull", "opt-schedule.push"}
+    assert {r.id for r in report.results if r.verdict == Verdict.PASS} == of_form | ask_only_consent
 
 
 async def test_a_ven_that_never_calls_passes_nothing():
-    report = await run("ven", driver=Absent(), pace=0.002)
+    report = await run("ven", driver=Idle(), pace=0.002)
     assert report["makes-contact"].verdict == Verdict.FAIL
     assert not report.counts[Verdict.PASS]
 
@@ -309,4 +331,4 @@ async def hollow_ven(answer):
 
 
 async def test_a_ven_that_only_registers_passes_no_exchange():
-    await side_by_side(hollow_ven(always_200), hollow_ven(silence))
+    await side_by_side(*map(hollow_ven, (always_200, agreeable, silence)))

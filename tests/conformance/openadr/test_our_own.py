@@ -1,8 +1,9 @@
 """Our VTN and our VEN pass every case, over all three transports."""
 
 import pytest
+from lxml import html
 
-from conformance import Verdict
+from conformance import Verdict, write_reports
 from conformance.exchange import Message
 from conformance.openadr.documents import Doc
 from conformance.openadr.party import ALL
@@ -58,9 +59,16 @@ async def our_vtn(tmp_path):
                 },
                 **QUICK,
             )
+            assert [device.name for device in await head_end.operator.devices()] == ["ven-a"]
+            events = [one.event for one in await head_end.openadr.events(1000)]
+            assert events and all(e.cancelled or e.status == "completed" for e in events)
     unclaimed = ("periodic", "ends", "cancel", "history")  # it has no telemetry
     assert_all_pass(report, *(f"report-{name}.{way}" for name in unclaimed for way in ALL))
     assert "not validated, for want of their schema" in report["schema"].detail  # those of 2.0a
+    write_reports(report, tmp_path)
+    heading = html.parse(tmp_path / "report.html").find(".//*[@id='schema']/summary")
+    assert "not validated" in heading.text_content()
+    assert "not validated" in (tmp_path / "junit.xml").read_text()
 
 
 async def our_ven():
