@@ -26,6 +26,11 @@ class OurClient(TielineDriver):
         super().__init__(Path())
         self.clock, self.between = clock, between
 
+    async def perform(self, action, values):
+        if self.between and action.name in ("opt-out", "confirm-message", "cancel-flow"):
+            return Done()  # the made-up inverter has done it, and the layer has hidden that
+        return await super().perform(action, values)
+
     async def invoke(self, arguments, *, lasting):
         given = sep2.run.make_context("run", arguments[2:]).params
         simulate, exercise, as_json, _ = map(

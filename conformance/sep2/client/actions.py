@@ -38,7 +38,9 @@ READ_PRICES = Action(
     "Type the prices that the device {lfdi} has in force, for each block the kWh from which it "
     "holds and the price of a kWh, as in 0=0.21 300=0.28.",
 )
-OPT_OUT = Action("opt-out", "As the device's user, opt out of the running event {event}.")
+OPT_OUT = Action(
+    "opt-out", "As the device's user, opt out of the running event {event}, within {seconds} s."
+)
 CONFIRM = Action("confirm-message", "As the device's user, confirm the message {event}.")
 CHANGE_LOAD = Action("change-load", "Change the load that the device can shed by over {watts} W.")
 REQUEST_FLOW = Action("request-flow", "Have the device request a flow reservation, to charge.")

@@ -37,6 +37,8 @@ def in_dialect(world: World, xml: bytes, *, exi: bool) -> tuple[str, bytes]:
     """A document of ours in the world's edition and profile, with its media type."""
     if world.edition == "2023":
         xml = xml.replace(b" ", b' schemaVer="2.2" ', 1)
+    if world.profile != "csip" and b"xmlns:csipaus" not in xml:  # by which clients detect it
+        xml = xml.replace(b" ", f' xmlns:csipaus="{AUS}" '.encode(), 1)
     if world.profile == "csip-aus-storage":
         xml = xml.replace(f'"{AUS}"'.encode(), f'"{STORAGE}"'.encode())
     return (media_type(world.edition), to_exi(xml)) if exi else (XML, xml)

@@ -25,8 +25,9 @@ async def _opted_out(t: Client, event: Event, rule: str) -> Node:
     await t.following(feature="user")
     await t.response(event, 2)
     what = "report status 4, for the user's opting out"
+    seconds = event["interval"]["duration"] - 3 * t.slot
     return await t.prompted(
-        actions.OPT_OUT, what, lambda: t.said(event, 4), rule, event=event["mRID"]
+        actions.OPT_OUT, what, lambda: t.said(event, 4), rule, event=event["mRID"], seconds=seconds
     )
 
 
