@@ -13,10 +13,11 @@ from gridcore.text import FileError
 from openadr.files import read_events
 from tests.support.environment import ROOT, shared
 from tests.support.headend import enroll, make_head_end
+from tests.support.manual import blocks_of
 from tests.support.openadr import eventually, sample
 from tieline.cli import cli
 
-DOCUMENTED = re.search(r"```json\n(.*?)```", (ROOT / "docs/openadr.md").read_text(), re.DOTALL)[1]
+(DOCUMENTED,) = [b.text for b in blocks_of(ROOT / "docs/openadr.md") if b.title == "event.json"]
 
 
 @contextlib.asynccontextmanager

@@ -6,6 +6,8 @@ from collections import defaultdict
 
 from tests.support.environment import ROOT
 
+_EXCUSES = ROOT / "docs" / "standards.md"
+
 
 def marked_rules(pattern, folder=ROOT / "tests"):
     """Each id that matches `pattern` in a `pytest.mark.rule(...)`, with where it is marked."""
@@ -29,10 +31,10 @@ def table_rows(page, pattern):
     return rows
 
 
-def assert_traced(rules, pattern, page):
-    """Every one of `rules` is marked on a test, or has a `| id | reason |` row on `page`."""
+def assert_traced(rules, pattern):
+    """Every one of `rules` is marked on a test, or has a `| id | reason |` row in the manual."""
     rules, tested = set(rules), set(marked_rules(pattern))
-    excused = {rule for rule, cells in table_rows(page, pattern).items() if any(cells)}
+    excused = {rule for rule, cells in table_rows(_EXCUSES, pattern).items() if any(cells)}
     faults = {
         "neither tested nor listed": rules - tested - excused,
         "both tested and listed": tested & excused,

@@ -42,7 +42,7 @@ async def test_publishing_from_the_command_line(tmp_path):
         await home.subscribe(f"{program['href']}/derc", inbox.url)
 
         manual = (ROOT / "docs" / "ieee2030_5.md").read_text()
-        example = file("a.json", re.search(r"```json\n(.*?)```", manual, re.DOTALL)[1], "utf-16")
+        example = file("a.json", re.search(r"```json.*?\n(.*?)```", manual, re.DOTALL)[1], "utf-16")
         timing = ("--start", "now", "--for", "1h")
         assert "past" in await run("sep2", "publish", example, "--under", "Storms", code=1)
         await run("sep2", "publish", example, "--under", "Storms", *timing)
