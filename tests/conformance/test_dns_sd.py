@@ -1,13 +1,16 @@
-"""COMM-001 in both roles, on the loopback interface."""
+"""Discovery in both roles, on the loopback interface."""
 
 from contextlib import AsyncExitStack
 
 from conformance import Done, Driver
+from gridcore.clock import SimulatedClock
 from gridcore.identity import Identity
 from ieee2030_5.client import Client
 from ieee2030_5.discovery import SUBTYPES, advertise, browse
 from tests.support.conformance import assert_caught, run
-from tests.support.headend import enroll, make_head_end, same_ports
+from tests.support.conformance_client import OurClient, run_client
+from tests.support.headend import NOON, enroll, make_head_end, same_ports
+from tieline.cli.sep2 import _discovered
 
 
 async def test_our_server_is_announced_and_a_silent_or_misleading_one_is_caught(tmp_path):
@@ -44,3 +47,31 @@ class Browsing(Driver):
 async def test_a_client_that_browses_passes():
     report = await run("sep2-client", "COMM-001", driver=Browsing(), supports={"dns-sd": True})
     assert report["COMM-001"].verdict == "pass"
+
+
+async def test_our_client_finds_its_server():
+    report = await run_client("DNS-*", supports={"dns-sd": True, "dns-sd-subtype": True})
+    assert report["COMM-001"].verdict == report["subtype"].verdict == "pass"
+
+
+async def test_our_client_asks_for_its_sfdi_in_twelve_digits():
+    async with (
+        advertise("127.0.0.1", 19, https_port=1, paths={"edev-000000000019": "/e"}),
+        advertise("127.0.0.1", 28, https_port=2, paths={"edev-19": "/e"}),
+    ):
+        assert await _discovered("127.0.0.1", 19) == "https://127.0.0.1:1/dcap"
+
+
+class AskingForAnotherSubtype(OurClient):
+    async def perform(self, action, values):
+        if action.name != "discover":
+            return await super().perform(action, values)
+        assert not await browse("127.0.0.1", "edev-0", seconds=0.3)
+        return Done()
+
+
+async def test_a_client_that_asks_for_the_wrong_subtype_is_caught():
+    clock, supports = SimulatedClock(NOON), {"dns-sd-subtype": True}
+    driver = AskingForAnotherSubtype(clock)
+    report = await run_client("subtype", clock=clock, driver=driver, supports=supports)
+    assert_caught(report, "subtype", "DNS-5")

@@ -25,7 +25,11 @@ def _paths(t: Client) -> dict[str, str]:
 async def _comes(t: Client, how: str) -> None:
     t.lane.seen.clear()
     await t.act(actions.DISCOVER, identity=t.lane.folder, host=t.lane.host)
-    await t.awaited(f"come to the address that is announced {how}", lambda: t.lane.seen)
+    announced = {ROOT, *_paths(t).values()}
+    await t.awaited(
+        f"come to an address that is announced {how}",
+        lambda: [one for one in t.lane.seen if one.path in announced],
+    )
 
 
 @case("COMM-001", "DNS-1", "DNS-3", "DNS-4", profiles=["csip"], needs=["dns-sd"], **_ALONE)

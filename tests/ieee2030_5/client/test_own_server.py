@@ -18,6 +18,7 @@ from tests.support import sep2
 from tests.support.environment import ROOT
 from tests.support.headend import NOON, enroll, tieline
 from tests.support.sep2_content import firmware
+from tieline.simulation.inverter import simulated_inverters
 
 HOUR = timedelta(hours=1)
 
@@ -64,6 +65,18 @@ async def test_what_is_subscribed_to_is_not_polled(tmp_path, encoding, monkeypat
                 )
                 sender.session.connector._ssl.check_hostname = False
                 await sender.post("/notify", note, status)
+
+
+@pytest.mark.rule("AUS-3", "AUS-4")
+async def test_a_csip_aus_server_takes_all_that_the_made_up_inverter_sends(tmp_path, caplog):
+    async with sep2.bench(tmp_path) as site:
+        identity = await enroll(site.head_end, "home", profile="csip-aus")
+        async with connected(site, identity) as device, simulated_inverters(device, site.clock):
+            await site.clock.advance(2)
+            link = device.registration.connection_point_link
+            point = await device.server.get(link, m.ConnectionPoint)
+    assert len(point.connection_point_id) == 10
+    assert "given up" not in caplog.text
 
 
 @pytest.mark.rule("CSIP-2", "EDEV-2")
