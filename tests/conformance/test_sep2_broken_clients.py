@@ -1,5 +1,6 @@
 """Each broken client is caught by the case for its rule."""
 
+import collections
 import contextlib
 import re
 
@@ -93,13 +94,18 @@ async def loads_in_one_piece(request, relay):
     return status, headers, re.sub(rb"(?<=<fileURI>)https://[^/]*", b"", body)
 
 
-def keeps_its_first_groups():
-    first = {}
+def keeps_its_groups(after):
+    """It learns of so many changes, and of no more."""
+    seen = collections.defaultdict(list)
 
     async def fault(request, relay):
-        answer = await relay()
-        known = request.request.header("Host"), request.path
-        return first.setdefault(known, answer) if request.path.endswith("/groups") else answer
+        status, headers, body = await relay()
+        if request.path.endswith("/groups"):
+            known = seen[request.request.header("Host")]
+            if body not in known:
+                known.append(body)
+            body = known[: after + 1][-1]
+        return status, headers, body
 
     return fault
 
@@ -161,6 +167,11 @@ BROKEN = {
     ),
     "mislabels its bodies": ("requests", "HTTP-10", mislabels),
     "misspells an element": ("schema", "TYPE-8", in_requests("createdDateTime", "createdTime")),
+    "takes every replyTo for a path": (
+        "absolute-reply",
+        "RSP-1",
+        in_answers('replyTo="', 'replyTo="/'),
+    ),
     "reports no status": ("csip-sets", "CSIP-1", swallows("<DERStatus")),
     "ignores a PIN's last digit": ("pin-check-digit", "SEC-13", in_answers("111114", "111115")),
     "miscalculates its LFDI": (
@@ -174,7 +185,7 @@ BROKEN = {
     "registers twice": ("registers", "EDEV-2", says_all_twice),
     "deletes twice": ("MAINT-002", "HTTP-8", deletes_twice),
     "subscribes to anything": ("not-subscribable", "SUB-1", in_answers('ble="[02]"', 'ble="1"')),
-    "learns nothing from a notification": ("typed-resource", "SUB-6", keeps_its_first_groups()),
+    "reads no prefixed type": ("typed-resource", "SUB-6", keeps_its_groups(after=1)),
     "runs any category's DER control": (
         "der-category",
         "RSP-2",
@@ -229,9 +240,9 @@ BROKEN = {
     "numbers its modes wrongly": (
         "modes-responded",
         "DER-6",
-        in_requests(">00100008<", ">00080004<"),
+        in_requests(">00100020<", ">00080010<"),
     ),
-    "gives up both modes": ("modes-responded", "ED-7", in_requests(">00100000<", ">00100008<")),
+    "gives up both modes": ("modes-responded", "ED-7", in_requests(">00100000<", ">00100020<")),
     "answers no default in 2023": ("default-response", "ED-7", swallows("<DefaultDERControlR")),
     "knows no new mode": ("new-mode", "ED-6", in_answers("<opModMaxLimWInject>.*Inject>", "")),
     "sends a deprecated status": (
@@ -254,7 +265,7 @@ BROKEN = {
     "sends the EXI cookie": ("exi", "EXI-1", writes_exi(lambda exi: b"$EXI" + exi)),
     "names another schema": ("exi", "EXI-2", flips(4, 3)),
     "numbers its root wrongly": ("exi", "EXI-3", flips(5, 2)),
-    "learns nothing from EXI": ("exi-notification", "EXI-4", keeps_its_first_groups()),
+    "learns nothing from EXI": ("exi-notification", "EXI-4", keeps_its_groups(after=0)),
     "writes 2018's grammar in 2023": ("exi-2023", "EXI-6", writes_exi(in_grammar_of_2018)),
     "swaps export and import": (
         "envelope-modes",

@@ -288,15 +288,24 @@ async def error_body(t: Client) -> None:
 
 @case("long-address", "HTTP-19", area="http", seconds=LONG)
 async def long_address(t: Client) -> None:
-    """A replyTo of 255 bytes is used whole."""
+    """A replyTo that makes a URI of 255 bytes is used whole."""
     path = f"{REPLY_TO}-".ljust(_LONGEST_URI - len(t.lane.origin), "x")
     t.intercept = lambda one: (
         (201, {"Location": f"{REPLY_TO}/1"}, b"") if one.path == path else None
     )
     event = t.control(t.assign(Program(100)), limit(5000), t.soon(40), 5)
-    event["@replyTo"] = t.lane.origin + path
+    event["@replyTo"] = path
     await t.following()
     await t.awaited("respond to an address of 255 bytes", lambda: t.requests("POST", path))
+
+
+@case("absolute-reply", "RSP-1", area="response", seconds=LONG)
+async def absolute_reply(t: Client) -> None:
+    """A replyTo may be an absolute URI."""
+    event = t.control(t.assign(Program(100)), limit(5000), t.soon(40), 5)
+    event["@replyTo"] = t.lane.origin + REPLY_TO
+    await t.following()
+    await t.response(event, 1, rule="RSP-1")
 
 
 @case("csip-sets", "CSIP-1", area="capability", profiles=["csip"], driven=True, seconds=LONG)

@@ -6,13 +6,13 @@ from typing import Any
 from conformance.cases import case
 from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.identity import check_sfdi
-from conformance.sep2.client.trial import Client
+from conformance.sep2.client.trial import Client, Event
 from conformance.sep2.client.world import REPLY_TO, Program
-from conformance.sep2.documents import Node, new_mrid, scaled
+from conformance.sep2.documents import Fields, Node, new_mrid, scaled
 from conformance.sep2.scenarios import limit
 
 _BY_PRIORITY = 3
-_ENERGIZE, _MAX_LIM_W, _MAX_LIM_W_INJECT = 3, 20, 32 + 8  # from 32 on, bits of the second map
+_POWER_FACTOR, _MAX_LIM_W, _MAX_LIM_W_INJECT = 5, 20, 32 + 8  # the second map starts at 32
 
 
 def _of_2023(area: str, *needs: str) -> Mapping[str, Any]:
@@ -33,16 +33,22 @@ def _names(t: Client, response: Node, bits: list[int], rule: str) -> None:
     t.check(got == bits, text, response.exchange, "modesResponded", rule=rule)
 
 
+async def _interrupted(t: Client, modes: Fields, winner_slots: int) -> tuple[Event, int]:
+    """A control of four slots, and the start of a newer limit that comes while it runs."""
+    program, start = await _one_program(t), t.soon()
+    event = t.control(program, modes, start, 4 * t.slot)
+    await t.response(event, 2)
+    t.control(program, limit(4000), taken := start + 2 * t.slot, winner_slots * t.slot)
+    await t.until(start + 4 * t.slot)
+    return event, taken
+
+
 @case("resumes", "EVT-12", **_of_2023("events"))
 async def resumes(t: Client) -> None:
     """In 2023 an overlapped event resumes when the winner ends, and reports 15."""
-    program, start = await _one_program(t), t.soon()
-    long = t.control(program, limit(5000), start, 3 * t.slot)
-    long["creationTime"] -= 60
-    t.control(program, limit(4000), start + t.slot, t.slot)
-    await t.until(start + 3 * t.slot)
-    resumed = (await t.reported(long, 1, 2, 7, 15, 3, rule="EVT-12"))[3]
-    t.timed(resumed, start + 2 * t.slot, start + 2 * t.slot, "EVT-12")
+    event, taken = await _interrupted(t, limit(5000), 1)
+    resumed = (await t.reported(event, 1, 2, 7, 15, 3, rule="EVT-12"))[3]
+    t.timed(resumed, taken + t.slot, taken + t.slot, "EVT-12")
 
 
 @case("vanished-2023", "EVT-15", **_of_2023("events"))
@@ -58,14 +64,11 @@ async def vanished(t: Client) -> None:
 @case("modes-responded", "ED-7", "DER-6", **_of_2023("response"))
 async def modes_responded(t: Client) -> None:
     """A control that loses one of its two modes reports each mode apart."""
-    program, start = await _one_program(t), t.soon()
-    both = t.control(program, {"opModEnergize": True, **limit(5000)}, start, 2 * t.slot)
-    both["creationTime"] -= 60
-    t.control(program, limit(4000), start + t.slot, 2 * t.slot)
-    _names(t, await t.response(both, 1), [_ENERGIZE, _MAX_LIM_W], "DER-6")
-    await t.until(start + 2 * t.slot)
+    factor = {"displacement": 950, "excitation": True, "multiplier": -3}
+    both, _ = await _interrupted(t, {"opModFixedPFInjectW": factor, **limit(5000)}, 3)
+    _names(t, await t.response(both, 1), [_POWER_FACTOR, _MAX_LIM_W], "DER-6")
     _names(t, await t.response(both, 7, rule="ED-7"), [_MAX_LIM_W], "ED-7")
-    _names(t, await t.response(both, 3, rule="ED-7"), [_ENERGIZE], "ED-7")
+    _names(t, await t.response(both, 3, rule="ED-7"), [_POWER_FACTOR], "ED-7")
 
 
 @case("default-response", "ED-7", **_of_2023("response"))

@@ -7,7 +7,7 @@ from conformance.cases import case
 from conformance.exchange import Exchange, load_schema
 from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.events import ran
-from conformance.sep2.client.subscriptions import notify_of_move, subscribing
+from conformance.sep2.client.subscriptions import hears_of_move, subscribing
 from conformance.sep2.client.trial import Client
 from conformance.sep2.client.world import REPLY_TO, Program
 from conformance.sep2.documents import EXI, NS, node_of
@@ -86,4 +86,5 @@ async def notification(t: Client) -> None:
     device = await subscribing(t, Program(100))
     if not any(one.number("encoding") == 1 for one in t.sent("Subscription")):
         t.not_applicable("it asks to be notified in XML")
-    await notify_of_move(t, device, "EXI-4")
+    heard, got = await hears_of_move(t, device)
+    t.check(heard, f"it answered {got.outcome}, and did not take up its new group", got)

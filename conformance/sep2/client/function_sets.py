@@ -140,13 +140,13 @@ def _printed_prices(change: Any) -> str:
     return " ".join(f"{start}={price}" for start, price in blocks[0].items())
 
 
-@case("prices", "PRICE-2", "PRICE-3", "RSP-4", **_of("pricing"))
+@case("prices", "PRICE-2", "PRICE-3", "RSP-4", "RSP-6", **_of("pricing"))
 async def prices(t: Client) -> None:
     """A price interval starts, with each block's price scaled, and the first below zero."""
     blocks = {0: -1500, 300: 21_000, 1000: 28_250}
     interval = _tariff(t, blocks, -5)
     await t.following()
-    await t.response(interval, 2)
+    await t.response(interval, 1)
     _check_root(t, interval, "PriceResponse")
     said = await t.shown(actions.READ_PRICES, t.device, _printed_prices)
     pairs = re.findall(r"(\d+)\s*=\s*(-?\d*\.?\d+)", said)
@@ -156,6 +156,7 @@ async def prices(t: Client) -> None:
     for start, price in blocks.items():
         text = f"expected the price {price / 1e5:g} from {start} kWh, got {got[start]:g}"
         t.check(round(got[start] * 1e5) == price, text, rule="PRICE-2")
+    await t.response(interval, 2)
 
 
 def _terms(request: Node) -> list[tuple[str, str]]:

@@ -43,16 +43,16 @@ async def _announce(t: Client, device: Device, program: Program) -> None:
     await t.publish(f"{device.groups[0].href}/DERProgram")
 
 
-async def notify_of_move(
-    t: Client, device: Device, rule: str, respell: Callable[[bytes], bytes] = bytes
-) -> None:
-    """Give the device another group, and see that the client learns of it by notification."""
+async def hears_of_move(
+    t: Client, device: Device, respell: Callable[[bytes], bytes] = bytes
+) -> tuple[bool, Exchange]:
+    """Give the device another group. Does the client act on the notification?"""
     subscription = await t.subscribed(f"{device.href}/groups", "its assignments")
     device.groups = [group := Group([Program(100)])]
-    got = await t.notify(subscription, respell=respell)
-    t.expect(got.status == 201, f"expected 201, got {got.outcome}", got, rule=rule)
-    path = f"{group.href}/DERProgram"
-    await t.awaited("read the programs of its new group", lambda: t.requests("GET", path), rule)
+    got, path = await t.notify(subscription, respell=respell), f"{group.href}/DERProgram"
+    patience = 2 * t.slot / t.options.pace
+    read = await t.eventually(lambda: t.requests("GET", path), patience, every=1)
+    return bool(read), got
 
 
 @case("CORE-018", "SUB-2", "SUB-3", "SUB-4", "SUB-8", "SUB-13", **_SUBSCRIBING)
@@ -116,7 +116,11 @@ async def not_subscribable(t: Client) -> None:
 async def typed_resource(t: Client) -> None:
     """A notification is read whose Resource names its type with a namespace prefix."""
     device, prefixed = await subscribing(t, Program(100)), rf'xmlns:sep="{NS}" \g<0>sep:'.encode()
-    await notify_of_move(t, device, "SUB-6", lambda xml: re.sub(rb'\w+:type="', prefixed, xml))
+    if not (await hears_of_move(t, device))[0]:
+        t.skip("it does not act on a plain notification either; see MAINT-003")
+    await t.until(t.soon())
+    heard, got = await hears_of_move(t, device, lambda xml: re.sub(rb'\w+:type="', prefixed, xml))
+    t.check(heard, f"it answered {got.outcome}, and did not take up its new group", got, "Resource")
 
 
 @case("MAINT-004", "SUB-8", "RSP-6", **_SUBSCRIBING)
