@@ -79,8 +79,9 @@ def _decoder(type_name: str) -> msgspec.json.Decoder[Any]:
 
 
 def _read(rows: Iterable[Any]) -> list[Document]:
+    """In the order of their numbers, so that a list's ties fall alike on every page."""
     found = []
-    for row in rows:
+    for row in sorted(rows, key=lambda row: (len(row.href), row.href)):
         model = decode(row.type, row.body)
         model.href = row.href
         found.append(Document(row.href, row.parent, row.audience, model, row.key, row.until))
