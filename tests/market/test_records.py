@@ -16,6 +16,7 @@ from market.pricing.record import Booking, Hour
 from market.requests import MarketRequestCancelled, MarketRequested
 from market.tdr.record import Event
 from market.vpp.record import Activation, Lapse
+from tests.release.stored import lost
 from tests.support.headend import NOON
 
 SAMPLES = json.loads((Path(__file__).parent / "first_records.json").read_text())
@@ -34,19 +35,10 @@ KINDS = {
 }
 
 
-def holds(read, stored):
-    """Fields may have been added since."""
-    if isinstance(stored, dict):
-        return all(key in read and holds(read[key], value) for key, value in stored.items())
-    if isinstance(stored, list):
-        return len(read) == len(stored) and all(map(holds, read, stored))
-    return read == stored
-
-
 @pytest.mark.parametrize("name", SAMPLES)
 def test_a_stored_record_loses_nothing(name):
     record = msgspec.json.decode(json.dumps(SAMPLES[name]), type=KINDS[name])
-    assert holds(json.loads(msgspec.json.encode(record)), SAMPLES[name])
+    assert lost(json.loads(msgspec.json.encode(record)), SAMPLES[name]) == []
 
 
 def test_the_predictor_keeps_two_weeks_of_load_then_of_pv():
