@@ -11,6 +11,7 @@ from conformance.http import HttpClient
 from conformance.sep2.documents import XML, write
 from conformance.sep2.exi import to_exi
 from gridcore.binding import parse
+from ieee2030_5.client import effective
 from ieee2030_5.exi import decode
 from tests.support.conformance import (
     assert_caught,
@@ -310,6 +311,11 @@ async def test_a_broken_client_is_caught(name):
 async def test_a_lax_client_is_warned(name):
     case, rule, fault = LAX[name]
     assert_caught(await run_client(case, between=through(fault)), case, rule, "warning")
+
+
+async def test_a_client_that_runs_a_disabled_mode_is_caught(monkeypatch):
+    monkeypatch.setattr(effective, "disabled_by", lambda settings: frozenset())
+    assert_caught(await run_client("disabled-mode"), "disabled-mode", "DER-5")
 
 
 async def test_a_client_without_ccm8_is_caught():

@@ -11,8 +11,10 @@ from tests.support.conformance import (
     other_than,
     run,
 )
-from tests.support.conformance_client import OurClient, run_client
+from tests.support.conformance_client import ALL_OF_A_CLIENT, OurClient, run_client
 from tests.support.headend import NOON
+from tieline.cli import sep2
+from tieline.simulation.exercises import EXERCISES
 
 pytestmark = pytest.mark.invalid_payloads  # the runner validates them itself
 
@@ -21,6 +23,11 @@ def test_each_rule_has_a_case_or_a_reason_why_not():
     suite = load_suite("sep2-client")
     assert [rule.id for rule, cases in suite.coverage() if not (cases or rule.unseen)] == []
     assert {rule for case in suite.cases for rule in case.rules} <= {r.id for r in suite.rules}
+
+
+def test_the_command_offers_each_exercise():
+    (option,) = (one for one in sep2.run.params if one.name == "exercise")
+    assert set(option.type.choices) == EXERCISES.keys() <= ALL_OF_A_CLIENT.keys()
 
 
 async def test_our_client_passes():

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from ieee2030_5.client import Change, Client
 
 _EXERCISES = (
-    *("aggregated-devices", "current-controls", "der-components", "file-download"),
-    *("flow-reservation", "in-band-delete", "load-shed", "network-status", "power-status"),
-    *("proxied-devices", "user"),
+    *("aggregated-devices", "current-controls", "der-components", "disabled-mode"),
+    *("file-download", "flow-reservation", "in-band-delete", "load-shed", "network-status"),
+    *("power-status", "proxied-devices", "user"),
 )
 
 

@@ -17,6 +17,8 @@ from ieee2030_5.client import Client, Device, FileLoad, acting, files_for
 _EXAMPLE_PEN, _MAINS, _BATTERY, _BY_PRIORITY = 32473, 1, 2, 3
 _FUNCTIONS = (1 << 13 | 1 << 15 | 1 << 20).to_bytes(4)  # load control, pricing and DER
 _HOUR, _PAUSE = 3600, 2
+_ALL_BUT_LIMIT = bytes.fromhex("07EFFFFF")
+RATING = m.ActivePower(multiplier=0, value=5000)
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class Bench:
         """The identifiers of something behind the device."""
         lfdi = hashlib.sha256(self.device.lfdi + bytes([number])).digest()[:20]
         return {"lfdi": lfdi, "sfdi": sfdi_of(lfdi), "changed_time": self.device.server.now()}
+
+
+def settings(device: Device) -> m.DERSettings:
+    return m.DERSettings(set_grad_w=100, set_max_w=RATING, updated_time=device.server.now())
 
 
 def information(device: Device) -> m.DeviceInformation:
@@ -75,6 +81,10 @@ async def _report_controls(b: Bench) -> None:
         if (change := b.device.current) and change != told:
             await b.device.send((told := change).as_report())
         await b.clock.sleep(1)
+
+
+async def _disable_limit(b: Bench) -> None:
+    await b.device.send(replace(settings(b.device), modes_enabled=_ALL_BUT_LIMIT))
 
 
 async def _download(b: Bench) -> None:
@@ -165,6 +175,7 @@ EXERCISES: dict[str, Callable[[Bench], Awaitable[None]]] = {
     "aggregated-devices": _aggregate,
     "current-controls": _report_controls,
     "der-components": _list_components,
+    "disabled-mode": _disable_limit,
     "file-download": _download,
     "flow-reservation": _reserve,
     "in-band-delete": _leave,

@@ -9,11 +9,10 @@ from gridcore.clock import Clock
 from gridcore.errors import TielineError
 from ieee2030_5 import model as m
 from ieee2030_5.client import Client, Device, acting
-from tieline.simulation.exercises import EXERCISES, Bench, information
+from tieline.simulation.exercises import EXERCISES, RATING, Bench, information, settings
 
 log = logging.getLogger(__name__)
 
-_WATTS = 5000
 _SOLAR_WITH_STORAGE, _OPERATING = 83, 2
 _ALL_MODES, _ALL_LIMITS = bytes.fromhex("07FFFFFF"), b"\x0f"
 _LOW_INPUT_POWER = (1 << 9).to_bytes(4)
@@ -56,23 +55,23 @@ async def _logged(work: Awaitable[None]) -> None:
 
 
 async def _measure(device: Device) -> None:
-    watts = _WATTS * (acting.output_share(device.current.effective) if device.current else 1)
+    watts = RATING.value * (acting.output_share(device.current.effective) if device.current else 1)
     await device.sample(power=-watts, reactive_power=0, frequency=60, voltage=240)
     await device.sample("der", power=-watts, reactive_power=0)
 
 
 async def _start_up(device: Device) -> None:
     """Its input is too low at first, which raises an alarm and then clears it."""
-    now, rating = device.server.now(), m.ActivePower(multiplier=0, value=_WATTS)
+    now = device.server.now()
     await device.send(
         m.DERCapability(
             modes_supported=_ALL_MODES,
             doe_modes_supported=_ALL_LIMITS,
             vpp_modes_supported=b"\x01",
-            rtg_max_w=rating,
+            rtg_max_w=RATING,
             type=_SOLAR_WITH_STORAGE,
         ),
-        m.DERSettings(set_grad_w=100, set_max_w=rating, updated_time=now),
+        settings(device),
         m.DERStatus(alarm_status=_LOW_INPUT_POWER, reading_time=now),
         m.DERStatus(
             alarm_status=bytes(4),

@@ -28,7 +28,7 @@ _OPTIONAL = (
     *("load-control", "load-shed", "messaging", "pricing", "flow-reservation"),
     *("file-download", "network-status", "csip-aus", "csip-aus-storage", "connection-point"),
     *("edition-2023", "proxied-devices", "aggregated-devices", "der-components"),
-    *("current-controls", "der-mirror", "power-status"),
+    *("current-controls", "der-mirror", "disabled-mode", "power-status"),
 )
 
 SUITE = Suite(

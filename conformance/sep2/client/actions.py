@@ -38,6 +38,7 @@ READ_PRICES = Action(
     "Type the prices that the device {lfdi} has in force, for each block the kWh from which it "
     "holds and the price of a kWh, as in 0=0.21 300=0.28.",
 )
+DISABLE_LIMIT = Action("disable-limit", "Disable opModMaxLimW in the DER, until its next start.")
 OPT_OUT = Action(
     "opt-out", "As the device's user, opt out of the running event {event}, within {seconds} s."
 )
@@ -48,5 +49,5 @@ CANCEL_FLOW = Action("cancel-flow", "Have the device cancel its flow reservation
 
 ACTIONS = (
     *(START, DISCOVER, READ_LIMIT, READ_PRICES, RAISE_ALARM, DELETE_DEVICE),
-    *(OPT_OUT, CONFIRM, CHANGE_LOAD, REQUEST_FLOW, CANCEL_FLOW),
+    *(DISABLE_LIMIT, OPT_OUT, CONFIRM, CHANGE_LOAD, REQUEST_FLOW, CANCEL_FLOW),
 )

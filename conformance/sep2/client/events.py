@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from conformance.cases import Case, case
+from conformance.sep2.client import actions
 from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.trial import Client, Event
 from conformance.sep2.client.world import Device, Group, Program
@@ -12,6 +13,7 @@ from conformance.sep2.scenarios import LOCAL, PRIMACY, RUNS, SCENARIOS, SY, Curv
 
 _EVENTS: Mapping[str, Any] = {"area": "events", "seconds": LONG}
 _CSIP: Mapping[str, Any] = {**_EVENTS, "profiles": ["csip"]}
+_MAX_LIM_W = 20  # its bit among the modes
 _SUPERSEDED_AS_14 = ("AGG-007", "AGG-008")
 
 
@@ -222,6 +224,22 @@ async def silent_default(t: Client) -> None:
     t.check(not said, "it responded to a default control", said[0] if said else None)
     used = [e for e in t.lane.seen if e.path.endswith("/CurrentDERProgram") and e.method != "GET"]
     t.check(not used, "it wrote to CurrentDERProgram", used[0] if used else None)
+
+
+@case("disabled-mode", "DER-5", area="der", needs=["disabled-mode"], driven=True, seconds=LONG)
+async def disabled_mode(t: Client) -> None:
+    """A limit is not applied while modesEnabled leaves its mode out."""
+    program = t.assign(Program(100))
+    await t.following(report=True, feature="disabled-mode")
+
+    def disabled() -> bool:
+        enabled = [one.number("modesEnabled", 16) for one in t.sent("DERSettings")]
+        return any(modes is not None and not modes >> _MAX_LIM_W & 1 for modes in enabled)
+
+    await t.prompted(actions.DISABLE_LIMIT, "leave the mode out of modesEnabled", disabled, "DER-5")
+    await t.response(t.control(program, limit(5000), t.soon(0), 3600), 1)
+    await t.until(t.soon())
+    await t.applies(None, t.device, "with the mode disabled", "DER-5")
 
 
 @case("reference-voltage", "DER-12", area="der", seconds=LONG)
