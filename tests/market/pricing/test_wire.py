@@ -136,3 +136,9 @@ def test_the_command(tmp_path):
     assert 0 < figures["peak_scheduled"] < figures["peak_unscheduled"]
     assert figures["days_with_new_peak_by_schedule"] == 0 < figures["utility_saves"]
     assert (tmp_path / "load.png").exists() and (tmp_path / "cases.csv").exists()
+
+
+def test_an_hour_without_load_shows_no_minus_sign(tmp_path):
+    case = "homes = 3\nwired_homes = 3\nstudies = false\n"
+    said, _ = command.run("pricing", tmp_path, scenario=case)
+    assert "-0.0," not in str(said["tables"])

@@ -188,7 +188,8 @@ def _result(
 ) -> Result:
     today = slice(1, 1 + len(day.times))  # the plan began in the hour before
     prices = [Series(one.name, one.values[today], "step") for one in planned.charts[1].series]
-    kw = [Series(name, row.round(2).tolist(), "step") for name, row in loads.items()]
+    # Adding 0 turns the -0.0 that a solver's residue rounds to into 0.0.
+    kw = [Series(name, (row.round(2) + 0).tolist(), "step") for name, row in loads.items()]
     hours = zip(
         (f"{time:%H:%M}" for time in day.times), *(s.values for s in kw + prices), strict=True
     )
