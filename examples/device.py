@@ -10,6 +10,7 @@ from ieee2030_5.client import Client, TransportError, acting
 
 RATING = m.ActivePower(multiplier=0, value=5000)
 MODES = (1 << 2 | 1 << 3 | 1 << 20).to_bytes(4)  # connect, energize, and a limit on output
+LIMITS = b"\x01"  # of CSIP-AUS: on export
 
 
 async def main(folder: str) -> None:
@@ -18,12 +19,14 @@ async def main(folder: str) -> None:
             await device.ready()  # raises unless it is registered, with the right PIN
         await device.send(
             m.DERCapability(
-                modes_supported=MODES, doe_modes_supported=b"\0", rtg_max_w=RATING, type=4
+                modes_supported=MODES, doe_modes_supported=LIMITS, rtg_max_w=RATING, type=4
             ),
             m.DERSettings(set_grad_w=0, set_max_w=RATING, updated_time=device.server.now()),
         )
         async for change in device.controls():  # the client schedules, and posts the responses
             watts = RATING.value * acting.output_share(change.effective)
+            if limit := change.effective.op_mod_exp_lim_w:  # CSIP-AUS; this site has no load
+                watts = min(watts, limit.value * 10**limit.multiplier)
             print(f"producing {watts:.0f} W", flush=True)
             await device.sample(power=-watts)
 

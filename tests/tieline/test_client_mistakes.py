@@ -4,10 +4,12 @@ import asyncio
 import signal
 import subprocess
 import sys
+from datetime import timedelta
 
 import pytest
 from click.testing import CliRunner
 
+from gridcore.vocabulary import ExportLimit
 from openadr.ven import TransportError, Ven
 from tests.support.environment import ROOT
 from tests.support.headend import enroll, make_head_end, tieline
@@ -109,3 +111,16 @@ def test_an_example_without_its_folder_says_so_in_one_line(example, given, words
     done = subprocess.run(line, capture_output=True, text=True, timeout=60)
     (said,) = done.stderr.splitlines()
     assert (done.returncode, words in said) == (1, True)
+
+
+async def test_the_example_inverter_keeps_a_csip_aus_limit(tmp_path):
+    async with make_head_end(tmp_path) as head_end:
+        identity = await enroll(head_end, "inverter", profile="csip-aus")
+        await head_end.fleet.dispatch(ExportLimit(1500), to="inverter", duration=timedelta(hours=1))
+        line = sys.executable, ROOT / "examples" / "device.py", identity.folder
+        process = await asyncio.create_subprocess_exec(*line, stdout=subprocess.PIPE)
+        try:
+            await asyncio.wait_for(process.stdout.readuntil(b"producing 1500 W"), 60)
+        finally:
+            process.terminate()
+            await process.wait()
