@@ -87,8 +87,9 @@ class Agent:
         for quantity, value in values.items():  # refuses what is not finite
             Reading(quantity=quantity, value=value, start=self.session.clock.now())
         closed = self.averager.close(now)
+        if self.averager.due is None:  # a new period, whose end the schedule must know
+            self.session.think.set()
         self.averager.add(now, self.post_rate, resource, values)
-        self.session.think.set()
         if closed:
             self.report(closed)
 
