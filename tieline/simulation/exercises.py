@@ -129,7 +129,7 @@ async def _leave(b: Bench) -> None:
 
 
 async def _offer_shed(b: Bench) -> None:
-    for watts in itertools.cycle(range(1000, 3000, 50)):
+    for watts in itertools.cycle(range(1000, 3000, 100)):
         power = m.ActivePower(multiplier=0, value=watts)
         available = m.LoadShedAvailability(sheddable_percent=2 * watts, sheddable_power=power)
         await b.device.offer_shed(available)
