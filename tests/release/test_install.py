@@ -74,7 +74,7 @@ def test_the_demo_and_the_console_run_from_a_clean_install(tmp_path, source):
             browser = urllib.request.build_opener(
                 urllib.request.ProxyHandler({}), urllib.request.HTTPCookieProcessor()
             )
-            assets = re.findall(r'"(/static/.*?)"', browser.open(link).read().decode())
+            assets = set(re.findall(r'"(/static/.*?)"', browser.open(link).read().decode()))
             pages = [r.path for r in ROUTES if r.is_page and r.method == "GET"]
             paths = [path for path in pages if "{" not in path and path != "/home"]
             assert len(assets) == 3 and len(paths) >= 10
