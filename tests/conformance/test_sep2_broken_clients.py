@@ -50,10 +50,13 @@ def swallows(pattern):
     return fault
 
 
-async def says_all_twice(request, relay):
-    if request.method == "POST":
-        await relay()
-    return await relay()
+def repeats(method):
+    async def fault(request, relay):
+        if request.method == method:
+            await relay()
+        return await relay()
+
+    return fault
 
 
 async def mislabels(request, relay):
@@ -70,12 +73,6 @@ def shifts(name, seconds):
         return status, headers, shifted(body)
 
     return fault
-
-
-async def deletes_twice(request, relay):
-    if request.method == "DELETE":
-        await relay()
-    return await relay()
 
 
 async def cancels_by_post(request, relay):
@@ -152,7 +149,7 @@ BROKEN = {
     "reads one page": ("paging", "LIST-7", in_answers('all="24"', 'all="5"')),
     "ignores a wrong PIN": ("BASIC-001", "SEC-14", in_answers(r"(?<=<pIN>)\d+", "111115")),
     "responds unasked": ("response-bits", "RSP-1", in_answers('Required="0."', 'Required="03"')),
-    "responds twice": ("BASIC-017", "RSP-6", says_all_twice),
+    "responds twice": ("BASIC-017", "RSP-6", repeats("POST")),
     "takes the worse default": ("BASIC-016", "DER-2", in_answers("(?<=<primacy>)120", "10")),
     "follows no redirect": ("ERR-001", "HTTP-9", status_becomes(302, 404)),
     "completes an expired event": ("expired", "EVT-16", in_requests("<status>254", "<status>3")),
@@ -183,8 +180,8 @@ BROKEN = {
     "cannot find its SFDI": ("own-identifiers", "SEC-12", shifts("sFDI", 1)),
     "registers with no check digit": ("registers", "SEC-12", in_requests(".</sFDI>", "</sFDI>")),
     "registers with no time": ("registers", "EDEV-1", in_requests("<changedTime>.*Time>", "")),
-    "registers twice": ("registers", "EDEV-2", says_all_twice),
-    "deletes twice": ("MAINT-002", "HTTP-8", deletes_twice),
+    "registers twice": ("registers", "EDEV-2", repeats("POST")),
+    "deletes twice": ("MAINT-002", "HTTP-8", repeats("DELETE")),
     "subscribes to anything": ("not-subscribable", "SUB-1", in_answers('ble="[02]"', 'ble="1"')),
     "reads no prefixed type": ("typed-resource", "SUB-6", keeps_its_groups(after=1)),
     "runs any category's DER control": (
