@@ -30,7 +30,7 @@ class EventView(Struct, frozen=True):
     replies: list[Reply]
 
 
-class Target(Struct, frozen=True):
+class TargetView(Struct, frozen=True):
     """`refusal` says why the device was not sent it."""
 
     device: str
@@ -87,12 +87,12 @@ def event_view(db: Snapshot, dispatch_id: str) -> EventView:
 
 def target_page(
     db: Snapshot, dispatch_id: str, after: str, limit: int
-) -> tuple[list[Target], str | None]:
+) -> tuple[list[TargetView], str | None]:
     dispatches.get(db, dispatch_id)
     query = select(devices.c.id, devices.c.name, targets.c.refusal).join(targets)
     query = query.where(targets.c.dispatch_id == dispatch_id, devices.c.name > after)
     rows = db.execute(query.order_by(devices.c.name).limit(limit + 1)).all()
-    page = {row.name: Target(row.name, row.refusal, []) for row in rows[:limit]}
+    page = {row.name: TargetView(row.name, row.refusal, []) for row in rows[:limit]}
     for reply in dispatches.replies_to(db, dispatch_id, [row.id for row in rows[:limit]]):
         page[reply.device].replies.append(reply)
     return list(page.values()), rows[limit - 1].name if len(rows) > limit else None

@@ -35,7 +35,7 @@ _OWN_ID = re.compile("[ar][0-9a-f]{12}")
 _LARGEST = 1e12  # beyond any grid, and within what the solvers take for finite
 
 
-class Asked(Struct, frozen=True):
+class RequestView(Struct, frozen=True):
     """`id` names the run in which the mechanism answers."""
 
     id: str
@@ -51,7 +51,7 @@ async def ask(
     instruction: Instruction | None,
     start: datetime | None,
     duration: timedelta | None,
-) -> Asked:
+) -> RequestView:
     mechanism, now = await _mechanism(head_end, kind, group), head_end.fleet.now()
     start, duration = timing(instruction or Level(0), start or now, duration, now)
     name = _LETTERS[kind] + secrets.token_hex(6)
@@ -70,7 +70,7 @@ async def ask(
     # It is a run at once, so that it can be seen and cancelled while the server is down.
     waiting = Result(title=f"The operator's request {name}")
     await books.Books(store, mechanism, with_the_fact).show(name, "waiting", waiting)
-    return Asked(name, mechanism, start, request.end)
+    return RequestView(name, mechanism, start, request.end)
 
 
 async def cancel(head_end: "HeadEnd", run_id: str) -> None:

@@ -13,7 +13,7 @@ from tieline.cli import instructions, options, output, session
 
 if TYPE_CHECKING:
     from tieline.headend import HeadEnd
-    from tieline.operator.markets import Asked, Kind
+    from tieline.operator.markets import Kind, RequestView
 
 _WATTS = options.Parsed("power", quantities.parse_watts)
 
@@ -39,7 +39,7 @@ def _ask(
 ) -> None:
     from tieline.operator import markets
 
-    async def ask(head_end: "HeadEnd") -> "Asked":
+    async def ask(head_end: "HeadEnd") -> "RequestView":
         begins = quantities.parse_time(start, head_end.fleet.now(), head_end.operator.zone)
         return await markets.ask(head_end, kind, group, instruction, begins, duration)
 

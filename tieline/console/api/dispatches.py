@@ -9,7 +9,7 @@ from gridcore.fleet import ConflictError, Delivery, dispatches
 from gridcore.vocabulary import Instruction, Limits
 from tieline.console.routing import Call, Page, Routes
 from tieline.operator import events
-from tieline.operator.events import EventSummary, Target
+from tieline.operator.events import EventSummary, TargetView
 from tieline.operator.readings import Moment
 
 route = Routes("/api/v1")
@@ -107,7 +107,7 @@ async def show_dispatch(call: Call, dispatch_id: str) -> EventSummary:
 
 
 @route("GET /dispatches/{dispatch_id}/replies")
-async def list_replies(call: Call, dispatch_id: str, query: Paging) -> Page[Target]:
+async def list_replies(call: Call, dispatch_id: str, query: Paging) -> Page[TargetView]:
     """Each target with its replies, by name."""
     return Page(
         *await call.operator.read(

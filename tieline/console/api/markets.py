@@ -8,7 +8,7 @@ from msgspec import Meta, Struct
 from gridcore.vocabulary import Instruction
 from tieline.console.routing import Call, Routes
 from tieline.operator import markets
-from tieline.operator.markets import Asked
+from tieline.operator.markets import RequestView
 from tieline.operator.readings import Moment
 
 route = Routes("/api/v1")
@@ -35,7 +35,7 @@ class NewActivation(_Timed, frozen=True, kw_only=True):
 
 
 @route("POST /market/requests", status=202)
-async def request_flexibility(call: Call, body: NewRequest) -> Asked:
+async def request_flexibility(call: Call, body: NewRequest) -> RequestView:
     """Ask the flexibility market to clear. `group` chooses among several markets."""
     return await markets.ask(
         call.head_end, "flexibility", body.group, body.instruction, body.start, body.duration
@@ -43,7 +43,7 @@ async def request_flexibility(call: Call, body: NewRequest) -> Asked:
 
 
 @route("POST /market/activations", status=202)
-async def activate_plant(call: Call, body: NewActivation) -> Asked:
+async def activate_plant(call: Call, body: NewActivation) -> RequestView:
     """Ask the virtual power plant for a service. `group` chooses among several plants."""
     return await markets.ask(
         call.head_end, "vpp", body.group, body.instruction, body.start, body.duration
