@@ -85,13 +85,13 @@ def cases_in(*modules: ModuleType) -> tuple[Case, ...]:
 
 @dataclass(frozen=True)
 class Finding:
-    """One broken expectation. `mark` is an element's name, a header's name or a line number."""
+    """One broken expectation. `mark` is an element's name or path, or a header's name."""
 
     verdict: Verdict
     text: str
     rules: tuple[str, ...] = ()
     exchange: Exchange | None = None
-    mark: str | int | None = None
+    mark: str | None = None
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,14 @@ Element = etree._Element
 _MOST_PROBLEMS = 5
 
 
+def path_of(element: Element) -> str:
+    """A line number would not do, as a whole document may stand on one line."""
+    return element.getroottree().getpath(element)
+
+
 @dataclass(frozen=True)
 class Problem:
-    line: int | None
+    path: str | None
     text: str
 
 
@@ -109,13 +114,13 @@ def _problems(xsd: Path, body: bytes) -> tuple[Problem, ...]:
         return (Problem(None, str(error)),)
     schema = load_schema(xsd)
     if root.tag not in schema.maps.elements:
-        return (Problem(root.sourceline, f"the schema has no root element {root.tag!s}"),)
+        return (Problem(path_of(root), f"the schema has no root element {root.tag!s}"),)
     found = []
     for fault in schema.iter_errors(root):
         at = getattr(fault, "invalid_child", None)
         at = fault.elem if at is None else at
         name = etree.QName(at).localname if isinstance(getattr(at, "tag", None), str) else ""
-        found.append(Problem(getattr(at, "sourceline", None), f"<{name}>: {fault.reason}"))
+        found.append(Problem(path_of(at) if name else None, f"<{name}>: {fault.reason}"))
         if len(found) == _MOST_PROBLEMS:
             break
     return tuple(found)

@@ -1,7 +1,6 @@
 """A run as report.json, junit.xml and a self-contained report.html."""
 
 import json
-import re
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import jinja2
 from lxml import etree
 
 from conformance.cases import Finding, Verdict
-from conformance.exchange import Message
+from conformance.exchange import Message, path_of
 from conformance.runner import Report
 
 _MOST_LINES = 300
@@ -102,7 +101,7 @@ def _lines(message: Message, finding: Finding) -> list[tuple[str, bool]]:
     """A message line by line, each with whether it is the offending one."""
     mark = finding.mark if message.from_target else None
     head = [(f"{k}: {v}", str(mark).lower() == k.lower()) for k, v in message.headers]
-    body = _body(message, mark, finding.text) if message.body else []
+    body = _body(message, mark) if message.body else []
     if message.decoded is not None:
         body = [*_hex(message.body)[:4], ("This EXI stands for:", False), *body]
     hit = next((n for n, (_, marked) in enumerate(body) if marked), 0)
@@ -110,7 +109,8 @@ def _lines(message: Message, finding: Finding) -> list[tuple[str, bool]]:
     cut = [("…", False)]
     shown = cut * (first > 0) + body[first : first + _MOST_LINES]
     shown += cut * (len(body) > first + _MOST_LINES)
-    start = (message.start, message.from_target and mark is None)
+    # What is wrong with the whole message, or is missing from it, is marked at its start.
+    start = (message.start, message.from_target and not any(m for _, m in (*head, *body)))
     return [(text[:_MOST_COLUMNS], m) for text, m in [start, *head, ("", False), *shown]]
 
 
@@ -122,20 +122,16 @@ def _hex(body: bytes) -> list[tuple[str, bool]]:
     return [(body[at : at + 16].hex(" "), False) for at in range(0, len(body), 16)]
 
 
-def _body(message: Message, mark: str | int | None, text: str) -> list[tuple[str, bool]]:
+def _body(message: Message, mark: str | None) -> list[tuple[str, bool]]:
     root = message.xml
     if root is None and _is_binary(message.body):
         return _hex(message.body)
     if root is None:
-        raw = message.body.decode(errors="backslashreplace").splitlines()
-        return [(line, number == mark) for number, line in enumerate(raw, 1)]
+        raw = message.body.decode(errors="backslashreplace")
+        return [(line, False) for line in raw.splitlines()]
     elements = list(root.iter(etree.Element))
-    if isinstance(mark, int):  # a whole document may stand on one line, so the name helps
-        named = re.findall(r"<(\w+)>", text)
-        on_line = [e for e in elements if e.sourceline == mark]
-        hits = [e for e in on_line if etree.QName(e).localname in named[:1]] or on_line[:1]
-    elif mark and mark.startswith("/"):
-        hits = [e for e in elements if root.getroottree().getpath(e) == mark]
+    if mark and mark.startswith("/"):
+        hits = [e for e in elements if path_of(e) == mark]
     else:
         hits = [e for e in elements if mark in (etree.QName(e).localname, *e.attrib)]
     laid_out = etree.fromstring(etree.tostring(root))

@@ -14,7 +14,7 @@ from conformance.http import address_of, is_loopback
 from conformance.suite import Run
 
 T = TypeVar("T")
-Mark = str | int | None
+Mark = str | None
 
 INTERRUPTED = "the run was interrupted"
 _MOST_FINDINGS = 20
@@ -123,7 +123,7 @@ class Trial:
                 self.checks += 1
                 for problem in problems:
                     text = f"{exchange.method} {exchange.path}: {problem.text}"
-                    self.check(False, text, exchange, problem.line, rule=rule)
+                    self.check(False, text, exchange, problem.path, rule=rule)
 
     def now(self) -> float:
         return self.options.clock.time()

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from lxml import etree
 
-from conformance.exchange import Element, Exchange, Message
+from conformance.exchange import Element, Exchange, Message, path_of
 
 _DURATION = re.compile(
     r"([+-]?)P?(?:(\d+)W)?(?:(\d+)Y)?(?:(\d+)M)?(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+)S)?)?"
@@ -43,8 +43,9 @@ class Doc:
         return self.exchange.certificate if self.exchange else None
 
     @property
-    def line(self) -> int | None:
-        return None if self.element is None else self.element.sourceline
+    def mark(self) -> str | None:
+        """Where a report highlights it."""
+        return None if self.element is None else path_of(self.element)
 
     @property
     def text(self) -> str:

@@ -177,10 +177,10 @@ class Party(Trial, ABC):
         return dataclasses.replace(plain, **details)
 
     def holds(self, held: object, text: str, doc: Doc, rule: int | None = None) -> bool:
-        return self.check(held, text, doc.exchange, doc.line, rule=f"OADR-{rule}" if rule else None)
+        return self.check(held, text, doc.exchange, doc.mark, rule=f"OADR-{rule}" if rule else None)
 
     def advise(self, held: object, text: str, doc: Doc, rule: int) -> bool:
-        return self.should(held, text, doc.exchange, doc.line, rule=f"OADR-{rule}")
+        return self.should(held, text, doc.exchange, doc.mark, rule=f"OADR-{rule}")
 
     def field_is(self, doc: Doc, path: str, value: object, rule: int | None = None) -> bool:
         text = f"{doc.name}: expected {path} {str(value)!r}, got {doc[path]!r}"
@@ -188,9 +188,10 @@ class Party(Trial, ABC):
 
     def answered(self, doc: Doc, name: str, code: str = "200", rule: int | None = None) -> bool:
         """It is this payload, and its code starts with `code`."""
-        text = f"expected {name} with code {code.ljust(3, 'x')}, got {describe(doc)}"
+        wanted = f"{name} with code {code.ljust(3, 'x')}" if code else name
         held = doc.name == name and doc.code.startswith(code)
-        return self.holds(held, text, doc.one("responseCode") or doc, rule)
+        at = (doc.name == name and doc.one("responseCode")) or doc
+        return self.holds(held, f"expected {wanted}, got {describe(doc)}", at, rule)
 
     def should_refuse(self, doc: Doc, code: str, what: str, rule: int) -> None:
         text = f"{what} should draw {code}; got {describe(doc)}"

@@ -53,6 +53,9 @@ def test_a_failure_exits_with_1_and_a_misuse_with_2(identity):
     failed = invoke(*line, "--identity", identity.folder, "--json")
     assert (failed.exit_code, json.loads(failed.stdout)["counts"]["pass"]) == (1, 0)
     assert invoke(*line).exit_code == invoke("conformance", "run", "sep3").exit_code == 2
+    assert invoke("conformance", "run", "ven", line[-1]).exit_code == 2
+    told = invoke(*line, "--identity", identity.folder).stdout
+    assert told.startswith("Failed COMM-002  HTTP-5: GET /dcap: expected 200, got no answer")
     refused = invoke(*line, "--identity", identity.folder, "--set", "profil=csip")
     assert "Did you mean profile?" in refused.stderr
     for listen in ("0.0.0.0:8443", "8443"):

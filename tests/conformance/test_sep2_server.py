@@ -87,6 +87,7 @@ async def test_our_server_passes_and_is_left_as_it_was(tmp_path):
         )
         left = other_than(report, "pass")
         assert set(left) == {"COMM-001", "subtypes"}, left  # test_dns_sd.py runs those
+        assert "not validated" not in report["schema"].detail
         assert await head_end.sep2.programs() == []
         assert [device.name for device in await head_end.operator.fleet.devices()] == ["inverter"]
         assert await head_end.operator.groups() == []

@@ -123,13 +123,26 @@ def _address(listen: str) -> tuple[str, int]:
     return host, int(port)
 
 
+def _why(result: "Result") -> str:
+    worst = next((f for f in result.findings if f.verdict == result.verdict), None)
+    return (f"{', '.join(worst.rules)}: " if worst else "") + printable(result.detail)
+
+
 def _show(result: "Result", done: int, total: int) -> None:
     verdict = click.style(f"{result.verdict:14}", fg=_COLOURS.get(result.verdict))
-    count = f"[{done:{len(str(total))}}/{total}]"
-    click.echo(f"{count} {verdict} {result.case.id}  {result.case.title}", err=True)
-    if result.verdict != "pass" or result.remark:
-        rules = f"{', '.join(result.findings[0].rules)}: " if result.findings else ""
-        click.echo(f"{'':{len(count) + 16}}{rules}{printable(result.detail)}", err=True)
+    count, judged = f"[{done:{len(str(total))}}/{total}]", result.verdict in _COLOURS
+    about = result.case.title if judged else _why(result)
+    click.echo(f"{count} {verdict} {result.id}  {about}", err=True)
+    if result.findings or (judged and result.remark):
+        click.echo(f"{'':{len(count) + 16}}{_why(result)}", err=True)
+
+
+def _sum_up(report: "Report") -> None:
+    for result in report.results:
+        if result.verdict == "fail":
+            click.echo(f"Failed {result.id}  {_why(result)}")
+    counts = ", ".join(f"{count} {verdict}" for verdict, count in report.counts.items())
+    click.echo(f"{counts}, in {report.seconds:.0f} s.")
 
 
 async def _until_interrupted(name: str, wanted: "Options") -> "Report":
@@ -220,6 +233,8 @@ def run(
 
     if suite.tests == "server" and not (chosen["url"] and chosen["identities"]):
         raise click.UsageError(f"{suite.name} needs the server's URL and --identity FOLDER.")
+    if suite.tests == "client" and chosen["url"]:
+        raise click.UsageError(f"{suite.name} takes no URL: the client calls --listen HOST:PORT.")
     if any("=" not in setting for setting in settings):
         raise click.BadParameter("give KEY=VALUE.", param_hint="--set")
     stated = Capabilities.load(capabilities) if capabilities else Capabilities()
@@ -241,8 +256,7 @@ def run(
     if as_json:
         print_json(as_data(report))
     else:
-        counts = ", ".join(f"{count} {verdict}" for verdict, count in report.counts.items())
-        click.echo(f"{counts}, in {report.seconds:.0f} s.")
+        _sum_up(report)
         if out:
             click.echo(f"The report is {out / 'report.html'}.")
     if report.failed or wanted.stop.is_set():

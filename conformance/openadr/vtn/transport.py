@@ -46,7 +46,7 @@ async def http_forms(t: Vtn) -> None:
     told = await t.send(_query(), headers=fields)
     if t.answered(told, name, rule=53) and told.exchange:
         coding = told.exchange.theirs.header("Content-Encoding")
-        text = f"asked for gzip, got Content-Encoding {coding}"
+        text = f"asked for gzip, got Content-Encoding {coding or 'none'}"
         t.check(coding == "gzip", text, told.exchange, "Content-Encoding", rule="OADR-53")
 
 

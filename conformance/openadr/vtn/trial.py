@@ -186,7 +186,7 @@ class Vtn(Party):
         if not (told.code == "200" and told["venID"] and told["registrationID"]):
             rule = "OADR-403" if self.transport == "pull" else "OADR-38"
             text = f"expected a venID and a registrationID, got {describe(told)}"
-            self.fail(text, told.exchange, told.line, rule=rule)
+            self.fail(text, told.exchange, told.mark, rule=rule)
         self.ven_id, self.registration_id = told["venID"], told["registrationID"]
         return told
 

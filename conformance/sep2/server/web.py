@@ -4,7 +4,7 @@ from urllib.parse import urljoin, urlsplit
 
 from conformance import tls
 from conformance.cases import case
-from conformance.sep2.documents import NS, XML, Node, node_of, write
+from conformance.sep2.documents import NS, XML, Node, node_of, validate, write
 from conformance.sep2.server.caller import with_query
 from conformance.sep2.server.survey import EVENTS, survey
 from conformance.sep2.server.trial import Server
@@ -153,10 +153,13 @@ async def plain_http(t: Server) -> None:
     if not (url := t.run.setting("http_url")):
         t.skip("give the address with --set http_url=URL")
     got = t.record(await t.shared.client(None).request("GET", url, {"Accept": XML}))
+    if got.status == 200:
+        validate(got.theirs)
     to_tls = (got.theirs.header("Location") or "").startswith("https://")
     served: Node | None = node_of(got) if got.status == 200 else None
     text = f"{got}: expected a DeviceCapability, or 301 to https; got {got.outcome}"
-    t.check((got.status == 301 and to_tls) or (served and served.name == "DeviceCapability"), text)
+    held = (got.status == 301 and to_tls) or (served and served.name == "DeviceCapability")
+    t.check(held, text, got)
 
 
 @case("COMM-003", "SEC-1", area="security", profiles=["csip"])

@@ -5,8 +5,9 @@ import contextlib
 import copy
 
 import pytest
+from lxml import html
 
-from conformance import Done, Verdict, tls
+from conformance import Done, Verdict, tls, write_reports
 from conformance.http import listening
 from conformance.openadr import payloads as p
 from conformance.openadr.documents import theirs
@@ -284,6 +285,19 @@ async def agreeable(exchange):
     ven = asked["venID"]
     plain = p.payload("oadrResponse", done, p.ven(ven))
     return 200, dict(p.XML), p.acknowledgement(asked, ven) or plain
+
+
+async def test_the_offending_element_is_marked_in_a_message_of_one_line(tmp_path):
+    async def refusing(exchange):
+        status, headers, body = await agreeable(exchange)
+        return status, headers, body.replace(b">200<", b">463<")
+
+    context = tls.server_context(shared_authority().openadr_server(NAMES), None)
+    async with listening(refusing, context, "127.0.0.1") as listener:
+        report = await run("vtn", url=listener.url, identities=[issue_identity(tmp_path).folder])
+    write_reports(report, tmp_path)
+    marks = [mark.text.strip() for mark in html.parse(tmp_path / "report.html").iter("mark")]
+    assert marks == ["<ei:responseCode>463</ei:responseCode>"]
 
 
 async def test_a_vtn_that_agrees_to_everything_passes_only_what_it_does(tmp_path):
