@@ -81,7 +81,8 @@ def create(tx: Transaction, core: Core, device: Device, given: m.OadrCreateRepor
 def record_registered(
     tx: Transaction, core: Core, device: Device, given: m.OadrRegisteredReport
 ) -> None:
-    records.unqueue(tx, device, "oadrRegisterReport", None)
+    # By its ID, as newer metadata may have taken the place of what this answers.
+    records.unqueue(tx, device, "oadrRegisterReport", request_id_of(given))
     # Voided only now, when the VEN has said what it wants instead, so that no bill falls between.
     for name, request in SUBSCRIPTIONS.all(tx, device).items():
         if request.offering != METADATA:

@@ -221,6 +221,19 @@ async def test_availability_storage_and_bids(tmp_path):
         ]
 
 
+@pytest.mark.rule("OADR-301")
+async def test_a_late_answer_to_old_metadata_leaves_the_new_owed(ven):
+    async def ask(name):
+        wanted = raw.report_request(name, "METADATA", [0])
+        await ven.send(payload("oadrCreateReport", request_id(), wanted, ven_id()))
+
+    await ask("old")
+    old = await ven.poll()
+    await ask("new")
+    await ven.send(payload("oadrRegisteredReport", outcome(old["requestID"]), ven_id()))
+    assert (await ven.poll())["oadrRegisterReport/reportRequestID"] == "new"
+
+
 @pytest.mark.rule("OADR-301", "OADR-303", "OADR-311", "OADR-327", "OADR-336", "OADR-510")
 async def test_the_vtn_reports_too(ven):
     def asking(*requests):
