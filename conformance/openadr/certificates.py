@@ -15,17 +15,17 @@ YEAR = 365 * 86_400
 
 
 class Issuer:
-    def __init__(self, host: str = "localhost") -> None:
-        self._root = templates.openadr_root("ecc", "for conformance").sign(None)
+    def __init__(self, host: str = "localhost", root: Credential | None = None) -> None:
+        self.root = root or templates.openadr_root("ecc", "for conformance").sign(None)
         self._host = host
-        self.roots = self._root.chain_pem
+        self.roots = self.root.chain_pem
 
     def issue(self, name: str, seconds: float = YEAR, *, with_rsa: bool = False) -> Credential:
         """It expires in so many `seconds`, which may be negative."""
         end = datetime.now(UTC) + timedelta(seconds=seconds)
         key_type: templates.KeyType = "rsa" if with_rsa else "ecc"
         template = templates.openadr_node(name, key_type, end, [parse_host(self._host)])
-        return template.sign(self._root, templates.new_key(key_type))
+        return template.sign(self.root, templates.new_key(key_type))
 
     def self_signed(self, name: str, seconds: float) -> Credential:
         end = datetime.now(UTC) + timedelta(seconds=seconds)

@@ -18,6 +18,7 @@ from conformance.openadr.party import PATH, PROFILE_A, Party, prepare
 from conformance.openadr.ven import actions
 from conformance.openadr.ven.station import VTN_ID, Station
 from conformance.suite import Run
+from gridcore.files import PRIVATE, replace_file
 from gridcore.identity import write_identity
 from gridcore.pem import Credential, pem_of, read_certificate
 
@@ -208,11 +209,8 @@ class Ven(Party):
 
 @contextlib.asynccontextmanager
 async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Ven]]:
-    options, issuer = run.options, Issuer(run.options.host)
-    folder = options.identities[0] if options.identities else run.scratch / "identity"
-    own = issuer.issue(VEN_ID, with_rsa=run.setting("key_type") == "rsa")
-    details = {"name": VEN_ID, "ven_id": VEN_ID}
-    write_identity(folder, own, issuer.roots, details, replace=_is_ours(folder))
+    folder = run.options.identities[0] if run.options.identities else run.scratch / "identity"
+    issuer = _hand_out(run, folder)
     roots = issuer.roots
     if given := run.setting("ven_roots"):
         roots += pem_of(read_certificate(Path(given)))
@@ -224,7 +222,12 @@ async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Ven]]:
             await shared.station.stack.aclose()
 
 
-def _is_ours(folder: Path) -> bool:
-    """Only an identity from an earlier run may be overwritten."""
-    details = folder / "identity.json"
-    return details.is_file() and VEN_ID.encode() in details.read_bytes()
+def _hand_out(run: Run, folder: Path) -> Issuer:
+    """The root is kept, so that a VEN that was set up for an earlier run is still admitted."""
+    kept, details = folder / "runner-root.pem", folder / "identity.json"
+    ours = details.is_file() and VEN_ID.encode() in details.read_bytes()  # or it may not be touched
+    issuer = Issuer(run.options.host, Credential.load(kept) if ours and kept.exists() else None)
+    own = issuer.issue(VEN_ID, with_rsa=run.setting("key_type") == "rsa")
+    write_identity(folder, own, issuer.roots, {"name": VEN_ID, "ven_id": VEN_ID}, replace=ours)
+    replace_file(kept, issuer.roots + issuer.root.key_pem(), PRIVATE)
+    return issuer

@@ -63,7 +63,6 @@ class Vtn(Party):
         else:
             with self.untimed():
                 await self.cleanup.enter_async_context(self.shared.turn)
-        self.cleanup.push_async_callback(self._withdraw_events)
         self.http = await self.client(self.credential)
         if self.transport == "push":
             await self.listen(self.credential)
@@ -71,6 +70,7 @@ class Vtn(Party):
             self.stream = await self.log_in(self.credential)
             self.address = self.stream.jid
             await self._discover(self.stream)
+        self.cleanup.push_async_callback(self._withdraw_events)
 
     async def enrol(
         self, profile: str = "2.0b", signatures: str = "optional"

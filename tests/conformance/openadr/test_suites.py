@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import shutil
 
 import pytest
 
@@ -46,9 +47,11 @@ async def test_a_read_only_run_gives_the_ven_no_event_and_asks_for_no_report():
 async def test_one_ven_started_by_hand_serves_case_after_case(tmp_path):
     said, cases = asyncio.Queue(), ("metadata-request.pull", "start-up.pull")
     options = {"identities": [tmp_path / "ven"], "say": said.put_nowait, **QUICK}
+    await run("ven", "makes-contact", identities=[tmp_path / "ven"], pace=0.0001)
+    installed = shutil.copytree(tmp_path / "ven", tmp_path / "installed")  # at that earlier run
     running = asyncio.create_task(run("ven", *cases, **options))
     url = re.search(r"https://\S+", await said.get())[0]
-    async with Ven(tmp_path / "ven", lambda _: True, lambda: 1, url=url):
+    async with Ven(installed, lambda _: True, lambda: 1, url=url):
         report = await running
     assert other_than(report, Verdict.PASS, Verdict.NOT_APPLICABLE) == {}
     assert {report[name].verdict for name in cases} == {Verdict.PASS} and said.empty()
