@@ -1,3 +1,5 @@
+import fcntl
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -18,6 +20,14 @@ settings.load_profile("seeded")
 def postgres():
     with running_postgres() as server:
         yield server
+
+
+@pytest.fixture
+def multicast_dns(tmp_path_factory):
+    """One test at a time, as every worker hears what another announces on loopback."""
+    with open(tmp_path_factory.getbasetemp().parent / "multicast-dns.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])

@@ -2,6 +2,8 @@
 
 from contextlib import AsyncExitStack
 
+import pytest
+
 from conformance import Done, Driver
 from gridcore.clock import SimulatedClock
 from gridcore.identity import Identity
@@ -11,6 +13,8 @@ from tests.support.conformance import assert_caught, run
 from tests.support.conformance_client import OurClient, run_client
 from tests.support.headend import NOON, enroll, make_head_end, same_ports
 from tieline.cli.sep2 import _discovered
+
+pytestmark = pytest.mark.usefixtures("multicast_dns")
 
 
 async def test_our_server_is_announced_and_a_silent_or_misleading_one_is_caught(tmp_path):

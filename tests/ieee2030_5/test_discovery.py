@@ -12,7 +12,7 @@ LOOPBACK = "127.0.0.1"
 
 
 @pytest.mark.rule("DNS-1", "DNS-2", "DNS-5")
-async def test_the_server_and_its_function_sets_are_found(tmp_path):
+async def test_the_server_and_its_function_sets_are_found(tmp_path, multicast_dns):
     async with make_head_end(tmp_path, sep2={"advertise": LOOPBACK}) as head_end:
         (server,) = await browse(LOOPBACK, seconds=30, most=1)
         (programs,) = await browse(LOOPBACK, "derp", seconds=30, most=1)
@@ -23,7 +23,7 @@ async def test_the_server_and_its_function_sets_are_found(tmp_path):
 
 
 @pytest.mark.rule("DNS-2", "DNS-5")
-async def test_a_device_finds_the_server_that_holds_it():
+async def test_a_device_finds_the_server_that_holds_it(multicast_dns):
     paths = {"edev-167261211391": "/devices/7"}
     async with advertise(LOOPBACK, 19, https_port=443, paths=paths, name="é" * 60):
         (found,) = await browse(LOOPBACK, "edev-167261211391", seconds=30, most=1)
