@@ -119,7 +119,10 @@ class Poller:
             if error.is_outage:
                 one.due = -math.inf
                 raise
-            if str(error) != str(one.error):
+            if expect is m.DeviceCapability and error.status in (404, 501):
+                error.args = (f"{error}; give the URL of a DeviceCapability, which is often /dcap",)
+            # The conversation logs a failure at the root, as that ends the round.
+            if str(error) != str(one.error) and expect is not m.DeviceCapability:
                 log.warning("%s", error)
             one.error = error
         one.version = version

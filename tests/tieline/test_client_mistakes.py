@@ -53,6 +53,17 @@ async def test_a_ven_that_is_refused_at_the_start_ends(tmp_path):
         assert "revoked" in await last_words("--identity", ven.folder)
 
 
+async def test_a_device_that_is_given_the_wrong_url_ends_and_says_so_once(tmp_path):
+    async with make_head_end(tmp_path) as head_end:
+        folder = (await enroll(head_end, "a-device")).folder
+        for url, status in ((head_end.sep2_url, 404), (head_end.openadr_url + "/dcap", 501)):
+            line = ("sep2", "run", url, "--identity", folder)
+            done = await asyncio.to_thread(tieline, tmp_path, *line, check=False)
+            logged, last = done.stderr.splitlines()
+            assert done.returncode == 1 and f"got {status}" in logged
+            assert last.endswith("give the URL of a DeviceCapability, which is often /dcap")
+
+
 async def test_a_ven_says_plainly_why_it_cannot_connect(tmp_path):
     async def reason(**options):
         async with Ven.from_identity(identity.folder, **options) as ven:
