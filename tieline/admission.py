@@ -1,9 +1,11 @@
 """From what the operator knows of a client to a credential that the fleet can admit."""
 
+import os
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from urllib.parse import quote
 
 from cryptography import x509
 
@@ -145,4 +147,9 @@ def _ven_id(name: str) -> str:
 
 def folder_name(name: str) -> str:
     """A client's name as one harmless path segment."""
-    return re.sub(r'^[.]|[.]$|[/\\:*?"<>|%]', lambda found: f"%{ord(found[0]):02X}", name)
+    safe = re.sub(r'^[.]|[.]$|[/\\:*?"<>|%]', lambda found: f"%{ord(found[0]):02X}", name)
+    try:
+        os.fsencode(safe)
+    except UnicodeEncodeError:  # the locale is not UTF-8
+        return quote(safe, safe="% ")
+    return safe

@@ -7,6 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from gridcore.identity import Identity
+from tests.support.headend import tieline
 from tests.support.pki import copy_pki, shared_authority
 from tieline.cli import cli
 
@@ -204,3 +205,11 @@ def test_a_name_cannot_lead_out_of_the_identities_folder(run, tmp_path):
     (tmp_path / "fleet.csv").write_text("name,kind\n../escape,device\n")
     run("enroll --from fleet.csv")
     assert [path.name for path in (tmp_path / "identities").iterdir()] == ["%2E.%2Fescape"]
+
+
+def test_a_name_that_the_locale_cannot_spell_gets_a_folder(tmp_path, monkeypatch):
+    (tmp_path / "roster.csv").write_text("name,kind\nZoë,device\n", encoding="utf-8")
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}.items():
+        monkeypatch.setenv(name, value)
+    tieline(tmp_path / "data", "enroll", "--from", tmp_path / "roster.csv", "--out", tmp_path)
+    assert json.loads((tmp_path / "Zo%C3%AB" / "identity.json").read_bytes())["name"] == "Zoë"
