@@ -1,5 +1,6 @@
 """The head-end's certificate authority, kept in one folder."""
 
+import logging
 import secrets
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from certs.templates import KeyType, new_key
 from gridcore.files import PRIVATE, create_folder, replace_file
 from gridcore.identity import fingerprint_of, lfdi_of, sfdi_of, write_identity
 from gridcore.pem import CertificateError, Credential, is_issued_by, pem_of, read_certificate
+
+log = logging.getLogger(__name__)
 
 _KEY_TYPES: tuple[KeyType, ...] = ("ecc", "rsa")
 _ROOTS = ("sep2-root", "openadr-ecc-root", "openadr-rsa-root")
@@ -141,6 +144,7 @@ class Authority:
                 and is_issued_by(kept.certificate, issuer.certificate)
             ):
                 return kept
+            log.warning("%s is issued anew, so its LFDI and fingerprint change", path)
         credential = issue()
         path.parent.mkdir(mode=0o700, exist_ok=True)
         replace_file(path, credential.chain_pem + credential.key_pem(), PRIVATE)

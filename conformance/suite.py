@@ -39,7 +39,7 @@ class Options:
     host: str = "127.0.0.1"  # where the runner listens, as the target reaches it
     port: int = 0
     only: Sequence[str] = ()  # ids of cases or rules, with * and ?
-    areas: Sequence[str] = ()
+    function_sets: Sequence[str] = ()
     profiles: Sequence[str] = ()
     capabilities: Capabilities = field(default_factory=Capabilities)
     driver: Driver | None = None
@@ -80,7 +80,7 @@ class Suite:
         return [(r, [c.id for c in self.cases if r.id in c.rules]) for r in self.rules]
 
     def select(self, options: Options) -> list[Case]:
-        _known("function set", options.areas, self.areas)
+        _known("function set", options.function_sets, self.areas)
         _known("profile", options.profiles, {p for case in self.cases for p in case.profiles})
 
         def named(case: Case, pattern: str) -> bool:
@@ -97,7 +97,7 @@ class Suite:
             case.id
             for case in self.cases
             if (not options.only or any(named(case, pattern) for pattern in options.only))
-            and (not options.areas or case.area in options.areas)
+            and (not options.function_sets or case.area in options.function_sets)
             and (not options.profiles or set(case.profiles) & set(options.profiles))
         }
         if not chosen:

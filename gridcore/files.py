@@ -1,9 +1,10 @@
 """Writes that leave either the old content or the new, also after a crash."""
 
+import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 PRIVATE = 0o600
@@ -11,27 +12,21 @@ PUBLIC = 0o644
 
 
 def replace_file(path: Path, content: bytes, mode: int = PUBLIC) -> None:
-    draft = _draft_of(path)
-    try:
+    with _draft_of(path) as draft:
         _write(draft, content, mode)
         draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
     _sync_folder(path.parent)
 
 
 def create_file(path: Path, content: bytes, mode: int = PUBLIC) -> None:
     """As `replace_file`, but a file that another process has just made stays as it is."""
-    draft = _draft_of(path)
-    try:
+    with _draft_of(path) as draft:
         _write(draft, content, mode)
         try:
             os.link(draft, path)
         except OSError:  # it exists, or this file system has no links
             if not path.exists():
                 draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
     _sync_folder(path.parent)
 
 
@@ -41,9 +36,8 @@ def create_folder(folder: Path, files: Mapping[str, tuple[bytes, int]]) -> bool:
     False, with nothing changed, if it holds files already: another process may have won.
     """
     folder.parent.mkdir(parents=True, exist_ok=True)
-    draft = _draft_of(folder)
-    draft.mkdir(mode=0o700)
-    try:
+    with _draft_of(folder) as draft:
+        draft.mkdir(mode=0o700)
         for name, (content, mode) in files.items():
             _write(draft / name, content, mode)
         _sync_folder(draft)
@@ -53,14 +47,22 @@ def create_folder(folder: Path, files: Mapping[str, tuple[bytes, int]]) -> bool:
             if folder.is_dir():
                 return False
             raise
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
     _sync_folder(folder.parent)
     return True
 
 
-def _draft_of(path: Path) -> Path:
-    return path.parent / f".draft-{secrets.token_hex(8)}"
+@contextlib.contextmanager
+def _draft_of(path: Path) -> Iterator[Path]:
+    """A place beside `path` that is cleared afterwards. An error names `path`, as the user did."""
+    draft = path.parent / f".draft-{secrets.token_hex(8)}"
+    try:
+        yield draft
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def _write(path: Path, content: bytes, mode: int) -> None:

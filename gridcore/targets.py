@@ -1,6 +1,7 @@
 """Which addresses the head-end may call when a device names one (notification, push)."""
 
 import ipaddress
+import re
 import socket
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -34,6 +35,18 @@ def _admits(rule: str, address: Address) -> bool:
         return address in ipaddress.ip_network(rule, strict=False)
     except ValueError:
         return False
+
+
+def check_rule(rule: str) -> None:
+    """A mistyped network would be taken for a host name, and admit nothing."""
+    try:
+        ipaddress.ip_network(rule, strict=False)
+    except ValueError:
+        if not re.fullmatch(r"[\w.*?\[\]-]+", rule) or re.fullmatch(r"[\d.]+", rule):
+            raise ValueError(
+                f"{rule!r} in callback_targets is not loopback, public, a network such as "
+                "10.0.0.0/8 or a host name such as *.example.net"
+            ) from None
 
 
 def refusal(url: str, allowed: Sequence[str], resolved: str | None = None) -> str | None:

@@ -242,7 +242,7 @@ class Notice(Struct, frozen=True, kw_only=True, tag="notice"):
 Message: TypeAlias = Grant | Bill | Notice
 
 
-class ExportLimit(Struct, frozen=True, tag="export_limit"):
+class ExportLimit(Struct, frozen=True, forbid_unknown_fields=True, tag="export_limit"):
     """Export no more than this."""
 
     watts: float
@@ -251,7 +251,7 @@ class ExportLimit(Struct, frozen=True, tag="export_limit"):
         _require_magnitude(self.watts, "an export limit")
 
 
-class ImportLimit(Struct, frozen=True, tag="import_limit"):
+class ImportLimit(Struct, frozen=True, forbid_unknown_fields=True, tag="import_limit"):
     """Draw no more than this."""
 
     watts: float
@@ -260,7 +260,7 @@ class ImportLimit(Struct, frozen=True, tag="import_limit"):
         _require_magnitude(self.watts, "an import limit")
 
 
-class Shed(Struct, frozen=True, omit_defaults=True, tag="shed"):
+class Shed(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, tag="shed"):
     """Draw this much less than `baseline`, which defaults to the device's latest demand."""
 
     watts: float
@@ -270,7 +270,7 @@ class Shed(Struct, frozen=True, omit_defaults=True, tag="shed"):
         _require_magnitude(self.watts, "a shed")
 
 
-class Level(Struct, frozen=True, tag="level"):
+class Level(Struct, frozen=True, forbid_unknown_fields=True, tag="level"):
     """How hard to cut back: 0 normal, 1 moderate, 2 high, 3 special."""
 
     level: int
@@ -280,7 +280,7 @@ class Level(Struct, frozen=True, tag="level"):
             raise InvalidValueError(f"a level is 0, 1, 2 or 3, not {self.level}")
 
 
-class Price(Struct, frozen=True, omit_defaults=True, tag="price"):
+class Price(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, tag="price"):
     """Money per kWh, in the head-end's currency."""
 
     per_kwh: Decimal
@@ -292,7 +292,7 @@ class Price(Struct, frozen=True, omit_defaults=True, tag="price"):
         _require_finite(self.per_kwh, "a price")
 
 
-class Setpoint(Struct, frozen=True, tag="setpoint"):
+class Setpoint(Struct, frozen=True, forbid_unknown_fields=True, tag="setpoint"):
     """Draw this much; generate or discharge if it is negative."""
 
     watts: float
@@ -301,7 +301,7 @@ class Setpoint(Struct, frozen=True, tag="setpoint"):
         _require_finite(self.watts, "a set-point")
 
 
-class ReactiveSetpoint(Struct, frozen=True, tag="reactive_setpoint"):
+class ReactiveSetpoint(Struct, frozen=True, forbid_unknown_fields=True, tag="reactive_setpoint"):
     """Absorb this much reactive power; supply it if negative."""
 
     var: float
@@ -310,7 +310,7 @@ class ReactiveSetpoint(Struct, frozen=True, tag="reactive_setpoint"):
         _require_finite(self.var, "a reactive set-point")
 
 
-class PowerFactor(Struct, frozen=True, tag="power_factor"):
+class PowerFactor(Struct, frozen=True, forbid_unknown_fields=True, tag="power_factor"):
     """Generate at this power factor, supplying reactive power unless `absorbing`."""
 
     factor: float
@@ -326,12 +326,12 @@ Action: TypeAlias = (
 )
 
 
-class Step(Struct, frozen=True):
+class Step(Struct, frozen=True, forbid_unknown_fields=True):
     duration: timedelta
     action: Action
 
 
-class Schedule(Struct, frozen=True, tag="schedule"):
+class Schedule(Struct, frozen=True, forbid_unknown_fields=True, tag="schedule"):
     """Actions of one kind, back to back: a day's prices, or a plan of set-points."""
 
     steps: tuple[Step, ...]
@@ -341,6 +341,8 @@ class Schedule(Struct, frozen=True, tag="schedule"):
             raise InvalidValueError("a schedule needs at least one step, and all of one kind")
         if any(step.duration <= timedelta(0) for step in self.steps):
             raise InvalidValueError("each step of a schedule needs a duration above zero")
+        if sum(step.duration.days + 1 for step in self.steps) > timedelta.max.days:
+            raise InvalidValueError("a schedule's steps are far too long")
 
     @property
     def duration(self) -> timedelta:

@@ -28,16 +28,3 @@ class ApplicationError(TielineError):
     def __init__(self, code: int, description: str) -> None:
         super().__init__(description)
         self.code = int(code)
-
-
-class TransportError(TielineError):
-    """No payload came back, or none will be given. `status` is HTTP's, also over XMPP."""
-
-    def __init__(self, message: str, status: int | None = None) -> None:
-        super().__init__(message)
-        self.status = status
-
-    @property
-    def final(self) -> bool:
-        """Whether sending the same message again would be pointless."""
-        return self.status in (400, 404, 406, 413, 501)

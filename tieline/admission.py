@@ -134,6 +134,14 @@ def check_fit(asked: Enrolment) -> None:
                 f"{getattr(asked, name)!r} is no {name} of a {asked.kind}; "
                 f"choose {' or '.join(known)}"
             )
+    options = vtn_settings.OPTIONS if is_ven else sep2_settings.OPTIONS
+    for name, value in asked.options.items():
+        if name not in options:
+            raise TielineError(
+                f"{name!r} is no option of a {asked.kind}; choose {' or '.join(options)}"
+            )
+        if value and options[name] and value not in options[name]:
+            raise TielineError(f"{asked.name}: `{name}` is {' or '.join(options[name])}")
     if asked.ven_id is not None:
         check_name(asked.ven_id)
 

@@ -24,6 +24,8 @@ def write_backup(folder: DataFolder, path: Path) -> None:
     """It holds private keys, so only its owner may read it. It appears whole or not at all."""
     if path.exists():
         raise FileError(path, "it exists; name a new file")
+    if not os.access(path.parent, os.W_OK | os.X_OK):
+        raise FileError(path, "its folder is missing, or may not be written; name another")
     files = [
         file
         for file in sorted(folder.path.rglob("*"))

@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -13,6 +14,7 @@ from gridcore.fleet.retention import Retention
 from gridcore.http import ProxySettings
 from gridcore.limits import ServerLimits
 from gridcore.settings import check_zone, convert_settings, load_settings
+from gridcore.targets import check_rule
 from ieee2030_5.server.settings import Sep2Settings
 from openadr.vtn.settings import VtnSettings
 from tieline.fog.settings import CommunitySettings, UpstreamSettings
@@ -46,6 +48,11 @@ class ServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 
     def __post_init__(self) -> None:
         check_zone(self.timezone)
+        for name in ("sep2_url", "openadr_url", "console_url"):
+            if (url := getattr(self, name)) and not re.match(r"https?://[^/\s]+\S*$", url):
+                raise ValueError(f"{name} must be a whole URL, such as https://example.net:8443")
+        for rule in self.callback_targets or ():
+            check_rule(rule)
 
 
 def is_loopback(host: str) -> bool:

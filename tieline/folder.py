@@ -20,7 +20,7 @@ from gridcore.files import PRIVATE, create_file, replace_file
 from gridcore.pem import Credential
 from openadr.vtn.settings import BASE_PATH
 from tieline.config import FILE_NAME, CertificateFiles, Config, Settings
-from tieline.formats import mark_current
+from tieline.formats import FORMAT_FILE, folder_format, mark_current
 
 _REMEMBERED = "last-start.json"
 DATABASE_FILE = "tieline.db"
@@ -54,6 +54,18 @@ class DataFolder:
             raise TielineError(
                 f"{self.path} holds no head-end. Start one with `tieline serve`, or name its "
                 "folder with --dir or TIELINE_DIR."
+            )
+
+    def check_whole(self) -> None:
+        """Making a lost part anew would strand every enrolled client, or forget it."""
+        needed = ["pki", *([] if self.named_database() else [DATABASE_FILE])]
+        lost = [name for name in needed if not (self.path / name).exists()]
+        if lost and folder_format(self.path):
+            raise TielineError(
+                f"{self.path} has been used, but its {' and '.join(lost)} is gone. Put it back, or "
+                "use `tieline restore`"
+                + (", or name its PostgreSQL with `serve --database`" * (DATABASE_FILE in lost))
+                + f". To start anew without it, delete {self.path / FORMAT_FILE}."
             )
 
     def complete(self) -> None:

@@ -95,18 +95,20 @@ class HeadEnd(Running):
         kind: Kind = "device",
         *,
         out: Path | str,
-        groups: Sequence[str] = (),
+        groups: Sequence[str] | str = (),
         edition: str | None = None,
         profile: str | None = None,
     ) -> Identity:
         """Admit a client, and issue it an identity in the folder `out`."""
-        details = {"groups": tuple(groups), "edition": edition, "profile": profile}
+        groups = (groups,) if isinstance(groups, str) else tuple(groups)
+        details = {"groups": groups, "edition": edition, "profile": profile}
         await self.operator.enroll(name, kind=kind, out=Path(out), **details)
         return Identity.load(out)
 
     async def open(self) -> None:
         """Create what the data folder lacks, and bring its database up to date."""
         if not self._opened:
+            self.folder.check_whole()
             self.folder.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             await database.prepare(self.core.store)  # first, as it refuses a newer version's
             await asyncio.to_thread(self.folder.complete)

@@ -59,7 +59,7 @@ def timing(
         duration = instruction.duration
     if duration is None or not timedelta(seconds=1) <= duration <= _LONGEST:
         raise InvalidValueError("a dispatch needs a duration between one second and ten years")
-    if start - now > _LONGEST:
+    if abs(start - now) > _LONGEST:
         raise InvalidValueError(f"the start, {start:%F}, is more than ten years away")
     start = start.astimezone(UTC).replace(microsecond=0)
     duration = timedelta(seconds=round(duration.total_seconds()))

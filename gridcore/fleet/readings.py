@@ -116,6 +116,7 @@ def between(
     end: datetime | None = None,
     *,
     quantity: str | None = None,
+    resource: str | None = None,
     forecast: bool | None = False,
     last: int | None = None,
 ) -> list[Reading]:
@@ -127,6 +128,8 @@ def between(
         query = query.where(readings.c.start < end.timestamp())
     if quantity is not None:
         query = query.where(readings.c.quantity == quantity)
+    if resource is not None:
+        query = query.where(readings.c.resource == resource)
     if forecast is not None:
         query = query.where(readings.c.forecast == forecast)
     order = [readings.c[n] for n in ("start", "device_id", "quantity", "resource", "channel")]

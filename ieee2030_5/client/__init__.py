@@ -1,10 +1,9 @@
 """The IEEE 2030.5 client: `Client` for a device, and `ClientUplink` for the fleet's vocabulary."""
 
-from gridcore.clients.errors import RegistrationError
+from gridcore.clients.errors import RegistrationError, TransportError
 from ieee2030_5.client import acting
 from ieee2030_5.client.change import Change
 from ieee2030_5.client.client import Client
-from ieee2030_5.client.connection import TransportError
 from ieee2030_5.client.device import Device
 from ieee2030_5.client.files import FileLoad, files_for
 from ieee2030_5.client.programs import Listed, Program

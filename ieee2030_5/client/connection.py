@@ -10,6 +10,7 @@ from urllib.parse import urljoin, urlsplit
 import aiohttp
 
 from gridcore.binding import MessageError, Model
+from gridcore.clients.errors import TransportError
 from gridcore.clients.setup import server_url
 from gridcore.errors import TielineError
 from gridcore.identity import Identity
@@ -36,20 +37,6 @@ _KEEP_ALIVE = 950.0  # outlasts the default poll rate
 @lru_cache(4096)
 def resolve(base: str, href: str) -> str:
     return urljoin(base, href)
-
-
-class TransportError(TielineError):
-    """`status` is None if the server gave no answer."""
-
-    def __init__(self, message: str, status: int | None = None, retry_after: float = 0) -> None:
-        super().__init__(message)
-        self.status = status
-        self.retry_after = retry_after
-
-    @property
-    def is_outage(self) -> bool:
-        """Whether other requests would now fail too."""
-        return self.status in (None, 429) or self.retry_after > 0
 
 
 class Answer(NamedTuple):

@@ -8,12 +8,12 @@ import math
 from typing import Any
 
 from gridcore.binding import MessageError
-from gridcore.clients.errors import RegistrationError
+from gridcore.clients.errors import RegistrationError, TransportError
 from gridcore.errors import TielineError
 from ieee2030_5 import model as m
 from ieee2030_5.client import registration
 from ieee2030_5.client.agent import Agent
-from ieee2030_5.client.connection import TransportError, items_of
+from ieee2030_5.client.connection import items_of
 from ieee2030_5.client.poller import Poller
 from ieee2030_5.client.programs import Survey, Surveyor
 from ieee2030_5.client.session import Session

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from gridcore.clients.errors import TransportError
 from ieee2030_5 import model as m
-from ieee2030_5.client.connection import Connection, TransportError, items_of
+from ieee2030_5.client.connection import Connection, items_of
 from ieee2030_5.client.mirrors import in_dialect
 from ieee2030_5.values import bits
 

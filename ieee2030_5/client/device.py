@@ -15,7 +15,7 @@ from ieee2030_5.client.remote import RemoteServer
 class Device:
     """What it is given to send is stored at once, and delivered when the server can be reached.
 
-    A Client is one, and makes those that an aggregator manages.
+    A Client is one, and makes those that an aggregator manages. Internal: `__init__`.
     """
 
     def __init__(self, _agent: Agent) -> None:

@@ -7,9 +7,9 @@ import re
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
+from gridcore.clients.errors import TransportError
 from gridcore.errors import TielineError
 from ieee2030_5 import model as m
-from ieee2030_5.client.connection import TransportError
 from ieee2030_5.client.device import Device
 from ieee2030_5.client.poller import DEFAULT_RATE
 from ieee2030_5.values import bits, digest

@@ -7,9 +7,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
+from gridcore.clients.errors import TransportError
 from gridcore.clock import Clock
 from ieee2030_5 import model as m
-from ieee2030_5.client.connection import Connection, Pages, TransportError
+from ieee2030_5.client.connection import Connection, Pages
 from ieee2030_5.client.timekeeping import ServerTime
 
 log = logging.getLogger(__name__)

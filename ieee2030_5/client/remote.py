@@ -11,7 +11,10 @@ M = TypeVar("M", bound=Model)
 
 
 class RemoteServer:
-    """Each request is made at once, and raises TransportError unless it succeeds."""
+    """Each request is made at once, and raises TransportError unless it succeeds.
+
+    Internal: `__init__`.
+    """
 
     def __init__(self, _session: Session) -> None:
         self._session, self._connection = _session, _session.connection

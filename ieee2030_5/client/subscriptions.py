@@ -9,10 +9,11 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from gridcore.binding import MessageError
+from gridcore.clients.errors import TransportError
 from gridcore.clients.inbox import Inbox
 from gridcore.tls import ServerTls
 from ieee2030_5 import model as m
-from ieee2030_5.client.connection import TransportError, items_of
+from ieee2030_5.client.connection import items_of
 from ieee2030_5.client.poller import Poller
 from ieee2030_5.client.session import Session
 

@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 EDITIONS = ("2018", "2023")
 PROFILES = ("base", "csip", "csip-aus", "csip-aus-1.3", "csip-aus-storage")
+OPTIONS: dict[str, tuple[str, ...]] = {"target_reduction": ("level", "amount")}  # of one device
 
 Rate = Annotated[int, Meta(gt=0, lt=2**32)]
 Seconds = Annotated[int, Meta(ge=0, lt=2**32)]

@@ -11,8 +11,8 @@ import aiohttp
 from aiohttp import web
 from aiohttp.abc import AbstractResolver
 
+from gridcore.clients.errors import TransportError
 from gridcore.identity import fingerprint_of
-from openadr.errors import TransportError
 from openadr.terms import normal_uri
 
 PATH = "/OpenADR2/Simple/2.0b"

@@ -15,8 +15,8 @@ from slixmpp.exceptions import XMPPError
 from slixmpp.xmlstream.handler import Callback
 from slixmpp.xmlstream.matcher.base import MatcherBase
 
+from gridcore.clients.errors import TransportError
 from gridcore.errors import TielineError
-from openadr.errors import TransportError
 from openadr.terms import new_id
 
 log = logging.getLogger(__name__)

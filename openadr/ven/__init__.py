@@ -1,7 +1,6 @@
 """The OpenADR VEN: `Ven` for a device, and `VenUplink` for the fleet's vocabulary."""
 
-from gridcore.clients.errors import RegistrationError
-from openadr.errors import TransportError
+from gridcore.clients.errors import RegistrationError, TransportError
 from openadr.ven.consuming import Consumer
 from openadr.ven.session import Registration
 from openadr.ven.settings import VenSettings

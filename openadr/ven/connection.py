@@ -8,6 +8,7 @@ from aiohttp import ClientConnectorError, ClientSSLError, web
 
 from gridcore import binding
 from gridcore.binding import MessageError, Model
+from gridcore.clients.errors import TransportError
 from gridcore.clients.hosts import hosts_of, is_among
 from gridcore.clients.inbox import Inbox
 from gridcore.clients.setup import server_url
@@ -16,7 +17,6 @@ from gridcore.identity import Identity, parse_fingerprint
 from gridcore.lifetime import Running
 from gridcore.tls import OPENADR, Peer, ServerTls, explain, openadr_client_context
 from openadr import codec
-from openadr.errors import TransportError
 from openadr.signatures import SignatureError, Verifier, sign
 from openadr.transports import Link, http
 from openadr.ven.settings import VenSettings

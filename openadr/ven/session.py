@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 from msgspec import Struct
 
 from gridcore.binding import Model
+from gridcore.clients.errors import TransportError
 from gridcore.clock import Clock
 from gridcore.identity import Identity
 from openadr import codec
 from openadr import model as m
-from openadr.errors import ApplicationError, Code, TransportError
+from openadr.errors import ApplicationError, Code
 from openadr.reports import STATUS
 from openadr.terms import new_id
 from openadr.ven.connection import Connection
@@ -261,7 +262,7 @@ class Session:
             try:
                 await self.ask(payload, Model)
             except (ApplicationError, TransportError) as error:
-                if isinstance(error, TransportError) and not error.final:
+                if isinstance(error, TransportError) and not error.is_final:
                     self._crashes += error.status == 500
                     if self._crashes < _MOST_CRASHES:
                         raise
@@ -294,7 +295,7 @@ class Session:
             try:
                 updated = await self.ask(sent, m.OadrUpdatedReport)
             except TransportError as error:
-                if not (error.final or (error.status, update.reports[0].name) == (500, STATUS)):
+                if not (error.is_final or (error.status, update.reports[0].name) == (500, STATUS)):
                     raise
                 log.warning("the VTN does not take oadrUpdateReport: %s", error)
             except ApplicationError as error:

@@ -6,10 +6,10 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from gridcore import binding
 from gridcore.binding import MessageError, Model
+from gridcore.clients.errors import TransportError
 from gridcore.pem import Credential
 from gridcore.vocabulary import Device
 from openadr import codec
-from openadr.errors import TransportError
 from openadr.model import OadrPoll
 from openadr.signatures import SignatureError, Verifier, sign
 from openadr.vtn.mail import Mailbox

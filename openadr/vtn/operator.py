@@ -72,8 +72,9 @@ class VtnOperator:
     async def event(self, event_id: str) -> Published:
         return await self._store.read(lambda db: publishing.view(db, event_id))
 
-    async def events(self, last: int = 50) -> list[Published]:
-        return await self._store.read(lambda db: publishing.latest(db, last))
+    async def events(self, last: int = 50, *, after: str = "") -> list[Published]:
+        """Those that end last come first. `after` is the ID of the last one of the page before."""
+        return await self._store.read(lambda db: publishing.latest(db, last, after))
 
     async def vens(self, group: str = registry.ALL) -> list[VenView]:
         def views(db: Snapshot) -> list[VenView]:

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import msgspec
 from msgspec.structs import replace
-from sqlalchemy import select
+from sqlalchemy import select, tuple_
 
 from gridcore.binding import MessageError
 from gridcore.fleet import ConflictError, NotFoundError, UnreachableError, registry
@@ -172,10 +172,16 @@ def view(db: Snapshot, event_id: str) -> Published:
     return Published(event.at(db.now), replies)
 
 
-def latest(db: Snapshot, last: int) -> list[Published]:
+def latest(db: Snapshot, last: int, after: str) -> list[Published]:
     table = tables.events
-    query = select(table.c.id).where(table.c.origin == "operator").order_by(table.c.until.desc())
-    return [view(db, event_id) for event_id in db.execute(query.limit(last)).scalars().all()]
+    query = select(table.c.id).where(table.c.origin == "operator")
+    if after:
+        until = db.execute(select(table.c.until).where(table.c.id == after)).scalar()
+        if until is None:
+            raise NotFoundError(f"there is no event {after!r} to go on from; start again")
+        query = query.where(tuple_(table.c.until, table.c.id) < tuple_(until, after))
+    query = query.order_by(table.c.until.desc(), table.c.id.desc()).limit(last)
+    return [view(db, event_id) for event_id in db.execute(query).scalars().all()]
 
 
 def _running(db: Snapshot) -> list[tuple[Event, list[str]]]:

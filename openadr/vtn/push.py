@@ -10,6 +10,7 @@ from sqlalchemy import select
 
 from gridcore import targets
 from gridcore.binding import Model
+from gridcore.clients.errors import TransportError
 from gridcore.core import Core
 from gridcore.fleet import registry, reports
 from gridcore.fleet.tables import devices
@@ -18,7 +19,6 @@ from gridcore.store import Transaction
 from gridcore.tls import openadr_client_context
 from gridcore.vocabulary import Device
 from openadr import model as m
-from openadr.errors import TransportError
 from openadr.transports import http
 from openadr.vtn import records
 from openadr.vtn.envelopes import Envelopes
@@ -98,7 +98,7 @@ class Pusher:
                 answer, _ = self._envelopes.open(answered, device, as_2_0a)
         except TransportError as error:
             await self._warn(device, f"{name_of(payload)} was not delivered: {error}")
-            if not error.final:
+            if not error.is_final:
                 raise
         if answer is not None and not isinstance(answer, m.OadrResponse):
             await self._services.serve(device, answer)

@@ -23,8 +23,6 @@ from openadr.vtn.settings import VtnSettings
 from openadr.vtn.tables import jids
 from openadr.wire.payloads import answer
 
-_CHOICES = {"signatures": ("optional", "required"), "reports": ("automatic", "manual")}
-
 
 def bare(jid: str) -> str:
     return jid.partition("/")[0].lower()
@@ -124,9 +122,6 @@ def cancel(tx: Transaction, device: Device, registration: Registration) -> None:
 
 
 def _check_options(core: Core, device: Device) -> None:
-    for name, choices in _CHOICES.items():
-        if device.options.get(name, choices[0]) not in choices:
-            raise TielineError(f"{device.name}: `{name}` is {' or '.join(choices)}")
     if (url := device.options.get("push_url")) and (
         reason := targets.refusal(url, core.callback_targets)
     ):

@@ -7,6 +7,7 @@ from aiohttp import web
 from sqlalchemy import select
 
 from gridcore.binding import Model
+from gridcore.clients.errors import TransportError
 from gridcore.core import Core
 from gridcore.errors import import_extra
 from gridcore.fleet.tables import devices
@@ -15,7 +16,7 @@ from gridcore.store import StoreUnavailableError
 from gridcore.tls import Peer
 from gridcore.vocabulary import Device
 from openadr import model as m
-from openadr.errors import ApplicationError, Code, TransportError
+from openadr.errors import ApplicationError, Code
 from openadr.transports import http
 from openadr.vtn import records, registration, statements
 from openadr.vtn.edge import VtnEdge

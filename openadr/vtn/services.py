@@ -4,11 +4,12 @@ import logging
 from collections.abc import Callable
 
 from gridcore.binding import Model
+from gridcore.clients.errors import TransportError
 from gridcore.core import Core
 from gridcore.store import Transaction
 from gridcore.vocabulary import Device, InvalidValueError
 from openadr import model as m
-from openadr.errors import ApplicationError, Code, TransportError
+from openadr.errors import ApplicationError, Code
 from openadr.vtn import events, opts, records, registration, reports, statements
 from openadr.vtn.mail import Mail, Mailbox
 from openadr.vtn.settings import VtnSettings

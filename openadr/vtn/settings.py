@@ -5,6 +5,12 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 EDITIONS = ("2.0a", "2.0b")
+OPTIONS: dict[str, tuple[str, ...]] = {  # of one VEN, each with its choices if it has some
+    "signatures": ("optional", "required"),
+    "reports": ("automatic", "manual"),
+    "jid": (),
+    "push_url": (),
+}
 BASE_PATH = "/OpenADR2/Simple/2.0b"
 
 Seconds = Annotated[int, Meta(gt=0)]

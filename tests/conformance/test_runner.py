@@ -145,10 +145,10 @@ def test_selection():
 
     assert chosen(only=["basic-00[45]"]) == {"BASIC-004", "BASIC-005"}
     assert chosen(only=["LIST-2"]) == {"list-after"}
-    assert chosen(areas=["time"]) == {"CORE-005"}
+    assert chosen(function_sets=["time"]) == {"CORE-005"}
     assert chosen(profiles=["csip-aus"]) == {"connection-point", "envelope", "storage"}
     with pytest.raises(TielineError, match="Did you mean pricing"):
-        chosen(areas=["priceing"])
+        chosen(function_sets=["priceing"])
     with pytest.raises(TielineError, match="No case or rule"):
         chosen(only=["BASIC-999"])
 

@@ -10,6 +10,7 @@ import pytest
 from msgspec.structs import replace
 
 from gridcore.bus import RefusedError, admit, on
+from gridcore.clients.errors import TransportError
 from gridcore.clock import SimulatedClock
 from gridcore.facts import JobReceived, ReadingReceived
 from gridcore.uplink import Answer, Follower
@@ -33,7 +34,6 @@ from gridcore.vocabulary import (
     Shed,
     Step,
 )
-from openadr.errors import TransportError
 from openadr.transports.http import HttpLink
 from openadr.ven import VenUplink
 from tests.support.headend import NOON, enroll, make_head_end, same_ports

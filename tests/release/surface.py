@@ -1,21 +1,29 @@
 """The public surface as lines of text. `make surface` adds what is new to the snapshots."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import json
 import re
+import shutil
 import sys
+import tempfile
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import click
 import griffe
 import msgspec
+from click.testing import CliRunner
 
 import ieee2030_5.model
 import openadr.model
+from gridcore.clock import SimulatedClock
+from tests.release.stored import FORMATS, STOPPED, load
 from tests.support.environment import ROOT
+from tests.support.pki import copy_pki
 from tieline.cli import cli
 from tieline.config import Settings
 from tieline.console.api import ROUTES
@@ -44,16 +52,22 @@ def _is_submodule(member):
     return not member.is_alias and member.is_module
 
 
-def members_of(cls):
-    """Without those that have an underscore, or that the docstring lists after `Internal:`."""
+def _hidden(cls):
     internal = (cls.docstring.value if cls.docstring else "").partition("Internal:")[2]
     hidden = {"__post_init__", *re.findall(r"`(\w+)`", internal)}
     if "dataclass" in cls.labels and hidden & {one.name for one in cls.parameters}:
         hidden.add("__init__")  # it takes what is internal, so only Tieline can call it
+    return hidden
+
+
+def members_of(cls):
+    """Without those that have an underscore, or that their class lists after `Internal:`."""
+    members = {n: one.final_target if one.is_alias else one for n, one in cls.all_members.items()}
     return {
-        name: member.final_target if member.is_alias else member
-        for name, member in cls.all_members.items()
-        if name not in hidden and not re.match(r"_[^_]|__\w+[^_]$", name)
+        name: member
+        for name, member in members.items()
+        if name not in _hidden(cls) | _hidden(member.parent)
+        and not re.match(r"_[^_]|__\w+[^_]$", name)
     }
 
 
@@ -112,6 +126,42 @@ def commands(command=cli, path="tieline"):
             yield from commands(command.get_command(context, name), f"{path} {name}")
 
 
+PRINTING = (
+    *("audit", "defaults list", "devices list", "devices show inverter", "devices show ven-home"),
+    *("events list", "groups list", "handlers parked", "market ledger", "market runs"),
+    *("openadr events", "openadr vens", "openadr reports ven-home", "programs list", "tokens list"),
+    *(
+        "readings street",
+        "enroll device new-1",
+        "enroll ven new-2",
+        "devices rekey new-1 --out new",
+    ),
+    *("certs show new", "dispatch --to new-2 --for 5m --level 1", "conformance list vtn"),
+)
+_BY_NAME = ("options", "replies", "tally", "unreached", "fact")  # whose keys are data
+
+
+def _key_paths(value, path=""):
+    if isinstance(value, list):
+        return {found for item in value for found in _key_paths(item, f"{path}[]")}
+    if isinstance(value, dict) and not path.endswith(_BY_NAME):
+        return {found for key in value for found in _key_paths(value[key], f"{path}.{key}")}
+    return {path}
+
+
+def printed():
+    """The keys that `--json` prints, on the first release's data."""
+    then = mock.patch("tieline.headend.SystemClock", lambda: SimulatedClock(STOPPED))
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch), then:
+        folder = shutil.copytree(FORMATS / "0001" / "folder", Path("tieline-data"))
+        load(FORMATS / "0001" / "tieline.sql", folder / "tieline.db")
+        copy_pki(folder / "pki")
+        for line in PRINTING:
+            done = CliRunner().invoke(cli, [*line.split(), "--json"], catch_exceptions=False)
+            assert done.exit_code == 0, done.output
+            yield from (f"{line}: {key}" for key in sorted(_key_paths(json.loads(done.stdout))))
+
+
 def _short(schema):
     def bare(node):
         if isinstance(node, list):
@@ -161,7 +211,7 @@ def _keys(path, table, components):
             yield f"{path} {key}: {_short(form)}"
 
 
-PARTS = {part.__name__: part for part in (python, models, commands, routes, settings)}
+PARTS = {part.__name__: part for part in (python, models, commands, printed, routes, settings)}
 
 
 def snapshot(name):

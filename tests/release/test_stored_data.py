@@ -180,4 +180,6 @@ async def test_clients_come_back_and_what_was_under_way_is_finished(stored, head
         now = {(r.mechanism, r.run): r.status for r in await head_end.operator.market_runs()}
         ended = {r.mechanism for r in under_way if now[r.mechanism, r.run] == "settled"}
         assert ended == {"auction:street", "tdr:street", "vpp:street"}, now  # the rest last a day
-        assert [one["handler"] for one in await api("/parked-facts")] == ["__main__.failing"]
+        assert [one["handler"] for one in (await api("/parked-facts"))["items"]] == [
+            "__main__.failing"
+        ]

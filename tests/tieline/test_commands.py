@@ -134,7 +134,7 @@ def test_an_empty_group_is_removed_with_what_was_kept_for_it(run):
         ("dispatch --to home --for 30 --level 1", 2, "such as 90s"),
         ("dispatch --to home --for 30m --shed 2", 2, "with its unit"),
         ("dispatch --to home --for 30m --shed=-2kW", 2, "0 W or more"),
-        ("dispatch --to home --for 30m --level 1 --start tomorrow", 1, "is not a time"),
+        ("dispatch --to home --for 30m --level 1 --start tomorrow", 2, "is not a time"),
         ("dispatch --to hom --for 30m --level 1", 1, "did you mean 'home'"),
         ("events show nothing", 1, "tieline events list"),
         ("enroll ven v --pin 111115", 1, "is for IEEE 2030.5"),
@@ -213,3 +213,34 @@ def test_a_name_that_the_locale_cannot_spell_gets_a_folder(tmp_path, monkeypatch
         monkeypatch.setenv(name, value)
     tieline(tmp_path / "data", "enroll", "--from", tmp_path / "roster.csv", "--out", tmp_path)
     assert json.loads((tmp_path / "Zo%C3%AB" / "identity.json").read_bytes())["name"] == "Zoë"
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "words"),
+    [
+        ("dispatch --to home --for 5m --level 2 --key k", 1, "used for another dispatch"),
+        ("devices set home target_reduction=amout", 1, "is level or amount"),
+        ("devices set home edition=2023", 1, "no option of a device; choose target_reduction"),
+        ("enroll ven plant --set signature=required", 1, "choose signatures or reports"),
+        ("readings home --quantity powr", 0, "match those options"),
+        ("readings home --last 99999999999999999999999", 2, "not in the range"),
+        ("backup nowhere/monday.zip", 1, "nowhere/monday.zip: its folder is missing"),
+        ("enroll device one --out /proc/one", 1, "/proc/one"),
+        ("groups add north --dir mistyped", 0, "Made a new head-end in mistyped"),
+    ],
+)
+def test_a_slip_is_not_passed_over(run, line, code, words):
+    run("enroll device home")
+    first, again = (run("dispatch --to home --for 5m --level 1 --key k --json") for _ in range(2))
+    assert first["id"] == again["id"]
+    said = run(line, code)
+    assert words in said and ".draft" not in said
+
+
+@pytest.mark.parametrize("part", ["pki", "tieline.db"])
+def test_a_lost_part_of_the_folder_is_not_made_anew(run, tmp_path, part):
+    run("enroll device home")
+    (tmp_path / "tieline-data" / part).rename(tmp_path / "away")
+    assert f"its {part} is gone" in run("enroll device other", 1)
+    (tmp_path / "away").rename(tmp_path / "tieline-data" / part)
+    assert [one["name"] for one in run("devices list --json")] == ["home"]

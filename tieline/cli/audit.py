@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 @click.command("audit")
-@click.option("--last", default=50, type=click.IntRange(1), show_default=True, help="How many.")
+@click.option("--last", default=50, type=options.COUNT, show_default=True, help="How many.")
 @options.data_dir
 @options.as_json
 def command(last: int, folder: Path, as_json: bool) -> None:

@@ -181,7 +181,7 @@ async def _until_interrupted(name: str, wanted: "Options") -> "Report":
     help="The runner's own address, as the target reaches it.",
 )
 @click.option("--only", multiple=True, metavar="ID", help="A case or rule; * is a wildcard.")
-@click.option("--function-set", "areas", multiple=True, help="A function set or service.")
+@click.option("--function-set", "function_sets", multiple=True, help="A function set or service.")
 @click.option("--profile", "profiles", multiple=True, help="A profile, such as csip.")
 @click.option(
     "--capabilities",

@@ -116,7 +116,7 @@ def show(name: str, folder: Path, as_json: bool) -> None:
 @click.argument("name")
 @click.argument("pairs", metavar="[KEY=VALUE]...", nargs=-1)
 @click.option("--edition", help="2018 or 2023; for a VEN, 2.0b or 2.0a.")
-@click.option("--profile", help="base, csip, csip-aus or csip-aus-1.3.")
+@click.option("--profile", help="base, csip, csip-aus, csip-aus-1.3 or csip-aus-storage.")
 @click.option("--pin", type=options.Parsed("digits", parse_pin))
 @options.data_dir
 def set_(name: str, pairs: tuple[str, ...], folder: Path, **columns: Any) -> None:

@@ -16,11 +16,15 @@ if TYPE_CHECKING:
 
 @click.command("dispatch")
 @click.option("--to", required=True, metavar="NAME|GROUP|all", help="Who gets it.")
-@click.option("--start", default="now", metavar="now|+10m|ISO", help="When it begins.")
+@click.option(
+    "--start", type=options.TIME, default="now", metavar="now|+10m|ISO", help="When it begins."
+)
 @click.option("--for", "duration", required=True, type=instructions.DURATION, help="Such as 30m.")
 @instructions.action_options
 @click.option("--mandatory", is_flag=True, help="Say that opting out may bring a penalty.")
-@click.option("--program", help="A tariff or market context of its own.")
+@click.option(
+    "--program", help="Any name, for a tariff or market context of its own; not one of `programs`."
+)
 @click.option("--key", help="A dispatch with a key that was used before is not sent again.")
 @options.data_dir
 @options.as_json
@@ -41,6 +45,8 @@ def command(
     Example:
       tieline dispatch --to feeder-7 --start +10m --for 30m --export-limit 1500W
     """
+    from tieline.operator.events import require_same
+
     action = instructions.chosen_action(actions, required=True)
     assert action is not None
 
@@ -54,6 +60,7 @@ def command(
             program=program,
             key=key,
         )
+        require_same(sent.dispatch, to, action)
         instructions.print_delivery(sent, operator.zone, as_json)
 
     session.run(folder, send)

@@ -26,7 +26,7 @@ _OF_ONE_CLIENT = ("cert", "lfdi", "fingerprint", "pin", "ven_id")
 @credentials.credential_options
 @click.option("--aggregator", metavar="NAME", help="The aggregator that speaks for this device.")
 @click.option("--edition", help="2018 or 2023; for a VEN, 2.0b or 2.0a.")
-@click.option("--profile", help="base, csip, csip-aus or csip-aus-1.3.")
+@click.option("--profile", help="base, csip, csip-aus, csip-aus-1.3 or csip-aus-storage.")
 @click.option("--pin", type=options.Parsed("digits", parse_pin), help="[default: random]")
 @click.option("--ven-id", help="[default: the name]")
 @click.option("--set", "pairs", multiple=True, metavar="KEY=VALUE", help="A protocol's option.")

@@ -36,7 +36,7 @@ def _json(event: "EventView") -> dict[str, object]:
 
 
 @command.command("list")
-@click.option("--last", default=50, type=click.IntRange(1), show_default=True, help="How many.")
+@click.option("--last", default=50, type=options.COUNT, show_default=True, help="How many.")
 @options.data_dir
 @options.as_json
 def list_(last: int, folder: Path, as_json: bool) -> None:
@@ -130,7 +130,9 @@ def show(event_id: str, folder: Path, as_json: bool) -> None:
 
 @command.command()
 @click.argument("event_id", metavar="ID")
-@click.option("--start", metavar="now|+10m|ISO", help="A new start, if it has not begun.")
+@click.option(
+    "--start", type=options.TIME, metavar="now|+10m|ISO", help="A new start, if it has not begun."
+)
 @click.option(
     "--for", "duration", type=instructions.DURATION, help="A new duration, from its start."
 )

@@ -49,7 +49,7 @@ def run() -> None:
 
 @command.command()
 @click.argument("run_id", metavar="[RUN]", required=False)
-@click.option("--last", default=30, type=click.IntRange(1), show_default=True, help="How many.")
+@click.option("--last", default=30, type=options.COUNT, show_default=True, help="How many.")
 @options.data_dir
 @options.as_json
 def runs(run_id: str | None, last: int, folder: Path, as_json: bool) -> None:

@@ -61,7 +61,9 @@ def command() -> None:
 @command.command()
 @_FILE
 @click.option("--to", help="A VEN, a group or `all`. By default, those that the target names.")
-@click.option("--start", help="In place of the file's: now, +10m, or an ISO 8601 time.")
+@click.option(
+    "--start", type=options.TIME, help="In place of the file's: now, +10m, or an ISO 8601 time."
+)
 @options.encoding
 @options.as_json
 @options.data_dir
@@ -127,9 +129,10 @@ def cancel(event_id: str, as_json: bool, folder: Path) -> None:
 
 @command.command("events")
 @click.argument("event_id", required=False)
+@click.option("--last", default=50, type=options.COUNT, show_default=True, help="How many.")
 @options.as_json
 @options.data_dir
-def show_events(event_id: str | None, as_json: bool, folder: Path) -> None:
+def show_events(event_id: str | None, last: int, as_json: bool, folder: Path) -> None:
     """List the published events, or show one with each VEN's reply.
 
     \b
@@ -137,7 +140,7 @@ def show_events(event_id: str | None, as_json: bool, folder: Path) -> None:
       tieline openadr events ev-1
     """
     if event_id is None:
-        _print_events(_run(folder, lambda vtn: vtn.events()), as_json)
+        _print_events(_run(folder, lambda vtn: vtn.events(last)), as_json)
         return
     published = _run(folder, lambda vtn: vtn.event(event_id))
     _print_events([published], as_json)
@@ -260,7 +263,7 @@ def reports(ven: str, as_json: bool, folder: Path) -> None:
 @click.option("--every", type=DURATION, help="How often it is sent. By default, once.")
 @click.option("--granularity", type=DURATION, help="How often it is sampled. By default, as sent.")
 @click.option("--on-change", is_flag=True, help="Send only the values that changed.")
-@click.option("--start", help="now, -2h, or an ISO 8601 time. History needs it.")
+@click.option("--start", type=options.TIME, help="now, -2h, or an ISO 8601 time. History needs it.")
 @click.option("--for", "duration", type=DURATION, help="By default, without end.")
 @options.as_json
 @options.data_dir

@@ -1,6 +1,7 @@
 """Options that many commands share."""
 
 from collections.abc import Callable
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,17 @@ class Parsed(click.ParamType[Any]):
         except TielineError as error:
             self.fail(str(error), param, ctx)
 
+
+def _time(text: str) -> str:
+    """Only its form is checked here; the head-end's clock and zone give its meaning."""
+    from tieline.quantities import parse_time
+
+    parse_time(text, datetime.now(UTC), UTC)
+    return text
+
+
+TIME = Parsed("time", _time)
+COUNT = click.IntRange(1, 10**9)
 
 data_dir = click.option(
     "--dir",

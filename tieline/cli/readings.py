@@ -15,11 +15,16 @@ if TYPE_CHECKING:
 
 @click.command("readings")
 @click.argument("name")
-@click.option("--since", metavar="-2h|ISO", help="Only readings from this time on.")
-@click.option("--until", metavar="-2h|ISO", help="Only readings before this time.")
+@click.option(
+    "--since", type=options.TIME, metavar="-2h|ISO", help="Only readings from this time on."
+)
+@click.option(
+    "--until", type=options.TIME, metavar="-2h|ISO", help="Only readings before this time."
+)
 @click.option("--quantity", help="Only this one, such as power or energy.")
+@click.option("--resource", help="Only this part of a site, such as der; '' is the whole site.")
 @click.option("--forecast", is_flag=True, help="The device's forecasts, not its measurements.")
-@click.option("--last", type=click.IntRange(1), help="Only the newest N.  [default: 50 in a table]")
+@click.option("--last", type=options.COUNT, help="Only the newest N.  [default: 50 in a table]")
 @click.option(
     "--csv", "as_csv", is_flag=True, help="Print CSV: time,device,quantity,value,unit,duration_s"
 )
@@ -30,6 +35,7 @@ def command(
     since: str | None,
     until: str | None,
     quantity: str | None,
+    resource: str | None,
     forecast: bool,
     last: int | None,
     as_csv: bool,
@@ -42,6 +48,8 @@ def command(
     Example:
       tieline readings inverter-1 --since -24h --csv
     """
+    from gridcore.fleet.readings import between
+    from gridcore.fleet.registry import in_audience
     from tieline.operator.readings import COLUMNS, cells
 
     if as_csv and as_json:
@@ -51,13 +59,27 @@ def command(
     async def show(operator: "Operator") -> None:
         fleet, zone = operator.fleet, operator.zone
         start, end = (parse_time(t, fleet.now(), zone) if t else None for t in (since, until))
-        found = await fleet.readings(
-            name, start, end, quantity=quantity, forecast=forecast, last=most
+        found = await operator.read(
+            lambda db: between(
+                db,
+                in_audience(db, name),
+                start,
+                end,
+                quantity=quantity,
+                resource=resource,
+                forecast=forecast,
+                last=most,
+            )
         )
         if as_csv:
             from gridcore.sheets import write_csv
 
             write_csv(sys.stdout, COLUMNS, (cells(r) for r in found))
+            if len(parts := sorted({r.resource for r in found})) > 1:
+                output.warn(
+                    f"The rows mix the resources {', '.join(map(repr, parts))}, so a sum may count "
+                    "twice. Choose one with --resource, or tell them apart with --json."
+                )
         elif as_json:
             output.print_json(
                 [
@@ -68,7 +90,9 @@ def command(
             )
         else:
             rows = ([show_time(r.start, zone), *cells(r)[1:], r.resource] for r in found)
-            output.print_table([*COLUMNS, "resource"], rows, f"No readings from {name} yet.")
+            is_narrowed = since or until or quantity or forecast or resource is not None
+            empty = f"No readings from {name} {'match those options' if is_narrowed else 'yet'}."
+            output.print_table([*COLUMNS, "resource"], rows, empty)
             if len(found) == most and not last:
                 click.echo(f"These are the newest {most}; --csv prints all.", err=True)
 

@@ -200,7 +200,7 @@ async def follow(
         try:
             await client.ready()
         except TransportError as error:
-            if not error.is_outage and ((error.status or 0) < 500 or error.status == 501):
+            if not error.is_outage and ((error.status or 0) < 500 or error.is_final):
                 raise
         async for change in client.controls():
             show(change)

@@ -21,7 +21,11 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=_FILE)
 @click.option("--to", help="A device, a group or all.  [default: all, unless --under]")
 @click.option("--under", "--program", help="The path or name of what is to hold it.")
-@click.option("--start", help="Move the first event here, and the rest with it: now, +10m or ISO.")
+@click.option(
+    "--start",
+    type=options.TIME,
+    help="Move the first event here, and the rest with it: now, +10m or ISO.",
+)
 @click.option("--for", "duration", type=DURATION, help="Give each event this duration.")
 @click.option("--content", type=_FILE, help="What devices download for a File.")
 @options.encoding

@@ -84,6 +84,7 @@ def _who_and_what() -> tuple[str, str, dict[str, object]]:
 def run_on(folder: Path, work: Callable[["HeadEnd"], Awaitable[T]], *, create: bool = False) -> T:
     """Open the head-end's data, without its ports, and do `work` on it."""
     from tieline.config import Config
+    from tieline.formats import folder_format
     from tieline.headend import HeadEnd
     from tieline.operator import audit
 
@@ -92,7 +93,10 @@ def run_on(folder: Path, work: Callable[["HeadEnd"], Awaitable[T]], *, create: b
         try:
             if not create:
                 head_end.folder.require()
+            is_new = folder_format(folder) is None
             await head_end.open()
+            if is_new:
+                click.echo(f"Made a new head-end in {folder}.", err=True)
             with audit.acting(head_end.core.store, *_who_and_what()):
                 return await work(head_end)
         finally:

@@ -92,7 +92,7 @@ async def _follow(ven: "Ven") -> None:
             with contextlib.suppress(ApplicationError):  # it is registered, and tries again
                 await ven.ready()
         except TransportError as error:
-            if error.status == 403 or (error.final and ven.registration is None):
+            if error.status == 403 or (error.is_final and ven.registration is None):
                 raise
         await ven.run()
 

@@ -6,10 +6,10 @@ from datetime import datetime
 from msgspec import Struct
 from sqlalchemy import func, select, true
 
-from gridcore.fleet import dispatches, registry, tables
+from gridcore.fleet import ConflictError, dispatches, registry, tables
 from gridcore.fleet.tables import devices, targets
 from gridcore.store import Snapshot
-from gridcore.vocabulary import Dispatch, DispatchStatus, Reply
+from gridcore.vocabulary import Dispatch, DispatchStatus, Instruction, Reply
 
 
 class EventSummary(Struct, frozen=True):
@@ -96,3 +96,11 @@ def target_page(
     for reply in dispatches.replies_to(db, dispatch_id, [row.id for row in rows[:limit]]):
         page[reply.device].replies.append(reply)
     return list(page.values()), rows[limit - 1].name if len(rows) > limit else None
+
+
+def require_same(first: Dispatch, to: str, instruction: Instruction) -> None:
+    """A key that was used before gives the first dispatch, which must be the one that is meant."""
+    if first.revision == 0 and (first.to, first.instruction) != (to, instruction):
+        raise ConflictError(
+            f"that key was used for another dispatch, {first.id}; nothing was sent. Give a new key"
+        )

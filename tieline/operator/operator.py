@@ -163,7 +163,8 @@ class Operator:
 
         def change(tx: Transaction) -> None:
             device = registry.named(tx, name)
-            check_fit(Enrolment(name=name, kind=device.kind, **columns))  # type: ignore[arg-type]
+            asked = Enrolment(name=name, kind=device.kind, options=options or {}, **columns)  # type: ignore[arg-type]
+            check_fit(asked)
             merged = {k: v for k, v in {**device.options, **(options or {})}.items() if v}
             enrolment.amend(tx, self._edges, device, options=merged, **columns)
 

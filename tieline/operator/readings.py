@@ -27,6 +27,7 @@ class ReadingFilter(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     since: Moment | None = None
     until: Moment | None = None
     quantity: str | None = None
+    resource: Annotated[str, Meta(description="A part; empty for the whole site")] | None = None
     forecast: bool = False
     interval: (
         Annotated[
@@ -74,6 +75,8 @@ def reading_page(db: Snapshot, wanted: ReadingFilter) -> tuple[list[Reading], st
         query = query.where(r.start < math.ceil(wanted.until.timestamp()))
     if wanted.quantity:
         query = query.where(r.quantity == wanted.quantity)
+    if wanted.resource is not None:
+        query = query.where(r.resource == wanted.resource)
     if wanted.after:
         query = query.where(tuple_(*key) > tuple_(*_decode(wanted.after)))
     if seconds:

@@ -10,8 +10,9 @@ from gridcore.clock import SimulatedClock
 from gridcore.fleet import readings
 from gridcore.identity import Identity
 from gridcore.vocabulary import Reading
+from openadr import Event, Interval, Signal
 from tests.support.environment import peer_module
-from tests.support.headend import NOON, enroll, make_head_end
+from tests.support.headend import NOON, enroll, make_head_end, tieline
 from tests.support.openadr import eventually
 from tests.support.pki import shared_authority
 from tests.support.sep2 import Raw
@@ -48,7 +49,7 @@ async def test_an_identity_from_the_api_connects_until_it_is_revoked(head_end, a
     ]
     assert "\n  <currentTime>" in recorded[1]["response"]
     await head_end.monitor.flush()
-    assert "is revoked" in (await api("GET /refusals"))[0]["reason"]
+    assert "is revoked" in (await api("GET /refusals"))["items"][0]["reason"]
     assert (await api("GET /devices/a%2Fb%20c"))["revoked"] is True
 
 
@@ -203,3 +204,56 @@ async def test_the_server_keeps_to_its_openapi_document(head_end, first_token, t
     report, _ = await process.communicate()
     assert process.returncode == 0, report.decode()
     assert head_end.listeners["console"].answered.total() > 300
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"instruction": {"type": "power_factor", "factor": 0.9, "absorbng": True}}, "absorbng"),
+        ({"start": "0001-01-01T00:00:00+10:00"}, "more than ten years away"),
+        (
+            {
+                "instruction": {
+                    "type": "schedule",
+                    "steps": [{"duration": "P999999999D", "action": LEVEL["instruction"]}] * 2,
+                }
+            },
+            "far too long",
+        ),
+    ],
+)
+async def test_an_odd_dispatch_is_refused_by_name(head_end, api, change, words):
+    await enroll(head_end, "home")
+    async with api.client.post("/api/v1/dispatches", json=LEVEL | change) as answer:
+        assert answer.status in (400, 422) and words in (await answer.json())["detail"]
+
+
+async def test_openadr_events_come_in_pages(head_end, api, tmp_path):
+    await head_end.enroll("plant", "ven", out=tmp_path / "plant", groups="north")
+    hour = timedelta(hours=1)
+    signal = Signal(name="SIMPLE", type="level", intervals=(Interval(hour, 1),))
+    events = [Event(id=name, start=NOON, duration=hour, signals=(signal,)) for name in "abc"]
+    await head_end.openadr.publish(*events, to="north")
+    first = await api("GET /openadr/events?limit=2")
+    second = await api("GET /openadr/events", params={"after": first["next"]})
+    assert [[one["id"] for one in page["items"]] for page in (first, second)] == [["c", "b"], ["a"]]
+    assert second["next"] is None
+
+
+async def test_a_sites_readings_are_told_from_those_of_its_parts(head_end, api):
+    await enroll(head_end, "home")
+    device = await head_end.fleet.device("home")
+    parts = {"": 900, "der": -300}
+    sent = [Reading(quantity="power", value=v, start=NOON, resource=r) for r, v in parts.items()]
+    await head_end.core.store.write(lambda tx: readings.record(tx, device, sent))
+
+    async def printed(*options):
+        line = (head_end.folder.path, "readings", "home", "--csv", *options)
+        return await asyncio.to_thread(tieline, *line)
+
+    assert "mix the resources '', 'der'" in (await printed()).stderr
+    for resource, watts in parts.items():
+        page = await api("GET /readings", params={"resource": resource})
+        assert [one["value"] for one in page["items"]] == [watts]
+    (_, row) = (await printed("--resource", "")).stdout.splitlines()
+    assert ",900," in row

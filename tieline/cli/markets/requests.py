@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 _WATTS = options.Parsed("power", quantities.parse_watts)
 
 _group = click.option("--group", help="The mechanism's group, if it runs for several.")
-_start = click.option("--start", default="now", metavar="now|+10m|ISO", help="When it begins.")
+_start = click.option(
+    "--start", type=options.TIME, default="now", metavar="now|+10m|ISO", help="When it begins."
+)
 _for = click.option(
     "--for", "duration", required=True, type=instructions.DURATION, help="Such as 3h."
 )

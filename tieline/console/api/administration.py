@@ -27,9 +27,9 @@ class AuditFilter(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 @route("GET /tokens", needs="operator")
-async def list_tokens(call: Call) -> list[access.Token]:
+async def list_tokens(call: Call) -> Page[access.Token]:
     """Every token's name and role."""
-    return await call.operator.read(access.listed)
+    return Page(await call.operator.read(access.listed), None)
 
 
 @route("POST /tokens", status=201)
@@ -52,9 +52,9 @@ async def list_audit(call: Call, query: AuditFilter) -> Page[audit.AuditEntry]:
 
 
 @route("GET /parked-facts")
-async def list_parked(call: Call) -> list[ParkedFact]:
+async def list_parked(call: Call) -> Page[ParkedFact]:
     """The facts on which a handler kept failing."""
-    return await call.operator.parked_facts()
+    return Page(await call.operator.parked_facts(), None)
 
 
 @route("POST /parked-facts/retry")

@@ -181,15 +181,15 @@ async def unwatch(call: Call, name: str) -> None:
 
 
 @route("GET /refusals")
-async def list_refusals(call: Call) -> list[traffic.Refusal]:
+async def list_refusals(call: Call) -> Page[traffic.Refusal]:
     """Why connections were refused lately."""
-    return await call.operator.read(traffic.refused)
+    return Page(await call.operator.read(traffic.refused), None)
 
 
 @route("GET /groups")
-async def list_groups(call: Call) -> list[GroupView]:
+async def list_groups(call: Call) -> Page[GroupView]:
     """Every group, with its size."""
-    return await call.operator.groups()
+    return Page(await call.operator.groups(), None)
 
 
 @route("POST /groups")

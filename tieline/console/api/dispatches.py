@@ -5,9 +5,9 @@ from typing import Annotated
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from gridcore.fleet import ConflictError, Delivery, dispatches
+from gridcore.fleet import Delivery, dispatches
 from gridcore.vocabulary import Instruction, Limits
-from tieline.console.routing import Call, Page, Routes
+from tieline.console.routing import Call, Page, Paging, Routes
 from tieline.operator import events
 from tieline.operator.events import EventSummary, TargetView
 from tieline.operator.readings import Moment
@@ -33,11 +33,6 @@ class DispatchChange(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     instruction: Instruction | None = None
     start: Moment | None = None
     duration: timedelta | None = None
-
-
-class Paging(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    after: str = ""
-    limit: Annotated[int, Meta(ge=1, le=1000)] = 100
 
 
 class DispatchFilter(Paging, frozen=True, kw_only=True):
@@ -85,9 +80,7 @@ async def dispatch(call: Call, body: NewDispatch) -> Delivery:
     header = call.request.headers.get("Idempotency-Key", "").encode(errors="replace").decode()
     key = f"api:{header[:500]}" if header else None
     sent = await _send(call, body, key, preview=False)
-    first = sent.dispatch
-    if first.revision == 0 and (first.to, first.instruction) != (body.to, body.instruction):
-        raise ConflictError(f"that Idempotency-Key was used for another dispatch, {first.id}")
+    events.require_same(sent.dispatch, body.to, body.instruction)
     return sent
 
 

@@ -6,7 +6,7 @@ from msgspec import Meta, Struct
 
 from openadr import Event, Request
 from openadr.vtn.operator import VenView
-from tieline.console.routing import Call, Routes
+from tieline.console.routing import Call, Page, Paging, Routes
 
 route = Routes("/api/v1/openadr")
 
@@ -30,9 +30,11 @@ class LastReport(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 @route("GET /events")
-async def list_events(call: Call) -> list[dict[str, Any]]:
-    """The latest published events, with each VEN's reply."""
-    return [one.as_data() for one in await call.head_end.openadr.events()]
+async def list_events(call: Call, query: Paging) -> Page[dict[str, Any]]:
+    """Published events with each VEN's reply, those that end last first."""
+    found = await call.head_end.openadr.events(query.limit + 1, after=query.after)
+    following = found[-2].event.id if len(found) > query.limit else None
+    return Page([one.as_data() for one in found[: query.limit]], following)
 
 
 @route("POST /events", status=201)
@@ -61,9 +63,9 @@ async def cancel_event(call: Call, event_id: str) -> dict[str, Any]:
 
 
 @route("GET /vens")
-async def list_vens(call: Call, query: Among) -> list[VenView]:
+async def list_vens(call: Call, query: Among) -> Page[VenView]:
     """Registrations, opts and reports: of one VEN, a group or all."""
-    return await call.head_end.openadr.vens(query.group)
+    return Page(await call.head_end.openadr.vens(query.group), None)
 
 
 @route("POST /vens/{name}/report-requests", status=201)

@@ -9,7 +9,7 @@ from gridcore.vocabulary import InvalidValueError
 from ieee2030_5 import codec
 from ieee2030_5.server import Published
 from ieee2030_5.server.publishing import unpacked
-from tieline.console.routing import Call, Routes
+from tieline.console.routing import Call, Page, Routes
 
 route = Routes("/api/v1/sep2")
 
@@ -68,9 +68,9 @@ def _model(given: str | dict[str, Any]) -> Model:
 
 
 @route("GET /programs")
-async def list_programs(call: Call) -> list[Published]:
+async def list_programs(call: Call) -> Page[Published]:
     """Every published program, account and file."""
-    return await call.head_end.sep2.programs()
+    return Page(await call.head_end.sep2.programs(), None)
 
 
 @route("POST /programs", status=201)
@@ -94,12 +94,12 @@ async def publish(call: Call, body: Publication) -> Paths:
 
 
 @route("GET /publications/{target}")
-async def show_publication(call: Call, target: str) -> list[Published]:
+async def show_publication(call: Call, target: str) -> Page[Published]:
     """A published resource and all under it.
 
     A target is a path, an mRID or a program's name, percent-encoded.
     """
-    return await call.head_end.sep2.contents(target)
+    return Page(await call.head_end.sep2.contents(target), None)
 
 
 @route("DELETE /publications/{target}")
@@ -115,10 +115,10 @@ async def cancel_publication(call: Call, target: str, body: Cancellation) -> Non
 
 
 @route("GET /publications/{target}/responses")
-async def list_responses(call: Call, target: str) -> list[DeviceResponse]:
+async def list_responses(call: Call, target: str) -> Page[DeviceResponse]:
     """What devices have answered to a published event."""
     found = await call.head_end.sep2.responses(target)
-    return [DeviceResponse(name, codec.to_json(response)) for name, response in found]
+    return Page([DeviceResponse(name, codec.to_json(response)) for name, response in found], None)
 
 
 @route("PATCH /rates/{audience}")

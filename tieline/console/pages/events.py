@@ -11,10 +11,10 @@ from gridcore.errors import TielineError
 from gridcore.fleet import ConflictError, NotFoundError, dispatches
 from gridcore.vocabulary import Action, Dispatch
 from tieline import quantities
-from tieline.console.api.dispatches import Paging, list_replies, show_dispatch
+from tieline.console.api.dispatches import list_replies, show_dispatch
 from tieline.console.pages.charts import time_ticks
 from tieline.console.pages.rendering import Form, redirect, render, segment
-from tieline.console.routing import Call, Routes
+from tieline.console.routing import Call, Paging, Routes
 from tieline.operator import events
 from tieline.operator.events import EventSummary
 
