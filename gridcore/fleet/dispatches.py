@@ -59,7 +59,9 @@ def timing(
         duration = instruction.duration
     if duration is None or not timedelta(seconds=1) <= duration <= _LONGEST:
         raise InvalidValueError("a dispatch needs a duration between one second and ten years")
-    if abs(start - now) > _LONGEST:
+    if now - start > _LONGEST:  # before any sum, which could leave the calendar
+        raise InvalidValueError(f"it would start on {start:%F}, which is past; give a later start")
+    if start - now > _LONGEST:
         raise InvalidValueError(f"the start, {start:%F}, is more than ten years away")
     start = start.astimezone(UTC).replace(microsecond=0)
     duration = timedelta(seconds=round(duration.total_seconds()))

@@ -210,7 +210,7 @@ async def test_the_server_keeps_to_its_openapi_document(head_end, first_token, t
     ("change", "words"),
     [
         ({"instruction": {"type": "power_factor", "factor": 0.9, "absorbng": True}}, "absorbng"),
-        ({"start": "0001-01-01T00:00:00+10:00"}, "more than ten years away"),
+        ({"start": "0001-01-01T00:00:00+10:00"}, "which is past"),
         (
             {
                 "instruction": {
