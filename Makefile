@@ -20,8 +20,8 @@ bench: install-dev
 	$(BIN)/python -m benchmarks.servers $(ARGS)
 	$(BIN)/python -m benchmarks.xml_binding
 
-# The figures on the mechanisms' pages and the fog node's.
-MARKETS = tdr pricing pricing_packets auction vpp flexibility placement fog_traffic
+# The figures on the mechanisms' pages.
+MARKETS = tdr pricing pricing_packets auction vpp flexibility placement
 bench-markets: install-dev
 	@for name in $(MARKETS); do $(BIN)/python -m benchmarks.$$name || exit; done
 
