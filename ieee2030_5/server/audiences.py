@@ -18,13 +18,17 @@ def own(device_id: int) -> str:
     return f"d{device_id}"
 
 
+def of_group(group_id: int) -> str:
+    return f"g{group_id}"
+
+
 def device_in(code: str) -> int | None:
     return int(code[1:]) if code[0] == "d" else None
 
 
 def of(device: Device) -> list[str]:
     """The audiences that take in a device, the most local first."""
-    return [own(device.id), *(f"g{group.id}" for group in device.groups), ALL]
+    return [own(device.id), *(of_group(group.id) for group in device.groups), ALL]
 
 
 def code_for(db: Snapshot, name: str) -> str:
@@ -32,7 +36,7 @@ def code_for(db: Snapshot, name: str) -> str:
     if name == registry.ALL:
         return ALL
     if group := registry.find_group(db, name):
-        return f"g{group.id}"
+        return of_group(group.id)
     registry.in_audience(db, name)  # its error suggests groups too
     return own(registry.named(db, name).id)
 
@@ -51,7 +55,7 @@ def describe(device: Device, code: str) -> tuple[str, int]:
     if code == ALL:
         return registry.ALL, min(255, max([_FLEET_PRIMACY, *(rank + 1 for rank in ranks)]))
     for group in device.groups:
-        if code == f"g{group.id}":
+        if code == of_group(group.id):
             return group.name, group.primacy
     return device.name, max(0, min([_OWN_PRIMACY, *(rank - 1 for rank in ranks)]))
 

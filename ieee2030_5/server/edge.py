@@ -60,7 +60,11 @@ class Sep2Edge:
         stamp = max(int(tx.time * 1000), newest + 1)
         group = registry.find_group(tx, dispatch.to)
         audience = (
-            f"g{group.id}" if group else audiences.ALL if dispatch.to == registry.ALL else None
+            audiences.of_group(group.id)
+            if group
+            else audiences.ALL
+            if dispatch.to == registry.ALL
+            else None
         )
         title = dispatch.program or dispatch.resource
         issue = {
@@ -194,8 +198,9 @@ class Sep2Edge:
                 self._follow_profile(tx, after)
 
     def remove_group(self, tx: Transaction, group: Group) -> None:
-        documents.remove(tx, tables.documents.c.audience == f"g{group.id}")
-        tx.execute(delete(tables.rates).where(tables.rates.c.audience == f"g{group.id}"))
+        audience = audiences.of_group(group.id)
+        documents.remove(tx, tables.documents.c.audience == audience)
+        tx.execute(delete(tables.rates).where(tables.rates.c.audience == audience))
 
     def _follow_profile(self, tx: Transaction, changed: Device) -> None:
         """Say the running limits again, as their form depends on the profile."""

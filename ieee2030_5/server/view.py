@@ -203,7 +203,7 @@ class View:
         if self.manages:
             self.depends.add(registry.members_key(self.caller.id))
             groups = self.db.execute(_MANAGED_GROUPS.distinct(), {"manager": self.caller.id})
-            codes += [f"g{group}" for group in groups.scalars()]
+            codes += map(audiences.of_group, groups.scalars())
         return codes
 
     def sees(self, audience: str) -> bool:

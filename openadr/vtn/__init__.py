@@ -1,7 +1,8 @@
 """The OpenADR VTN. `VtnOperator` is the operator's way to what only OpenADR has."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from gridcore.binding.model import lazy_exports
 
 if TYPE_CHECKING:
     from openadr.opts import Opt
@@ -11,9 +12,5 @@ if TYPE_CHECKING:
 
 __all__ = ["Asked", "Opt", "Published", "Registration", "VenView", "VtnOperator"]
 
-
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that reading the settings need not load the server.
-    if name not in __all__:
-        raise AttributeError(name)
-    return getattr(importlib.import_module("openadr.vtn.operator"), name)
+# Loaded on first use, so that reading the settings need not load the server.
+__getattr__, __dir__ = lazy_exports(__name__, dict.fromkeys(__all__, "operator"))
