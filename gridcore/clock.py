@@ -14,7 +14,11 @@ __all__ = ["Clock", "SimulatedClock", "SystemClock"]
 
 
 class Clock(ABC):
-    """The time that protocol logic runs on. TLS and I/O timeouts use wall time instead."""
+    """The time that protocol logic runs on. TLS and I/O timeouts use the machine's instead.
+
+    `time` is the time of day, which may be stepped. Periods and back-offs belong on `monotonic`,
+    `wait_for` and `sleep`, which no step disturbs.
+    """
 
     @abstractmethod
     def time(self) -> float:
@@ -27,11 +31,19 @@ class Clock(ABC):
     def now(self) -> datetime:
         return datetime.fromtimestamp(self.time(), UTC)
 
+    def monotonic(self) -> float:
+        """Seconds since some moment of this process's life. A clock that can step overrides it."""
+        return self.time()
+
+    async def wait_for(self, wake: asyncio.Event, seconds: float | None) -> None:
+        """Return when `wake` is set or `seconds` have passed on the monotonic clock."""
+        await self.wait(wake, None if seconds is None else self.time() + seconds)
+
     async def sleep(self, seconds: float) -> None:
-        await self.wait(asyncio.Event(), self.time() + seconds)
+        await self.wait_for(asyncio.Event(), seconds)
 
     def spawn(self, work: Awaitable[None], name: str | None = None) -> asyncio.Task[None]:
-        """Start a background loop that does all its idling in `wait` or `sleep`.
+        """Start a background loop that does all its idling in `wait`, `wait_for` or `sleep`.
 
         A simulated clock moves only while every such loop is idle.
         """
@@ -44,16 +56,30 @@ class Clock(ABC):
 class SystemClock(Clock):
     """The machine's clock."""
 
-    _LONGEST_NAP = 30.0  # so that a step of the system clock is noticed
+    _LONGEST_NAP = 30.0  # so that a step of the clock, or a suspension, is noticed
 
     def time(self) -> float:
         return time.time()
 
+    def monotonic(self) -> float:
+        if hasattr(time, "CLOCK_BOOTTIME"):  # it runs on while the machine is suspended
+            return time.clock_gettime(time.CLOCK_BOOTTIME)
+        return time.monotonic()
+
     async def wait(self, wake: asyncio.Event, until: float | None) -> None:
+        await self._wait(wake, until, self.time)
+
+    async def wait_for(self, wake: asyncio.Event, seconds: float | None) -> None:
+        until = None if seconds is None else self.monotonic() + seconds
+        await self._wait(wake, until, self.monotonic)
+
+    async def _wait(
+        self, wake: asyncio.Event, until: float | None, read: Callable[[], float]
+    ) -> None:
         if until is None:
             await wake.wait()
             return
-        while not wake.is_set() and (left := until - self.time()) > 0:
+        while not wake.is_set() and (left := until - read()) > 0:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(left, self._LONGEST_NAP)):
                     await wake.wait()
@@ -65,15 +91,20 @@ class SimulatedClock(Clock):
     _SETTLE_TIMEOUT = 60.0
 
     def __init__(self, start: datetime | float) -> None:
-        self._time = start.timestamp() if isinstance(start, datetime) else float(start)
-        self._deadlines: list[tuple[float, int, asyncio.Future[None]]] = []
+        self._monotonic = start.timestamp() if isinstance(start, datetime) else float(start)
+        self._stepped = 0.0
+        # On the monotonic clock. The flag marks a time of day, which moves with each step.
+        self._deadlines: list[tuple[float, int, bool, asyncio.Future[None]]] = []
         self._order = itertools.count()
         self._loops: set[asyncio.Task[None]] = set()
         self._idle: dict[object, Callable[[], bool]] = {}
         self._activity = asyncio.Event()
 
     def time(self) -> float:
-        return self._time
+        return self._monotonic + self._stepped
+
+    def monotonic(self) -> float:
+        return self._monotonic
 
     def spawn(self, work: Awaitable[None], name: str | None = None) -> asyncio.Task[None]:
         task = super().spawn(work, name)
@@ -86,12 +117,18 @@ class SimulatedClock(Clock):
         self._activity.set()
 
     async def wait(self, wake: asyncio.Event, until: float | None) -> None:
-        if wake.is_set() or (until is not None and until <= self._time):
+        await self._wait(wake, None if until is None else until - self._stepped, of_day=True)
+
+    async def wait_for(self, wake: asyncio.Event, seconds: float | None) -> None:
+        await self._wait(wake, None if seconds is None else self._monotonic + seconds, of_day=False)
+
+    async def _wait(self, wake: asyncio.Event, until: float | None, *, of_day: bool) -> None:
+        if wake.is_set() or (until is not None and until <= self._monotonic):
             await asyncio.sleep(0)
             return
         due: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         if until is not None:
-            heapq.heappush(self._deadlines, (until, next(self._order), due))
+            heapq.heappush(self._deadlines, (until, next(self._order), of_day, due))
         woken = asyncio.ensure_future(wake.wait())
         task = asyncio.current_task()
         self._idle[task] = lambda: not (due.done() or woken.done() or wake.is_set())
@@ -126,27 +163,35 @@ class SimulatedClock(Clock):
 
     async def advance(self, by: timedelta | float) -> None:
         """Move on, stopping at each deadline on the way until the loops are idle again."""
-        end = self._time + (by.total_seconds() if isinstance(by, timedelta) else by)
+        end = self._monotonic + (by.total_seconds() if isinstance(by, timedelta) else by)
         await self.settle()
         while self._deadlines and self._deadlines[0][0] <= end:
-            deadline, _, due = heapq.heappop(self._deadlines)
+            deadline, _, _, due = heapq.heappop(self._deadlines)
             if due.done():
                 continue
-            self._time = max(self._time, deadline)
+            self._monotonic = max(self._monotonic, deadline)
             due.set_result(None)
-            while self._deadlines and self._deadlines[0][0] <= self._time:
-                _, _, due = heapq.heappop(self._deadlines)
+            while self._deadlines and self._deadlines[0][0] <= self._monotonic:
+                *_, due = heapq.heappop(self._deadlines)
                 if not due.done():
                     due.set_result(None)
             await self.settle()
-        self._time = end
+        self._monotonic = end
 
     async def skip_to(self, moment: datetime) -> None:
         """Pass a quiet spell at once: whatever fell due in it runs once, at its end."""
         await self.settle()
-        self._time = max(self._time, moment.timestamp())
+        self._monotonic = max(self._monotonic, moment.timestamp() - self._stepped)
         await self.advance(0)
 
     def jump(self, by: timedelta | float) -> None:
-        """Step the clock without running anything, as a correction of the system time does."""
-        self._time += by.total_seconds() if isinstance(by, timedelta) else by
+        """Step the time of day without running anything, as a correction of the system time does.
+
+        The monotonic clock, and what sleeps on it, take no notice.
+        """
+        step = by.total_seconds() if isinstance(by, timedelta) else by
+        self._stepped += step
+        self._deadlines = sorted(
+            (deadline - step * of_day, order, of_day, due)
+            for deadline, order, of_day, due in self._deadlines
+        )
