@@ -6,6 +6,8 @@ from ieee2030_5.client.change import Change
 from ieee2030_5.client.client import Client
 from ieee2030_5.client.device import Device
 from ieee2030_5.client.files import FileLoad, files_for
+from ieee2030_5.client.limits import Source
+from ieee2030_5.client.modes import ModeBitmaps, mode_bitmaps
 from ieee2030_5.client.programs import Listed, Program
 from ieee2030_5.client.remote import RemoteServer
 from ieee2030_5.client.settings import ClientSettings
@@ -19,10 +21,13 @@ __all__ = [
     "Device",
     "FileLoad",
     "Listed",
+    "ModeBitmaps",
     "Program",
     "RegistrationError",
     "RemoteServer",
+    "Source",
     "TransportError",
     "acting",
     "files_for",
+    "mode_bitmaps",
 ]

@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+import difflib
+import logging
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 from gridcore.errors import TielineError
-from gridcore.vocabulary import Reading
+from gridcore.vocabulary import UNITS, Reading
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
-from ieee2030_5.client import effective
+from ieee2030_5.client import effective, limits, modes
+from ieee2030_5.client.averaging import Averager
 from ieee2030_5.client.change import Change
 from ieee2030_5.client.courier import ROUTED, Courier
 from ieee2030_5.client.entries import Entry, Status, is_asked_for
 from ieee2030_5.client.memory import packed, unpacked
-from ieee2030_5.client.mirrors import Averager, mirrors_of
-from ieee2030_5.client.programs import Survey
+from ieee2030_5.client.mirrors import mirrors_of
+from ieee2030_5.client.programs import Survey, modes_of
 from ieee2030_5.client.schedule import Scheduler
 from ieee2030_5.client.session import Session
 from ieee2030_5.values import amount, bits, digest
+
+log = logging.getLogger(__name__)
 
 _DEFAULT_POST_RATE = 300
 _ALARMS, _DER_FUNCTION_SET, _IEEE_PEN, _IEEE_PROFILE = 11, 11, 40732, 2
@@ -35,14 +41,18 @@ class Agent:
         self.problem: TielineError | None = None  # why it is not
         self.current: Change | None = None
         self.mirror_rate: int | None = None
+        supported = session.settings.modes
         self.scheduler = Scheduler(
+            unsupported=frozenset() if supported is None else modes.ALL_MODES.difference(supported),
+            confirming=session.settings.confirm,
             category=session.settings.category,
             other_program_status=session.settings.other_program_status,
         )
         self.on_news: Callable[[list[Entry], Survey], Awaitable[None]] | None = None
         self.on_step: Callable[[], Awaitable[None]] | None = None
         self.courier = Courier(session.connection)
-        self.averager = Averager()
+        self.averager = Averager(_DEFAULT_POST_RATE)
+        self.sampled: set[tuple[str, str]] = set()  # the series whose mirror is declared
         self.streams: list[asyncio.Queue[Change | None]] = []
         self.session = session
         self._survey: Survey | None = None
@@ -65,7 +75,7 @@ class Agent:
         for resource in resources:
             if (name := type(resource).__name__) not in ROUTED:
                 raise TielineError(f"a device sends no {name}; it sends {', '.join(ROUTED)}")
-            _check(resource)
+            _check(resource, self.session.connection.profile)
         with self.session.state.durably():
             for resource in resources:
                 self.session.queue(self.lfdi, "", resource)
@@ -76,22 +86,35 @@ class Agent:
                     self.session.think.set()
                 elif isinstance(resource, m.DERSettings):
                     self._note("settings", resource)
-                    self.scheduler.disabled = effective.disabled_by(resource)
+                    self.scheduler.disabled = modes.disabled_by(resource)
+                    self.session.think.set()
+                elif isinstance(resource, m.DERCapability):
+                    self._note("capability", resource)
                     self.session.think.set()
 
     def report(self, readings: Sequence[Reading]) -> None:
         self.send(*mirrors_of(readings, self.lfdi, self.mrid))
 
     def sample(self, resource: str, values: dict[str, float]) -> None:
-        now = self.session.now()
-        for quantity, value in values.items():  # refuses what is not finite
-            Reading(quantity=quantity, value=value, start=self.session.clock.now())
-        closed = self.averager.close(now)
+        now, start, period = self.session.now(), self.session.clock.now(), timedelta(minutes=1)
+        readings = [  # they refuse what is not finite
+            Reading(quantity=name, value=value, start=start, duration=period, resource=resource)
+            for name, value in values.items()
+        ]
+        if new := [one for one in readings if (resource, one.quantity) not in self.sampled]:
+            self._declare(new)
         if self.averager.due is None:  # a new period, whose end the schedule must know
             self.session.think.set()
-        self.averager.add(now, self.post_rate, resource, values)
-        if closed:
-            self.report(closed)
+        self.averager.add(now, resource, values)
+
+    def _declare(self, readings: list[Reading]) -> None:
+        """Make their mirror before it has data, since the mirror says how often to post."""
+        for mirror in mirrors_of(readings, self.lfdi, self.mrid):
+            meters = [replace(one, mirror_reading_set=[]) for one in mirror.mirror_meter_reading]
+            self.send(replace(mirror, mirror_meter_reading=meters))
+        for one in readings:
+            _warn_if_unknown(one.quantity)
+            self.sampled.add((one.resource, one.quantity))
 
     def offer_shed(self, available: m.LoadShedAvailability) -> None:
         self.restore()
@@ -111,6 +134,20 @@ class Agent:
         if not self._stepping:
             self.scheduler.advance(self.session.now())
         self.scheduler.opt(mrid, accept=accept, again=again)
+        self._save()
+        self.session.think.set()
+
+    def confirm(self, change: Change, failed: Collection[str]) -> None:
+        if not self.session.settings.confirm:
+            raise TielineError("this client reports starts by itself; set confirm=True to confirm")
+        modes.check_modes(failed if isinstance(failed, str) else set(failed) - {"load"})
+        if not self._stepping:
+            self.scheduler.advance(self.session.now())
+        for listed in change.events:
+            entry = self.scheduler.entries.get(listed.event.mrid)
+            if entry is not None and entry.outcome is None:
+                shown = _modes_shown(change, listed.event)
+                self.scheduler.confirm(entry, shown.difference(failed), shown.intersection(failed))
         self._save()
         self.session.think.set()
 
@@ -161,7 +198,7 @@ class Agent:
         scheduler.now = self._notes.get("saved", 0)
         scheduler.edition = self.session.connection.edition
         if "settings" in self._notes:
-            scheduler.disabled = effective.disabled_by(self._notes["settings"])
+            scheduler.disabled = modes.disabled_by(self._notes["settings"])
 
     def erase(self) -> None:
         """Drop all that is stored for it."""
@@ -206,13 +243,34 @@ class Agent:
         if self.on_step:
             await self.on_step()
         running = scheduler.running()
-        modes = effective.resolve(running, scheduler.programs.values(), scheduler.disabled)
-        change = Change(self.lfdi, *modes, tuple(entry.listed for entry in running), now)
+        left_out = scheduler.disabled | scheduler.unsupported
+        base, curves, settings, sources = effective.resolve(
+            running, scheduler.programs.values(), left_out
+        )
+        ratings = limits.ratings_of(self._notes.get("settings"), self._notes.get("capability"))
+        change = Change(
+            self.lfdi,
+            base,
+            curves,
+            settings,
+            tuple(entry.listed for entry in running),
+            now,
+            **limits.limits_in_force(base, sources, ratings),
+            provisional=self._survey is None and "programs" not in self._notes,
+        )
         self._report_due(change)
         before_now, self.current = self.current, change
-        return None if before_now and _gist(before_now) == _gist(change) else change
+        return None if before_now and self._gist(before_now) == self._gist(change) else change
+
+    def _gist(self, change: Change) -> object:
+        """What a device acts on; an event's status and its program's counts are not part of it."""
+        watts = change.export_watts, change.import_watts, change.generation_watts
+        events = [one.event.mrid for one in change.events]
+        awaited = change.provisional and self.session.settings.confirm
+        return change.effective, change.curves, change.settings, watts, events, awaited
 
     def _report_due(self, change: Change) -> None:
+        self.averager.post_rate = self.post_rate
         if closed := self.averager.close(change.at):
             self.report(closed)
         if self._status_due is not None and self._status_due <= change.at:
@@ -251,16 +309,32 @@ class Agent:
         scheduler.owed.clear()
 
 
-def _gist(change: Change) -> object:
-    """What a device acts on; an event's status and its program's counts are not part of it."""
-    return change.effective, change.curves, change.settings, [e.event.mrid for e in change.events]
+def _modes_shown(change: Change, event: Any) -> set[str]:
+    """The modes in which a change passed this event's values on to the application."""
+    if not isinstance(event, m.DERControl):
+        return {"load"}
+    asked = {
+        mode: None if getattr(value, "disabled", False) else value
+        for mode, value in modes_of(event.der_control_base)
+    }
+    shown = {mode for mode, value in asked.items() if getattr(change.effective, mode) == value}
+    return shown if asked else {""}
 
 
-def _check(model: Any) -> None:
+def _warn_if_unknown(quantity: str) -> None:
+    if quantity.removesuffix("_max").removesuffix("_min").removeprefix("phase_") not in UNITS:
+        close = difflib.get_close_matches(quantity, UNITS, n=1)
+        hint = f"did you mean {close[0]}?" if close else f"it knows {', '.join(UNITS)}"
+        log.warning(
+            "sample() knows no quantity %r, and mirrors it with no unit; %s", quantity, hint
+        )
+
+
+def _check(model: Any, profile: str | None = None) -> None:
     """Refuse now what could not be written later."""
     only_2023 = ("CurrentDERControls", "DERComponent", "ProxiedDevice", "Aggregat")
     name = type(model).__name__
-    profile = "csip-aus" if name == "ConnectionPoint" else None
+    profile = "csip-aus" if name == "ConnectionPoint" else profile
     codec.write(model, "2023" if name.startswith(only_2023) else "2018", profile)
 
 

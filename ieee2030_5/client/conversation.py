@@ -37,6 +37,7 @@ class Conversation:
         self._poller = Poller(self.connection, session.clock)
         self._subscriptions = Subscriptions(session, self._poller)
         self._applying = {own.lfdi} if session.settings.register else set()
+        self._device_rate = 900.0
         self._moves = self._failures = 0
         self._doubted: set[int] = set()
 
@@ -130,8 +131,9 @@ class Conversation:
             poller.expire()
             raise entry.error or TransportError(f"{self.connection.url} is empty")
         session.root = root
-        await self._keep_time(root.time_link)
         listing = await poller.read(root.end_device_list_link, m.EndDeviceList)
+        await self._keep_time(root.time_link)
+        self._device_rate = listing.rate
         if listing.error:
             poller.expire(self.connection.url, self.connection.locate(root.end_device_list_link))
             raise listing.error
@@ -197,12 +199,26 @@ class Conversation:
             self._applying.discard(device.lfdi)  # one that the operator removes stays removed
         elif session.settings.aggregator:
             return
+        await poller.read(own.der_list_link, m.DERList, rate)
         surveyor = Surveyor(poller, session.settings.follow, session.time.offset)
         device.learn(await surveyor.survey(own, session.links(), rate))
-        if device.averager.in_use and device.courier.mirrors:
-            link = m.Link(href=next(iter(device.courier.mirrors.values())))
-            mirror = await poller.read(link, m.MirrorUsagePoint, rate)
-            device.mirror_rate = mirror.model and mirror.model.post_rate
+        await self._read_post_rate(device, rate)
+
+    async def _read_post_rate(self, device: Agent, rate: float) -> None:
+        if not device.sampled:
+            return
+        link, own = self.session.links().mirror_usage_point_list_link, device.courier.mirrors
+        link = link and m.Link(href=link.href)  # its count is from before the mirrors were made
+        listing = await self._poller.read(link, m.MirrorUsagePointList, rate, tuple(own))
+        self._poller.again(listing)
+        mirrors = [one for one in items_of(listing.model) if one.mrid in own]
+        if own and not mirrors:
+            link = m.Link(href=next(iter(own.values())))
+            mirrors = [(await self._poller.read(link, m.MirrorUsagePoint, rate)).model]
+        rates = [one.post_rate for one in mirrors if one and one.post_rate]
+        if rates and min(rates) != device.mirror_rate:
+            device.mirror_rate = min(rates)
+            self.session.think.set()
 
     async def _register(self, device: Agent) -> m.EndDevice:
         link, session = self.session.links().end_device_list_link, self.session
@@ -243,9 +259,13 @@ class Conversation:
     async def _send(self, device: Agent, letter: Letter, model: Any) -> bool:
         assert device.end_device is not None
         try:
+            if is_mirror := isinstance(model, m.MirrorUsagePoint):
+                await self._read_post_rate(device, self._device_rate)
             await device.courier.deliver(
                 model, letter.route, device.end_device, self.session.links()
             )
+            if is_mirror:
+                await self._read_post_rate(device, self._device_rate)
         except (TransportError, MessageError) as error:
             status = getattr(error, "status", 405)
             if isinstance(error, TransportError) and error.is_outage:

@@ -48,6 +48,14 @@ def _status_of_2023(status: m.DERStatus) -> m.DERStatus:
     return replace(status, connect_status=new, gen_connect_status=None, stor_connect_status=None)
 
 
+def _with_decimal_pen(mirror: m.MirrorUsagePoint, pen: int) -> None:
+    """CSIP-AUS reads the last eight digits of an mRID as the enterprise number in decimal."""
+    named: list[Any] = [mirror, *mirror.mirror_meter_reading]
+    for one in named:
+        if one.mrid.endswith(pen.to_bytes(4)):
+            one.mrid = one.mrid[:-4] + bytes.fromhex(f"{pen:08}"[-8:])
+
+
 class Courier:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
@@ -92,6 +100,8 @@ class Courier:
     async def _mirror(self, mirrors: m.Link, mirror: m.MirrorUsagePoint) -> None:
         connection, meters = self._connection, mirror.mirror_meter_reading
         in_dialect(mirror, connection.edition, connection.profile)
+        if (connection.profile or "").startswith("csip-aus"):
+            _with_decimal_pen(mirror, connection.settings.pen)
         if mirror.mrid not in self.mirrors:
             types = [replace(one, reading=None, mirror_reading_set=[]) for one in meters]
             declared = replace(mirror, mirror_meter_reading=types)
@@ -106,7 +116,7 @@ class Courier:
         data = [
             replace(one, reading_type=None) if one.mrid in self._typed else one
             for one in meters
-            if one.reading or one.mirror_reading_set
+            if one.reading or one.mirror_reading_set or one.mrid not in self._typed
         ]
         if data:
             many = m.MirrorMeterReadingList(all=len(data), results=len(data))

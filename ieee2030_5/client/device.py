@@ -1,7 +1,7 @@
 """One EndDevice, as a device maker uses it."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Collection, Sequence
 from typing import Any
 
 from gridcore.errors import TielineError
@@ -76,6 +76,18 @@ class Device:
     async def opt(self, mrid: bytes, accept: bool, **applied: Any) -> None:
         """The user's choice. `applied` are DrResponse fields that say what is really done."""
         self._agent.opt(mrid, accept, applied)
+
+    async def confirm(self, change: Change, *, failed: Collection[str] = ()) -> None:
+        """Say that the device has applied a change, so that its controls are reported started.
+
+        `failed` names the modes of `change.effective` that it could not apply, or "load" for a
+        load control. Their events are refused in those modes, which fall back to the next event
+        or the default in a new change. A control that is never confirmed ends as "completed
+        without participation". Confirming twice, or after an event has ended, does nothing.
+
+        Raises TielineError unless the client has `confirm=True`, or if a mode is misspelt.
+        """
+        self._agent.confirm(change, failed)
 
     async def acknowledge(self, mrid: bytes, *, shown: bool = True) -> None:
         """The user has confirmed a message, or else it could not be shown."""

@@ -1,28 +1,18 @@
-"""DER modes: which are in force, and their bits. No I/O."""
+"""The DER modes in force, and the responses that say so. No I/O."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from ieee2030_5 import model as m
 from ieee2030_5.client.entries import Entry, Owed, Status
+from ieee2030_5.client.limits import Source
+from ieee2030_5.client.modes import ALL_MODES
+from ieee2030_5.client.modes import mode_bits as mode_bits
 from ieee2030_5.client.programs import Program, modes_of
-from ieee2030_5.values import bits
 
-# In the order of their bits, from bit 2 of DERControlType on into DERControlType2.
-_NAMES = """
-connect energize fixed_pf_absorb_w fixed_pf_inject_w fixed_var fixed_w freq_droop freq_watt
-hfrt_may_trip hfrt_must_trip hvrt_may_trip hvrt_momentary_cessation hvrt_must_trip lfrt_may_trip
-lfrt_must_trip lvrt_may_trip lvrt_momentary_cessation lvrt_must_trip max_lim_w target_var target_w
-volt_var volt_watt watt_pf watt_var delta_var delta_w fixed_v grid_connect_permit island_permit
-max_lim_pct_va_absorb max_lim_pct_va_inject max_lim_pct_var_absorb max_lim_pct_var_inject
-max_lim_pct_w_absorb max_lim_var_absorb max_lim_var_inject max_lim_w_absorb max_lim_w_inject
-target_v
-"""
-_MODES = tuple(f"op_mod_{name}" for name in _NAMES.split())
-_ENVELOPE = tuple(f"op_mod_{name}_lim_w" for name in ("exp", "imp", "gen", "load"))
 _RESPONSES = {
     "DERControl": "DERControlResponse",
     "EndDeviceControl": "DrResponse",
@@ -37,57 +27,42 @@ DEFAULT_SETTINGS = (
 )
 
 
-def mode_bits(modes: Collection[str]) -> tuple[bytes, bytes]:
-    """As DERControlType and DERControlType2."""
-    every = sum(1 << bit for bit, name in enumerate(_MODES, 2) if name in modes)
-    return (every % 2**32).to_bytes(4), (every >> 32).to_bytes(4)
-
-
-def disabled_by(settings: m.DERSettings) -> frozenset[str]:
-    """The modes that the settings switch off. A bitmap that is absent switches off none."""
-    maps = (
-        (settings.modes_enabled, enumerate(_MODES[:30], 2)),
-        (settings.modes_enabled2, enumerate(_MODES[30:])),
-        (settings.doe_modes_enabled, enumerate(_ENVELOPE)),
-    )
-    return frozenset(
-        name
-        for enabled, names in maps
-        for bit, name in names
-        if enabled is not None and not bits(enabled) >> bit & 1
-    )
+class Resolved(NamedTuple):
+    modes: m.DERControlBase
+    curves: dict[str, m.DERCurve]
+    settings: dict[str, int]  # what only a default carries
+    sources: dict[str, Source]  # by mode
 
 
 def resolve(
     running: Iterable[Entry], programs: Iterable[Program], disabled: Collection[str]
-) -> tuple[m.DERControlBase, dict[str, m.DERCurve], dict[str, int]]:
-    """Each mode from the best event that holds it, or else from the best default that sets it.
-
-    With them come their curves, and the settings that only a default carries.
-    """
+) -> Resolved:
+    """Each mode from the best event that holds it, or else from the best default that sets it."""
     values: dict[str, Any] = {}
     curves: dict[str, m.DERCurve] = {}
     settings: dict[str, int] = {}
-    sources = [
-        (entry.event.der_control_base, entry.listed.curves, entry.modes)
+    sources: dict[str, Source] = {}
+    controls: list[tuple[Any, dict[str, m.DERCurve], Collection[str], int | None]] = [
+        (entry.event, entry.listed.curves, entry.modes, entry.end)
         for entry in running
         if isinstance(entry.event, m.DERControl)
     ]
     for program in sorted(programs, key=lambda one: (one.primacy, one.key)):
         if (default := program.default) is not None:
-            base = default.der_control_base
-            sources.append((base, program.curves, {mode for mode, _ in modes_of(base)}))
+            controls.append((default, program.curves, ALL_MODES, None))
             given = {name: getattr(default, name) for name in DEFAULT_SETTINGS}
             settings = {k: v for k, v in given.items() if v is not None} | settings
     ramp = None
-    for base, own_curves, modes in sources:
+    for control, own_curves, modes, end in controls:
+        base, mrid = control.der_control_base, control.mrid.hex().upper()
         for mode, value in modes_of(base):
             if mode in modes and mode not in values and mode not in disabled:
                 values[mode] = None if getattr(value, "disabled", False) else value
+                sources[mode] = Source("default" if end is None else "event", mrid, mode, end)
                 ramp = base.ramp_tms if ramp is None else ramp
                 if values[mode] is not None and mode in own_curves:
                     curves[mode] = own_curves[mode]
-    return m.DERControlBase(**values, ramp_tms=ramp), curves, settings
+    return Resolved(m.DERControlBase(**values, ramp_tms=ramp), curves, settings, sources)
 
 
 def response_for(owed: Owed, lfdi: bytes) -> m.Response:

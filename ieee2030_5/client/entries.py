@@ -33,6 +33,7 @@ class Status(IntEnum):
     RESUMED = 15
     NOT_SUPPORTED = 251
     NOT_APPLICABLE = 252
+    INVALID = 253
     EXPIRED = 254
 
 
@@ -56,6 +57,10 @@ class Entry:
     joined_late: bool = False
     seconds_out: int = 0
     applied: dict[str, Any] = field(default_factory=dict)  # fields for its DrResponses
+    # By mode, the STARTED or RESUMED that waits for the application's word.
+    unconfirmed: dict[str, int] = field(default_factory=dict)
+    confirmed_early: list[str] = field(default_factory=list)  # modes applied before time was known
+    refused: bool = False  # it was answered as not applicable, and says no more
 
     @property
     def event(self) -> Any:
@@ -74,6 +79,11 @@ class Entry:
     def modes(self) -> set[str]:
         """Those in which it is in force."""
         return {mode for mode, _ in self.held}
+
+    @property
+    def applied_claims(self) -> Claims:
+        """What it holds, less the modes that the application has never confirmed."""
+        return frozenset(c for c in self.held if self.unconfirmed.get(c[0]) != Status.STARTED)
 
 
 class Owed(NamedTuple):
@@ -109,7 +119,9 @@ def is_asked_for(event: Any, status: Status) -> bool:
 def closing_status(entry: Entry) -> Status | None:
     """What to say of an event that reached its end."""
     if not (entry.seconds_out or entry.opted_out):
-        return Status.COMPLETED if entry.held else None
+        if not entry.held:
+            return None
+        return Status.COMPLETED if entry.applied_claims else Status.NO_PART
     if not entry.ran:
         return Status.NO_PART
     if entry.joined_late and not entry.opted_out:

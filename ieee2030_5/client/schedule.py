@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 
 from ieee2030_5 import model as m
@@ -42,6 +42,7 @@ class Scheduler:
 
     Times are whole seconds on the server's clock. `draw` gives a random offset between 0 and a
     signed bound. Events conflict only within one `scope`, for a device made of separate parts.
+    With `confirming`, a control is reported started only on `confirm`.
     """
 
     def __init__(
@@ -52,9 +53,12 @@ class Scheduler:
         other_program_status: int = 7,
         draw: Callable[[int], int] = _draw,
         scope: Callable[[Listed], Hashable] = lambda _: None,
+        unsupported: frozenset[str] = frozenset(),
+        confirming: bool = False,
     ) -> None:
         self.edition = edition
         self.disabled: frozenset[str] = frozenset()  # DER modes that are not to be executed
+        self.unsupported = unsupported  # those that the device lacks, which is reported
         self.programs: dict[str, Program] = {}
         self.entries: dict[bytes, Entry] = {}
         self.owed: list[Owed] = []
@@ -64,6 +68,7 @@ class Scheduler:
         self._category = category
         self._other_program = Status(other_program_status)
         self._draw = draw
+        self._confirming = confirming
 
     def running(self) -> list[Entry]:
         """The events in force, the best first."""
@@ -110,15 +115,41 @@ class Scheduler:
         if self.entries[mrid].outcome is None:
             self._finish(self.entries[mrid], "rejected", status)
 
+    def confirm(self, entry: Entry, applied: Collection[str], failed: Collection[str] = ()) -> None:
+        """The application's word on the modes that an event holds."""
+        waiting = entry.modes & entry.unconfirmed.keys()
+        if refused := frozenset(c for c in entry.held if c[0] in failed):
+            self._refuse(entry, refused, Status.NOT_APPLICABLE)
+            entry.claims -= refused
+            entry.held -= refused
+            entry.lost -= refused
+            if not entry.claims:
+                self._finish(entry, "rejected", None)
+        ready = waiting.intersection(applied).difference(failed)
+        if ready == waiting or self._answers_by_mode(entry):
+            statuses = {mode: entry.unconfirmed.pop(mode) for mode in ready}
+            for status in sorted(set(statuses.values())):
+                claims = frozenset(c for c in entry.held if statuses.get(c[0]) == status)
+                self.owe(entry, Status(status), claims)
+
+    def _refuse(self, entry: Entry, claims: Claims, status: Status) -> None:
+        """Of some modes. The rest still run; a 2018 response cannot say so, so none follows."""
+        by_mode = self._answers_by_mode(entry)
+        self.owe(entry, status if by_mode else Status.NOT_APPLICABLE, claims)
+        entry.refused = not by_mode
+
+    def _answers_by_mode(self, entry: Entry) -> bool:
+        return self.edition != "2018" and isinstance(entry.event, m.DERControl)
+
     def owe(self, entry: Entry, status: Status, claims: Claims | None = None) -> None:
         self.changed.add(entry.mrid)
-        if is_asked_for(entry.event, status):
+        if is_asked_for(entry.event, status) and not entry.refused:
             modes = frozenset(mode for mode, _ in claims or entry.claims)
             self.owed.append(Owed(entry, status, self.now + entry.listed.program.skew, modes))
 
     def _finish(self, entry: Entry, outcome: Outcome, status: Status | None) -> None:
         if status is not None:
-            self.owe(entry, status, entry.held if outcome == "completed" else None)
+            self.owe(entry, status, entry.applied_claims if outcome == "completed" else None)
         entry.outcome, entry.held = outcome, frozenset()
         self.changed.add(entry.mrid)
 
@@ -145,8 +176,12 @@ class Scheduler:
         entry.late = start < now
         entry.end = max(entry.start, entry.end + self._draw(duration_spread))
         self.owe(entry, Status.RECEIVED)
-        if not entry.claims:
+        lacking = frozenset(claim for claim in entry.claims if claim[0] in self.unsupported)
+        if lacking == entry.claims:
             self.reject(entry.mrid)
+        elif lacking:
+            self._refuse(entry, lacking, Status.NOT_SUPPORTED)
+            entry.claims -= lacking
         self._follow_status(entry)
         return entry
 
@@ -259,7 +294,7 @@ class Scheduler:
 
     def _per_mode(self, entry: Entry, claims: Claims, others: Claims) -> Claims:
         """The claims whose mode is not among the others. Only 2023's DER answers by mode."""
-        if self.edition == "2018" or not isinstance(entry.event, m.DERControl):
+        if not self._answers_by_mode(entry):
             return frozenset() if others else claims
         kept = {mode for mode, _ in others}
         return frozenset(claim for claim in claims if claim[0] not in kept)
@@ -287,7 +322,16 @@ class Scheduler:
         gained = self._per_mode(entry, entry.held, before)
         first = self._per_mode(entry, gained, entry.ran)
         if first:
-            self.owe(entry, Status.STARTED, first)
+            self._announce(entry, Status.STARTED, first)
         if gained - first and entry.told_superseded:
-            self.owe(entry, Status.RESUMED, gained - first)
+            self._announce(entry, Status.RESUMED, gained - first)
         entry.ran |= entry.held
+        if entry.confirmed_early:
+            self.confirm(entry, entry.confirmed_early)
+            entry.confirmed_early = []
+
+    def _announce(self, entry: Entry, status: Status, claims: Claims) -> None:
+        if self._confirming and isinstance(entry.event, m.DERControl | m.EndDeviceControl):
+            entry.unconfirmed = {mode: int(status) for mode, _ in claims} | entry.unconfirmed
+        else:
+            self.owe(entry, status, claims)

@@ -1,9 +1,11 @@
 """What a client can be told about itself and its server."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 from gridcore.errors import TielineError
+from ieee2030_5.client.modes import check_modes
 from ieee2030_5.dialects import PROFILES
 
 FunctionSet = Literal["der", "load", "price", "message", "reservation", "bill"]
@@ -29,8 +31,13 @@ class ClientSettings:
     pen: int = 32473  # ends our mRIDs; this is RFC 5612's number for examples
     timeout: float = 30.0
     connections: int = 8
+    modes: Collection[str] | None = None  # the DER modes that the device has; None: all
+    confirm: bool = False  # say "started" only after `confirm`
 
     def __post_init__(self) -> None:
+        if self.modes is not None:
+            check_modes(self.modes)
+            object.__setattr__(self, "modes", frozenset(self.modes))
         for name, given, choices in (
             ("encoding", [self.encoding], ("xml", "exi")),
             ("edition", [self.edition], ("2018", "2023", None)),

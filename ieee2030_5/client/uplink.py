@@ -223,7 +223,7 @@ class ClientUplink(Running):
             for mode, order in self._orders.get(entry.mrid, {}).items()
             if mode in entry.modes and not entry.opted_out
         ]
-        base, _, _ = effective.resolve((), scheduler.programs.values(), ())
+        base = effective.resolve((), scheduler.programs.values(), ()).modes
         defaults = translation.limits_of(base, translation.rating_of(self._capability))
         if (orders, defaults) != self._in_force:
             self._in_force = orders, defaults

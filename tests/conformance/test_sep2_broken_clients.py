@@ -11,7 +11,7 @@ from conformance.http import HttpClient
 from conformance.sep2.documents import XML, write
 from conformance.sep2.exi import to_exi
 from gridcore.binding import parse
-from ieee2030_5.client import effective
+from ieee2030_5.client import modes
 from ieee2030_5.exi import decode
 from tests.support.conformance import (
     assert_caught,
@@ -311,7 +311,7 @@ async def test_a_lax_client_is_warned(name):
 
 
 async def test_a_client_that_runs_a_disabled_mode_is_caught(monkeypatch):
-    monkeypatch.setattr(effective, "disabled_by", lambda settings: frozenset())
+    monkeypatch.setattr(modes, "disabled_by", lambda settings: frozenset())
     assert_caught(await run_client("disabled-mode"), "disabled-mode", "DER-5")
 
 

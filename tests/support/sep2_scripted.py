@@ -22,6 +22,21 @@ def control(number, start, duration, **modes):
     return event("DERControl", number, start, duration, attributes=asks, DERControlBase=modes)
 
 
+def watts(value, multiplier=0):
+    return {"multiplier": multiplier, "value": value}
+
+
+def export_limit(number, start, duration, value, status=0):
+    """A CSIP-AUS control that starts `start` seconds after noon."""
+    text = control(number, start, duration, aus_opModExpLimW=watts(value))
+    return text.replace("<currentStatus>0<", f"<currentStatus>{status}<")
+
+
+def default_limit(value):
+    base = {"aus_opModExpLimW": watts(value)}
+    return xml("DefaultDERControl", mRID=mrid(999), DERControlBase=base)
+
+
 def program(number, primacy=1):
     links = {"DefaultDERControlLink": f"/p{number}.dflt", "DERControlListLink": f"/p?n={number}"}
     return xml("DERProgram", mRID=mrid(number), **links, primacy=primacy)
@@ -47,6 +62,7 @@ class Scripted:
             ),
             "/clock": lambda _: self.time(self.ahead),
             "/who": ("EndDevice", "", [self.end_device(bytes(20), 0), self.end_device()]),
+            "/meters": ("MirrorUsagePoint", "", []),
             "/pin": xml("Registration", dateTimeRegistered=0, pIN=111115),
             "/gear": ("DER", "", [xml("DER", DERSettingsLink="/set", DERStatusLink="/state")]),
             "/groups": (

@@ -15,17 +15,11 @@ from tests.support.environment import shared
 from tests.support.headend import NOON
 from tests.support.sep2 import T0, event, mrid, xml
 from tests.support.sep2_content import curve
-from tests.support.sep2_scripted import ENTRY, control, scripted
+from tests.support.sep2_scripted import ENTRY, control
 
 SETTINGS = m.DERSettings(
     set_grad_w=0, set_max_w=m.ActivePower(multiplier=0, value=9), updated_time=0
 )
-
-
-@pytest.fixture
-async def server(tmp_path):
-    async with scripted(tmp_path) as one:
-        yield one
 
 
 def sample(name):
@@ -184,7 +178,7 @@ async def test_averages_go_out_at_the_post_rate_on_whole_minutes(server):
             await device.sample(power=watts, reactive_power=1, frequency=50, voltage=240)
         await device.sample("der", power=-5)
         await server.clock.advance(285)
-        assert server.received == []
+        assert server.sent("/meter.1") == []
         await server.clock.advance(1)
     site, der = server.sent("/meters")
     assert (site["roleFlags"], der["roleFlags"]) == ("0003", "0049")
@@ -193,8 +187,8 @@ async def test_averages_go_out_at_the_post_rate_on_whole_minutes(server):
     mean = server.sent("/meter.1")[0].all("MirrorMeterReading/MirrorReadingSet/Reading")[0]
     assert (mean["value"], mean["timePeriod/start"], mean["timePeriod/duration"]) == (
         "200000",
-        str(T0),
-        "300",
+        str(T0 + 60),
+        "240",
     )
 
 

@@ -1,0 +1,79 @@
+"""Mirrors are made at the first sample, and posted to at the server's rate."""
+
+import pytest
+
+from gridcore.errors import TielineError
+from ieee2030_5 import model as m
+from tests.support.sep2 import T0, xml
+
+
+def list_mirrors(server, post_rate):
+    """The list shows each mirror that was posted to it."""
+
+    def listing(_):
+        kept = ("mRID", "roleFlags", "serviceCategoryKind", "status", "deviceLFDI")
+        mirrors = [
+            xml("MirrorUsagePoint", **{name: one[name] for name in kept}, postRate=post_rate)
+            for one in server.sent("/meters")
+        ]
+        return "MirrorUsagePoint", 'pollRate="60"', mirrors
+
+    server.pages["/meters"] = listing
+
+
+def periods(server):
+    readings = [r for one in server.sent("/meter.1") for r in one.all("MirrorReadingSet/Reading")]
+    return [
+        (int(one["timePeriod/start"]) - T0, int(one["timePeriod/duration"])) for one in readings
+    ]
+
+
+async def sample_for(server, device, seconds):
+    for _ in range(seconds // 20):
+        await device.sample(power=100)
+        await server.clock.advance(20)
+
+
+@pytest.mark.rule("MUP-1", "MUP-4", "CSIP-5")
+async def test_it_posts_at_the_mirrors_rate_from_the_start(server):
+    list_mirrors(server, 60)
+    async with server.client() as device:
+        await device.sample(power=100)
+        await server.clock.settle()
+        assert (server.polls("/meters"), len(server.sent("/meters"))) == ([0, 0], 1)
+        await sample_for(server, device, 180)
+        assert periods(server) == [(0, 60), (60, 60), (120, 60)]
+        list_mirrors(server, 300)
+        await sample_for(server, device, 540)
+        list_mirrors(server, 60)
+        await sample_for(server, device, 120)
+    later = [(300, 300), *((start, 60) for start in range(600, 840, 60))]
+    assert periods(server)[-5:] == later
+
+
+async def test_no_period_begins_before_the_first_sample(server):
+    async with server.client() as device:
+        await server.clock.advance(258)
+        await sample_for(server, device, 360)
+    assert periods(server) == [(300, 300)]
+
+
+async def test_under_csip_aus_an_mrid_ends_in_the_decimal_pen(limited):
+    async with limited.client() as device:
+        await device.sample(power=1)
+        await limited.clock.settle()
+    (mirror,) = limited.sent("/meters")
+    assert (mirror["mRID"][-8:], mirror["MirrorMeterReading/mRID"][-8:]) == ("00032473",) * 2
+
+
+@pytest.mark.rule("AUS-3")
+async def test_slips_in_what_is_sent_are_told_at_once(limited, caplog):
+    rating = m.ActivePower(multiplier=0, value=5000)
+    async with limited.client() as device:
+        with pytest.raises(TielineError, match=r"doeModesSupported|doe_modes_supported"):
+            await device.send(m.DERCapability(modes_supported=bytes(4), rtg_max_w=rating, type=4))
+        for _ in range(2):
+            await device.sample(reactve_power=5, voltage_max=250)
+    (warning,) = caplog.messages
+    assert "'reactve_power'" in warning
+    assert "did you mean reactive_power?" in warning
