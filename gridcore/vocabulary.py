@@ -5,6 +5,7 @@ negative. Limits and sheds are magnitudes. Nothing here needs the database.
 """
 
 import math
+import re
 from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Literal, TypeAlias
@@ -74,9 +75,23 @@ UNITS = {
     "temperature": "Cel",
 }
 
+LONGEST_IDENTIFIER = 512  # bytes; PostgreSQL indexes 2,700 in all, and a key has up to four
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+
 
 class InvalidValueError(TielineError, ValueError):
     """A quantity that no device could act on."""
+
+
+def require_identifier(text: str, what: str) -> None:
+    """Refuse a name or a key that the database could not index."""
+    if len(text.encode(errors="replace")) > LONGEST_IDENTIFIER:
+        raise InvalidValueError(
+            f"{what} is longer than {LONGEST_IDENTIFIER} bytes; give a shorter one than "
+            f"{text[:40]!r}…"
+        )
+    if _UNSTORABLE.search(text):
+        raise InvalidValueError(f"{what}, {text!r}, holds a character that is not text")
 
 
 def _require_finite(value: float | Decimal, what: str) -> None:
@@ -166,7 +181,7 @@ class Capability(Struct, frozen=True, kw_only=True, omit_defaults=True):
     min_power_factor: float | None = None
     capacity_wh: float | None = None
     state_of_charge: float | None = None  # 0 to 1
-    available_watts: float | None = None
+    available_watts: float | None = None  # the most that it could deliver now, all told
     available_var: float | None = None
     online: bool | None = None
 

@@ -1,20 +1,21 @@
 """Storing readings, and telling demand from them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from typing import Any
 
 from msgspec.structs import replace
-from sqlalchemy import ColumnElement, Executable, case, select
+from sqlalchemy import ColumnElement, Executable, case, delete, func, null, select
 
 from gridcore.facts import ReadingReceived
+from gridcore.fleet import retention
 from gridcore.fleet.tables import devices, latest_demand, readings
-from gridcore.fleet.usage import FRESH_FOR, TELLS_DEMAND, site_watts
+from gridcore.fleet.usage import FRESH_FOR, ROLL_OVER_WH, TELLS_DEMAND, site_watts
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.store.transaction import dialect_insert
-from gridcore.vocabulary import Device, Reading
+from gridcore.vocabulary import Device, Reading, require_identifier
 
 
 @cache
@@ -22,7 +23,11 @@ def _note_latest(dialect: str) -> Executable:
     statement = dialect_insert(dialect, latest_demand)
     old, new = latest_demand.c, statement.excluded
     # A register gives demand only against its previous value.
+    restarted = (func.abs(new.value) < func.abs(old.value) / 2) & (
+        func.abs(old.value) - func.abs(new.value) > ROLL_OVER_WH
+    )
     register_watts = case(
+        (restarted, null()),
         (new.until > old.until, (new.value - old.value) * 3600 / (new.until - old.until)),
         else_=old.watts,
     )
@@ -38,9 +43,15 @@ def _note_latest(dialect: str) -> Executable:
 
 
 def record(tx: Transaction, device: Device, received: Sequence[Reading]) -> None:
-    """Store what a device sent, and publish each reading under the device's name."""
+    """Store what a device sent, and publish each reading under the device's name.
+
+    Raises InvalidValueError for a name that the database could not index.
+    """
     rows = []
     series: dict[tuple[str, str, str], list[tuple[int, int, float]]] = defaultdict(list)
+    for names in {(r.quantity, r.resource, r.channel, r.unit) for r in received}:
+        for what, name in zip(("quantity", "resource", "channel", "unit"), names, strict=True):
+            require_identifier(name, f"a reading's {what}")
     for reading in received:
         start, seconds = int(reading.start.timestamp()), round(reading.duration.total_seconds())
         forecast, unit = reading.quality == "forecast", reading.unit_symbol
@@ -64,7 +75,7 @@ def record(tx: Transaction, device: Device, received: Sequence[Reading]) -> None
         if reading.quantity in TELLS_DEMAND and not forecast and plausible:
             key = (reading.quantity, reading.resource, reading.channel)
             series[key].append((start + seconds, seconds, reading.value))
-    tx.upsert(readings, rows)
+    tx.upsert(readings, retention.not_rolled_up(tx, device, rows))
     latest = [
         {
             "device_id": device.id,
@@ -80,6 +91,14 @@ def record(tx: Transaction, device: Device, received: Sequence[Reading]) -> None
     ]
     for row in latest:
         tx.change(_note_latest(tx.dialect), row)
+
+
+def retire(tx: Transaction, device: Device, series: Iterable[tuple[str, str, str]]) -> None:
+    """Stop counting each (quantity, resource, channel) as demand. Its readings stay."""
+    own = latest_demand.c
+    for quantity, resource, channel in series:
+        named = own.quantity == quantity, own.resource == resource, own.channel == channel
+        tx.execute(delete(latest_demand).where(own.device_id == device.id, *named))
 
 
 def _watts(quantity: str, value: float, seconds: int) -> float | None:

@@ -3,16 +3,22 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 from sqlalchemy import BigInteger, Column, Table, delete, func, select
 
+from gridcore.fleet import reports
 from gridcore.fleet.tables import device_column, devices, readings
 from gridcore.store import Store, Transaction, metadata
+from gridcore.telemetry.aggregation import aggregate, aggregation_of
+from gridcore.vocabulary import Device
 
-SUMMED = ("energy", "reactive_energy", "apparent_energy")
-
+_ALREADY_ROLLED_UP = (
+    "it sent readings for a time that is already rolled up, and the roll-up stands; "
+    "to take later corrections, raise roll_up_after_days"
+)
 _DAY = 86_400
 _DEVICES_AT_ONCE = 20  # so that devices' own writes never wait long
 
@@ -69,33 +75,75 @@ def _thin(tx: Transaction, device_id: int, retention: Retention) -> bool:
     due &= readings.c.start < until
     buckets = defaultdict(list)
     for row in tx.execute(select(readings).where(due).order_by(readings.c.start)):
-        start = row.start // seconds * seconds
-        buckets[start, row.quantity, row.resource, row.channel, row.forecast].append(row)
+        series = row.quantity, row.resource, row.channel, row.forecast
+        buckets[row.start // seconds, series, row.unit].append(row)
     tx.execute(delete(readings).where(due))
-    tx.upsert(readings, [_merged(rows, seconds) for rows in buckets.values()])
+    tx.upsert(readings, [_merged(run, seconds) for rows in buckets.values() for run in _runs(rows)])
     tx.upsert(rolled_up, {"device_id": device_id, "until": until})
     return True
 
 
+def _runs(rows: Sequence[Any]) -> list[list[Any]]:
+    """A gap parts two roll-ups, so that what arrives later is known to be new or sent again."""
+    if aggregation_of(rows[0].quantity, rows[0].unit) == "last":
+        return [[rows[-1]]]
+    runs = [[rows[0]]]
+    for before, row in pairwise(rows):
+        gap = row.start - before.start - before.duration
+        if gap > before.duration / 10 if before.duration else row.duration:
+            runs.append([])
+        runs[-1].append(row)
+    return runs
+
+
 def _merged(rows: Sequence[Any], seconds: int) -> dict[str, Any]:
-    """One reading that holds the same energy: its duration is the time that the rows cover."""
-    first = rows[0]
-    if len(rows) == 1 or first.quantity == "energy_total":
-        return dict(rows[-1]._mapping)
-    values, covered = [row.value for row in rows], sum(row.duration for row in rows)
-    if first.quantity in SUMMED:
-        value = sum(values)
-    elif first.quantity.endswith(("_max", "_min")):
-        value = max(values) if first.quantity.endswith("_max") else min(values)
-    else:
-        value = (
-            sum(row.value * row.duration for row in rows) / covered
-            if covered
-            else sum(values) / len(rows)
-        )
+    """One reading for the time that the rows cover. Snapshots hold until the interval ends."""
+    first, last = rows[0], rows[-1]
+    if len(rows) == 1:
+        return dict(first._mapping)
+    aggregation = aggregation_of(first.quantity, first.unit)
+    qualities = {row.quality for row in rows}
+    mixed = "questionable" if "questionable" in qualities else "estimated"
+    end = last.start + last.duration if last.duration else (first.start // seconds + 1) * seconds
     return {
         **first._mapping,
-        "value": value,
-        "duration": covered or seconds - first.start % seconds,
-        "quality": "estimated" if len({row.quality for row in rows}) > 1 else first.quality,
+        "value": aggregate(aggregation, [r.value for r in rows], [r.duration for r in rows]),
+        "duration": end - first.start,
+        "quality": mixed if len(qualities) > 1 else first.quality,
     }
+
+
+def not_rolled_up(
+    tx: Transaction, device: Device, rows: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """Of a device's new rows, those that no roll-up holds yet. They stay as they came."""
+    oldest = min((row["start"] for row in rows), default=tx.time)
+    if oldest >= tx.time - _DAY:
+        return rows
+    own = rolled_up.c.device_id == device.id
+    done = tx.execute(select(rolled_up.c.until).where(own)).scalar()
+    if done is None or oldest >= done:
+        return rows
+    newest = min(done, max(row["start"] for row in rows))
+    spans = defaultdict(list)
+    for old in tx.execute(
+        select(readings).where(
+            readings.c.device_id == device.id, readings.c.start.between(oldest - _DAY, newest)
+        )
+    ):
+        if old.start < done and aggregation_of(old.quantity, old.unit) != "last":
+            day = old.start // _DAY
+            spans[old.quantity, old.resource, old.channel, old.forecast, day].append(old)
+
+    def is_held(row: dict[str, Any]) -> bool:
+        series = (row[name] for name in ("quantity", "resource", "channel", "forecast"))
+        return any(
+            old.start <= row["start"] < old.start + old.duration
+            and (old.start, old.duration) != (row["start"], row["duration"])
+            for old in spans.get((*series, row["start"] // _DAY), ())
+        )
+
+    new = [row for row in rows if not is_held(row)]
+    if len(new) < len(rows):
+        reports.record_warnings(tx, device, [_ALREADY_ROLLED_UP])
+    return new

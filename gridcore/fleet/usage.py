@@ -12,6 +12,8 @@ K = TypeVar("K")
 
 FRESH_FOR = timedelta(hours=1)  # how long a snapshot is taken to hold
 TELLS_DEMAND = ("power", "energy", "energy_total")  # the most direct first
+# A register that loses over half of its value, and more than this, rolled over or was replaced.
+ROLL_OVER_WH = 100_000
 _HOUR = timedelta(hours=1)
 
 
@@ -60,7 +62,8 @@ def mean_power(
 def _spans(series: list[Reading]) -> Iterator[tuple[datetime, datetime, float]]:
     if series[0].quantity == "energy_total":
         for before, after in pairwise(series):
-            if after.end > before.end:
+            lost = abs(before.value) - abs(after.value)
+            if after.end > before.end and lost <= max(abs(after.value), ROLL_OVER_WH):
                 hours = (after.end - before.end) / _HOUR
                 yield before.end, after.end, (after.value - before.value) / hours
         return

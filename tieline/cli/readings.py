@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 @click.option("--forecast", is_flag=True, help="The device's forecasts, not its measurements.")
 @click.option("--last", type=options.COUNT, help="Only the newest N.  [default: 50 in a table]")
 @click.option(
-    "--csv", "as_csv", is_flag=True, help="Print CSV: time,device,quantity,value,unit,duration_s"
+    "--csv",
+    "as_csv",
+    is_flag=True,
+    help="Print CSV: time,device,quantity,value,unit,duration_s,resource,channel,quality",
 )
 @options.data_dir
 @options.as_json
@@ -78,21 +81,15 @@ def command(
             if len(parts := sorted({r.resource for r in found})) > 1:
                 output.warn(
                     f"The rows mix the resources {', '.join(map(repr, parts))}, so a sum may count "
-                    "twice. Choose one with --resource, or tell them apart with --json."
+                    "twice. Choose one with --resource, or sum by the column `resource`."
                 )
         elif as_json:
-            output.print_json(
-                [
-                    dict(zip(COLUMNS, cells(r), strict=True))
-                    | {"resource": r.resource, "channel": r.channel, "quality": r.quality}
-                    for r in found
-                ]
-            )
+            output.print_json([dict(zip(COLUMNS, cells(r), strict=True)) for r in found])
         else:
-            rows = ([show_time(r.start, zone), *cells(r)[1:], r.resource] for r in found)
+            rows = ([show_time(r.start, zone), *cells(r)[1:7]] for r in found)
             is_narrowed = since or until or quantity or forecast or resource is not None
             empty = f"No readings from {name} {'match those options' if is_narrowed else 'yet'}."
-            output.print_table([*COLUMNS, "resource"], rows, empty)
+            output.print_table(COLUMNS[:7], rows, empty)
             if len(found) == most and not last:
                 click.echo(f"These are the newest {most}; --csv prints all.", err=True)
 

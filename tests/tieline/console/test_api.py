@@ -157,8 +157,8 @@ async def test_a_formula_in_a_name_stays_text_in_the_export(head_end, api):
     await enroll(head_end, "=SUM(A1)")
     await store_readings(head_end, "=SUM(A1)", "power", [-1.5])
     assert (await api("GET /readings.csv")).splitlines() == [
-        "time,device,quantity,value,unit,duration_s",
-        "2030-06-03T12:00:00Z,'=SUM(A1),power,-1.5,W,300",
+        "time,device,quantity,value,unit,duration_s,resource,channel,quality",
+        "2030-06-03T12:00:00Z,'=SUM(A1),power,-1.5,W,300,,,good",
     ]
 
 
