@@ -297,6 +297,13 @@ def retry_unreached(tx: Transaction, edges: Edges, device: Device) -> None:
             _send(tx, edges, dispatch, [device])
 
 
+def send_again(tx: Transaction, edges: Edges, device: Device, ids: Sequence[str]) -> None:
+    """Replace what a device holds of these dispatches, as their form for it has changed."""
+    for dispatch in reversed(find(tx, dispatches.c.id.in_(ids))):
+        if _send(tx, edges, dispatch, [device]):
+            _withdraw(tx, edges, dispatch, [device])
+
+
 def record_reply(tx: Transaction, device: Device, reply: Reply) -> None:
     """Store and publish a reply, unless it only repeats what the device has said."""
     reply = replace(reply, device=device.name)

@@ -5,9 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from datetime import UTC, datetime, timedelta
 from itertools import islice
-from statistics import fmean
 from typing import Any
 
 from gridcore.vocabulary import Reading
@@ -34,7 +32,7 @@ _TYPES: dict[str, tuple[int, int | None, int | None]] = {
 }
 _DIRECTED = ("power", "reactive_power", "energy", "reactive_energy", "energy_total")
 _QUALIFIERS = {"max": 8, "min": 9}
-_AVERAGE, _FORWARD, _REVERSE = 2, 1, 19
+_AVERAGE, _FORWARD, _NET, _REVERSE = 2, 1, 4, 19
 _PHASES = {"A": 128, "AN": 129, "AB": 132, "B": 64, "BN": 65, "BC": 66, "C": 32, "CN": 33, "CA": 40}
 _PHASED = re.compile(rf"(?:(.+) )?phase ({'|'.join(_PHASES)})")
 _FLAGS = {"good": 1, "estimated": 1 << 3, "questionable": 1 << 4, "forecast": 1 << 6}
@@ -126,47 +124,34 @@ def mirrors_of(
 
 def in_dialect(mirror: m.MirrorUsagePoint, edition: str, profile: str | None) -> None:
     """Adjust a mirror made by `mirrors_of` to the server, which may be known only later."""
-    for meter in mirror.mirror_meter_reading:
-        kind = meter.reading_type
-        if kind is None:
-            continue
-        if edition == "2023" and mirror.role_flags == _ROLES["der"] and kind.flow_direction:
-            # From 2023 on, forward is a DER's output.
-            kind.flow_direction = _FORWARD + _REVERSE - kind.flow_direction
-        if (profile or "").startswith("csip-aus") and kind.uom == _TYPES["voltage"][0]:
+    if edition == "2023":
+        _as_2023(mirror)
+    for meter in mirror.mirror_meter_reading if (profile or "").startswith("csip-aus") else ():
+        if (kind := meter.reading_type) and kind.uom == _TYPES["voltage"][0]:
             phase = kind.phase or _PHASES["A"]
             kind.phase = phase + (phase in (_PHASES["A"], _PHASES["B"], _PHASES["C"]))
 
 
-class Averager:
-    """Gathers samples into periods of whole minutes that start on a whole minute."""
-
-    def __init__(self) -> None:
-        self._samples: dict[tuple[str, str], list[float]] = defaultdict(list)
-        self._start = 0
-        self.due: int | None = None
-        self.in_use = False
-
-    def add(self, now: float, post_rate: int, resource: str, values: dict[str, float]) -> None:
-        self.in_use = True
-        if self.due is None:
-            length = -(-post_rate // 60) * 60
-            self.due = (int(now) // length + 1) * length
-            self._start = max(self._start, self.due - length)
-        for quantity, value in values.items():
-            self._samples[resource, quantity].append(value)
-
-    def close(self, now: float) -> list[Reading]:
-        """The averages of the period, if it is over."""
-        if self.due is None or now < self.due:
-            return []
-        start, length = (
-            datetime.fromtimestamp(self._start, UTC),
-            timedelta(0, self.due - self._start),
+def _as_2023(mirror: m.MirrorUsagePoint) -> None:
+    """Forward and reverse are never negative there, and forward is a DER's output."""
+    directed = [
+        (kind, [reading for one in meter.mirror_reading_set for reading in one.reading])
+        for meter in mirror.mirror_meter_reading
+        if (kind := meter.reading_type) and kind.flow_direction in (_FORWARD, _REVERSE)
+    ]
+    reversed_ = {_measure(kind) for kind, _ in directed if kind.flow_direction == _REVERSE}
+    is_der = mirror.role_flags == _ROLES["der"]
+    for kind, readings in directed:
+        one_way = _measure(kind) in reversed_ or (
+            kind.accumulation_behaviour == _SUMMATION and all((r.value or 0) >= 0 for r in readings)
         )
-        samples, self._samples = self._samples, defaultdict(list)
-        self._start, self.due = self.due, None
-        return [
-            Reading(quantity=name, value=fmean(own), start=start, duration=length, resource=part)
-            for (part, name), own in samples.items()
-        ]
+        if not one_way:
+            kind.flow_direction = _NET
+            for reading in readings if is_der else ():
+                reading.value = reading.value and -reading.value
+        elif is_der:
+            kind.flow_direction = _FORWARD if kind.flow_direction == _REVERSE else _REVERSE
+
+
+def _measure(kind: m.ReadingType) -> object:
+    return kind.uom, kind.accumulation_behaviour, kind.phase

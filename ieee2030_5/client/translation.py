@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from gridcore import vocabulary as words
 from ieee2030_5 import model as m
 from ieee2030_5.client.effective import mode_bits
 from ieee2030_5.client.programs import Listed, Statement, modes_of
+from ieee2030_5.reserve import Output
 from ieee2030_5.values import amount, bits, scaled, text, times_ten
 
 _INT48, _UINT16 = 2**47 - 1, 0xFFFF
+_WH, _REVERSE = 72, 19
 _LAST_SECOND = 253_370_764_800
 _CHARGES: dict[int | None, Literal["consumption", "rebate", "auxiliary", "demand", "tax"]] = {
     1: "rebate",
@@ -65,10 +67,17 @@ def scope_of(listed: Listed) -> object:
     return resource, program if listed.program.rate else None
 
 
-def _der_action(mode: str, value: Any, rating: float | None) -> words.Action | None:
-    if getattr(value, "disabled", False):
-        return None
-    match mode.removeprefix("op_mod_"):
+def _percent(mode: str, value: Any, ratings: words.Capability) -> float | None:
+    """A share in W, of the rating that the server knows. None if that was never reported."""
+    hundredths: int = getattr(value, "value", value)
+    draws = mode == "max_lim_pct_w_absorb" or hundredths < 0
+    rating = (ratings.max_charge_watts if draws else None) or ratings.max_watts
+    reported = amount(m.ActivePower(**_fine(rating or 0)))
+    return hundredths * (reported or 0.0) / 10_000 if reported or not hundredths else None
+
+
+def _der_action(mode: str, value: Any, ratings: words.Capability) -> words.Action | None:
+    match name := mode.removeprefix("op_mod_"):
         case "exp_lim_w" | "max_lim_w_inject":
             return words.ExportLimit(max(0.0, amount(value) or 0.0))
         case "imp_lim_w" | "max_lim_w_absorb":
@@ -81,46 +90,96 @@ def _der_action(mode: str, value: Any, rating: float | None) -> words.Action | N
             0 < (pf := times_ten(value.displacement, value.multiplier)) <= 1
         ):
             return words.PowerFactor(pf, value.excitation)
-        case "max_lim_w" | "fixed_w" as name if rating or not getattr(value, "value", value):
-            watts = getattr(value, "value", value) * (rating or 0.0) / 10_000
-            return words.ExportLimit(watts) if name == "max_lim_w" else words.Setpoint(0.0 - watts)
+        case "max_lim_w" if (watts := _percent(name, value, ratings)) is not None:
+            return words.ExportLimit(watts)
+        case "max_lim_pct_w_absorb" if (watts := _percent(name, value, ratings)) is not None:
+            return words.ImportLimit(watts)
+        case "fixed_w" if (watts := _percent(name, value, ratings)) is not None:
+            return words.Setpoint(0.0 - watts)
     return None
 
 
-def _der_actions(base: m.DERControlBase, rating: float | None) -> dict[str, words.Action]:
-    actions = {mode: _der_action(mode, value, rating) for mode, value in modes_of(base)}
-    return {mode: action for mode, action in actions.items() if action}
+class Translation(NamedTuple):
+    """An event in the vocabulary, by the mode that says each part."""
+
+    actions: dict[str, words.Action]
+    inexpressible: Sequence[str] = ()  # modes with no word, for which the event must be refused
+    omitted: Sequence[str] = ()  # details with no word, without which it can still be followed
 
 
-def actions_of(listed: Listed, rating: float | None) -> dict[str, words.Action]:
-    """By the mode that says it, whatever the vocabulary has a word for."""
-    event, program = listed.event, listed.program
-    if isinstance(event, m.DERControl):
-        return _der_actions(event.der_control_base, rating)
-    if isinstance(event, m.EndDeviceControl) and not event.load_shift_forward:
-        factors = {0: 3_600_000 / max(1, event.interval.duration), 1: 1000.0, 2: 1.0}
-        if (target := event.target_reduction) and target.type in factors:
-            return {"load": words.ImportLimit(target.value * factors[target.type])}
-        if event.duty_cycle:
-            level = math.ceil((100 - event.duty_cycle.normal_value) / 25)
-            return {"load": words.Level(min(3, max(0, level)))}
+def der_actions(base: m.DERControlBase, ratings: words.Capability) -> Translation:
+    # A follower stays connected and energized, so being told to asks nothing of it.
+    found = {
+        mode: _der_action(mode, value, ratings)
+        for mode, value in modes_of(base)
+        if not getattr(value, "disabled", False)
+        and (mode not in ("op_mod_connect", "op_mod_energize") or not value)
+    }
+    return Translation(
+        {mode: action for mode, action in found.items() if action},
+        [mode for mode, action in found.items() if not action],
+        ["ramp_tms"] if base.ramp_tms else [],
+    )
+
+
+def _load_actions(event: m.EndDeviceControl) -> Translation:
+    """Its parts are ways for different appliances to cut back, of which a device takes one."""
+    parts = ("target_reduction", "duty_cycle", "offset", "set_point", "appliance_load_reduction")
+    given = [name for name in parts if getattr(event, name) is not None]
+    factors = {0: 3_600_000 / max(1, event.interval.duration), 1: 1000.0, 2: 1.0}
+    if event.load_shift_forward:
+        return Translation({}, ["load_shift_forward"])
+    action: words.Action
+    if (target := event.target_reduction) and target.type in factors:
+        taken, action = "target_reduction", words.ImportLimit(target.value * factors[target.type])
+    elif event.duty_cycle:
+        level = math.ceil((100 - event.duty_cycle.normal_value) / 25)
+        taken, action = "duty_cycle", words.Level(min(3, max(0, level)))
+    else:
+        return Translation({}, given)
+    return Translation({"load": action}, omitted=[name for name in given if name != taken])
+
+
+def _price_actions(listed: Listed) -> Translation:
+    program, unit = listed.program, listed.program.unit
     priced = [block for block in listed.blocks if block.price is not None]
-    if priced and (unit := program.unit) and unit.uom == 72 and unit.flow_direction != 19:
-        price = min(priced, key=lambda block: block.start_value).price or 0
-        exponent = program.resource.price_power_of_ten_multiplier or 0
-        per_kwh = Decimal(price).scaleb(exponent + 3 - (unit.power_of_ten_multiplier or 0))
-        peak = event.tou_tier >= max(2, unit.number_of_tou_tiers or 0)
-        return {"price": words.Price(Decimal(f"{per_kwh.normalize():f}"), peak)}
-    return {}
+    if not priced or not unit:
+        return Translation({}, ["an interval with no price"])
+    electric = not program.resource.service_category_kind and (unit.commodity or 0) <= 2
+    if not electric or unit.uom != _WH or (unit.flow_direction or 1) not in (1, 4):
+        return Translation({}, ["a price that is not for electricity consumed"])
+    price = min(priced, key=lambda block: block.start_value).price or 0
+    exponent = program.resource.price_power_of_ten_multiplier or 0
+    per_kwh = Decimal(price).scaleb(exponent + 3 - (unit.power_of_ten_multiplier or 0))
+    peak = listed.event.tou_tier >= max(2, unit.number_of_tou_tiers or 0)
+    return Translation(
+        {"price": words.Price(Decimal(f"{per_kwh.normalize():f}"), peak)},
+        omitted=["the prices of higher blocks"] * any(block.price != price for block in priced),
+    )
 
 
-def limits_of(base: m.DERControlBase, rating: float | None) -> words.Limits:
-    actions = _der_actions(base, rating).values()
+def actions_of(listed: Listed, ratings: words.Capability) -> Translation:
+    if isinstance(listed.event, m.DERControl):
+        return der_actions(listed.event.der_control_base, ratings)
+    if isinstance(listed.event, m.EndDeviceControl):
+        return _load_actions(listed.event)
+    return _price_actions(listed)
+
+
+def limits_of(default: Translation) -> tuple[words.Limits, list[str]]:
+    """A default control's limits, and its other modes, for which Limits has no place."""
+    actions = default.actions.values()
     exports = [one.watts for one in actions if isinstance(one, words.ExportLimit)]
     imports = [one.watts for one in actions if isinstance(one, words.ImportLimit)]
-    return words.Limits(
+    limits = words.Limits(
         export_watts=min(exports, default=None), import_watts=min(imports, default=None)
     )
+    others = [
+        mode
+        for mode, one in default.actions.items()
+        if not isinstance(one, words.ExportLimit | words.ImportLimit)
+    ]
+    return limits, [*default.inexpressible, *others]
 
 
 def applied(watts: float) -> m.AppliedTargetReduction:
@@ -128,11 +187,6 @@ def applied(watts: float) -> m.AppliedTargetReduction:
     if watts <= _UINT16:
         return m.AppliedTargetReduction(type=2, value=round(watts))
     return m.AppliedTargetReduction(type=1, value=min(_UINT16, math.ceil(watts / 1000)))
-
-
-def rating_of(capability: words.Capability) -> float | None:
-    """As the server knows it, since percentages are of that."""
-    return amount(m.ActivePower(**_fine(capability.max_watts or 0))) or None
 
 
 def der_reports(capability: words.Capability, now: int) -> Iterator[m.Resource]:
@@ -168,13 +222,22 @@ def der_reports(capability: words.Capability, now: int) -> Iterator[m.Resource]:
         status.state_of_charge_status = m.StateOfChargeStatusType(date_time=now, value=share)
     if status != m.DERStatus(reading_time=now):
         yield status
+
+
+def der_availability(
+    capability: words.Capability, output: Output, edition: str, now: int
+) -> m.DERAvailability | None:
+    """The standard asks for the reserve above what is being delivered, not for the most."""
     watts, var = capability.available_watts, capability.available_var
-    if watts is not None or var is not None:
-        yield m.DERAvailability(
-            reading_time=now,
-            stat_w_avail=None if watts is None else m.ActivePower(**_fine(watts)),
-            stat_var_avail=None if var is None else m.ReactivePower(**_fine(var)),
-        )
+    if watts is None and var is None:
+        return None
+    reserve = m.DERAvailability(reading_time=now)
+    if watts is not None:
+        reserve.stat_w_avail = m.ActivePower(**_fine(max(0.0, watts - output.watts_in_use)))
+    if var is not None:
+        left = max(0.0, var - output.var_in_use(edition))
+        reserve.stat_var_avail = m.ReactivePower(**_fine(left))
+    return reserve
 
 
 def availability_of(offer: words.Offer) -> m.LoadShedAvailability:
@@ -212,7 +275,8 @@ def notice_of(message: m.TextMessage) -> words.Notice:
 
 def bill_of(statement: Statement) -> words.Bill:
     exponent = statement.account.price_power_of_ten_multiplier
-    scale = statement.unit.power_of_ten_multiplier if statement.unit else 0
+    unit = statement.unit or m.ReadingType(uom=_WH)
+    total = sum(one.value or 0 for one in statement.readings) if unit.uom == _WH else 0
     charges = (
         words.Charge(
             _CHARGES.get(charge.kind, "consumption"),
@@ -224,7 +288,9 @@ def bill_of(statement: Statement) -> words.Bill:
     )
     return words.Bill(
         program=statement.agreement.description or "",
-        energy_wh=times_ten(sum(one.value or 0 for one in statement.readings), scale or 0),
+        energy_wh=times_ten(
+            -total if unit.flow_direction == _REVERSE else total, unit.power_of_ten_multiplier or 0
+        ),
         charges=tuple(charges),
         final=statement.final,
         **_span(statement.period),

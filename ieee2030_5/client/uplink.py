@@ -24,11 +24,14 @@ from ieee2030_5.client.entries import Entry
 from ieee2030_5.client.memory import packed, unpacked
 from ieee2030_5.client.programs import Survey
 from ieee2030_5.client.settings import ClientSettings
+from ieee2030_5.reserve import Output
 from ieee2030_5.values import digest
 
 log = logging.getLogger(__name__)
 
 _JOBS_KEPT = 7 * 86_400
+_OUTPUTS = ("power", "reactive_power")
+_FRESH_SECONDS, _AHEAD = 3600, 5  # which readings tell the present output
 
 
 class ClientUplink(Running):
@@ -58,6 +61,7 @@ class ClientUplink(Running):
         self._session, self._follower = agent.session, follower
         self._orders: dict[bytes, dict[str, Order]] = {}  # those the follower has, by mode
         self._in_force: object = None
+        self._omitted_defaults: list[str] = []
         self._known: dict[str, dict[str, Any]] = {}
 
     async def start(self) -> None:
@@ -85,6 +89,32 @@ class ClientUplink(Running):
 
     async def report(self, readings: Sequence[Reading]) -> None:
         await self.client.report(readings)
+        before = self._output
+        for one in sorted(readings, key=lambda reading: reading.end):
+            tells = one.quantity in _OUTPUTS and one.resource in ("", "der")
+            if tells and one.quality != "forecast":
+                key, at = f"{one.resource}:{one.quantity}:{one.channel}", one.end.timestamp()
+                if self._recall("output").get(key, (0,))[0] <= at <= self._session.now() + _AHEAD:
+                    self._keep("output", key, (at, -one.value))
+        if self._output != before:
+            await self._send_reserve(self._capability)
+
+    @property
+    def _output(self) -> Output:
+        """From the latest readings of the resource `der`, or else of the site."""
+        since = self._session.now() - _FRESH_SECONDS
+        known = {key: value for key, (at, value) in self._recall("output").items() if at >= since}
+        part = "der" if any(key.startswith("der:") for key in known) else ""
+        watts, var = (
+            sum(value for key, value in known.items() if key.startswith(f"{part}:{quantity}:"))
+            for quantity in _OUTPUTS
+        )
+        return Output(watts, var, of_site=not part)
+
+    async def _send_reserve(self, capability: Capability) -> None:
+        edition, now = self._session.connection.edition, self._session.now()
+        if reserve := translation.der_availability(capability, self._output, edition, now):
+            await self.client.send(reserve)
 
     async def describe(self, capability: Capability) -> None:
         old, now = self._capability, self._session.now()
@@ -92,9 +122,20 @@ class ClientUplink(Running):
         # Each start sends all once, as the server may have lost it.
         sent = list(translation.der_reports(old, now)) if "described" in self._known else []
         await self.client.send(*(r for r in translation.der_reports(new, now) if r not in sent))
+        if not sent or (capability.available_watts, capability.available_var) != (None, None):
+            await self._send_reserve(new)
         self._known["described"] = {}
         self._keep("capability", "", msgspec.to_builtins(new))
+        if (old.max_watts, old.max_charge_watts) != (new.max_watts, new.max_charge_watts):
+            self._rerate()
         self._session.think.set()
+
+    def _rerate(self) -> None:
+        """A share of a new rating is another amount, which the follower must be given again."""
+        for entry in self._agent.scheduler.live():
+            given = {m: one.instruction for m, one in self._orders.get(entry.mrid, {}).items()}
+            if given and given != translation.actions_of(entry.listed, self._capability).actions:
+                del self._orders[entry.mrid]
 
     async def offer(self, offer: Offer) -> None:
         await self.client.send(translation.availability_of(offer))
@@ -147,7 +188,14 @@ class ClientUplink(Running):
             return None
 
     def _orders_of(self, entry: Entry) -> dict[str, Order]:
-        actions = translation.actions_of(entry.listed, translation.rating_of(self._capability))
+        """All that the event orders, or nothing: a part of it would be reported as the whole."""
+        actions, inexpressible, omitted = translation.actions_of(entry.listed, self._capability)
+        event = f"event {entry.mrid.hex().upper()}"
+        if inexpressible:
+            log.warning("%s is refused: %s", event, _cannot_pass(inexpressible))
+            return {}
+        if omitted:
+            log.warning("%s is followed, but %s", event, _cannot_pass(omitted))
         program, resource = translation.names_of(entry.listed)
         return {
             mode: Order(
@@ -224,10 +272,20 @@ class ClientUplink(Running):
             if mode in entry.modes and not entry.opted_out
         ]
         base = effective.resolve((), scheduler.programs.values(), ()).modes
-        defaults = translation.limits_of(base, translation.rating_of(self._capability))
+        defaults, omitted = translation.limits_of(translation.der_actions(base, self._capability))
+        if omitted and omitted != self._omitted_defaults:
+            log.warning("of the default control, %s", _cannot_pass(omitted))
+        self._omitted_defaults = omitted
         if (orders, defaults) != self._in_force:
             self._in_force = orders, defaults
             await self._call(self._follower.on_change(list(orders), defaults))
+
+
+def _cannot_pass(parts: Sequence[str]) -> str:
+    return (
+        f"an uplink cannot pass on {', '.join(parts)}; a percentage needs its rating from "
+        "describe(), and the rest needs ieee2030_5.client.Client"
+    )
 
 
 def _assent(answer: Answer) -> tuple[bool, bool]:

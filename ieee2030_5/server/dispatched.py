@@ -13,6 +13,7 @@ import msgspec
 from sqlalchemy import bindparam, func, select
 
 from gridcore import vocabulary as words
+from gridcore.fleet import reports
 from gridcore.store import Snapshot
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, events, forms, values
@@ -96,7 +97,11 @@ def programs(view: View, device: words.Device, family: str) -> list[Program]:
     stays = events.KEPT if family == "tp" else events.LINGER
     for audience, label, title, form, until in summary:
         key = (audience or own, label)
-        if forms.FAMILIES[form] == family and key not in found and not view.passed(until + stays):
+        if (
+            Form.from_stored(form).family == family
+            and key not in found
+            and not view.passed(until + stays)
+        ):
             found[key] = title
     return [Program(device, *key, title) for key, title in found.items()]
 
@@ -120,7 +125,7 @@ def events_in(view: View, program: Program, place: Place) -> list[Any]:
             row
             for row in view.db.execute(_SINCE, {"device": program.device.id, "since": moment})
             if (row.audience or own, row.label) == (program.audience, program.label)
-            and forms.FAMILIES[row.form] == family
+            and Form.from_stored(row.form).family == family
         ]
 
     recently = view.now - events.LINGER
@@ -131,7 +136,7 @@ def events_in(view: View, program: Program, place: Place) -> list[Any]:
 
 
 def _events(view: View, device: words.Device, row: Any, parent: str) -> list[m.Event]:
-    dispatch, form = _DISPATCH.decode(row.body), Form(row.form, row.basis)
+    dispatch, form = _DISPATCH.decode(row.body), Form.from_stored(row.form, row.basis)
     created = int(dispatch.changed.timestamp())
     category = forms.category_of(dispatch.resource).to_bytes(4)
     # Of two events made in one second the greater mRID wins, so the stamp comes first.
@@ -156,7 +161,7 @@ def _events(view: View, device: words.Device, row: Any, parent: str) -> list[m.E
         }
         if isinstance(action, words.Price):
             made.append(m.TimeTariffInterval(**common, tou_tier=2 if action.peak else 1))
-        elif forms.FAMILIES[form.name] == "derp":
+        elif form.family == "derp":
             control = m.DERControl(**common, der_control_base=forms.der_modes(action, form))
             control.device_category = category if dispatch.resource else None
             made.append(control)
@@ -180,5 +185,23 @@ def step_of(db: Snapshot, device: words.Device, mrid: bytes) -> Step | None:
     row = db.execute(_STAMPED, {"device": device.id, "stamp": int.from_bytes(mrid[:6])}).first()
     if row is None:
         return None
-    step = Step(_DISPATCH.decode(row.body), int.from_bytes(mrid[10:12]), Form(row.form, row.basis))
+    step = Step(
+        _DISPATCH.decode(row.body),
+        int.from_bytes(mrid[10:12]),
+        Form.from_stored(row.form, row.basis),
+    )
     return step if step.number < len(step.dispatch.steps()) else None
+
+
+def shares_of_old_ratings(db: Snapshot, device: words.Device) -> list[str]:
+    """The unfinished dispatches that went out as a share of a rating that has since changed."""
+    now = reports.capabilities_of(db, [device]).get(device.id, words.Capability())
+    charge_rating = now.max_charge_watts or now.max_watts
+    return [
+        row.dispatch_id
+        for row in db.execute(_SINCE, {"device": device.id, "since": db.time})
+        if row.cancelled is None
+        and (form := Form.from_stored(row.form, row.basis)).name in ("percent", "fixed")
+        and form.basis
+        and (form.basis != now.max_watts or form.charge_basis not in (None, charge_rating))
+    ]

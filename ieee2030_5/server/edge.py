@@ -79,7 +79,7 @@ class Sep2Edge:
         }
         tx.execute(insert(issues), issue)
         rows = [
-            {"device_id": number, "stamp": stamp, "form": form.name, "basis": form.basis}
+            {"device_id": number, "stamp": stamp, "form": form.stored_name, "basis": form.basis}
             for number, form in chosen.items()
             if isinstance(form, Form)
         ]
@@ -107,6 +107,7 @@ class Sep2Edge:
         if plan.kind in (words.ExportLimit, words.Setpoint):
             for number, capability in reports.capabilities_of(db, devices).items():
                 targets[number].rating = capability.max_watts
+                targets[number].charge_rating = capability.max_charge_watts
                 targets[number].is_der = capability.kind != "load" and bool(capability.max_watts)
         if plan.kind is words.Setpoint:
             for some in batches([f"/edev/{number}/der/1/dercap" for number in targets]):
@@ -208,14 +209,13 @@ class Sep2Edge:
         self.apply_defaults(tx, managed)
         for device in managed or [changed]:
             running = dispatches.sent_to(device) & (fleet_tables.dispatches.c.until > tx.time)
-            for dispatch in reversed(dispatches.find(tx, running)):
-                is_limit = forms.Plan(dispatch).kind in (words.ExportLimit, words.ImportLimit)
-                if dispatch.cancelled or not is_limit:
-                    continue
-                self.issue(tx, dispatch, [device])
-                for reason in self.check(tx, dispatch, [device]).values():
-                    target = {"dispatch_id": dispatch.id, "device_id": device.id, "refusal": reason}
-                    tx.upsert(fleet_tables.targets, target)
+            limits = [
+                dispatch.id
+                for dispatch in dispatches.find(tx, running)
+                if forms.Plan(dispatch).kind in (words.ExportLimit, words.ImportLimit)
+                and not dispatch.cancelled
+            ]
+            dispatches.send_again(tx, self._host.core.edges, device, limits)
 
 
 def _limited(db: Snapshot, devices: Sequence[Device]) -> list[int]:

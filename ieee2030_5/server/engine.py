@@ -166,8 +166,7 @@ class Engine:
                 fault = refusal
 
         def change(tx: Transaction) -> tuple[Done, Device | None]:
-            newer = message is not None and message.edition == "2023"
-            view = self._view(tx, peer, caller, "2023" if newer else None)
+            view = self._view(tx, peer, caller, _edition_of(request, message))
             needs_one = resource.is_item or request.method == "DELETE"
             if view.find(place) is None if needs_one else not view.reaches(place):
                 raise not_found()
@@ -245,6 +244,14 @@ class Engine:
             body = body.replace(b"</Error>", f"<!-- {words} --></Error>".encode())
         headers["Content-Type"] = media.content_type(wanted.encoding, edition)
         return web.Response(status=400, body=body, headers=headers)
+
+
+def _edition_of(request: web.BaseRequest, message: codec.Message[Any] | None) -> str | None:
+    """What a write itself says of its edition: by its `level`, or by being of 2023."""
+    given = media.received(request.headers.get(hdrs.CONTENT_TYPE, media.XML))
+    if given and given.edition:
+        return given.edition
+    return "2023" if message is not None and message.edition == "2023" else None
 
 
 def _printable(text: str) -> str:

@@ -16,7 +16,7 @@ from ieee2030_5.server.events import EVERY_CATEGORY
 PRICE_EXPONENT = -5
 
 # The list of programs in which each form travels.
-FAMILIES = {
+_FAMILIES = {
     "envelope": "derp",  # CSIP-AUS limits in watts
     "percent": "derp",  # opModMaxLimW
     "fixed": "derp",  # opModFixedW
@@ -45,7 +45,21 @@ _NO_RATING = "it has not reported its setMaxW, of which this is a share; it is s
 
 class Form(NamedTuple):
     name: str
-    basis: float | None = None
+    basis: float | None = None  # the rating or the baseline that it needs, in W
+    charge_basis: float | None = None  # the rating of which a negative opModFixedW is a share
+
+    @property
+    def stored_name(self) -> str:
+        return self.name if self.charge_basis is None else f"{self.name} {self.charge_basis!r}"
+
+    @classmethod
+    def from_stored(cls, stored_name: str, basis: float | None = None) -> Form:
+        name, _, charge_basis = stored_name.partition(" ")
+        return cls(name, basis, float(charge_basis) if charge_basis else None)
+
+    @property
+    def family(self) -> str:
+        return _FAMILIES[self.name]
 
 
 @dataclass(slots=True)
@@ -54,6 +68,7 @@ class Target:
 
     australian: bool = False
     rating: float | None = None
+    charge_rating: float | None = None
     is_der: bool = False
     modes: int = 0
     demand: float | None = None
@@ -109,7 +124,8 @@ class Plan:
         if target.modes & _TARGET_W or not target.rating:
             return Form("direct")
         if target.modes & _FIXED_W:
-            return Form("fixed", target.rating)
+            charge_rating = (target.charge_rating or target.rating) if self._draws else None
+            return Form("fixed", target.rating, charge_rating)
         if not target.modes & _MAX_LIM_W:
             return Form("direct")
         if self._draws:
@@ -153,8 +169,11 @@ def der_modes(action: words.Action, form: Form) -> m.DERControlBase:
             base.op_mod_imp_lim_w = limit(watts)
         case words.ExportLimit(watts) | words.Setpoint(watts) if form.name == "percent":
             base.op_mod_max_lim_w = percent_of(abs(watts), form.basis)
+        case words.Setpoint(watts) if form.name == "fixed" and watts > 0:
+            # An event that was issued without a charge rating must stay as it was.
+            base.op_mod_fixed_w = -percent_of(watts, form.charge_basis or form.basis)
         case words.Setpoint(watts) if form.name == "fixed":
-            base.op_mod_fixed_w = percent_of(abs(watts), form.basis) * (-1 if watts > 0 else 1)
+            base.op_mod_fixed_w = percent_of(-watts, form.basis)
         case words.Setpoint(watts):
             base.op_mod_target_w = m.ActivePower(**values.scaled(-watts))
         case words.ReactiveSetpoint(var):

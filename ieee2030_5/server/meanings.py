@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
+from gridcore.fleet.usage import TELLS_DEMAND
+from gridcore.telemetry.aggregation import AMOUNTS
 from gridcore.vocabulary import UNITS, Quality, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.server import values
@@ -25,16 +28,46 @@ _QUANTITIES = {
     72: "energy",
     73: "reactive_energy",
 }
-_OTHER_UNITS = {6: "K", 31: "J", 42: "m3", 106: "Ah", 119: "ft3", 134: "L", 169: "therm"}
+_OTHER_UNITS = {
+    6: "K",
+    31: "J",
+    42: "m3",
+    67: "V2",
+    69: "A2",
+    106: "Ah",
+    119: "ft3",
+    122: "ft3/h",
+    125: "m3/h",
+    128: "US gal",
+    129: "US gal/h",
+    130: "imp gal",
+    131: "imp gal/h",
+    132: "BTU",
+    133: "BTU/h",
+    134: "L",
+    137: "L/h",
+    140: "Pa gauge",
+    155: "Pa",
+    169: "therm",
+}
 _DIRECTED = ("power", "energy", "reactive_power", "reactive_energy")
-_TELLS_DEMAND = ("power", "energy", "energy_total")
-_QUALIFIERS = {8: "_max", 9: "_min", 16: "_deviation", 17: "_deviation"}
 _PHASES = {32: "C", 33: "CN", 40: "CA", 64: "B", 65: "BN", 66: "BC", 128: "A", 129: "AN", 132: "AB"}
 _ALL_PHASES = (None, 0, 224, 225)
-_PREMISES, _DER = 1 << 1, 1 << 3
+_PREMISES, _DER, _DC = 1 << 1, 1 << 3, 1 << 5
 _PARTS = ((1 << 2, "ev"), (_DER, "der"), (1 << 6, "submeter"))
-_REGISTERS, _LEVELS = (3, 9), (6, 12)  # accumulationBehaviour
-_AVERAGE, _REVERSE = 2, 19
+_REGISTERS, _DELTA, _LEVELS = (1, 3, 9), 4, (6, 12)  # accumulationBehaviour
+_AVERAGE, _DEMAND, _CURRENCY = 2, 8, 3  # a dataQualifier, and two kinds
+_FORWARD, _NET, _REVERSE = 1, 4, 19
+# What each code adds to a quantity's name. One that is not here adds its own number.
+_QUALIFIERS = {0: "", 2: "", 12: "", 8: "_max", 9: "_min", 29: "_deviation", 30: "_deviation"}
+_KINDS = {0: "", _DEMAND: "", 12: "", 37: "", _CURRENCY: "_currency"}
+_FLOWS = {
+    **dict.fromkeys((0, _FORWARD, _NET, _REVERSE), ""),
+    2: "_lagging",
+    3: "_leading",
+    20: "_gross",
+    21: "_gross_by_phase",
+}
 _NAMED = re.compile(r"(.+) \[(.*)\]")  # a quantity that has no uom, and its unit
 LAST_SECOND = 253_370_764_800  # the start of the year 9999
 
@@ -48,49 +81,92 @@ class Meaning(NamedTuple):
     kind: m.ReadingType
 
 
-def _meaning(mirror: m.MirrorUsagePoint, kind: m.ReadingType, edition: str) -> Meaning:
-    roles, uom = values.bits(mirror.role_flags), kind.uom or 0
-    part = "" if roles & _PREMISES else next((name for bit, name in _PARTS if roles & bit), "")
+def part_of(mirror: m.MirrorUsagePoint) -> str:
+    """What a mirror meters: "der", "ev", "submeter", or nothing for the whole site."""
+    roles = values.bits(mirror.role_flags)
+    return "" if roles & _PREMISES else next((name for bit, name in _PARTS if roles & bit), "")
+
+
+def is_of_der(mirror: m.MirrorUsagePoint) -> bool:
+    return bool(part_of(mirror) and values.bits(mirror.role_flags) & _DER)
+
+
+def _accumulated(quantity: str, unit: str, kind: m.ReadingType) -> str:
+    """The name by which a series is summed, averaged or keeps its last value."""
+    behaviour, is_amount = kind.accumulation_behaviour, unit in AMOUNTS
+    if not behaviour:
+        return quantity
+    if behaviour in _REGISTERS:
+        return quantity + ("_total" if is_amount else "_cumulative")
+    if behaviour in _LEVELS:
+        if quantity == "energy" and not kind.flow_direction:
+            return "stored_energy"
+        return quantity + "_level" * is_amount
+    if behaviour == _DELTA:  # of a rate it is the change, unless it says that it is a mean
+        is_mean = kind.data_qualifier == _AVERAGE or kind.kind == _DEMAND
+        return quantity if is_amount or is_mean else f"{quantity}_delta"
+    return f"{quantity}_accumulation_{behaviour}"
+
+
+def _meaning(
+    mirror: m.MirrorUsagePoint, kind: m.ReadingType, description: str, edition: str
+) -> Meaning:
+    part, uom, flow = part_of(mirror), kind.uom or 0, kind.flow_direction or 0
     quantity = _QUANTITIES.get(uom, f"uom_{uom}")
     unit, sign = UNITS.get(quantity) or _OTHER_UNITS.get(uom, ""), 1
-    if quantity in _DIRECTED and kind.flow_direction:
+    if not uom and (named := _NAMED.fullmatch(description)) and named[1] not in UNITS:
+        quantity, unit = named[1], named[2]
+    directed = quantity in _DIRECTED
+    if directed and _FLOWS.get(flow) == "":
         # From 2023 on, forward runs from generator to load, so it is a DER's output.
-        outward = edition == "2023" and bool(part and roles & _DER)
-        sign = -1 if (kind.flow_direction == _REVERSE) != outward else 1
-    if quantity.endswith("energy") and kind.accumulation_behaviour in _REGISTERS:
-        quantity += "_total"
-    elif (
-        quantity == "energy" and kind.accumulation_behaviour in _LEVELS and not kind.flow_direction
-    ):
-        quantity = "stored_energy"
-    quantity += _QUALIFIERS.get(kind.data_qualifier or 0, "")
+        outward = edition == "2023" and is_of_der(mirror)
+        is_stored = _accumulated(quantity, unit, kind) == "stored_energy"
+        sign = -1 if (flow == _REVERSE) != outward and not is_stored else 1
+    quantity = _accumulated(quantity, unit, kind) + _FLOWS.get(flow, f"_flow_{flow}")
+    if directed or kind.kind == _CURRENCY:  # other standards' kinds only repeat the unit
+        quantity += _KINDS.get(kind.kind or 0, f"_kind_{kind.kind}")
+    quantity += _QUALIFIERS.get(kind.data_qualifier or 0, f"_qualifier_{kind.data_qualifier}")
     resource = part and (mirror.description or part)
     electric = mirror.service_category_kind == 0 and (kind.commodity or 0) <= 2
-    if quantity in _TELLS_DEMAND and not electric:
+    if quantity in TELLS_DEMAND and not electric:
         quantity = f"non_electric_{quantity}"
+    if quantity in TELLS_DEMAND and values.bits(mirror.role_flags) & _DC:
+        quantity = f"dc_{quantity}"
     if kind.phase not in _ALL_PHASES:
         resource = f"{resource} phase {_PHASES.get(kind.phase or 0, kind.phase)}".strip()
-        quantity = f"phase_{quantity}" if quantity in _TELLS_DEMAND else quantity
+        quantity = f"phase_{quantity}" if quantity in TELLS_DEMAND else quantity
     # Two mirrors of the whole site measure one thing, and two of parts measure two.
-    channel = [mirror.mrid.hex().upper()] * bool(part) + ["reverse"] * (
-        kind.flow_direction == _REVERSE
-    )
+    channel = [mirror.mrid.hex().upper()] * bool(part) + ["reverse"] * (flow == _REVERSE)
     return Meaning(quantity, unit, resource, " ".join(channel), sign, kind)
 
 
-def meanings(mirror: m.MirrorUsagePoint, edition: str) -> dict[bytes, Meaning]:
-    """By mRID. Of series that would pass for one another, an average keeps the plain name."""
-    typed = [
-        (meter.mrid, meter.reading_type, _NAMED.fullmatch(meter.description or ""))
+def _declared(mirror: m.MirrorUsagePoint, edition: str) -> dict[bytes, Meaning]:
+    return {
+        meter.mrid: _meaning(mirror, meter.reading_type, meter.description or "", edition)
         for meter in mirror.mirror_meter_reading
         if meter.reading_type
-    ]
-    typed.sort(key=lambda pair: pair[1].data_qualifier != _AVERAGE)
+    }
+
+
+def meanings(
+    mirror: m.MirrorUsagePoint, edition: str, site_mirrors: Iterable[m.MirrorUsagePoint] = ()
+) -> dict[bytes, Meaning]:
+    """By mRID. Of series that would pass for one another, an average keeps the plain name.
+
+    A net series holds both directions, so these get names of their own beside it, also where it is
+    in another of `site_mirrors`.
+    """
+    own = _declared(mirror, edition)
+    others = [x for one in site_mirrors for x in _declared(one, edition).values()]
+    flows: dict[tuple[str, str], set[int]] = defaultdict(set)
+    for meaning in (*own.values(), *others):
+        flows[meaning.quantity, meaning.resource].add(meaning.kind.flow_direction or 0)
     found, taken = {}, set()
-    for mrid, kind, named in typed:
-        meaning = _meaning(mirror, kind, edition)
-        if named and not kind.uom and named[1] not in UNITS:
-            meaning = meaning._replace(quantity=named[1], unit=named[2])
+    for mrid, meaning in sorted(own.items(), key=lambda x: x[1].kind.data_qualifier != _AVERAGE):
+        flow, beside = meaning.kind.flow_direction, flows[meaning.quantity, meaning.resource]
+        if flow in (_FORWARD, _REVERSE) and (_NET in beside or {0, _FORWARD, _REVERSE} <= beside):
+            way = "forward" if flow == _FORWARD else "reverse"
+            meaning = meaning._replace(quantity=f"{meaning.quantity}_{way}")
         if meaning[:4] in taken:
             meaning = meaning._replace(
                 quantity=f"{meaning.quantity}_other", channel=mrid.hex().upper()

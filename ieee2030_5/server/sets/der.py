@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
+from gridcore.fleet import dispatches
 from gridcore.vocabulary import Capability
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, values
+from ieee2030_5.server import audiences, availability, dispatched, values
 from ieee2030_5.server.refusal import Refusal
 from ieee2030_5.server.sets.der_programs import PROGRAMS
 from ieee2030_5.server.sets.end_device import in_2023, takes_controls
@@ -61,6 +62,9 @@ def _rated(view: View, place: Place, _model: Any) -> None:
         ),
         **{field: _magnitude(limit(name)) for field, name in _LIMITS.items()},
     )
+    device = view.owner(place)
+    if outdated := dispatched.shares_of_old_ratings(view.db, device):
+        dispatches.send_again(view.tx, view.host.core.edges, device, outdated)
 
 
 def _status(view: View, place: Place, status: m.DERStatus) -> None:
@@ -76,8 +80,7 @@ def _status(view: View, place: Place, status: m.DERStatus) -> None:
 
 
 def _available(view: View, place: Place, available: m.DERAvailability) -> None:
-    watts, var = _magnitude(available.stat_w_avail), _magnitude(available.stat_var_avail)
-    _record(view, place, available_watts=watts, available_var=var)
+    availability.record(view, view.owner(place), available)
 
 
 def _keep_capability(view: View, place: Place, model: m.DERCapability) -> Done:

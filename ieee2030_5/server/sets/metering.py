@@ -10,8 +10,9 @@ from typing import Any
 from gridcore.fleet import readings
 from gridcore.vocabulary import Device, Reading
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, documents, meanings
+from ieee2030_5.server import audiences, availability, documents, meanings
 from ieee2030_5.server.documents import Document
+from ieee2030_5.server.meanings import Meaning
 from ieee2030_5.server.refusal import NO_ROOM, Refusal
 from ieee2030_5.server.sets.programs import assigned_list
 from ieee2030_5.server.table import Done, Place, Resource, Trust
@@ -42,6 +43,7 @@ def _declare(
     """Store a mirror with these meter readings added or changed, and copy it to its usage point."""
     audience, point = audiences.own(device.id), f"/upt/{place.token}"
     known = {meter.mrid: meter for meter in mirror.mirror_meter_reading}
+    before = _demand_series(view, audience)
     names = ("mrid", "description", "version", "role_flags", "service_category_kind", "status")
     copy = m.UsagePoint(**{name: getattr(mirror, name) for name in names}, device_lfdi=device.lfdi)
     copies = [Document(point, "/upt", audience, copy)]
@@ -69,6 +71,22 @@ def _declare(
     mirror.mirror_meter_reading = list(known.values())
     save(view, place, audience, mirror)
     documents.put(view.tx, *copies)
+    readings.retire(view.tx, device, before - _demand_series(view, audience))
+
+
+def _meanings(view: View, audience: str, mirror: m.MirrorUsagePoint) -> dict[bytes, Meaning]:
+    may_be_netted = view.edition == "2023" and not meanings.part_of(mirror)  # 2018 has no net
+    stored = view.stored_in("/mup", audience) if may_be_netted else []
+    return meanings.meanings(mirror, view.edition, [x for x in stored if not meanings.part_of(x)])
+
+
+def _demand_series(view: View, audience: str) -> set[tuple[str, str, str]]:
+    """One that a new ReadingType ends must stop counting, or it is added to its successor."""
+    return {
+        (meaning.quantity, meaning.resource, meaning.channel)
+        for mirror in view.stored_in("/mup", audience)
+        for meaning in _meanings(view, audience, mirror).values()
+    }
 
 
 def _refuse_taken(view: View, audience: str, mrid: bytes) -> None:
@@ -85,7 +103,7 @@ def _record(
     meters: Sequence[m.MirrorMeterReading],
 ) -> None:
     audience, until = audiences.own(device.id), view.now + view.settings.reading_seconds
-    meaning = meanings.meanings(mirror, view.edition)
+    meaning = _meanings(view, audience, mirror)
     copies: dict[str, Document] = {}
     received: list[Reading] = []
     for meter in meters:
@@ -98,6 +116,7 @@ def _record(
             copies[href] = Document(f"{href}/r", f"{href}/r", audience, meter.reading)
     documents.put(view.tx, *copies.values())
     readings.record(view.tx, device, received)
+    availability.follow_readings(view, device, received)
     # Counting at every post would slow it, so a long list may pass its limit by a few in a hundred.
     most = view.host.core.limits.objects_per_device
     if random.random() * most < _COUNTS_PER_LIMIT * len(copies):
@@ -149,8 +168,11 @@ def _post_readings(view: View, place: Place, posted: Any) -> Done:
 
 def delete_mirror(view: View, place: Place, _model: None = None) -> Done:
     """The readings that it brought stay in the fleet's history."""
+    device, audience = _owner(view, place), view.audience_of(place)
+    before = _demand_series(view, audience)
     for href in (place.href, f"/upt/{place.token}"):
-        documents.remove(view.tx, documents.subtree(href, view.audience_of(place)))
+        documents.remove(view.tx, documents.subtree(href, audience))
+    readings.retire(view.tx, device, before - _demand_series(view, audience))
     return Done()
 
 
