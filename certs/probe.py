@@ -11,8 +11,10 @@ from OpenSSL import SSL
 
 from certs.hosts import covers, hosts_of
 from certs.inspection import Finding, check_chain, profile_of
-from gridcore.pem import CertificateError, Credential
+from gridcore.identity import fingerprint_of, lfdi_of
+from gridcore.pem import CertificateError, Credential, der_of
 from gridcore.tls import OPENADR, SEP2, Profile, describe_key
+from gridcore.tls.reasons import LEGACY_RENEGOTIATION
 
 _ANY_SUITE = "ALL:COMPLEMENTOFDEFAULT:!aNULL:!eNULL"
 
@@ -23,6 +25,7 @@ class _Handshake:
     suite: str | None = None
     version: str = ""
     error: str | None = None
+    legacy: bool = False  # the server lacks RFC 5746
 
 
 def check_url(
@@ -32,13 +35,18 @@ def check_url(
     profile: Profile | None = None,
     *,
     timeout: float = 10,
+    lfdi: bytes | None = None,
+    legacy_renegotiation: bool = False,
 ) -> list[Finding]:
-    """Shake hands with the server at `url`, and judge each step. No request is sent."""
+    """Shake hands with the server at `url`, and judge each step. No request is sent.
+
+    Without a `profile`, the URL's path decides the standard, or else the `credential` does.
+    `lfdi` and `legacy_renegotiation` are judged as the IEEE 2030.5 client would take them.
+    Raises CertificateError if `url` is not an https URL.
+    """
     host, port = _address_of(url)
-    if profile is None and "openadr" in urlsplit(url).path.lower():
-        profile = OPENADR
-    elif profile is None:
-        profile = profile_of(credential.certificate) if credential else SEP2
+    is_sep2 = lfdi is not None or legacy_renegotiation
+    profile = profile or (SEP2 if is_sep2 else _guess_profile(url, credential))
     suites = ":".join(profile.mandatory_suites)
     try:
         strict = seen = _shake(host, port, suites, credential, timeout, only_tls_1_2=True)
@@ -51,7 +59,9 @@ def check_url(
         why = f"no TLS handshake starts on port {port} ({seen.error})"
         return [Finding("connection", "fail", f"{why}; it may serve plain HTTP")]
     if seen is strict:
-        cipher = Finding("cipher", "ok", f"TLS 1.2 with {strict.suite or suites}")
+        cipher = Finding(
+            "cipher", "ok", f"TLS 1.2 with {strict.suite or suites}, for {profile.name}"
+        )
     else:
         cipher = Finding(
             "cipher",
@@ -59,12 +69,51 @@ def check_url(
             f"the server refuses TLS 1.2 with {' or '.join(profile.mandatory_suites)}, which "
             f"{profile.name} requires; it prefers {seen.version} with {seen.suite}",
         )
+    chain = check_chain(seen.chain, roots or None, profile)
+    if lfdi and not roots:
+        chain[0] = Finding("chain", "ok", "not needed, as the LFDI is pinned")
     return [
         cipher,
-        *check_chain(seen.chain, roots, profile),
-        _check_name(seen.chain[0], host, profile),
+        *([_check_renegotiation(profile, legacy_renegotiation)] if seen.legacy else []),
+        _check_identifier(seen.chain[0], profile, lfdi),
+        *chain,
+        *([] if lfdi else [_check_name(seen.chain[0], host, profile)]),
         *([_check_completion(strict, credential)] if seen is strict else []),
     ]
+
+
+def _guess_profile(url: str, credential: Credential | None) -> Profile:
+    """Many a device's certificate bears no mark of IEEE 2030.5, so only a sign of OpenADR counts.
+
+    A VTN's URL has OpenADR2 in its path, or no path at all.
+    """
+    path = urlsplit(url).path.strip("/").lower()
+    if "openadr" in path or "oadr" in path:
+        return OPENADR
+    if credential is None or "dcap" in path.split("/"):
+        return SEP2
+    if SEP2.key_problem(credential.certificate):
+        return OPENADR
+    return SEP2 if path else profile_of(credential.certificate)
+
+
+def _check_renegotiation(profile: Profile, allowed: bool) -> Finding:
+    lacks = "it lacks secure renegotiation (RFC 5746)"
+    if profile is not SEP2:
+        return Finding("legacy", "fail", f"{lacks}; update its TLS library")
+    if allowed:
+        return Finding("legacy", "warn", f"{lacks}, which --legacy-renegotiation allows")
+    return Finding("legacy", "fail", LEGACY_RENEGOTIATION)
+
+
+def _check_identifier(leaf: x509.Certificate, profile: Profile, pinned: bytes | None) -> Finding:
+    if profile is not SEP2:
+        return Finding("server", "ok", f"its fingerprint is {fingerprint_of(der_of(leaf))}")
+    lfdi = lfdi_of(der_of(leaf))
+    shown = f"its LFDI is {lfdi.hex().upper()}"
+    if pinned is None or pinned == lfdi:
+        return Finding("server", "ok", shown)
+    return Finding("server", "fail", f"{shown}, not the pinned {pinned.hex().upper()}")
 
 
 def _address_of(url: str) -> tuple[str, int]:
@@ -110,8 +159,11 @@ def _shake(
     timeout: float,
     *,
     only_tls_1_2: bool,
+    legacy: bool = False,
 ) -> _Handshake:
     context = SSL.Context(SSL.TLS_CLIENT_METHOD)
+    if legacy:
+        context.set_options(SSL.OP_LEGACY_SERVER_CONNECT)
     context.set_cipher_list(f"{suites}:@SECLEVEL=0".encode())
     context.set_min_proto_version(SSL.TLS1_2_VERSION if only_tls_1_2 else SSL.TLS1_VERSION)
     if only_tls_1_2:
@@ -121,7 +173,7 @@ def _shake(
         context.use_privatekey(credential.key)
         for issuer in credential.chain[1:]:
             context.add_extra_chain_cert(issuer)
-    result = _Handshake()
+    result = _Handshake(legacy=legacy)
     deadline = time.monotonic() + timeout
     with socket.create_connection((host, port), timeout) as sock:
         connection = SSL.Connection(context, sock)
@@ -143,4 +195,8 @@ def _shake(
         result.chain = connection.get_peer_cert_chain(as_cryptography=True) or []
         result.suite = connection.get_cipher_name()
         result.version = connection.get_protocol_version_name()
+    if not legacy and "unsafe legacy renegotiation" in (result.error or ""):
+        return _shake(
+            host, port, suites, credential, timeout, only_tls_1_2=only_tls_1_2, legacy=True
+        )
     return result

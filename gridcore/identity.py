@@ -17,6 +17,7 @@ from gridcore.text import FileError, parse_json, read_text
 __all__ = ["Identity", "IdentityError", "fingerprint_of", "lfdi_of", "sfdi_of"]
 
 _SUFFIXES = (".pem", ".crt", ".cer", ".der", ".key", ".p7b", ".p12", ".pfx")
+_ROOTS = "the roots that the server's certificate comes from"
 
 
 class IdentityError(TielineError):
@@ -112,10 +113,14 @@ class Identity:
     details: Mapping[str, Any] = field(repr=False, compare=False)  # all of identity.json
 
     @classmethod
-    def load(cls, folder: Path | str, *, password: str | None = None) -> Self:
+    def load(
+        cls, folder: Path | str, *, password: str | None = None, needs_roots: bool = True
+    ) -> Self:
         """Read `cert.*`, `key.*`, `ca.*` and, if it is there, `identity.json`.
 
-        One PKCS#12 file of any name can stand for any of the three.
+        One PKCS#12 file of any name can stand for any of the three. Unless it `needs_roots`,
+        as when the server is pinned, the folder may lack them, and `roots` is then empty.
+        Raises IdentityError or CertificateError, which name the file.
         """
         folder = Path(folder)
         if not folder.is_dir():
@@ -125,10 +130,12 @@ class Identity:
             )
         cert = _find(folder, "cert", "the certificate")
         key = _find(folder, "key", "the private key")
-        ca = _find(folder, "ca", "the roots that the server's certificate comes from")
+        ca = _find(folder, "ca", _ROOTS) if needs_roots else _look_for(folder, "ca")
         credential = Credential.load(cert, key, password=password)
-        roots = read_certificate(ca, password=password)
-        if ca == cert and not (roots := [c for c in roots if c.subject == c.issuer]):
+        roots = read_certificate(ca, password=password) if ca else []
+        if ca == cert:
+            roots = [one for one in roots if one.subject == one.issuer]
+        if needs_roots and not roots:
             raise IdentityError(f"{cert} holds no root. Save the server's as {folder / 'ca.pem'}.")
         details = _read_details(folder / "identity.json")
         text = {k: str(v).strip() for k, v in details.items() if v not in (None, "")}
@@ -137,7 +144,7 @@ class Identity:
             folder=folder,
             cert=cert,
             key=key,
-            ca=ca,
+            ca=ca or folder / "ca.pem",
             name=text.get("name", folder.resolve().name),
             url=text.get("url"),
             lfdi=lfdi,
@@ -188,14 +195,18 @@ def write_identity(
         replace_file(folder / name, content, mode)
 
 
-def _find(folder: Path, stem: str, what: str) -> Path:
+def _look_for(folder: Path, stem: str) -> Path | None:
     files = {path.name.lower(): path for path in folder.iterdir()}
     for suffix in _SUFFIXES:
         if stem + suffix in files:
             return files[stem + suffix]
     bundles = [path for name, path in files.items() if name.endswith((".p12", ".pfx"))]
-    if len(bundles) == 1:
-        return bundles[0]
+    return bundles[0] if len(bundles) == 1 else None
+
+
+def _find(folder: Path, stem: str, what: str) -> Path:
+    if found := _look_for(folder, stem):
+        return found
     raise IdentityError(f"{folder} has no {stem}.pem. Save {what} there under that name.")
 
 

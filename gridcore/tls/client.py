@@ -15,6 +15,8 @@ from gridcore.tls.contexts import (
 from gridcore.tls.peer import Peer, chain_problem
 from gridcore.tls.profiles import OPENADR, SEP2, Profile
 
+_OP_LEGACY_SERVER_CONNECT = 0x4  # `ssl` names it from Python 3.12
+
 
 class ServerRefused(ssl.SSLCertVerificationError):
     """The server's chain verified, but breaks the standard or is not the pinned one."""
@@ -29,11 +31,16 @@ def sep2_client_context(
     *,
     lfdi: bytes | None = None,
     check_hostname: bool = False,
+    legacy_renegotiation: bool = False,
 ) -> ssl.SSLContext:
     """A context for IEEE 2030.5. `roots` default to the identity's; `lfdi` pins the server.
 
     A device certificate names no host, so by default any holder of a certificate under the
-    roots passes for the server. Set `lfdi` or `check_hostname` where you can.
+    roots passes for the server. Set `lfdi` or `check_hostname` where you can. With `lfdi`
+    and empty roots, the pin alone is trusted: an LFDI is a hash of the whole certificate.
+
+    `legacy_renegotiation` admits a server that lacks RFC 5746, as some smart meters do.
+    Raises CertificateError if the credential or the roots cannot be used.
     """
 
     def objection(server: Peer) -> str | None:
@@ -43,7 +50,11 @@ def sep2_client_context(
             return f"its LFDI is {server.lfdi.hex().upper()}, not the pinned {lfdi.hex().upper()}"
         return None
 
-    return _context(SEP2, identity, roots, check_hostname, objection)
+    pinned = lfdi is not None and not check_hostname  # `ssl` checks names only in a verified chain
+    context = _context(SEP2, identity, roots, check_hostname, objection, pinned=pinned)
+    if legacy_renegotiation:
+        context.options |= _OP_LEGACY_SERVER_CONNECT
+    return context
 
 
 def openadr_client_context(
@@ -71,6 +82,8 @@ def _context(
     roots: bytes | None,
     check_hostname: bool,
     objection: Callable[[Peer], str | None],
+    *,
+    pinned: bool = False,
 ) -> ssl.SSLContext:
     if isinstance(identity, Identity):
         roots = roots or identity.roots
@@ -78,13 +91,19 @@ def _context(
     if roots is None:
         raise TypeError("a Credential needs roots to go with it")
     check_credential(profile, identity)
+    by_pin_alone = pinned and not roots
 
     def judge(connection: Connection) -> None:
         if connection.session_reused:  # only a session of this context resumes, and it was judged
             return
-        chain = verified_chain(connection)
         try:
-            problem = chain_problem(profile, chain) or objection(Peer.from_certificate(chain[0]))
+            if by_pin_alone:  # the handshake has proved that it holds this certificate's key
+                server = Peer.from_certificate(connection.getpeercert(True) or b"", profile)
+                problem = objection(server) or server.problem
+            else:
+                chain = verified_chain(connection)
+                server = Peer.from_certificate(chain[0])
+                problem = chain_problem(profile, chain) or objection(server)
         except CertificateError as error:
             problem = str(error)
         if problem:
@@ -103,6 +122,6 @@ def _context(
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = check_hostname
     context.sslobject_class, context.sslsocket_class = JudgedObject, JudgedSocket
-    configure(context, profile, roots)
+    configure(context, profile, None if by_pin_alone else roots)
     load_credential(context, identity)
     return context

@@ -12,7 +12,8 @@ from gridcore.tls.profiles import Profile, label_of
 Connection = ssl.SSLObject | ssl.SSLSocket
 
 
-def configure(context: ssl.SSLContext, profile: Profile, roots: bytes) -> None:
+def configure(context: ssl.SSLContext, profile: Profile, roots: bytes | None) -> None:
+    """`roots` are None for a client that trusts a pinned certificate alone."""
     # TLS 1.3 would bypass the list of suites.
     context.minimum_version = context.maximum_version = ssl.TLSVersion.TLSv1_2
     context.set_ciphers(profile.ciphers)
@@ -21,9 +22,11 @@ def configure(context: ssl.SSLContext, profile: Profile, roots: bytes) -> None:
     context.options |= ssl.OP_NO_RENEGOTIATION  # a connection keeps one identity
     # Without PARTIAL_CHAIN, only the first of two pinned certificates with one subject passes.
     context.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
-    context.load_verify_locations(
-        cadata=pem_of(parse_certificates(roots, "The trust list")).decode()
-    )
+    if roots is None:
+        context.verify_mode = ssl.CERT_NONE
+    else:
+        trusted = pem_of(parse_certificates(roots, "The trust list"))
+        context.load_verify_locations(cadata=trusted.decode())
 
 
 def check_credential(profile: Profile, credential: Credential) -> None:

@@ -3,9 +3,14 @@
 import ssl
 from typing import Literal
 
-from gridcore.tls.profiles import Profile
+from gridcore.tls.profiles import SEP2, Profile
 
 Side = Literal["client", "server"]
+
+LEGACY_RENEGOTIATION = (
+    "it lacks secure renegotiation (RFC 5746), as some smart meters do; on a network that you "
+    "trust, allow that with --legacy-renegotiation, or legacy_renegotiation=True"
+)
 
 
 def explain_verify_code(code: int, fallback: str) -> str:
@@ -62,6 +67,10 @@ def explain(error: OSError, profile: Profile, peer: Side) -> str:
             return f"the {peer} spoke plain HTTP; its URL must start with https://"
         case "WRONG_VERSION_NUMBER" | "UNKNOWN_PROTOCOL" | "RECORD_LAYER_FAILURE":
             return f"the {peer} does not speak TLS on this port"
+        case "UNSAFE_LEGACY_RENEGOTIATION_DISABLED":
+            if profile is SEP2 and peer == "server":
+                return f"the server is refused: {LEGACY_RENEGOTIATION}"
+            return f"the {peer} lacks secure renegotiation (RFC 5746); update its TLS library"
         case "WRONG_CURVE" | "NO_SHARED_GROUPS":
             return f"the {peer} uses a curve that is not on offer; P-256 always is"
         case "UNKNOWN_CA":

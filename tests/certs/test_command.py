@@ -77,6 +77,33 @@ def test_handshakes_are_explained(authority):
             assert set(complaints(f"https://127.0.0.1:{port}/{path} --identity one")) == topics
 
 
+@pytest.mark.parametrize("path", ["dcap", "sep2/dcap/", "api/v2/start"])
+@pytest.mark.parametrize("kind", ["device", "ven"])
+def test_a_server_without_ccm8_is_told_so_whatever_the_certificate_looks_like(
+    authority, kind, path
+):
+    """A VEN's certificate stands for a device's that bears no mark of IEEE 2030.5."""
+    certs(f"issue {kind} one")
+    stock = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    stock.set_ciphers("ECDHE-ECDSA-AES128-SHA256:ECDHE-ECDSA-AES128-GCM-SHA256")
+    load_credential(stock, authority.sep2_server(NAMES))
+    with listening(stock) as (port, _):
+        found = complaints(f"https://127.0.0.1:{port}/{path} --identity one")
+        assert "ECDHE-ECDSA-AES128-CCM8, which IEEE 2030.5 requires" in found["cipher"]
+        as_a_vtn = complaints(f"https://127.0.0.1:{port}/{path} --identity one --protocol openadr")
+        assert "cipher" not in as_a_vtn
+
+
+def test_a_bare_url_is_judged_by_the_identity(authority):
+    certs("issue ven one")
+    vtn = ServerTls.openadr(authority.openadr_server(NAMES), authority.roots())
+    with listening(vtn.context) as (port, _):
+        said = certs(f"check https://127.0.0.1:{port} --identity one")
+    assert said.exit_code == 0
+    assert "for OpenADR 2.0b" in said.stdout
+    assert "its fingerprint is " in said.stdout
+
+
 def test_revoke_tells_its_four_kinds_of_argument_apart(authority, tmp_path):
     issued = authority.issue_ven("one")
     issued.write(tmp_path / "one")

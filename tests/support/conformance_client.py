@@ -33,8 +33,8 @@ class OurClient(TielineDriver):
 
     async def invoke(self, arguments, *, lasting):
         given = sep2.run.make_context("run", arguments[2:]).params
-        simulate, exercise, as_json, _ = map(
-            given.pop, ("simulate", "exercise", "as_json", "verbose")
+        simulate, exercise, as_json, *_ = map(
+            given.pop, ("simulate", "exercise", "as_json", "verbose", "condition", "drm")
         )
         stack, lines = contextlib.AsyncExitStack(), []
         if self.between:

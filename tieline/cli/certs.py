@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import click
 
 from gridcore.errors import TielineError
-from tieline.cli import options, output
+from tieline.cli import clients, options, output
 
 if TYPE_CHECKING:
     from cryptography import x509
@@ -100,6 +100,7 @@ def show(path: Path, as_json: bool) -> None:
 @click.option(
     "--protocol", type=click.Choice(["sep2", "openadr"]), help="The standard [default: guessed]."
 )
+@clients.pinning_options
 @options.data_dir
 @options.as_json
 def check(
@@ -107,12 +108,15 @@ def check(
     identity: Path | None,
     ca: Path | None,
     protocol: str | None,
+    server_lfdi: bytes | None,
+    legacy_renegotiation: bool,
     folder: Path,
     as_json: bool,
 ) -> None:
     """Say why a certificate file, an identity folder or a handshake with a URL fails.
 
-    The roots are those of --ca, else the identity's, else the head-end's.
+    The roots are those of --ca, else the identity's, else the head-end's. For a URL it also
+    prints the server's LFDI or fingerprint.
 
     \b
     Examples:
@@ -127,19 +131,32 @@ def check(
     is_url = "://" in target
     if identity and not is_url:
         raise click.UsageError("--identity goes with a URL. To check a folder, name it alone.")
+    if (server_lfdi or legacy_renegotiation) and (not is_url or protocol == "openadr"):
+        raise click.UsageError(
+            "--server-lfdi and --legacy-renegotiation go with the URL of an IEEE 2030.5 server."
+        )
     if not is_url and Path(target).is_dir():
         identity = Path(target)
-    client = Identity.load(identity) if identity else None
+    client = Identity.load(identity, needs_roots=not is_url) if identity else None
     roots = None
     if ca:
         roots = pem_of(read_certificate(ca))
+    elif server_lfdi:
+        pass  # a client trusts the pin alone
     elif client:
         roots = client.roots
     elif (folder / "pki").is_dir():
         roots = _authority(folder, create=False).roots()
     profile = {"sep2": SEP2, "openadr": OPENADR}.get(protocol or "")
     if is_url:
-        findings = check_url(target, roots, client.credential if client else None, profile)
+        findings = check_url(
+            target,
+            roots,
+            client.credential if client else None,
+            profile,
+            lfdi=server_lfdi,
+            legacy_renegotiation=legacy_renegotiation,
+        )
     else:
         chain = _chain_at(Path(target))
         findings = check_chain(chain, roots, profile or profile_of(chain[0]))

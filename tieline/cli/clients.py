@@ -25,11 +25,31 @@ def _address(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
+def lfdi(text: str) -> bytes:
+    from gridcore.identity import parse_lfdi
+
+    return parse_lfdi(text)
+
+
+def pinning_options(command: Command) -> Command:
+    """How to trust an IEEE 2030.5 server that is a smart meter."""
+    command = click.option(
+        "--legacy-renegotiation",
+        is_flag=True,
+        help="Accept a server without secure renegotiation (RFC 5746), as some meters are.",
+    )(command)
+    return click.option(
+        "--server-lfdi",
+        type=options.Parsed("lfdi", lfdi),
+        help="Accept only this server, whatever its host name. It makes ca.pem optional.",
+    )(command)
+
+
 def _refuse_other_protocol(group: str | None, folder: Path) -> None:
     """The URL in the other protocol's identity leads to a server that can only say 404 or 501."""
     from gridcore.identity import Identity
 
-    details = Identity.load(folder).details
+    details = Identity.load(folder, needs_roots=False).details
     named = [name for name, (key, _) in _IDENTITIES.items() if details.get(key)]
     if group in _IDENTITIES and named and group not in named:
         raise TielineError(

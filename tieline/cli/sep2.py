@@ -13,6 +13,7 @@ from tieline.cli import clients, options, sep2_publish
 if TYPE_CHECKING:
     from gridcore.clock import Clock
     from ieee2030_5.client import Change, Client
+    from tieline.simulation.scenario import ConditionChange, Scenario
 
 _EXERCISES = (
     *("aggregated-devices", "current-controls", "der-components", "disabled-mode"),
@@ -41,6 +42,19 @@ def _category(text: str) -> int:
     if not re.fullmatch(r"(0[xX])?[0-9a-fA-F]{1,8}", text):
         raise TielineError(f"{text!r} is not a deviceCategory in hex, such as 200000 for solar")
     return int(text, 16)
+
+
+def _managed(text: str) -> tuple[bytes, int | None]:
+    from gridcore.identity import parse_pin
+
+    lfdi, _, pin = text.partition(",")
+    return _lfdi(lfdi), parse_pin(pin) if pin else None
+
+
+def _condition(text: str) -> "ConditionChange":
+    from tieline.simulation.scenario import parse_condition
+
+    return parse_condition(text)
 
 
 def _server_options(function: clients.Command) -> clients.Command:
@@ -126,6 +140,17 @@ def line(change: "Change", as_json: bool) -> str:
 @_server_options
 @click.option("--aggregator", is_flag=True, help="Follow every device that the server lists.")
 @click.option(
+    "--manage",
+    type=options.Parsed("lfdi[,pin]", _managed),
+    multiple=True,
+    help="As an aggregator, register this device if the server does not list it.",
+)
+@click.option(
+    "--pen",
+    type=click.IntRange(0, 2**32 - 1),
+    help="The maker's IANA enterprise number, which ends its mRIDs.",
+)
+@click.option(
     "--category",
     type=options.Parsed("hex", _category),
     help="The device's deviceCategory bits. Other events are ignored.",
@@ -138,9 +163,23 @@ def line(change: "Change", as_json: bool) -> str:
     multiple=True,
     help="Have the made-up inverter use this feature too, to try a server.",
 )
+@click.option(
+    "--condition",
+    type=options.Parsed("[delay:]name=value", _condition),
+    multiple=True,
+    help="Set the made-up inverter's sun, load, setpoint, voltage, frequency, switch or obey, "
+    "at once or later: load=1kW, 2m:switch=off.",
+)
+@click.option("--drm", is_flag=True, help="Have it report the response modes of AS/NZS 4755.")
 @clients.running_options
 def run(
-    simulate: bool, exercise: Sequence[str], as_json: bool, verbose: bool, **given: Any
+    simulate: bool,
+    exercise: Sequence[str],
+    condition: Sequence["ConditionChange"],
+    drm: bool,
+    as_json: bool,
+    verbose: bool,
+    **given: Any,
 ) -> None:
     """Be a device: follow the server's events, answer them, and print what is in force.
 
@@ -149,26 +188,44 @@ def run(
       tieline sep2 run https://127.0.0.1:8443/dcap --identity inverter-1
     """
     from gridcore.clock import SystemClock
+    from tieline.simulation.scenario import Scenario
 
     if given["url"] and given["discover"]:
         raise click.UsageError("give a URL or --discover, not both")
+    scenario = Scenario(tuple(condition), drm) if condition or drm else None
+
+    def show(change: "Change") -> None:
+        click.echo(line(change, as_json))
 
     async def work() -> None:
         client = await client_for(clock=(clock := SystemClock()), **given)
-        await follow(client, clock, simulate, exercise, lambda c: click.echo(line(c, as_json)))
+        await follow(client, clock, simulate, exercise, show, scenario)
 
     clients.run_until_stopped(work(), verbose)
 
 
 async def client_for(
-    identity: Path, url: str | None, discover: str | None, exi: bool, **chosen: Any
+    identity: Path,
+    url: str | None,
+    discover: str | None,
+    exi: bool,
+    manage: Sequence[tuple[bytes, int | None]] = (),
+    pen: int | None = None,
+    **chosen: Any,
 ) -> "Client":
     from gridcore.identity import Identity
     from ieee2030_5.client import Client
 
     if discover:
         url = await _discovered(discover, Identity.load(identity).sfdi)
-    return Client.from_identity(identity, url=url, encoding="exi" if exi else "xml", **chosen)
+    if manage:
+        chosen["aggregator"] = True
+    if pen is not None:
+        chosen["pen"] = pen
+    client = Client.from_identity(identity, url=url, encoding="exi" if exi else "xml", **chosen)
+    for lfdi, pin in manage:
+        client.manage(lfdi, pin)
+    return client
 
 
 async def _discovered(interface: str, sfdi: int) -> str:
@@ -187,6 +244,7 @@ async def follow(
     simulate: bool,
     exercises: Sequence[str],
     show: Callable[["Change"], None],
+    scenario: "Scenario | None" = None,
 ) -> None:
     import contextlib
 
@@ -195,8 +253,8 @@ async def follow(
 
     async with contextlib.AsyncExitStack() as stack:
         await stack.enter_async_context(client)
-        if simulate or exercises:
-            await stack.enter_async_context(simulated_inverters(client, clock, exercises))
+        if simulate or exercises or scenario:
+            await stack.enter_async_context(simulated_inverters(client, clock, exercises, scenario))
         try:
             await client.ready()
         except TransportError as error:

@@ -13,12 +13,13 @@ from gridcore.errors import TielineError
 from gridcore.identity import sfdi_of
 from ieee2030_5 import model as m
 from ieee2030_5.client import Client, Device, FileLoad, acting, files_for
+from tieline.simulation.der_reports import settings
+from tieline.simulation.inverter_model import Nameplate
 
 _EXAMPLE_PEN, _MAINS, _BATTERY, _BY_PRIORITY = 32473, 1, 2, 3
 _FUNCTIONS = (1 << 13 | 1 << 15 | 1 << 20).to_bytes(4)  # load control, pricing and DER
 _HOUR, _PAUSE = 3600, 2
 _ALL_BUT_LIMIT = bytes.fromhex("07EFFFFF")
-RATING = m.ActivePower(multiplier=0, value=5000)
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Bench:
     client: Client
     device: Device
     clock: Clock
+    nameplate: Nameplate
 
     def link(self, name: str) -> m.Link:
         link: m.Link | None = getattr(self.device.registration, f"{name}_link", None)
@@ -37,10 +39,6 @@ class Bench:
         """The identifiers of something behind the device."""
         lfdi = hashlib.sha256(self.device.lfdi + bytes([number])).digest()[:20]
         return {"lfdi": lfdi, "sfdi": sfdi_of(lfdi), "changed_time": self.device.server.now()}
-
-
-def settings(device: Device) -> m.DERSettings:
-    return m.DERSettings(set_grad_w=100, set_max_w=RATING, updated_time=device.server.now())
 
 
 def information(device: Device) -> m.DeviceInformation:
@@ -84,7 +82,8 @@ async def _report_controls(b: Bench) -> None:
 
 
 async def _disable_limit(b: Bench) -> None:
-    await b.device.send(replace(settings(b.device), modes_enabled=_ALL_BUT_LIMIT))
+    own = settings(b.nameplate, b.device.server.now())
+    await b.device.send(replace(own, modes_enabled=_ALL_BUT_LIMIT))
 
 
 async def _download(b: Bench) -> None:
