@@ -6,36 +6,59 @@ import sys
 
 from gridcore.errors import TielineError
 from ieee2030_5 import model as m
-from ieee2030_5.client import Client, TransportError, acting
+from ieee2030_5.client import Change, Client, TransportError, mode_bitmaps
 
-RATING = m.ActivePower(multiplier=0, value=5000)
-MODES = (1 << 2 | 1 << 3 | 1 << 20).to_bytes(4)  # connect, energize, and a limit on output
-LIMITS = b"\x01"  # of CSIP-AUS: on export
+RATED_WATTS = 5000
+SAFE_WATTS = 0  # until it knows what is in force; a network's rules may allow more
+# The client refuses any other mode, and tells the server so.
+MODES = {"op_mod_connect", "op_mod_energize", "op_mod_max_lim_w", "op_mod_exp_lim_w"}
+
+
+def produce(watts: float) -> None:
+    print(f"producing {watts:.0f} W", flush=True)
+
+
+def allowed_watts(change: Change) -> float:
+    if change.connect is False or change.energize is False:
+        return 0
+    # This site has no load, so it exports all that it generates.
+    limits = [one for one in (change.export_watts, change.generation_watts) if one is not None]
+    return min([RATED_WATTS, *limits]) if limits or not change.provisional else SAFE_WATTS
 
 
 async def main(folder: str) -> None:
-    async with Client.from_identity(folder) as device:
-        with contextlib.suppress(TransportError):  # the client waits out an outage
-            await device.ready()  # raises unless it is registered, with the right PIN
+    produce(SAFE_WATTS)
+    async with Client.from_identity(folder, modes=MODES, confirm=True) as device:
+        has, rating = mode_bitmaps(MODES), m.ActivePower(multiplier=0, value=RATED_WATTS)
         await device.send(
             m.DERCapability(
-                modes_supported=MODES, doe_modes_supported=LIMITS, rtg_max_w=RATING, type=4
+                modes_supported=has.modes,
+                doe_modes_supported=has.doe_modes,
+                rtg_max_w=rating,
+                type=4,  # solar
             ),
-            m.DERSettings(set_grad_w=0, set_max_w=RATING, updated_time=device.server.now()),
+            m.DERSettings(
+                modes_enabled=has.modes,
+                doe_modes_enabled=has.doe_modes,
+                set_grad_w=0,
+                set_max_w=rating,
+                updated_time=device.server.now(),
+            ),
         )
-        async for change in device.controls():  # the client schedules, and posts the responses
-            watts = RATING.value * acting.output_share(change.effective)
-            if limit := change.effective.op_mod_exp_lim_w:  # CSIP-AUS; this site has no load
-                watts = min(watts, limit.value * 10**limit.multiplier)
-            print(f"producing {watts:.0f} W", flush=True)
+        with contextlib.suppress(TransportError):  # the client waits out an outage
+            await device.ready()  # raises unless it is registered, with the right PIN
+        async for change in device.controls():
+            produce(watts := allowed_watts(change))
+            await device.confirm(change)  # only now is a control reported as started
             await device.sample(power=-watts)
 
 
-if len(sys.argv) != 2:
-    sys.exit(__doc__)
-try:
-    asyncio.run(main(sys.argv[1]))
-except TielineError as error:
-    sys.exit(str(error))
-except KeyboardInterrupt:
-    pass
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    try:
+        asyncio.run(main(sys.argv[1]))
+    except TielineError as error:
+        sys.exit(str(error))
+    except KeyboardInterrupt:
+        pass

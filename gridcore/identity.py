@@ -17,7 +17,6 @@ from gridcore.text import FileError, parse_json, read_text
 __all__ = ["Identity", "IdentityError", "fingerprint_of", "lfdi_of", "sfdi_of"]
 
 _SUFFIXES = (".pem", ".crt", ".cer", ".der", ".key", ".p7b", ".p12", ".pfx")
-_ROOTS = "the roots that the server's certificate comes from"
 
 
 class IdentityError(TielineError):
@@ -130,7 +129,11 @@ class Identity:
             )
         cert = _find(folder, "cert", "the certificate")
         key = _find(folder, "key", "the private key")
-        ca = _find(folder, "ca", _ROOTS) if needs_roots else _look_for(folder, "ca")
+        if (ca := _look_for(folder, "ca")) is None and needs_roots:
+            raise IdentityError(
+                f"{folder} has no ca.pem. Save the roots that the server's certificate comes from "
+                "there under that name, or pin an IEEE 2030.5 server with --server-lfdi."
+            )
         credential = Credential.load(cert, key, password=password)
         roots = read_certificate(ca, password=password) if ca else []
         if ca == cert:

@@ -40,7 +40,9 @@ class OurClient(TielineDriver):
         if self.between:
             relayed = self.between(given["url"], Identity.load(given["identity"]))
             given["url"] = await stack.enter_async_context(relayed)
-        client = await sep2.client_for(clock=self.clock, **given)
+        client = await sep2.client_for(
+            clock=self.clock, simulate=bool(simulate or exercise), **given
+        )
 
         def show(change):
             lines.append(sep2.line(change, as_json))

@@ -41,7 +41,7 @@ async def simulating(server, *options):
     line = [server.url, "--identity", str(server.identity.folder), "--simulate", *options]
     given = sep2.run.make_context("run", line).params
     scenario = Scenario(given.pop("condition"), given.pop("drm"))
-    for name in ("simulate", "exercise", "as_json", "verbose"):
+    for name in ("exercise", "as_json", "verbose"):
         del given[name]
     client = await sep2.client_for(clock=server.clock, **given)
     following = asyncio.create_task(

@@ -192,13 +192,13 @@ def run(
 
     if given["url"] and given["discover"]:
         raise click.UsageError("give a URL or --discover, not both")
-    scenario = Scenario(tuple(condition), drm) if condition or drm else None
+    simulate, scenario = bool(simulate or exercise or condition or drm), Scenario(condition, drm)
 
     def show(change: "Change") -> None:
         click.echo(line(change, as_json))
 
     async def work() -> None:
-        client = await client_for(clock=(clock := SystemClock()), **given)
+        client = await client_for(clock=(clock := SystemClock()), simulate=simulate, **given)
         await follow(client, clock, simulate, exercise, show, scenario)
 
     clients.run_until_stopped(work(), verbose)
@@ -211,13 +211,17 @@ async def client_for(
     exi: bool,
     manage: Sequence[tuple[bytes, int | None]] = (),
     pen: int | None = None,
+    simulate: bool = False,
     **chosen: Any,
 ) -> "Client":
     from gridcore.identity import Identity
     from ieee2030_5.client import Client
+    from tieline.simulation.der_controls import MODES
 
     if discover:
         url = await _discovered(discover, Identity.load(identity).sfdi)
+    if simulate:
+        chosen["modes"] = MODES
     if manage:
         chosen["aggregator"] = True
     if pen is not None:
@@ -253,7 +257,7 @@ async def follow(
 
     async with contextlib.AsyncExitStack() as stack:
         await stack.enter_async_context(client)
-        if simulate or exercises or scenario:
+        if simulate or exercises:
             await stack.enter_async_context(simulated_inverters(client, clock, exercises, scenario))
         try:
             await client.ready()

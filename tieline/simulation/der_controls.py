@@ -20,10 +20,20 @@ _TRIPS: dict[str, tuple[Literal["voltage", "frequency"], bool]] = {
     "op_mod_hfrt_must_trip": ("frequency", True),
     "op_mod_lfrt_must_trip": ("frequency", False),
 }
+# Every mode of the 2018 edition, and of CSIP-AUS.
+_NAMES = """
+connect energize fixed_pf_absorb_w fixed_pf_inject_w fixed_var fixed_w freq_droop freq_watt
+hfrt_may_trip hvrt_may_trip lfrt_may_trip lvrt_may_trip max_lim_w target_var target_w volt_var
+volt_watt watt_pf watt_var exp_lim_w imp_lim_w gen_lim_w load_lim_w storage_target_w
+"""
+MODES = frozenset({*_TRIPS, *(f"op_mod_{name}" for name in _NAMES.split())})
 
 
 def commands_of(change: Change, plate: Nameplate) -> Commands:
-    """What is in force, in watts and vars, for an inverter whose settings are its ratings."""
+    """What is in force, in watts and vars, for an inverter whose settings are its ratings.
+
+    While the client is unsure what is in force, it exports nothing unless a limit is known.
+    """
     modes, cap = change.effective, _share(change.effective.op_mod_max_lim_w)
     targets, vars_asked = [amount(modes.op_mod_target_w)], [amount(modes.op_mod_target_var)]
     if (share := _share(modes.op_mod_fixed_w)) is not None:
@@ -31,10 +41,12 @@ def commands_of(change: Change, plate: Nameplate) -> Commands:
     if fixed := modes.op_mod_fixed_var:
         vars_asked.append(fixed.value / 10_000 * _var_reference(fixed.ref_type, plate))
     generation = amount(modes.op_mod_gen_lim_w), None if cap is None else cap * plate.max_watts
+    export = amount(modes.op_mod_exp_lim_w)
+    unsure = change.provisional and export is None and _least(*generation) is None
     return Commands(
         connect=modes.op_mod_connect is not False,
         energize=modes.op_mod_energize is not False,
-        export_watts=amount(modes.op_mod_exp_lim_w),
+        export_watts=0 if unsure else export,
         import_watts=amount(modes.op_mod_imp_lim_w),
         generation_watts=_least(*generation),
         load_watts=amount(modes.op_mod_load_lim_w),

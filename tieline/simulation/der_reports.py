@@ -3,13 +3,16 @@
 from typing import Any
 
 from ieee2030_5 import model as m
-from ieee2030_5.values import scaled
-from tieline.simulation.der_controls import GRADIENT
+from ieee2030_5.client import mode_bitmaps
+from ieee2030_5.values import bits, scaled
+from tieline.simulation.der_controls import GRADIENT, MODES
 from tieline.simulation.inverter_model import InverterModel, Nameplate
 
 _SOLAR_WITH_STORAGE = 83
 _OFF, _OPERATING, _DRM_0 = 1, 2, 100
-_EVERY_MODE_OF_2018, _EVERY_LIMIT, _STORAGE_TARGET = bytes.fromhex("07FFFFFF"), b"\x0f", b"\x01"
+_CHARGES_AND_DISCHARGES, _STORAGE_TARGET = 0b11, b"\x01"
+_MODES = (bits(mode_bitmaps(MODES).modes) | _CHARGES_AND_DISCHARGES).to_bytes(4)
+_LIMITS = mode_bitmaps(MODES).doe_modes
 
 
 def _ratings(plate: Nameplate, prefix: str) -> dict[str, Any]:
@@ -25,8 +28,8 @@ def _ratings(plate: Nameplate, prefix: str) -> dict[str, Any]:
 
 def capability(plate: Nameplate) -> m.DERCapability:
     return m.DERCapability(
-        modes_supported=_EVERY_MODE_OF_2018,
-        doe_modes_supported=_EVERY_LIMIT,
+        modes_supported=_MODES,
+        doe_modes_supported=_LIMITS,
         vpp_modes_supported=_STORAGE_TARGET,
         type=_SOLAR_WITH_STORAGE,
         **_ratings(plate, "rtg"),
@@ -35,8 +38,8 @@ def capability(plate: Nameplate) -> m.DERCapability:
 
 def settings(plate: Nameplate, now: int) -> m.DERSettings:
     return m.DERSettings(
-        modes_enabled=_EVERY_MODE_OF_2018,
-        doe_modes_enabled=_EVERY_LIMIT,
+        modes_enabled=_MODES,
+        doe_modes_enabled=_LIMITS,
         vpp_modes_enabled=_STORAGE_TARGET,
         set_grad_w=GRADIENT,
         set_v_ref=m.VoltageRMS(**scaled(plate.volts)),

@@ -6,6 +6,7 @@ import logging
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from gridcore.clock import Clock
 from gridcore.errors import TielineError
@@ -102,7 +103,8 @@ class SimulatedInverter:
 
     def _settings(self) -> m.DERSettings:
         own = der_reports.settings(self.model.nameplate, self._device.server.now())
-        return replace(own, **self._applied.settings) if self._applied else own
+        told: dict[str, Any] = self._applied.settings if self._applied else {}
+        return replace(own, **told)
 
     async def _report_status(self) -> None:
         last = self._status

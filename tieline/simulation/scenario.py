@@ -1,7 +1,7 @@
 """What happens to a simulated inverter, and when, as a user writes it: `2m:load=1kW`."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +24,7 @@ class ConditionChange:
 
 @dataclass(frozen=True)
 class Scenario:
-    changes: tuple[ConditionChange, ...] = ()
+    changes: Sequence[ConditionChange] = ()
     reports_drm: bool = False  # as a demand response enabling device of AS/NZS 4755
 
 
