@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import random
 import shutil
 import socket
 from pathlib import Path
@@ -37,8 +38,25 @@ def peer_program(name):
     return shutil.which(name) or missing_peer(f"the program {name} is not on PATH")
 
 
+_claims = []
+
+
 def free_port(kind=socket.SOCK_STREAM):
-    """A loopback port for a program that cannot be told to choose its own."""
-    with socket.socket(socket.AF_INET, kind) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A loopback port for a program that cannot be told to choose its own.
+
+    It lies below those that the system hands out, and no other test process is given it for as
+    long as this one lives.
+    """
+    lowest = int(Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split()[0])
+    for port in random.SystemRandom().sample(range(10_000, max(lowest, 20_000)), 500):
+        claim = socket.socket(socket.AF_UNIX)
+        try:
+            claim.bind(f"\0tieline-test-port-{port}")
+            with socket.socket(socket.AF_INET, kind) as probe:
+                probe.bind(("127.0.0.1", port))
+        except OSError:
+            claim.close()
+        else:
+            _claims.append(claim)
+            return port
+    raise OSError("no loopback port is free")
