@@ -4,6 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
+import sqlite3
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -28,6 +29,16 @@ def create_file(path: Path, content: bytes, mode: int = PUBLIC) -> None:
             if not path.exists():
                 draft.replace(path)
     _sync_folder(path.parent)
+
+
+@contextlib.contextmanager
+def locked(path: Path, seconds: float = 0) -> Iterator[None]:
+    """Hold a lock file, which the system frees if we are killed. Raises sqlite3.Error if taken."""
+    # An SQLite lock, because it works the same on every system.
+    with contextlib.closing(sqlite3.connect(path, seconds, check_same_thread=False)) as lock:
+        lock.execute("PRAGMA journal_mode=OFF")
+        lock.execute("BEGIN EXCLUSIVE")
+        yield
 
 
 def create_folder(folder: Path, files: Mapping[str, tuple[bytes, int]]) -> bool:

@@ -1,10 +1,12 @@
 """The SQLite file that carries a client over a restart. One client holds it at a time."""
 
+import contextlib
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 
 from gridcore.errors import TielineError
+from gridcore.files import locked
 
 _FORMAT = 1
 _NOTES = "CREATE TABLE IF NOT EXISTS notes (kind, key, body, PRIMARY KEY (kind, key)) WITHOUT ROWID"
@@ -19,12 +21,13 @@ class StateFile:
     def __init__(self, path: Path | str, owner: bytes, tables: str) -> None:
         try:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(path, isolation_level=None, timeout=0.5)
-            try:
+            with contextlib.ExitStack() as opened:
+                if path != ":memory:":  # not the file's own lock, which would keep a backup out
+                    opened.enter_context(locked(Path(f"{Path(path).resolve()}.lock"), 0.5))
+                self._db = sqlite3.connect(path, isolation_level=None, timeout=0.5)
+                opened.callback(self._db.close)
                 self._prepare(path, int.from_bytes(owner), tables)
-            except BaseException:
-                self._db.close()
-                raise
+                self._opened = opened.pop_all()
         except (sqlite3.Error, OSError) as error:
             raise TielineError(
                 f"cannot keep the client's state in {path}: {error}. "
@@ -32,7 +35,6 @@ class StateFile:
             ) from error
 
     def _prepare(self, path: Path | str, owner: int, tables: str) -> None:
-        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         held_by, written_as, is_used = (
             self._db.execute(f"PRAGMA {name}").fetchone()[0]
             for name in ("application_id", "user_version", "schema_version")
@@ -50,7 +52,7 @@ class StateFile:
         )
 
     def close(self) -> None:
-        self._db.close()
+        self._opened.close()
 
     def _notes(self, kind: str) -> Iterator[tuple[str, str | bytes]]:
         return self._db.execute("SELECT key, body FROM notes WHERE kind = ?", (kind,))
