@@ -39,6 +39,10 @@ class Clock(ABC):
         """Return when `wake` is set or `seconds` have passed on the monotonic clock."""
         await self.wait(wake, None if seconds is None else self.time() + seconds)
 
+    async def wait_at_most(self, wake: asyncio.Event, until: float | None) -> None:
+        """As `wait`, but a step back does not lengthen it."""
+        await self.wait(wake, until)
+
     async def sleep(self, seconds: float) -> None:
         await self.wait_for(asyncio.Event(), seconds)
 
@@ -73,6 +77,10 @@ class SystemClock(Clock):
         until = None if seconds is None else self.monotonic() + seconds
         await self._wait(wake, until, self.monotonic)
 
+    async def wait_at_most(self, wake: asyncio.Event, until: float | None) -> None:
+        offset = self.time() - self.monotonic()
+        await self._wait(wake, until, lambda: max(self.time(), self.monotonic() + offset))
+
     async def _wait(
         self, wake: asyncio.Event, until: float | None, read: Callable[[], float]
     ) -> None:
@@ -93,8 +101,10 @@ class SimulatedClock(Clock):
     def __init__(self, start: datetime | float) -> None:
         self._monotonic = start.timestamp() if isinstance(start, datetime) else float(start)
         self._stepped = 0.0
-        # On the monotonic clock. The flag marks a time of day, which moves with each step.
-        self._deadlines: list[tuple[float, int, bool, asyncio.Future[None]]] = []
+        # On the monotonic clock. Each says how much of a step moves it.
+        self._deadlines: list[
+            tuple[float, int, Callable[[float], float], asyncio.Future[None]]
+        ] = []
         self._order = itertools.count()
         self._loops: set[asyncio.Task[None]] = set()
         self._idle: dict[object, Callable[[], bool]] = {}
@@ -117,18 +127,24 @@ class SimulatedClock(Clock):
         self._activity.set()
 
     async def wait(self, wake: asyncio.Event, until: float | None) -> None:
-        await self._wait(wake, None if until is None else until - self._stepped, of_day=True)
+        await self._wait(wake, None if until is None else until - self._stepped, lambda step: step)
 
     async def wait_for(self, wake: asyncio.Event, seconds: float | None) -> None:
-        await self._wait(wake, None if seconds is None else self._monotonic + seconds, of_day=False)
+        await self._wait(wake, None if seconds is None else self._monotonic + seconds, lambda _: 0)
 
-    async def _wait(self, wake: asyncio.Event, until: float | None, *, of_day: bool) -> None:
+    async def wait_at_most(self, wake: asyncio.Event, until: float | None) -> None:
+        deadline = None if until is None else until - self._stepped
+        await self._wait(wake, deadline, lambda step: max(0, step))
+
+    async def _wait(
+        self, wake: asyncio.Event, until: float | None, felt: Callable[[float], float]
+    ) -> None:
         if wake.is_set() or (until is not None and until <= self._monotonic):
             await asyncio.sleep(0)
             return
         due: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         if until is not None:
-            heapq.heappush(self._deadlines, (until, next(self._order), of_day, due))
+            heapq.heappush(self._deadlines, (until, next(self._order), felt, due))
         woken = asyncio.ensure_future(wake.wait())
         task = asyncio.current_task()
         self._idle[task] = lambda: not (due.done() or woken.done() or wake.is_set())
@@ -192,6 +208,6 @@ class SimulatedClock(Clock):
         step = by.total_seconds() if isinstance(by, timedelta) else by
         self._stepped += step
         self._deadlines = sorted(
-            (deadline - step * of_day, order, of_day, due)
-            for deadline, order, of_day, due in self._deadlines
+            (deadline - felt(step), order, felt, due)
+            for deadline, order, felt, due in self._deadlines
         )

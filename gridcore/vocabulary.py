@@ -76,6 +76,7 @@ UNITS = {
 }
 
 LONGEST_IDENTIFIER = 512  # bytes; PostgreSQL indexes 2,700 in all, and a key has up to four
+LONGEST_KEY = 2000  # for one that shares its index with a single name
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 
 
@@ -83,15 +84,19 @@ class InvalidValueError(TielineError, ValueError):
     """A quantity that no device could act on."""
 
 
-def require_identifier(text: str, what: str) -> None:
+def require_identifier(text: str, what: str, most: int = LONGEST_IDENTIFIER) -> None:
     """Refuse a name or a key that the database could not index."""
-    if len(text.encode(errors="replace")) > LONGEST_IDENTIFIER:
+    if len(text.encode(errors="replace")) > most:
         raise InvalidValueError(
-            f"{what} is longer than {LONGEST_IDENTIFIER} bytes; give a shorter one than "
-            f"{text[:40]!r}…"
+            f"{what} is longer than {most} bytes; give a shorter one than {text[:40]!r}…"
         )
     if _UNSTORABLE.search(text):
         raise InvalidValueError(f"{what}, {text!r}, holds a character that is not text")
+
+
+def storable(text: str) -> str:
+    """Free text without the characters that a database refuses."""
+    return _UNSTORABLE.sub("?", text)
 
 
 def _require_finite(value: float | Decimal, what: str) -> None:

@@ -10,7 +10,8 @@ from sqlalchemy.exc import DBAPIError
 from gridcore.errors import TielineError
 from gridcore.store import Transaction, metadata
 from gridcore.store.connect import open_engine
-from gridcore.store.engine import BEGIN_READ, unavailable
+from gridcore.store.engine import BEGIN_READ
+from gridcore.store.errors import unavailable
 from tieline import database
 
 _ROWS_AT_ONCE = 5000

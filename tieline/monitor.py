@@ -10,11 +10,14 @@ from aiohttp import web
 
 from gridcore.core import Core
 from gridcore.http.body import BODY
+from gridcore.loops import start_loop
 from gridcore.store import EVERYTHING, StoreUnavailableError
 from gridcore.tls import Peer
+from gridcore.vocabulary import storable
 from tieline.operator import load, traffic
 
 _TICK_SECONDS = 2.0
+_LONGEST_REASON = 500
 _SHARE_OF_TIME = 0.02  # that summing a large fleet's demand may take
 
 
@@ -34,7 +37,7 @@ class Monitor:
 
     async def start(self) -> None:
         await self._load_watches()
-        self._task = asyncio.create_task(self._run(), name="monitor")
+        self._task = start_loop("monitor", self._run)
 
     async def close(self) -> None:
         if self._task:
@@ -45,6 +48,7 @@ class Monitor:
 
     def refused(self, reason: str) -> None:
         self.refusal_count += 1
+        reason = storable(reason[:_LONGEST_REASON])  # it may quote a stranger's certificate
         if reason in self._refusals or len(self._refusals) < traffic.REFUSALS_KEPT:
             self._refusals[reason] += 1
 
@@ -64,7 +68,7 @@ class Monitor:
         if device_id is None:
             return
         body = getattr(response, "body", None)
-        line = f"{request.method} {request.raw_path[:500]}".encode(errors="replace").decode()
+        line = storable(f"{request.method} {request.raw_path[:500]}")
         bodies = request.get(BODY, b""), body if isinstance(body, bytes) else b""
         with contextlib.suppress(StoreUnavailableError):
             await self._store.write(

@@ -12,6 +12,7 @@ from gridcore.core import Core
 from gridcore.errors import TielineError
 from gridcore.fleet import registry, retention
 from gridcore.fleet.tables import devices
+from gridcore.loops import keep_running, start_loop
 from gridcore.store import EVERYTHING, StoreUnavailableError
 from gridcore.tls import OPENADR, SEP2, ServerTls
 from tieline.folder import DataFolder
@@ -38,16 +39,19 @@ class Upkeep:
         self._tls = tls
         self._renewed = renewed
         self._pinned: set[bytes] = set()
+        self._loaded: dict[Path, int] = {}
         self._pins_changed = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
         core.store.on_change(self._on_change)
 
     async def start(self) -> None:
         await self._load_pins()
+        self._loaded = self._stamps()
+        clock = self._core.clock
         self._tasks = [
-            self._core.clock.spawn(self._keep_pinning(), "pins"),
-            asyncio.create_task(self._watch_files(self._stamps()), name="certificates"),
-            asyncio.create_task(self._daily(), name="upkeep"),
+            clock.spawn(keep_running("pins", self._keep_pinning, clock.sleep), "pins"),
+            start_loop("certificates", self._watch_files),
+            start_loop("upkeep", self._daily),
         ]
 
     async def close(self) -> None:
@@ -65,8 +69,12 @@ class Upkeep:
             self._pins_changed.clear()
             try:
                 await self._load_pins()
-            except StoreUnavailableError:
+                if self._stamps() != self._loaded:  # an enrolment may have brought intermediates
+                    await self._reload()
+            except Exception as error:
                 self._pins_changed.set()
+                if not isinstance(error, StoreUnavailableError):
+                    raise
                 await self._core.clock.sleep(1)
 
     async def _load_pins(self) -> None:
@@ -87,17 +95,20 @@ class Upkeep:
                 continue
         return stamps
 
-    async def _watch_files(self, stamps: dict[Path, int]) -> None:
+    async def _watch_files(self) -> None:
         loaded = time.monotonic()
         while True:
             await asyncio.sleep(_LOOK_SECONDS)
-            if self._stamps() == stamps and time.monotonic() - loaded < _DAY:
-                continue
-            stamps, loaded = self._stamps(), time.monotonic()
-            try:
-                await self._renewed()
-            except (TielineError, OSError) as error:
-                log.error("the certificates in use stay as they are: %s", error)
+            if self._stamps() != self._loaded or time.monotonic() - loaded >= _DAY:
+                loaded = time.monotonic()
+                await self._reload()
+
+    async def _reload(self) -> None:
+        self._loaded = self._stamps()
+        try:
+            await self._renewed()
+        except (TielineError, OSError) as error:
+            log.error("the certificates in use stay as they are: %s", error)
 
     async def _daily(self) -> None:
         store = self._core.store

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from gridcore.errors import TielineError
 from gridcore.http.listener import take_port
+from gridcore.loops import start_loop
 from tieline.config import Config
 from tieline.headend import HeadEnd
 
@@ -59,15 +60,18 @@ async def supervised(config: Config, worker: Worker) -> AsyncIterator[HeadEnd]:
                 if not all(process.is_alive() for process in processes):
                     raise TielineError("a worker could not start; its message is above")
                 await asyncio.sleep(_WATCH_SECONDS / 4)
-        stack.callback(asyncio.create_task(_replace_the_dead(worker, config, processes)).cancel)
+        stack.callback(
+            start_loop("workers", lambda: _replace_the_dead(worker, config, processes)).cancel
+        )
         yield head_end
 
 
 def _start(worker: Worker, config: Config, processes: list[BaseProcess]) -> Event:
     context = multiprocessing.get_context("spawn")
     ready = context.Event()
-    processes.append(context.Process(target=worker, args=(config, ready), name="tieline-worker"))
-    processes[-1].start()
+    process = context.Process(target=worker, args=(config, ready), name="tieline-worker")
+    process.start()
+    processes.append(process)
     return ready
 
 
@@ -78,8 +82,8 @@ async def _replace_the_dead(worker: Worker, config: Config, processes: list[Base
         for dead in [process for process in processes if not process.is_alive()]:
             await asyncio.sleep(_RESTART_SECONDS)
             log.error("worker %s ended with status %s; starting another", dead.pid, dead.exitcode)
+            events = [*events[-len(processes) :], _start(worker, config, processes)]
             processes.remove(dead)
-            events = [*events[-len(processes) - 1 :], _start(worker, config, processes)]
 
 
 async def _stop(processes: list[BaseProcess]) -> None:

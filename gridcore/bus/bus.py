@@ -14,10 +14,11 @@ from gridcore.bus.runner import LAST_FACT, Runner
 from gridcore.bus.tables import PARKED, parked, places
 from gridcore.errors import TielineError
 from gridcore.fleet import Fleet
+from gridcore.loops import keep_running, start_loop
 from gridcore.store import Snapshot, Store, StoreUnavailableError, Transaction
 from gridcore.store.tables import facts
 from gridcore.uplink import Order
-from gridcore.vocabulary import Device, Job
+from gridcore.vocabulary import Device, Job, require_identifier
 
 _PRUNE_SECONDS = 60
 _KEPT_SECONDS = 600  # after delivery, for those who watch the stream
@@ -47,6 +48,7 @@ class Bus:
     def add(self, source: object) -> None:
         """Add a marked function, or a module or an object that has some, before `start`."""
         handler = Handler.of(source)
+        require_identifier(handler.name, "a handler's name")
         if self._tasks:
             raise TielineError(f"add the handler {handler.name} before the head-end starts")
         if handler.name in self._runners:
@@ -64,9 +66,13 @@ class Bus:
         return any(check(order) for handler in self._handlers for check in handler.order_checks)
 
     async def start(self) -> None:
-        await asyncio.gather(*(self._store.write(r.enlist) for r in self._runners.values()))
-        self._tasks = [self._store.clock.spawn(r.run(), r.name) for r in self._runners.values()]
-        self._tasks.append(asyncio.create_task(self._keep_pruning(), name="prune-facts"))
+        await asyncio.gather(*(self._store.write(r.begin) for r in self._runners.values()))
+        clock = self._store.clock
+        self._tasks = [
+            clock.spawn(keep_running(runner.name, runner.run, clock.sleep), runner.name)
+            for runner in self._runners.values()
+        ]
+        self._tasks.append(start_loop("prune facts", self._keep_pruning))
 
     async def close(self) -> None:
         for task in self._tasks:

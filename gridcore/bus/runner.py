@@ -19,6 +19,7 @@ from gridcore.fleet import Fleet, state
 from gridcore.fleet.state import timers
 from gridcore.store import EVERYTHING, Snapshot, Store, StoreUnavailableError, Transaction
 from gridcore.store.tables import FACTS, facts
+from gridcore.vocabulary import storable
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,7 @@ class Runner:
         self.name = handler.name
         self.place = 0
         self._saved_place = 0
+        self._started, self._sure = False, True
         self._holder = secrets.token_hex(8)
         self._store = store
         self._clock = store.clock
@@ -81,18 +83,22 @@ class Runner:
                 end = datetime.fromtimestamp((math.floor(tx.time / every) + 1) * every, UTC)
                 state.set_timer(tx, self.name, name, end + interest.after)
 
+    def begin(self, tx: Transaction) -> None:
+        """This process has taken the lead, so the handler hears that it has started."""
+        self.enlist(tx)
+        self._started, self._sure = False, True
+
     async def run(self) -> None:
-        started, sure = False, True
         while True:
             self._wake.clear()
             try:
-                if not sure:  # a commit may have gone through although its answer was lost
+                if not self._sure:  # a commit may have gone through although its answer was lost
                     await self._store.write(self.enlist)
-                    sure = True
-                started = started or await self._deliver(Started())
+                self._sure = False
+                self._started = self._started or await self._deliver(Started())
                 until = await self._drain()
+                self._sure = True
             except StoreUnavailableError as error:
-                sure = False
                 await self._clock.sleep(30 if isinstance(error, _ReplacedError) else 1)
             else:
                 await self._clock.wait(self._wake, until)
@@ -205,7 +211,7 @@ class Runner:
         self, kind: str, body: bytes, cause: str, also: Step | None, place: int | None
     ) -> None:
         log.error("handler %s gave up on %s; see `tieline handlers parked`", self.name, kind)
-        row = {"handler": self.name, "kind": kind, "body": body, "error": cause}
+        row = {"handler": self.name, "kind": kind, "body": body, "error": storable(cause)}
         park: Step = lambda tx: tx.execute(insert(parked), {**row, "at": tx.time})  # noqa: E731
         await self._commit([*filter(None, [also]), park], place)
 

@@ -10,6 +10,7 @@ from sqlalchemy import Column, ColumnElement, Double, LargeBinary, Table, Text, 
 from gridcore.facts import RunChanged
 from gridcore.results import Result, plain_number
 from gridcore.store import Snapshot, Store, Transaction, metadata
+from gridcore.vocabulary import require_identifier
 
 # A device is kept by name, so that its entries outlive its removal.
 ledger = Table(
@@ -126,6 +127,8 @@ class Books:
     ) -> None:
         """Enter what a device pays (negative: is paid). A run takes one entry of each kind."""
         row = {"mechanism": self._owner, "run": run, "device": device, "kind": kind}
+        for name, value in row.items():
+            require_identifier(value, f"a ledger entry's {name}")
         values = {"amount": format(amount, "f"), "energy_wh": float(energy_wh)}
         await self._write(
             lambda tx: tx.upsert(ledger, {**row, **values, "at": tx.time}, replace=False)
@@ -133,6 +136,7 @@ class Books:
 
     async def show(self, run: str, status: str, result: Result) -> None:
         """Say how a run stands, for the operator's console and API."""
+        require_identifier(run, "a run's name")
         row = {"mechanism": self._owner, "run": run, "status": status}
         body = msgspec.json.encode(result, enc_hook=plain_number)
 

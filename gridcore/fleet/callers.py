@@ -9,6 +9,7 @@ from sqlalchemy import bindparam, update
 
 from gridcore.fleet import registry
 from gridcore.fleet.tables import devices
+from gridcore.loops import start_loop
 from gridcore.store import Snapshot, Store, StoreUnavailableError, Transaction
 from gridcore.store.cache import Cache, Cached
 from gridcore.vocabulary import Device
@@ -50,7 +51,7 @@ class Callers:
         return caller
 
     def start(self) -> None:
-        self._flushing = asyncio.create_task(self._keep_flushing(), name="last-seen")
+        self._flushing = start_loop("last seen", self._keep_flushing)
 
     async def close(self) -> None:
         if self._flushing:

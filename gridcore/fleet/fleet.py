@@ -13,6 +13,7 @@ from gridcore.fleet.registry import ALL
 from gridcore.fleet.upstream import Upstream
 from gridcore.store import Snapshot, Store, Transaction
 from gridcore.vocabulary import (
+    LONGEST_KEY,
     Capability,
     Device,
     Dispatch,
@@ -21,6 +22,7 @@ from gridcore.vocabulary import (
     Offer,
     Reading,
     Reply,
+    require_identifier,
 )
 
 T = TypeVar("T")
@@ -161,6 +163,9 @@ class Fleet:
 
         Raises UnreachableError if no target can take it. `preview` only says who would get it.
         """
+        require_identifier(key or "", "a dispatch's key", LONGEST_KEY)
+        for what, name in (("program", program), ("resource", resource)):
+            require_identifier(name or "", f"a dispatch's {what}")
         now = self.now()
         start, duration = dispatches.timing(instruction, start or now, duration, now)
         dispatch = Dispatch(

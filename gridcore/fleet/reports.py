@@ -12,7 +12,7 @@ from gridcore.facts import CapabilityReported, OfferReceived
 from gridcore.fleet.tables import capabilities, offers, warnings
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.store.transaction import dialect_insert
-from gridcore.vocabulary import Capability, Device, Offer
+from gridcore.vocabulary import Capability, Device, Offer, storable
 
 T = TypeVar("T")
 _WARNINGS_KEPT = 20
@@ -60,7 +60,7 @@ def record_offer(tx: Transaction, device: Device, offer: Offer) -> None:
 
 def record_warnings(tx: Transaction, device: Device, messages: Iterable[str]) -> None:
     """Count each message for the operator. Only a device's most recent ones are kept."""
-    distinct = dict.fromkeys(message[:_LONGEST_WARNING] for message in messages)
+    distinct = dict.fromkeys(storable(message[:_LONGEST_WARNING]) for message in messages)
     rows = [
         {"device_id": device.id, "message": message, "times": 1, "last": tx.time}
         for message in list(distinct)[:_WARNINGS_KEPT]

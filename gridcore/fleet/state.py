@@ -8,6 +8,7 @@ import msgspec
 from sqlalchemy import Column, Double, Index, LargeBinary, Table, Text, delete, func, select
 
 from gridcore.store import Store, Transaction, metadata
+from gridcore.vocabulary import LONGEST_KEY, require_identifier
 
 T = TypeVar("T")
 
@@ -73,6 +74,7 @@ class State:
         }
 
     async def set(self, key: str, value: object) -> None:
+        require_identifier(key, "a state's key", LONGEST_KEY)
         body = msgspec.json.encode(value)
         if self._deferred:
             self._waiting[key] = body
@@ -91,6 +93,7 @@ def timers_key(owner: str) -> str:
 
 
 def set_timer(tx: Transaction, owner: str, name: str, due: datetime, data: object = None) -> None:
+    require_identifier(name, "a timer's name", LONGEST_KEY)
     row = {"handler": owner, "name": name, "due": due.timestamp()}
     tx.upsert(timers, {**row, "data": msgspec.json.encode(data)})
     tx.touch(timers_key(owner))

@@ -18,8 +18,14 @@ _POSTGRES = {
     "keepalives_interval": 5,
     "keepalives_count": 3,
     "tcp_user_timeout": 20_000,
-    "options": "-c tcp_keepalives_idle=5 -c tcp_keepalives_interval=5 -c tcp_keepalives_count=3",
 }
+# Not as start-up options, which would replace the URL's own and which PgBouncer refuses.
+_SERVER_KEEPALIVES = """
+SELECT set_config(name, wanted, false)
+FROM (VALUES ('tcp_keepalives_idle', '5'), ('tcp_keepalives_interval', '5'),
+             ('tcp_keepalives_count', '3')) AS ours (name, wanted)
+JOIN pg_settings USING (name) WHERE source <> 'client'
+"""
 
 
 def parse_url(url: str | URL) -> URL:
@@ -43,15 +49,20 @@ def open_engine(url: str | URL, connections: int) -> Engine:
     on_sqlite = parsed.get_backend_name() == "sqlite"
     if not on_sqlite:
         import_extra("psycopg", "postgres")
+    usual = {"timeout": _BUSY_SECONDS} if on_sqlite else _POSTGRES
     engine = create_engine(
         parsed,
         isolation_level="AUTOCOMMIT",
         pool_size=connections,
-        connect_args={"timeout": _BUSY_SECONDS} if on_sqlite else dict(_POSTGRES),
+        connect_args={name: value for name, value in usual.items() if name not in parsed.query},
     )
-    if on_sqlite:
-        event.listen(engine, "connect", _make_durable)
+    event.listen(engine, "connect", _make_durable if on_sqlite else _keep_alive)
     return engine
+
+
+def _keep_alive(connection: Any, _record: Any) -> None:
+    connection.execute(_SERVER_KEEPALIVES)
+    connection.commit()
 
 
 def _make_durable(connection: sqlite3.Connection, _record: Any) -> None:

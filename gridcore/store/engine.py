@@ -12,12 +12,13 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import msgspec
-from sqlalchemy import URL, Connection, Engine, bindparam, delete, func, insert, select
-from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, OperationalError
+from sqlalchemy import URL, Connection, bindparam, delete, func, insert, select
+from sqlalchemy.exc import DBAPIError
 
 from gridcore.clock import Clock
-from gridcore.errors import TielineError
+from gridcore.loops import start_loop
 from gridcore.store.connect import open_engine
+from gridcore.store.errors import StoreUnavailableError, for_caller, is_outage, unavailable
 from gridcore.store.tables import EVERYTHING, FACTS, changes, facts
 from gridcore.store.transaction import Snapshot, Transaction
 
@@ -32,7 +33,7 @@ _TAIL_SECONDS = 0.2
 _CHANGES_KEPT_SECONDS = 600
 
 # PostgreSQL writers take one lock, as SQLite's do. So ids commit in order, and a write may read
-# and then update without a race. Group commit keeps the lock from limiting throughput.
+# and then update without a race. The lock caps writes at what one connection can commit.
 _BEGIN_WRITE = {
     "sqlite": ("BEGIN IMMEDIATE",),
     "postgresql": ("BEGIN", "SELECT pg_advisory_xact_lock(20305)"),
@@ -46,10 +47,6 @@ _LAST_CHANGE = select(func.coalesce(func.max(changes.c.id), 0))
 _ADD_CHANGE = insert(changes).values(id=_LAST_CHANGE.scalar_subquery() + 1).inline()
 _CHANGES_AFTER = select(changes).where(changes.c.id > bindparam("after")).order_by(changes.c.id)
 _ADD_FACTS = insert(facts).inline()
-
-
-class StoreUnavailableError(TielineError):
-    """The database is away, full or damaged. The write is not acknowledged; try again later."""
 
 
 @dataclass(slots=True)
@@ -69,16 +66,6 @@ def _settle(group: list[_Job]) -> None:
             job.done.set_result(job.result)
         else:
             job.done.set_exception(job.error)
-
-
-def _is_outage(error: Exception) -> bool:
-    # A plain DatabaseError is how SQLite reports a damaged file.
-    return isinstance(error, OperationalError | InterfaceError) or type(error) is DatabaseError
-
-
-def unavailable(engine: Engine, error: Exception) -> StoreUnavailableError:
-    cause = " ".join(str(getattr(error, "orig", error)).split())
-    return StoreUnavailableError(f"the database {engine.url} is unavailable: {cause}")
 
 
 class Store:
@@ -158,7 +145,7 @@ class Store:
     async def follow(self) -> None:
         """Start to announce what other processes commit."""
         self._seen_change = await self.read(lambda db: db.execute(_LAST_CHANGE).scalar_one())
-        self._tailing = asyncio.create_task(self._tail(), name="store-tail")
+        self._tailing = start_loop("change log", self._tail)
 
     async def catch_up(self) -> None:
         """Announce now what other processes have committed."""
@@ -169,7 +156,11 @@ class Store:
         touched = set() if rows[0].id == after + 1 else {EVERYTHING}
         for row in rows:
             if row.origin != self._origin:
-                touched.update(msgspec.json.decode(row.touched))
+                try:
+                    touched.update(msgspec.json.decode(row.touched, type=list[str]))
+                except msgspec.DecodeError:
+                    log.error("change %d cannot be read, so all caches are dropped", row.id)
+                    touched.add(EVERYTHING)
         self._seen_change = max(self._seen_change, rows[-1].id)
         self._announce(touched)
 
@@ -204,8 +195,8 @@ class Store:
                 yield connection
                 connection.exec_driver_sql("COMMIT")
         except DBAPIError as error:
-            if not _is_outage(error):
-                raise
+            if not is_outage(error):
+                raise for_caller(self.engine, error) from error.orig
             raise unavailable(self.engine, error) from error
 
     async def _read_waiting(self) -> None:
@@ -229,9 +220,9 @@ class Store:
                 try:
                     read.result = read.work(db)
                 except Exception as error:
-                    if _is_outage(error):
+                    if is_outage(error):
                         raise
-                    read.error = error
+                    read.error = for_caller(self.engine, error)
                     db.say("ROLLBACK")  # PostgreSQL takes nothing more after a failed statement
                     db.say(BEGIN_READ[db.dialect][0])
 
@@ -272,9 +263,9 @@ class Store:
                     ]
                     touched |= tx.touched
                 except Exception as error:
-                    if _is_outage(error):
+                    if is_outage(error):
                         raise
-                    write.error = error
+                    write.error = for_caller(self.engine, error)
                     tx.say("ROLLBACK TO SAVEPOINT one")
                 tx.say("RELEASE SAVEPOINT one")
             if published:
@@ -310,6 +301,9 @@ class Store:
                 if available:
                     log.error("%s", error)
                 available = False
+            except Exception:
+                self._announce({EVERYTHING})  # what it failed to read may have been a revocation
+                raise
 
 
 def _prune_changes(tx: Transaction) -> None:

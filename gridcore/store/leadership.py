@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import SQLAlchemyError
 
 from gridcore.errors import TielineError
+from gridcore.loops import start_loop
 from gridcore.store.engine import Store
 
 log = logging.getLogger(__name__)
@@ -16,7 +17,11 @@ log = logging.getLogger(__name__)
 Step = Callable[[], Awaitable[object]]
 
 _CHECK_SECONDS = 1.0
-_LOCK = 20306
+# Advisory locks span a database, in which each schema may hold a head-end of its own.
+_TRY_LOCK = """
+SELECT pg_try_advisory_lock(20306 + CASE nspname WHEN 'public' THEN 0 ELSE oid::bigint << 16 END)
+FROM pg_namespace WHERE nspname = current_schema()
+"""
 
 
 class Leadership:
@@ -45,7 +50,7 @@ class Leadership:
         if await asyncio.to_thread(self._holds_lock):
             await self._lead()
         self._closing.clear()
-        self._task = asyncio.create_task(self._contend(), name="leadership")
+        self._task = start_loop("leadership", self._contend)
 
     async def close(self) -> None:
         self._closing.set()
@@ -61,16 +66,18 @@ class Leadership:
 
     async def _step_down(self) -> None:
         self.leading = False
-        await self._doing.aclose()
-        if self._connection is not None:
-            connection, self._connection = self._connection, None
-            await asyncio.to_thread(_discard, connection)
+        try:
+            await self._doing.aclose()
+        finally:
+            if self._connection is not None:
+                connection, self._connection = self._connection, None
+                await asyncio.to_thread(_discard, connection)
 
     def _holds_lock(self) -> bool:
         try:
             if self._connection is None:
                 self._connection = self._engine.connect()
-            query = "SELECT true" if self.leading else f"SELECT pg_try_advisory_lock({_LOCK})"
+            query = "SELECT true" if self.leading else _TRY_LOCK
             return bool(self._connection.exec_driver_sql(query).scalar())
         except SQLAlchemyError:
             if self._connection is not None:
@@ -88,8 +95,9 @@ class Leadership:
                 log.info("this process now runs the handlers and timers")
                 try:
                     await self._lead()
-                except TielineError as error:
-                    log.error("cannot take over the handlers: %s", error)
+                except Exception as error:
+                    unexpected = not isinstance(error, TielineError)
+                    log.error("cannot take over the handlers: %s", error, exc_info=unexpected)
                     await self._step_down()
             elif self.leading and not holds:
                 log.warning("lost the database's lock; the handlers and timers stop here")

@@ -9,9 +9,12 @@ from typing import Any
 from sqlalchemy import delete, select, update
 
 from gridcore.errors import TielineError
-from gridcore.store.engine import Store, StoreUnavailableError
+from gridcore.loops import keep_running
+from gridcore.store.engine import Store
+from gridcore.store.errors import StoreUnavailableError
 from gridcore.store.tables import EVERYTHING, OUTBOX, outbox
 from gridcore.store.transaction import Transaction
+from gridcore.vocabulary import storable
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +23,7 @@ log = logging.getLogger(__name__)
 Sender = Callable[[str, float], Awaitable[float | None]]
 
 _AT_ONCE = 256
+_LEAST_STEP = 2.0
 _LONGEST_BACKOFF = 300.0
 
 
@@ -40,6 +44,7 @@ class Outbox:
         self._sending: dict[tuple[str, str], asyncio.Task[None]] = {}
         self._finished: list[tuple[str, str]] = []
         self._wake = asyncio.Event()
+        self._clock_offset = self._clock.time() - self._clock.monotonic()
         self._loop: asyncio.Task[None] | None = None
         store.on_change(self._on_change)
 
@@ -47,7 +52,9 @@ class Outbox:
         self._senders[channel] = sender
 
     async def start(self) -> None:
-        self._loop = self._clock.spawn(self._run(), "outbox")
+        self._loop = self._clock.spawn(
+            keep_running("outbox", self._run, self._clock.sleep), "outbox"
+        )
 
     async def close(self) -> None:
         tasks = [*self._sending.values(), *([self._loop] if self._loop else [])]
@@ -74,6 +81,7 @@ class Outbox:
             while self._finished:
                 del self._sending[self._finished.pop()]
             try:
+                await self._follow_clock()
                 rows = await self._store.read(lambda db: db.execute(earliest).all())
                 # A row of another process can be seen before its change is announced. A sender
                 # would then find nothing new in its cache, and the row would count as done.
@@ -92,7 +100,16 @@ class Outbox:
                 if len(self._sending) < _AT_ONCE:
                     task = self._clock.spawn(self._send(row), f"{row.channel} {row.key}")
                     self._sending[row.channel, row.key] = task
-            await self._clock.wait(self._wake, next_due)
+            await self._clock.wait_at_most(self._wake, next_due)
+
+    async def _follow_clock(self) -> None:
+        """After a step back, what was due soon would wait for as long as the step."""
+        offset = self._clock.time() - self._clock.monotonic()
+        if (back := self._clock_offset - offset) > _LEAST_STEP:
+            log.warning("the clock stepped back by %.0f s", back)
+            earlier = update(outbox).values(due=outbox.c.due - back)
+            await self._store.write(lambda tx: tx.execute(earlier))
+        self._clock_offset = offset
 
     async def _send(self, row: Any) -> None:
         now = self._clock.time()
@@ -107,12 +124,14 @@ class Outbox:
             outcome = {
                 "attempts": row.attempts + 1,
                 "failing_since": since,
-                "error": str(error) or type(error).__name__,
+                "error": storable(str(error)) or type(error).__name__,
                 "due": self._clock.time() + delay,
             }
         try:
             await self._store.write(lambda tx: _record(tx, row, outcome))
-        except StoreUnavailableError:
+        except Exception as error:
+            if not isinstance(error, StoreUnavailableError):
+                log.exception("the outcome of %s %s cannot be stored", row.channel, row.key)
             await self._clock.sleep(5)
         finally:
             self._finished.append((row.channel, row.key))

@@ -11,6 +11,7 @@ from sqlalchemy import ColumnElement, Executable, bindparam, delete, func, selec
 from gridcore import binding
 from gridcore.store import Snapshot, Transaction
 from gridcore.store.transaction import dialect_insert
+from gridcore.vocabulary import require_identifier
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences
 from ieee2030_5.server.tables import counters, documents
@@ -127,6 +128,8 @@ def counts_of(db: Snapshot, device_id: int) -> dict[str, int]:
 def put(tx: Transaction, *some: Document) -> None:
     rows = []
     for document in some:
+        require_identifier(document.href, "a resource's path")
+        require_identifier(document.key or "", "what identifies a resource")
         touch(tx, document.parent, document.audience)
         rows.append(
             {

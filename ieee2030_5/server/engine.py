@@ -17,7 +17,7 @@ from gridcore.http import read_body
 from gridcore.store import Snapshot, StoreUnavailableError, Transaction
 from gridcore.store.cache import Cache, Cached
 from gridcore.tls import Peer
-from gridcore.vocabulary import Device
+from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
 from ieee2030_5.server import download, media, presenting
@@ -64,6 +64,8 @@ class Engine:
             return await self._answer(request, peer, caller, key)
         except Refusal as refusal:
             return await self._refuse(request, peer, caller.device, refusal)
+        except InvalidValueError as error:
+            return await self._refuse(request, peer, caller.device, Refusal(str(error)))
 
     def _trust(self, peer: Peer | None, caller: Caller) -> Trust:
         if peer is None or caller.revoked:
