@@ -2,19 +2,29 @@
 
 import logging
 import secrets
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Self
 
+from cryptography import x509
+
 from certs import templates
 from certs.hosts import Host, hosts_of, parse_host
 from certs.templates import KeyType, new_key
+from certs.verify import chain_problem, is_authority
 from gridcore.files import PRIVATE, create_folder, replace_file
 from gridcore.identity import fingerprint_of, lfdi_of, sfdi_of, write_identity
-from gridcore.pem import CertificateError, Credential, is_issued_by, pem_of, read_certificate
+from gridcore.pem import (
+    CertificateError,
+    Credential,
+    der_of,
+    is_issued_by,
+    pem_of,
+    read_certificate,
+)
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +59,8 @@ class Issued:
 class Authority:
     """Issues the certificates of devices, VENs and the head-end itself.
 
-    Internal: `__init__`, `openadr_server`, `sep2_server`.
+    Internal: `__init__`, `add_intermediates`, `anchors`, `intermediates`, `openadr_server`,
+    `sep2_server`.
     """
 
     def __init__(self, folder: Path, pen: int) -> None:
@@ -84,6 +95,27 @@ class Authority:
         """As PEM, the roots that clients may come from: ours, and those in `trusted/`."""
         files = sorted(path for path in (self.folder / "trusted").glob("[!.]*") if path.is_file())
         return self._own_roots() + b"".join(pem_of(read_certificate(path)) for path in files)
+
+    def add_intermediates(self, certificates: Sequence[x509.Certificate]) -> list[Path]:
+        """Keep issuers that a client may leave out of its handshake. Returns their files."""
+        folder, paths = self.folder / "intermediates", []
+        for one in certificates:
+            if is_authority(one) and not is_issued_by(one, one):
+                folder.mkdir(exist_ok=True)
+                paths.append(folder / f"{lfdi_of(der_of(one)).hex()[:16]}.pem")
+                if not paths[-1].exists():
+                    replace_file(paths[-1], pem_of([one]))
+        return paths
+
+    def intermediates(self) -> list[x509.Certificate]:
+        """Those that were kept and lead to a trusted root now. They add no trust of their own."""
+        files = sorted((self.folder / "intermediates").glob("*.pem"))
+        known, roots = [one for path in files for one in read_certificate(path)], self.roots()
+        return [one for one in known if chain_problem([one, *known], roots) is None]
+
+    def anchors(self) -> bytes:
+        """As PEM, the roots and the intermediates with which a handshake is verified."""
+        return self.roots() + pem_of(self.intermediates())
 
     def issue_device(self, name: str) -> Issued:
         """An IEEE 2030.5 device certificate, with `name` as its hardware serial number."""

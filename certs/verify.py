@@ -37,3 +37,8 @@ def chain_problem(
     except Unverified as error:
         return str(error)
     return profile.chain_problem(path) if profile else None
+
+
+def is_authority(certificate: x509.Certificate) -> bool:
+    values = (extension.value for extension in certificate.extensions)
+    return any(isinstance(value, x509.BasicConstraints) and value.ca for value in values)

@@ -14,7 +14,7 @@ from certs.templates import KeyType
 from gridcore.errors import TielineError
 from gridcore.fleet.enrolment import Applicant, check_name
 from gridcore.identity import fingerprint_of, lfdi_of, new_pin
-from gridcore.pem import der_of, is_issued_by, leaf_first, parse_certificates
+from gridcore.pem import der_of, is_issued_by, leaf_first, parse_certificates, pem_of
 from gridcore.tls import OPENADR, SEP2, check_pinnable
 from gridcore.vocabulary import Kind
 from ieee2030_5.server import settings as sep2_settings
@@ -59,13 +59,17 @@ class Admission:
     def _roots(self) -> bytes:
         return self._folder.authority.roots()
 
+    @cached_property
+    def _intermediates(self) -> list[x509.Certificate]:
+        return self._folder.authority.intermediates()
+
     def prepare(self, asked: Enrolment) -> tuple[Applicant, Issued | None]:
         check_name(asked.name)
         is_ven = asked.kind == "ven"
         check_fit(asked)
-        issued, der, pinned = None, None, False
+        issued, der, pinned, intermediates = None, None, False, b""
         if asked.cert is not None:
-            der, pinned = self._read(asked.cert, is_ven)
+            der, pinned, intermediates = self._read(asked.cert, is_ven)
         elif asked.needs_identity:
             authority = self._folder.authority
             if is_ven:
@@ -90,11 +94,12 @@ class Admission:
             if der
             else None,
             pinned=pinned,
+            intermediates=intermediates,
         )
         return applicant, issued
 
-    def _read(self, cert: Path | bytes, is_ven: bool) -> tuple[bytes, bool]:
-        """The certificate, and whether it must be pinned because it is self-signed."""
+    def _read(self, cert: Path | bytes, is_ven: bool) -> tuple[bytes, bool, bytes]:
+        """The certificate, whether it is self-signed and must be pinned, and its issuers."""
         path = cert if isinstance(cert, Path) else "The certificate"
         chain = (
             read_certificate(cert)
@@ -108,13 +113,13 @@ class Admission:
         if len(chain) == 1:
             problem = profile.chain_problem(chain)
         else:
-            problem = chain_problem(chain, self._roots, profile)
+            problem = chain_problem([*chain, *self._intermediates], self._roots, profile)
         if problem:
             raise TielineError(
                 f"{path} could never connect: {problem}. `tieline certs check` says more; the root "
                 f"of an outside authority goes into {self._folder.path / 'pki' / 'trusted'}."
             )
-        return der_of(leaf), pinned
+        return der_of(leaf), pinned, pem_of(chain[1:])
 
 
 def check_fit(asked: Enrolment) -> None:

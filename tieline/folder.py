@@ -16,7 +16,7 @@ from sqlalchemy import URL
 
 from certs import Authority
 from gridcore.errors import TielineError
-from gridcore.files import PRIVATE, create_file, replace_file
+from gridcore.files import PRIVATE, create_file, locked, replace_file
 from gridcore.pem import Credential
 from openadr.vtn.settings import BASE_PATH
 from tieline.config import FILE_NAME, CertificateFiles, Config, Settings
@@ -80,11 +80,9 @@ class DataFolder:
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[None]:
         """Keep a second server off this folder. The system frees the lock if we are killed."""
-        # An SQLite lock, because it works the same on every system.
-        with contextlib.closing(sqlite3.connect(self.path / "serve.lock", timeout=0)) as lock:
+        with contextlib.ExitStack() as held:
             try:
-                lock.execute("PRAGMA journal_mode=OFF")
-                lock.execute("BEGIN EXCLUSIVE")
+                held.enter_context(locked(self.path / "serve.lock"))
             except sqlite3.OperationalError as error:
                 raise TielineError(
                     f"another server is running on {self.path}; stop it, or use another --dir"
@@ -149,7 +147,8 @@ class DataFolder:
         tls, pki = self.settings.tls, self.path / "pki"
         own = [files for files in (tls.sep2, *tls.openadr, tls.console) if files]
         named = [self.path / path for files in own for path in (files.cert, files.key) if path]
-        return [*named, *pki.glob("server/*.pem"), *pki.glob("trusted/*")]
+        kept = ("server/*.pem", "trusted/*", "intermediates/*.pem")
+        return [*named, *(path for pattern in kept for path in pki.glob(pattern))]
 
     def _load(self, files: CertificateFiles) -> Credential:
         return Credential.load(self.path / files.cert, self.path / (files.key or files.cert))

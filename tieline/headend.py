@@ -199,7 +199,7 @@ class HeadEnd(Running):
         folder, host = self.folder, self.config.settings.server.host
 
         def load() -> tuple[Site, Site]:
-            roots = folder.authority.roots()
+            roots = folder.authority.anchors()
             return (
                 Site(self.sep2_url, host, [folder.sep2_credential()], roots, self._shares_ports),
                 Site(self.openadr_url, host, folder.openadr_credentials(), roots),

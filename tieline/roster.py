@@ -12,7 +12,10 @@ from gridcore.vocabulary import Kind
 from tieline.admission import Enrolment, folder_name
 
 _KINDS: dict[str, Kind] = {"device": "device", "aggregator": "aggregator", "ven": "ven"}
-_ALIASES = {"groups": "group", "venid": "ven_id", "type": "kind"}
+_ALIASES = {"groups": "group", "venid": "ven_id", "type": "kind", "device_lfdi": "lfdi"}
+# Without its identifier a client would be issued a new one, which its device does not have.
+_IDENTIFIES = re.compile(r"(?:[0-9A-F]{2}[-: ]?){20}|(?:[0-9A-F]{2}:){9}[0-9A-F]{2}", re.IGNORECASE)
+_NOT_READ = re.compile(r"(?:^|_)(?:sfdi|cert|certificate)(?:_file|_path|_pem)?$")
 COLUMNS = ("name", "kind", "group", "lfdi", "fingerprint")
 COLUMNS_BEYOND = ("aggregator", "edition", "profile", "pin", "ven_id")
 
@@ -21,11 +24,21 @@ def read_roster(
     path: Path, out: Path, common: Mapping[str, Any], encoding: str | None = None
 ) -> tuple[Sheet, list[Enrolment]]:
     """One enrolment for each row. `common` fills what a row leaves empty."""
-    sheet = read_sheet(path, ["name", "kind"], aliases=_ALIASES, encoding=encoding)
+    known = (*COLUMNS, *COLUMNS_BEYOND)
+    sheet = read_sheet(path, known[:2], optional=known[2:], aliases=_ALIASES, encoding=encoding)
+    unused = [column for column in sheet.titles if column not in known]
     if not sheet.rows:
         raise sheet.fault(None, "there is no row below the header")
     enrolments = []
     for row in sheet.rows:
+        for column in () if row["lfdi"] or row["fingerprint"] else unused:
+            if row[column] and (_IDENTIFIES.fullmatch(row[column]) or _NOT_READ.search(column)):
+                raise sheet.fault(
+                    row,
+                    f"the column {sheet.titles[column]!r} seems to identify the client, but only "
+                    "`lfdi` and `fingerprint` are read. Give one of those, or remove the column to "
+                    "have a new identity issued",
+                )
         try:
             enrolments.append(_enrolment(row, out, common))
         except TielineError as error:

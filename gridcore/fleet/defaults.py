@@ -52,7 +52,7 @@ def store(tx: Transaction, edges: Edges, audience: str, limits: Limits) -> dict[
 
 def apply(tx: Transaction, edges: Edges, devices: Sequence[Device]) -> dict[str, str]:
     refused = {}
-    for edge, own in edges.split(devices):
-        reasons = edge.apply_defaults(tx, own)
+    for edge, own in edges.split([device for device in devices if device.kind != "aggregator"]):
+        reasons = edge.apply_defaults(tx, own) | registry.cut_off(tx, own)
         refused.update({device.name: reasons[device.id] for device in own if device.id in reasons})
     return refused

@@ -122,7 +122,7 @@ def _check(db: Snapshot, edges: Edges, dispatch: Dispatch, some: Sequence[Device
     refusals = {d.id: "this head-end does not serve its protocol" for d in some if not edges.of(d)}
     for edge, own in edges.split(some):
         refusals |= edge.check(db, dispatch, own)
-    return refusals
+    return refusals | registry.cut_off(db, some)
 
 
 def _outcome(dispatch: Dispatch, some: Sequence[Device], refusals: Refusals) -> Delivery:
@@ -288,7 +288,7 @@ def follow_membership(
 
 
 def retry_unreached(tx: Transaction, edges: Edges, device: Device) -> None:
-    """Send what could not be expressed before the device reported its ratings."""
+    """Send what waited for the device's ratings, or for it to be let in again."""
     owed = select(targets.c.dispatch_id).where(
         targets.c.device_id == device.id, targets.c.refusal.is_not(None), targets.c.refusal != _LEFT
     )

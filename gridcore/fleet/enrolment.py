@@ -1,5 +1,6 @@
 """Admitting, changing and removing devices and groups."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -36,6 +37,7 @@ class Applicant(msgspec.Struct, frozen=True, kw_only=True):
     certificate: bytes | None = None  # DER
     expires: float | None = None
     pinned: bool = False  # the certificate is self-signed, and trusted as itself
+    intermediates: bytes = b""  # PEM of those that came with it
 
 
 class ApplicantError(TielineError):
@@ -151,7 +153,7 @@ def enroll(tx: Transaction, edges: Edges, applicants: Sequence[Applicant]) -> li
             for g in a.groups
         ],
     )
-    if any(applicant.pinned for applicant in applicants):
+    if any(applicant.pinned or applicant.intermediates for applicant in applicants):
         tx.touch(registry.PINS)
     by_name = {device.name: device for device in registry.by_ids(tx, list(ids.values()))}
     admitted = [by_name[applicant.name] for applicant in applicants]
@@ -191,7 +193,10 @@ def amend(tx: Transaction, edges: Edges, device: Device, **columns: Any) -> Devi
     if "options" in columns:
         columns["options"] = msgspec.json.encode(columns["options"])
     tx.execute(update(devices).where(devices.c.id == device.id), columns)
-    return _reload(tx, edges, [device])[0]
+    (amended,) = _reload(tx, edges, [device])
+    for one in (amended, *registry.managed_by(tx, device.id)):
+        dispatches.retry_unreached(tx, edges, one)
+    return amended
 
 
 def rekey(tx: Transaction, edges: Edges, device: Device, new: Applicant) -> Device:
@@ -215,6 +220,9 @@ def rekey(tx: Transaction, edges: Edges, device: Device, new: Applicant) -> Devi
 def revoke(tx: Transaction, credential: str) -> None:
     tx.upsert(revocations, {"credential": credential, "at": tx.time}, replace=False)
     tx.touch(credential_key(credential))
+    with contextlib.suppress(ValueError):  # a fingerprint is no LFDI
+        if device := registry.find_one(tx, lfdi=bytes.fromhex(credential)):
+            _touch(tx, device)  # its aggregator's answers hold it too
 
 
 def remove(tx: Transaction, edges: Edges, device: Device) -> None:

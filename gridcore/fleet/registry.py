@@ -15,7 +15,8 @@ from gridcore.store import Snapshot, batches
 from gridcore.vocabulary import Device, Group
 
 ALL = "all"
-PINS = "pins"  # the change key for the set of pinned certificates
+PINS = "pins"  # the change key for the certificates that handshakes must know
+_FEW = 8
 
 _DEVICES = (
     select(
@@ -145,6 +146,27 @@ def audience_of(db: Snapshot, audience: str) -> list[Device]:
 
 def is_revoked(db: Snapshot, credential: str) -> bool:
     return bool(db.rows(_REVOKED, {"value": credential}))
+
+
+def revoked_among(db: Snapshot, some: Sequence[Device]) -> set[int]:
+    """The ids of those whose certificate, or LFDI behind an aggregator, is revoked."""
+    credentials = {credential_of(device.lfdi, device.fingerprint): device.id for device in some}
+    if len(some) < _FEW:
+        return {number for text, number in credentials.items() if is_revoked(db, text)}
+    revoked = db.execute(select(revocations.c.credential)).scalars()
+    return {credentials[text] for text in revoked if text in credentials}
+
+
+def cut_off(db: Snapshot, some: Sequence[Device]) -> dict[int, str]:
+    """By id, why nothing can reach a device: its own revocation, or its aggregator's."""
+    managers = by_ids(db, list({device.aggregator_id for device in some if device.aggregator_id}))
+    revoked = revoked_among(db, [*some, *managers])
+    return {
+        device.id: f"{'it' if device.id in revoked else 'its aggregator'} is revoked; "
+        "`tieline devices rekey` lets it in again"
+        for device in some
+        if device.id in revoked or device.aggregator_id in revoked
+    }
 
 
 def _unknown(db: Snapshot, name: str, what: str, command: str) -> NotFoundError:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from decimal import Decimal
+from difflib import SequenceMatcher
 from functools import cached_property
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from gridcore.text import FileError, read_text
 
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN = 30
+_ALIKE = 0.8
 
 
 def column_key(title: str) -> str:
@@ -68,10 +70,14 @@ def read_sheet(
     path: Path,
     required: Sequence[str],
     *,
+    optional: Sequence[str] = (),
     aliases: Mapping[str, str] | None = None,
     encoding: str | None = None,
 ) -> Sheet:
-    """Read the table whose header has the `required` columns. Lines above it are skipped."""
+    """Read the table whose header has the `required` columns. Lines above it are skipped.
+
+    A title that is nearly that of an absent `optional` column is refused, not passed over.
+    """
     text = read_text(path, encoding)
     aliases = aliases or {}
 
@@ -100,6 +106,14 @@ def read_sheet(
         )
     if twice := next((name for name in keys if name and keys.count(name) > 1), None):
         raise FileError(path, f"the header has `{twice}` twice; keep one", header_line)
+    for name, title in zip(keys, header, strict=True):
+        absent = () if name in (*required, *optional) else (x for x in optional if x not in keys)
+        if meant := next((other for other in absent if _resembles(name, other)), None):
+            problem = (
+                f"the column {title!r} would not be read. If it is the `{meant}`, call it that; "
+                "otherwise remove it, or give it a title that is less like it"
+            )
+            raise FileError(path, problem, header_line)
     rows = []
     for line, cells in _records(path, text, separator, strict=True):
         if line <= header_line or [key(cell) for cell in cells] == keys:
@@ -111,6 +125,18 @@ def read_sheet(
             raise FileError(path, problem, line)
         rows.append(Row(line, {k: cell for k, cell in zip(keys, cells, strict=False) if k}))
     return Sheet(path, {k: t for k, t in zip(keys, header, strict=True) if k}, rows, header_line)
+
+
+def _resembles(title: str, column: str) -> bool:
+    """It has the column's name among its words, or is a slip or two away from it."""
+    words, letters = re.findall(r"[^\W_]+", title[:100]), column.replace("_", "")
+    runs = {"".join(words[a:b]) for b in range(len(words) + 1) for a in range(b)}
+    if len(letters) > 3 and letters in "".join(words):
+        return True
+    return any(
+        sorted(run) == sorted(letters) or SequenceMatcher(None, run, letters).ratio() > _ALIKE
+        for run in runs
+    )
 
 
 def _records(

@@ -11,7 +11,14 @@ from typing import Any, Self, cast
 from cryptography import x509
 
 from gridcore.identity import fingerprint_of, lfdi_of
-from gridcore.pem import CertificateError, Credential, parse_certificates, pem_of
+from gridcore.pem import (
+    CertificateError,
+    Credential,
+    der_of,
+    is_issued_by,
+    parse_certificates,
+    pem_of,
+)
 from gridcore.tls.contexts import (
     Connection,
     check_credential,
@@ -55,6 +62,8 @@ class ServerTls:
         context.options |= ssl.OP_CIPHER_SERVER_PREFERENCE
         configure(context, profile, roots_pem)
         self.context: ssl.SSLContext = context
+        self._issuer_of: dict[bytes, x509.Certificate] = {}
+        self.trust(roots_pem)
         self.reload(credentials)
 
     @classmethod
@@ -87,6 +96,17 @@ class ServerTls:
         """Admit clients under further roots, from now on."""
         roots = parse_certificates(roots_pem, "The trust list")
         self.context.load_verify_locations(cadata=pem_of(roots).decode())
+        for one in (one for one in roots if one.issuer != one.subject):
+            if issuer := next((other for other in roots if is_issued_by(one, other)), None):
+                self._issuer_of[der_of(one)] = issuer
+
+    def _chain_problem(self, chain: list[bytes]) -> str | None:
+        """OpenSSL stops at an intermediate that it was given, but the whole chain is judged."""
+        while chain and (above := self._issuer_of.get(chain[-1])) and der_of(above) not in chain:
+            if above.not_valid_after_utc < datetime.now(UTC):
+                return f"{label_of(above)} expired on {above.not_valid_after_utc:%Y-%m-%d}"
+            chain.append(der_of(above))
+        return chain_problem(self.profile, chain)
 
     def pin(self, der: bytes) -> None:
         """Let this very certificate, under no trusted root, through the handshake."""
@@ -123,7 +143,7 @@ class ServerTls:
         lfdi = lfdi_of(der)
         if connection.session_reused:
             return self._verdicts.get(lfdi, _NO_VERDICT)
-        problem = self._verdicts[lfdi] = chain_problem(self.profile, verified_chain(connection))
+        problem = self._verdicts[lfdi] = self._chain_problem(verified_chain(connection))
         self._verdicts.move_to_end(lfdi)
         if len(self._verdicts) > _MOST_VERDICTS:
             self._verdicts.popitem(last=False)

@@ -18,7 +18,7 @@ from ieee2030_5.server.refusal import Refusal
 from ieee2030_5.server.sets import billing, flow_reservation, messaging
 from ieee2030_5.server.table import Trust
 from ieee2030_5.server.tables import default_limits, deliveries, issues
-from ieee2030_5.server.view import Host, View, trust_in
+from ieee2030_5.server.view import Host, View, is_withdrawn, trust_in
 
 _LIMITED = (
     "its certificate is self-signed, which opens only prices and messages; "
@@ -50,7 +50,8 @@ class Sep2Edge:
 
     def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Refusals:
         chosen = self._forms(db, dispatch, devices)
-        return {number: form for number, form in chosen.items() if isinstance(form, str)}
+        refused = {number: form for number, form in chosen.items() if isinstance(form, str)}
+        return refused | _withdrawn(db, devices)
 
     def issue(self, tx: Transaction, dispatch: Dispatch, devices: Sequence[Device]) -> None:
         chosen = self._forms(tx, dispatch, devices)
@@ -169,7 +170,7 @@ class Sep2Edge:
                 rows.append({"device_id": device.id, **new, "version": version, "updated": tx.time})
                 tx.touch(dispatched.change_key(device.id))
         tx.upsert(default_limits, rows)
-        return refusals
+        return refusals | _withdrawn(tx, devices)
 
     def deliver(self, tx: Transaction, device: Device, message: words.Message) -> str | None:
         view = View(self._host, tx, Trust.MEMBER, device)
@@ -216,6 +217,16 @@ class Sep2Edge:
                 and not dispatch.cancelled
             ]
             dispatches.send_again(tx, self._host.core.edges, device, limits)
+
+
+def _withdrawn(db: Snapshot, devices: Sequence[Device]) -> Refusals:
+    managers = registry.by_ids(db, list({d.aggregator_id for d in devices if d.aggregator_id}))
+    names: dict[int | None, str] = {d.id: d.name for d in (*devices, *managers) if is_withdrawn(d)}
+    return {
+        device.id: f"the access of {name} is withdrawn; `tieline programs access` gives it back"
+        for device in devices
+        if (name := names.get(device.id) or names.get(device.aggregator_id))
+    }
 
 
 def _limited(db: Snapshot, devices: Sequence[Device]) -> list[int]:

@@ -161,7 +161,7 @@ class View:
         if self.trust is Trust.OPERATOR:
             return device
         ours = self.caller is not None and device.aggregator_id == self.caller.id
-        if not ours or is_withdrawn(device):
+        if not ours or is_withdrawn(device) or registry.revoked_among(self.db, [device]):
             return None
         self.spoken_for = device
         return device
@@ -182,8 +182,10 @@ class View:
             return [self.caller] if self.caller else []
         self.depends.add(registry.members_key(self.caller.id))
         managed = registry.managed_by(self.db, self.caller.id)
-        self._memo.update({d.id: None if is_withdrawn(d) else d for d in managed})
-        return [self.caller, *(device for device in managed if not is_withdrawn(device))]
+        barred = registry.revoked_among(self.db, managed)
+        barred.update(device.id for device in managed if is_withdrawn(device))
+        self._memo.update({d.id: None if d.id in barred else d for d in managed})
+        return [self.caller, *(device for device in managed if device.id not in barred)]
 
     def count_managed(self) -> int:
         manager = {"manager": self.caller and self.caller.id}

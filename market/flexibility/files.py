@@ -38,7 +38,8 @@ def read_feeder(path: Path | str, encoding: str | None = None) -> Feeder:
     path = Path(path)
     if path.suffix.lower() == ".json":
         return _read_network(path)
-    sheet = read_sheet(path, [*_NAMES, *(f"{key}_pu" for key in _NUMBERS)], encoding=encoding)
+    required = [*_NAMES, *(f"{key}_pu" for key in _NUMBERS)]
+    sheet = read_sheet(path, required, optional=_LOADS, encoding=encoding)
     if len(sheet.titles.keys() & _LOADS) == 1:
         raise sheet.fault(None, "the header needs both load_kw and load_kvar, or neither")
     refuse_sums(sheet, "branch")

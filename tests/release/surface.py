@@ -116,10 +116,12 @@ def commands(command=cli, path="tieline"):
         info = one.to_info_dict()
         words = ["/".join([*one.opts, *one.secondary_opts]) if one.opts[0][0] == "-" else one.name]
         words += ["|".join(info["type"].get("choices", ())) or one.type.name]
-        words += ["required"] * one.required + ["many"] * (one.multiple or one.nargs < 0)
-        if isinstance(one.default, str | int | float) and one.default is not False:
-            words += [f"default={one.default}"]
-        yield f"{path}: {' '.join(words)}"
+        words += ["required"] * one.required
+        has_default = isinstance(one.default, str | int | float) and one.default is not False
+        default = [f"default={one.default}"] * has_default
+        yield f"{path}: {' '.join([*words, *default])}"
+        if one.multiple or one.nargs < 0:  # a second promise, which may be added to the first
+            yield f"{path}: {' '.join([*words, 'many', *default])}"
     if isinstance(command, click.Group):
         context = click.Context(command)
         for name in sorted(command.list_commands(context)):

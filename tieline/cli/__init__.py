@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from gridcore.errors import TielineError
+from tieline.cli.repeats import refuse_repeats
 
 # name: (module in this package, which defines `command`; one line for `tieline --help`)
 _COMMANDS = {
@@ -56,6 +57,14 @@ class LazyGroup(click.Group):
         module = importlib.import_module(f"{__name__}.{self._modules[cmd_name][0]}")
         command: click.Command = module.command
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None and ctx.parent is None:
+            refuse_repeats(ctx, command, rest)
+        return name, command, rest
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

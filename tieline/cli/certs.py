@@ -176,18 +176,31 @@ def check(
 def trust(file: Path, remove: bool, folder: Path) -> None:
     """Trust an outside root, such as a manufacturer's. Its clients still need enrolling.
 
+    Intermediates in the file are kept too, for clients that present only their own certificate.
+
     \b
     Example:
       tieline certs trust manufacturer-root.pem
     """
+    from certs.verify import chain_problem, is_authority
     from gridcore.files import replace_file
     from gridcore.identity import lfdi_of
     from gridcore.pem import der_of, is_issued_by, pem_of, read_certificate
 
-    roots = [one for one in read_certificate(file) if is_issued_by(one, one)]
-    if not roots:
+    given, authority = read_certificate(file), _authority(folder, create=False)
+    roots = [one for one in given if is_issued_by(one, one)]
+    below = [one for one in given if one not in roots and is_authority(one)]
+    known = [*below, *authority.intermediates()]
+    anchors = authority.roots() + pem_of(roots)
+    problems = {one: chain_problem([one, *known], anchors) for one in below}
+    if not roots and (remove or not below or any(problems.values())):
         raise TielineError(f"{file} holds no root. Give the self-signed top of the chain.")
-    trusted = _authority(folder, create=False).folder / "trusted"
+    for one, problem in problems.items() if not remove else ():
+        if problem:
+            output.warn(f"The intermediate {one.subject.rfc4514_string()} is not used: {problem}.")
+        else:
+            click.echo(f"Keeping the intermediate {authority.add_intermediates([one])[0]}.")
+    trusted = authority.folder / "trusted"
     trusted.mkdir(exist_ok=True)
     for root in roots:
         path = trusted / f"{lfdi_of(der_of(root)).hex()[:16]}.pem"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from gridcore.vocabulary import Action
-from tieline.cli import instructions, options, session
+from tieline.cli import instructions, options, output, session
 from tieline.quantities import parse_time
 
 if TYPE_CHECKING:
@@ -15,7 +15,13 @@ if TYPE_CHECKING:
 
 
 @click.command("dispatch")
-@click.option("--to", required=True, metavar="NAME|GROUP|all", help="Who gets it.")
+@click.option(
+    "--to",
+    required=True,
+    multiple=True,
+    metavar="NAME|GROUP|all",
+    help="Who gets it. Each further --to makes a dispatch of its own.",
+)
 @click.option(
     "--start", type=options.TIME, default="now", metavar="now|+10m|ISO", help="When it begins."
 )
@@ -29,7 +35,7 @@ if TYPE_CHECKING:
 @options.data_dir
 @options.as_json
 def command(
-    to: str,
+    to: tuple[str, ...],
     start: str,
     duration: timedelta,
     mandatory: bool,
@@ -45,22 +51,24 @@ def command(
     Example:
       tieline dispatch --to feeder-7 --start +10m --for 30m --export-limit 1500W
     """
-    from tieline.operator.events import require_same
-
     action = instructions.chosen_action(actions, required=True)
     assert action is not None
 
     async def send(operator: "Operator") -> None:
-        sent = await operator.fleet.dispatch(
+        sent = await operator.dispatch(
             action,
-            to=to,
+            to,
+            key,
             start=parse_time(start, operator.fleet.now(), operator.zone),
             duration=duration,
             mandatory=mandatory,
             program=program,
-            key=key,
         )
-        require_same(sent.dispatch, to, action)
-        instructions.print_delivery(sent, operator.zone, as_json)
+        if as_json and len(to) > 1:
+            output.print_json([instructions.delivery_json(one) for one in sent])
+            output.warn_unreached({k: v for one in sent for k, v in one.unreached.items()})
+            return
+        for one in sent:
+            instructions.print_delivery(one, operator.zone, as_json)
 
     session.run(folder, send)

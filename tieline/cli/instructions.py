@@ -55,10 +55,14 @@ def dispatch_json(dispatch: words.Dispatch, **more: object) -> dict[str, object]
     }
 
 
+def delivery_json(sent: "Delivery") -> dict[str, object]:
+    return dispatch_json(sent.dispatch, reached=sent.reached, unreached=sent.unreached)
+
+
 def print_delivery(sent: "Delivery", zone: tzinfo, as_json: bool) -> None:
     dispatch = sent.dispatch
     if as_json:
-        output.print_json(dispatch_json(dispatch, reached=sent.reached, unreached=sent.unreached))
+        output.print_json(delivery_json(sent))
     else:
         count = len(sent.reached)
         click.echo(

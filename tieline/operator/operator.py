@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
@@ -15,6 +15,8 @@ from gridcore.core import Core
 from gridcore.errors import TielineError
 from gridcore.fleet import (
     ConflictError,
+    Delivery,
+    Fleet,
     books,
     defaults,
     enrolment,
@@ -22,8 +24,9 @@ from gridcore.fleet import (
 )
 from gridcore.fleet.enrolment import Applicant, ApplicantError
 from gridcore.identity import identity_files
+from gridcore.pem import parse_certificates
 from gridcore.store import Snapshot, Transaction
-from gridcore.vocabulary import Device, Group, Limits
+from gridcore.vocabulary import Device, Group, Instruction, Limits
 from tieline.admission import Admission, Enrolment, check_fit
 from tieline.folder import DataFolder
 from tieline.operator import access, traffic
@@ -35,7 +38,7 @@ from tieline.operator.devices import (
     device_views,
     group_views,
 )
-from tieline.operator.events import EventSummary, EventView, event_view, recent
+from tieline.operator.events import EventSummary, EventView, event_view, recent, require_same
 
 T = TypeVar("T")
 
@@ -131,6 +134,8 @@ class Operator:
         written: list[Path],
     ) -> None:
         urls = {kind: self._folder.entry_point(kind) for kind in {one.kind for one in asked}}
+        for chain in {applicant.intermediates for applicant, _ in prepared} - {b""}:
+            self._folder.authority.add_intermediates(parse_certificates(chain, "The chain"))
         for index, (one, (applicant, issued)) in enumerate(zip(asked, prepared, strict=True)):
             if issued is None or one.out is None:
                 continue
@@ -146,6 +151,12 @@ class Operator:
         kept = {"kind": device.kind, "pin": device.pin, "ven_id": device.ven_id}
         kept |= {"edition": device.edition, "profile": device.profile}
         asked = Enrolment(name=name, **kept, **credential)  # type: ignore[arg-type]
+        if device.aggregator_id is not None and asked.needs_identity:
+            raise ConflictError(
+                f"{name!r} is behind an aggregator, which knows it by its own LFDI, so it takes no "
+                "issued identity. If that LFDI has changed, give it: "
+                f"`tieline devices rekey {name} --lfdi HEX`"
+            )
         prepared = await asyncio.to_thread(self._prepare, [asked])
         applicant, issued = prepared[0]
         with self._identities() as written:
@@ -186,6 +197,11 @@ class Operator:
             device = device or registry.find_one(tx, fingerprint=fingerprint)
             if device is not None:
                 enrolment.revoke(tx, registry.credential_of(device.lfdi, device.fingerprint))
+                if device.aggregator_id is not None:
+                    return (
+                        f"Revoked {device.name}, so its aggregator can no longer act for it. Its "
+                        "history stays; `tieline devices rekey --lfdi` gives it a new LFDI."
+                    )
                 return (
                     f"Revoked the certificate of {device.name}. Its history stays; "
                     "`tieline devices rekey` gives it a new one."
@@ -262,6 +278,24 @@ class Operator:
             return defaults.store(tx, self._edges, to, limits)
 
         return await self._store.write(change)
+
+    async def dispatch(
+        self, instruction: Instruction, audiences: Sequence[str], key: str | None, **terms: Any
+    ) -> list[Delivery]:
+        """One dispatch for each audience, or none. `terms` are those of `Fleet.dispatch`."""
+        audiences = list(dict.fromkeys(audiences))
+        several = len(audiences) > 1
+        fleet = Fleet(self._store, self._edges, deferred=several)
+        made = []
+        for to in audiences:
+            own_key = f"{key} to {to}" if several and key is not None else key
+            made.append(await fleet.dispatch(instruction, to=to, key=own_key, **terms))
+            require_same(made[-1].dispatch, to, instruction)
+        if writes := fleet.take_writes():
+            sent = await self._store.write(lambda tx: [write(tx) for write in writes])
+            stored = {one.dispatch.to: one for one in sent if isinstance(one, Delivery)}
+            made = [stored.get(one.dispatch.to, one) for one in made]
+        return made
 
     async def events(self, last: int | None = 50) -> list[EventSummary]:
         """Newest first."""
