@@ -20,8 +20,8 @@ from gridcore.clock import SimulatedClock, SystemClock
 from gridcore.tls import OPENADR, SEP2
 from gridcore.uplink import Follower
 from gridcore.vocabulary import Reading
+from tieline.agents.uplinks import ProtocolName
 from tieline.simulation.neighbourhood import Neighbourhood
-from tieline.uplinks import ProtocolName
 
 READS, HOMES, APPLIANCES = 50, 20, 10
 PERIOD, PERIODS = timedelta(seconds=15), 40

@@ -8,10 +8,12 @@ from sqlalchemy import URL
 
 from gridcore.bus.bus import Bus
 from gridcore.clock import Clock
+from gridcore.control import defaults, dispatches
+from gridcore.control.adapter import Edges
+from gridcore.devices import reports
+from gridcore.devices.callers import Callers
 from gridcore.facts import JobReceived
-from gridcore.fleet import Fleet, defaults, dispatches, reports
-from gridcore.fleet.callers import Callers
-from gridcore.fleet.edge import Edges
+from gridcore.fleet import Fleet
 from gridcore.limits import ServerLimits
 from gridcore.store import Store, Transaction
 from gridcore.store.leadership import Leadership

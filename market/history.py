@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from gridcore.fleet import usage
+from gridcore.telemetry import usage
 from gridcore.vocabulary import Reading
 
 Floats = NDArray[np.float64]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tieline.config import Config
-    from tieline.headend import HeadEnd
+    from tieline.server.headend import HeadEnd
 
 __all__ = ["Config", "HeadEnd"]
 
@@ -14,4 +14,5 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `tieline --help` need not load a server.
     if name not in __all__:
         raise AttributeError(name)
-    return getattr(importlib.import_module(f"tieline.{name.lower()}"), name)
+    module = "tieline.config" if name == "Config" else "tieline.server.headend"
+    return getattr(importlib.import_module(module), name)

@@ -21,7 +21,7 @@ from benchmarks.servers.measure import (
 )
 from benchmarks.servers.setup import Served, connect, enroll, opened, reference, served
 from gridcore.vocabulary import Level
-from tieline.headend import HeadEnd
+from tieline.server.headend import HeadEnd
 
 DEVICES = 64
 XML = "application/sep+xml"

@@ -16,10 +16,10 @@ from gridcore.fleet import enrolment
 from gridcore.identity import Identity
 from gridcore.tls import OPENADR, SEP2
 from gridcore.vocabulary import Kind
-from tieline.admission import Enrolment
 from tieline.config import Config
-from tieline.folder import DataFolder
-from tieline.headend import HeadEnd
+from tieline.server.headend import HeadEnd
+from tieline.services.admission import Enrolment
+from tieline.storage.folder import DataFolder
 
 
 @contextlib.asynccontextmanager

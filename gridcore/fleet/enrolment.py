@@ -7,12 +7,13 @@ from typing import Any
 import msgspec
 from sqlalchemy import delete, insert, select, update
 
+from gridcore.control import defaults, dispatches
+from gridcore.control.adapter import Edges
+from gridcore.devices import registry, tables
+from gridcore.devices.registry import ALL, ConflictError, credential_key, credential_of
+from gridcore.devices.tables import devices, groups, memberships, revocations
 from gridcore.errors import TielineError
 from gridcore.facts import DeviceEnrolled, DeviceRemoved
-from gridcore.fleet import defaults, dispatches, registry, tables
-from gridcore.fleet.edge import Edges
-from gridcore.fleet.registry import ALL, ConflictError, credential_key, credential_of
-from gridcore.fleet.tables import devices, groups, memberships, revocations
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.vocabulary import Device, Group, InvalidValueError, Kind
 

@@ -5,13 +5,16 @@ from datetime import datetime, timedelta
 from typing import TypeVar
 
 from gridcore.clock import Clock
-from gridcore.fleet import dispatches, readings, registry, reports, state, usage
+from gridcore.control import dispatches
+from gridcore.control.adapter import Edges
+from gridcore.control.dispatches import Delivery, UnreachableError
+from gridcore.devices import registry, reports
+from gridcore.devices.registry import ALL
+from gridcore.fleet import state
 from gridcore.fleet.books import Books
-from gridcore.fleet.dispatches import Delivery, UnreachableError
-from gridcore.fleet.edge import Edges
-from gridcore.fleet.registry import ALL
 from gridcore.fleet.upstream import Upstream
 from gridcore.store import Snapshot, Store, Transaction
+from gridcore.telemetry import readings, usage
 from gridcore.vocabulary import (
     LONGEST_KEY,
     Capability,

@@ -1,1 +1,1 @@
-"""What devices measure."""
+"""What devices measure: readings, demand, roll-ups and retention."""

@@ -2,8 +2,8 @@
 
 from sqlalchemy import select
 
-from gridcore.fleet import registry
-from gridcore.fleet.tables import devices, groups
+from gridcore.devices import registry
+from gridcore.devices.tables import devices, groups
 from gridcore.store import Snapshot
 from gridcore.vocabulary import Device
 

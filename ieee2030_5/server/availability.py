@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
-from gridcore.fleet import readings, reports
-from gridcore.fleet.tables import devices
-from gridcore.fleet.usage import FRESH_FOR
+from gridcore.devices import reports
+from gridcore.devices.tables import devices
+from gridcore.telemetry import readings
+from gridcore.telemetry.usage import FRESH_FOR
 from gridcore.vocabulary import Capability, Device, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.reserve import Output

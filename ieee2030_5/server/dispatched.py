@@ -13,7 +13,7 @@ import msgspec
 from sqlalchemy import bindparam, func, select
 
 from gridcore import vocabulary as words
-from gridcore.fleet import reports
+from gridcore.devices import reports
 from gridcore.store import Snapshot
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, events, forms, values

@@ -7,10 +7,12 @@ import msgspec
 from sqlalchemy import bindparam, delete, func, insert, select, update
 
 from gridcore import vocabulary as words
-from gridcore.fleet import defaults, dispatches, readings, registry, reports
-from gridcore.fleet import tables as fleet_tables
-from gridcore.fleet.edge import Refusals
+from gridcore.control import defaults, dispatches
+from gridcore.control.adapter import Refusals
+from gridcore.devices import registry, reports
+from gridcore.devices import tables as fleet_tables
 from gridcore.store import Snapshot, Transaction, batches
+from gridcore.telemetry import readings
 from gridcore.vocabulary import Device, Dispatch, Group, Kind
 from ieee2030_5.server import audiences, dispatched, documents, forms, tables, values
 from ieee2030_5.server.forms import Form, Target

@@ -10,9 +10,9 @@ from urllib.parse import parse_qsl
 from aiohttp import hdrs, web
 from sqlalchemy import bindparam, select
 
+from gridcore.devices import registry, reports
+from gridcore.devices.callers import Caller
 from gridcore.facts import DeviceRegistered
-from gridcore.fleet import registry, reports
-from gridcore.fleet.callers import Caller
 from gridcore.http import read_body
 from gridcore.store import Snapshot, StoreUnavailableError, Transaction
 from gridcore.store.cache import Cache, Cached

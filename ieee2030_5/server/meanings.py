@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from gridcore.fleet.usage import TELLS_DEMAND
 from gridcore.telemetry.aggregation import AMOUNTS
+from gridcore.telemetry.usage import TELLS_DEMAND
 from gridcore.vocabulary import UNITS, Quality, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.server import values

@@ -8,9 +8,9 @@ from typing import Any
 import aiohttp
 from sqlalchemy import select, update
 
-from gridcore import targets
-from gridcore.fleet import registry, reports
-from gridcore.fleet.tables import devices
+from gridcore import callback_targets as targets
+from gridcore.devices import registry, reports
+from gridcore.devices.tables import devices
 from gridcore.http import Site
 from gridcore.identity import lfdi_of
 from gridcore.store import Snapshot, Transaction

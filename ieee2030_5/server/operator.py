@@ -11,8 +11,9 @@ from msgspec import Struct
 from sqlalchemy import delete
 
 from gridcore.binding import Model
+from gridcore.devices import registry
 from gridcore.errors import TielineError
-from gridcore.fleet import NotFoundError, enrolment, registry
+from gridcore.fleet import NotFoundError, enrolment
 from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, events, presenting, publishing, tables, values

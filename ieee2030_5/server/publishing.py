@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
+from gridcore.devices import registry
 from gridcore.errors import TielineError
-from gridcore.fleet import registry
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
 from ieee2030_5.dialects import dialect

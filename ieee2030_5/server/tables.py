@@ -12,7 +12,7 @@ from sqlalchemy import (
     Text,
 )
 
-from gridcore.fleet.tables import device_column
+from gridcore.devices.tables import device_column
 from gridcore.store import Id, metadata
 
 # Every resource that a device or the operator gave us, under its own path.

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 from sqlalchemy import bindparam, func, select
 
 from gridcore.core import Core
-from gridcore.fleet import registry
-from gridcore.fleet.tables import devices, memberships
+from gridcore.devices import registry
+from gridcore.devices.tables import devices, memberships
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device
 from ieee2030_5.server import audiences, documents, tables, values

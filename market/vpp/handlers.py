@@ -14,7 +14,8 @@ from gridcore.facts import (
     Started,
     TimerFired,
 )
-from gridcore.fleet import Fleet, usage
+from gridcore.fleet import Fleet
+from gridcore.telemetry import usage
 from gridcore.uplink import Order
 from gridcore.vocabulary import Bill, Capability, Charge
 from market.handling import DECLINES, Mechanism, Status, charge, forget, keep, running, show

@@ -7,7 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from gridcore.fleet import usage
+from gridcore.telemetry import usage
 from gridcore.vocabulary import (
     Action,
     Capability,

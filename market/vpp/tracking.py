@@ -7,7 +7,7 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
-from gridcore.fleet import usage
+from gridcore.telemetry import usage
 from gridcore.vocabulary import Reading
 from market.money import CENT, split
 from market.vpp.record import Activation, Duty, Lapse, Slice, Span, within

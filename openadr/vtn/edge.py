@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from gridcore.control import defaults
+from gridcore.control.adapter import Refusals
 from gridcore.core import Core
-from gridcore.fleet import defaults
-from gridcore.fleet.edge import Refusals
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device, Dispatch, Grant, Group, Kind, Limits, Message
 from openadr.events import Event

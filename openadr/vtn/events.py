@@ -10,8 +10,9 @@ import msgspec
 from msgspec.structs import replace
 from sqlalchemy import bindparam, delete, select, update
 
+from gridcore.control import dispatches
+from gridcore.devices import reports
 from gridcore.facts import ReplyReceived
-from gridcore.fleet import dispatches, reports
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.vocabulary import Device, Reply, ReplyStatus
 from openadr import model as m

@@ -13,7 +13,7 @@ from sqlalchemy import bindparam, select
 
 from gridcore.binding import Model
 from gridcore.core import Core
-from gridcore.fleet import registry
+from gridcore.devices import registry
 from gridcore.store import Snapshot
 from gridcore.store.cache import Cache, Cached
 from gridcore.vocabulary import Device

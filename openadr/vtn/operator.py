@@ -7,7 +7,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from gridcore.core import Core
-from gridcore.fleet import ConflictError, NotFoundError, registry
+from gridcore.devices import registry
+from gridcore.fleet import ConflictError, NotFoundError
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device
 from openadr import model as m

@@ -10,8 +10,9 @@ from msgspec.structs import replace
 from sqlalchemy import select, tuple_
 
 from gridcore.binding import MessageError
-from gridcore.fleet import ConflictError, NotFoundError, UnreachableError, registry
-from gridcore.fleet.tables import devices
+from gridcore.devices import registry
+from gridcore.devices.tables import devices
+from gridcore.fleet import ConflictError, NotFoundError, UnreachableError
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device, InvalidValueError, Reply
 from openadr import codec

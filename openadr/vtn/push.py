@@ -8,12 +8,12 @@ from functools import lru_cache
 import aiohttp
 from sqlalchemy import select
 
-from gridcore import targets
+from gridcore import callback_targets as targets
 from gridcore.binding import Model
 from gridcore.clients.errors import TransportError
 from gridcore.core import Core
-from gridcore.fleet import registry, reports
-from gridcore.fleet.tables import devices
+from gridcore.devices import registry, reports
+from gridcore.devices.tables import devices
 from gridcore.http import Site
 from gridcore.store import Transaction
 from gridcore.tls import openadr_client_context

@@ -7,7 +7,7 @@ from typing import Literal
 from msgspec.structs import replace
 from sqlalchemy import delete, select
 
-from gridcore import targets
+from gridcore import callback_targets as targets
 from gridcore.binding import Model
 from gridcore.core import Core
 from gridcore.errors import TielineError

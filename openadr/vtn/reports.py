@@ -11,9 +11,10 @@ from msgspec.structs import replace
 from gridcore.binding import Model
 from gridcore.bus.marks import RefusedError
 from gridcore.core import Core
-from gridcore.fleet import readings, reports
+from gridcore.devices import reports
 from gridcore.store import Snapshot, Transaction
 from gridcore.store.cache import Cache, Cached
+from gridcore.telemetry import readings
 from gridcore.vocabulary import Capability, Device, Grant, Job
 from openadr import model as m
 from openadr.errors import ApplicationError, Code

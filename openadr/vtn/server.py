@@ -9,8 +9,8 @@ from sqlalchemy import select
 from gridcore.binding import Model
 from gridcore.clients.errors import TransportError
 from gridcore.core import Core
+from gridcore.devices.tables import devices
 from gridcore.errors import import_extra
-from gridcore.fleet.tables import devices
 from gridcore.http import Site, read_body
 from gridcore.store import StoreUnavailableError
 from gridcore.tls import Peer

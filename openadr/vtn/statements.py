@@ -6,7 +6,7 @@ from functools import partial
 
 from gridcore.binding import MessageError, Model
 from gridcore.core import Core
-from gridcore.fleet import registry
+from gridcore.devices import registry
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Bill, Device, Notice
 from openadr import model as m

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Boolean, Column, Double, ForeignKey, Index, Integer, LargeBinary, Table, Text
 
-from gridcore.fleet.tables import device_column
+from gridcore.devices.tables import device_column
 from gridcore.store import Id, metadata
 
 registrations = Table(

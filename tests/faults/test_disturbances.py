@@ -8,14 +8,14 @@ from certs import templates
 from gridcore.bus import on
 from gridcore.clock import SimulatedClock
 from gridcore.facts import ReadingReceived
-from gridcore.fleet import readings, retention
 from gridcore.pem import pem_of
+from gridcore.telemetry import readings, retention
 from gridcore.vocabulary import Level, Reading
 from tests.support.headend import NOON, enroll, make_head_end, serving
 from tests.support.openadr import eventually
 from tests.support.pki import shared_authority
 from tests.support.sep2 import Raw, tls_context, xml
-from tieline.operator.certificates import expiring
+from tieline.services.certificates import expiring
 
 MINUTE, HOUR, DAY = timedelta(minutes=1), timedelta(hours=1), timedelta(days=1)
 

@@ -19,10 +19,10 @@ from sqlalchemy import insert, make_url, text
 from gridcore.bus import on
 from gridcore.clock import SimulatedClock
 from gridcore.facts import DeviceEnrolled
-from gridcore.fleet import readings, retention
 from gridcore.fleet.state import handler_state
 from gridcore.store import Store, StoreUnavailableError
 from gridcore.store.outbox import DeliveryError
+from gridcore.telemetry import readings, retention
 from gridcore.vocabulary import InvalidValueError, Level, Reading
 from tests.support import sep2
 from tests.support.environment import free_port, missing_peer, peer_module

@@ -12,8 +12,8 @@ from coap_proxy.errors import BadTarget, SenmlError
 from coap_proxy.mapping import SENML_CBOR, SENML_JSON
 from coap_proxy.uri import parse_uri
 from gridcore.binding import MessageError
+from gridcore.callback_targets import refusal
 from gridcore.sheets import read_profiles
-from gridcore.targets import refusal
 from gridcore.text import FileError
 from ieee2030_5 import codec as sep2
 from ieee2030_5.dialects import dialect
@@ -23,7 +23,7 @@ from openadr import codec as openadr
 from tests.support import openadr as raw
 from tests.support.headend import NOON
 from tests.support.instances import messages
-from tieline.roster import read_roster
+from tieline.services.roster import read_roster
 
 
 def xml(data):

@@ -16,7 +16,7 @@ from gridcore.tls import ServerTls, openadr_client_context, sep2_client_context
 from tests.support.headend import serving
 from tests.support.openadr import eventually
 from tests.support.pki import NAMES, shared_authority
-from tieline.gateway import load_gateway_settings
+from tieline.agents.gateway import load_gateway_settings
 
 QUICK = {"TIELINE_SEP2__POLL_RATE": "1", "TIELINE_OPENADR__POLL_RATE": "1"}
 HOMES = {"lindqvist": 2341, "okonkwo": 1217}  # what each one's washer draws, in W

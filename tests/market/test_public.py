@@ -22,7 +22,9 @@ def test_each_export_is_a_class_or_a_function(name):
 
 
 def test_settings_and_commands_load_no_solver():
-    code = "import sys, tieline.markets, tieline.cli.market; sys.exit('numpy' in sys.modules)"
+    code = (
+        "import sys, tieline.config.markets, tieline.cli.market; sys.exit('numpy' in sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -9,7 +9,7 @@ from gridcore.vocabulary import Shed
 from market.flexibility.handlers import FlexibilityMarket
 from market.flexibility.settings import ClearingSettings
 from tests.support.headend import NOON, make_head_end
-from tieline.markets import MarketSettings
+from tieline.config.markets import MarketSettings
 
 FEEDER = {"feeder": "feeder.csv", "market": "market.toml"}
 SHED = Order(id="1", instruction=Shed(1000), start=NOON, duration=timedelta(hours=1))

@@ -24,11 +24,11 @@ from gridcore.clock import SimulatedClock
 from tests.release.stored import FORMATS, STOPPED, load
 from tests.support.environment import ROOT
 from tests.support.pki import copy_pki
+from tieline.agents.gateway.settings import GatewaySettings
+from tieline.api import ROUTES
+from tieline.api.openapi import document
 from tieline.cli import cli
 from tieline.config import Settings
-from tieline.console.api import ROUTES
-from tieline.console.api.openapi import document
-from tieline.gateway.settings import GatewaySettings
 
 SNAPSHOTS = Path(__file__).parent / "surface"
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["mypy"]["packages"]
@@ -153,7 +153,7 @@ def _key_paths(value, path=""):
 
 def printed():
     """The keys that `--json` prints, on the first release's data."""
-    then = mock.patch("tieline.headend.SystemClock", lambda: SimulatedClock(STOPPED))
+    then = mock.patch("tieline.server.headend.SystemClock", lambda: SimulatedClock(STOPPED))
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch), then:
         folder = shutil.copytree(FORMATS / "0001" / "folder", Path("tieline-data"))
         load(FORMATS / "0001" / "tieline.sql", folder / "tieline.db")

@@ -13,7 +13,7 @@ import pytest
 
 from tests.support.environment import ROOT
 from tieline.config import Config
-from tieline.console.app import ROUTES
+from tieline.server.operator_port import ROUTES
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 PACKAGES = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]

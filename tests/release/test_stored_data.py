@@ -28,8 +28,8 @@ from tests.release.stored import (
 )
 from tests.support.headend import NOON, make_head_end
 from tests.support.sep2 import Raw
-from tieline.formats import MIGRATIONS, known_formats
-from tieline.uplinks import open_uplink
+from tieline.agents.uplinks import open_uplink
+from tieline.config.formats import MIGRATIONS, known_formats
 
 
 @pytest.fixture(params=known_formats())

@@ -22,7 +22,7 @@ from gridcore import vocabulary as v
 from gridcore.bus import on
 from gridcore.clock import SimulatedClock
 from gridcore.facts import DeviceRemoved
-from gridcore.fleet import retention
+from gridcore.telemetry import retention
 from gridcore.uplink import Follower
 from tests.release.stored import (
     FORMATS,
@@ -39,8 +39,8 @@ from tests.support.headend import NOON, enroll, make_head_end
 from tests.support.openadr import RawVen, eventually
 from tests.support.sep2 import bench
 from tests.support.sep2_content import crawl, furnish
-from tieline.formats import known_formats
-from tieline.uplinks import open_uplink
+from tieline.agents.uplinks import open_uplink
+from tieline.config.formats import known_formats
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
 HOMES = ("sep2-home", "ven-home")

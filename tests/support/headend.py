@@ -13,7 +13,7 @@ from datetime import UTC, datetime
 from gridcore.identity import Identity
 from tests.support.pki import copy_pki
 from tieline.config import Config
-from tieline.headend import HeadEnd
+from tieline.server.headend import HeadEnd
 
 NOON = datetime(2030, 6, 3, 12, tzinfo=UTC)
 ANY_PORTS = {"sep2_port": 0, "openadr_port": 0, "console_port": 0}

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import click
 
 from tieline.cli import options, output, session
-from tieline.quantities import show_time
+from tieline.services.quantities import show_time
 
 if TYPE_CHECKING:
-    from tieline.operator import Operator
+    from tieline.services.operator import Operator
 
 
 @click.command("audit")
@@ -23,7 +23,7 @@ def command(last: int, folder: Path, as_json: bool) -> None:
     Example:
       tieline audit --last 10
     """
-    from tieline.operator import audit
+    from tieline.services import audit
 
     async def show(operator: "Operator") -> None:
         entries = await operator.read(lambda db: audit.entries(db, last))

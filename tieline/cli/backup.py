@@ -8,7 +8,7 @@ import click
 from tieline.cli import options, session
 
 if TYPE_CHECKING:
-    from tieline.headend import HeadEnd
+    from tieline.server.headend import HeadEnd
 
 
 @click.command("backup")
@@ -21,7 +21,7 @@ def command(file: Path, folder: Path) -> None:
     Example:
       tieline backup monday.zip
     """
-    from tieline.backups import write_backup
+    from tieline.storage.backups import write_backup
 
     async def write(head_end: "HeadEnd") -> None:
         write_backup(head_end.folder, file)

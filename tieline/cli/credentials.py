@@ -11,7 +11,7 @@ from tieline.cli import output
 from tieline.cli.options import Parsed
 
 if TYPE_CHECKING:
-    from tieline.operator import Enrolled
+    from tieline.services.operator import Enrolled
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -9,7 +9,7 @@ from gridcore.errors import TielineError
 from tieline.cli import options, output, session
 
 if TYPE_CHECKING:
-    from tieline.headend import HeadEnd
+    from tieline.server.headend import HeadEnd
 
 
 @click.group("database")
@@ -39,7 +39,7 @@ def move_to(folder: Path, url: str) -> None:
     from msgspec.structs import replace
 
     from gridcore.store import metadata
-    from tieline.copying import copy_database
+    from tieline.storage.copying import copy_database
 
     async def copy(head_end: "HeadEnd") -> int:
         data = head_end.folder

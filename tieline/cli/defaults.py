@@ -6,7 +6,7 @@ import click
 
 from gridcore.vocabulary import Limits
 from tieline.cli import options, output, session
-from tieline.quantities import parse_watts, show_watts
+from tieline.services.quantities import parse_watts, show_watts
 
 _LIMIT = options.Parsed("power|none", lambda text: "none" if text == "none" else parse_watts(text))
 

@@ -11,7 +11,7 @@ import click
 
 from gridcore.errors import TielineError
 from tieline.cli import options, output, session
-from tieline.quantities import show_duration, show_instruction, show_tally
+from tieline.services.quantities import show_duration, show_instruction, show_tally
 
 if TYPE_CHECKING:
     from gridcore.results import Result

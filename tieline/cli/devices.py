@@ -7,10 +7,10 @@ import click
 
 from gridcore.identity import parse_pin
 from tieline.cli import credentials, options, output, session
-from tieline.quantities import show_time, show_watts
+from tieline.services.quantities import show_time, show_watts
 
 if TYPE_CHECKING:
-    from tieline.operator import Operator
+    from tieline.services.operator import Operator
 
 
 @click.group("devices")
@@ -146,7 +146,7 @@ def rekey(name: str, out: Path | None, folder: Path, as_json: bool, **credential
     Example:
       tieline devices rekey inverter-1 --out inverter-1-new
     """
-    from tieline.admission import folder_name
+    from tieline.services.admission import folder_name
 
     given = {key: value for key, value in credential.items() if value is not None}
     given["out"] = out or Path(folder_name(name))

@@ -8,10 +8,10 @@ import click
 
 from gridcore.vocabulary import Action
 from tieline.cli import instructions, options, output, session
-from tieline.quantities import parse_time
+from tieline.services.quantities import parse_time
 
 if TYPE_CHECKING:
-    from tieline.operator import Operator
+    from tieline.services.operator import Operator
 
 
 @click.command("dispatch")

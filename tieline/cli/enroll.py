@@ -67,7 +67,7 @@ def command(
         raise click.UsageError(
             "Give a kind and a name, as in `enroll device inverter-1`, or --from."
         )
-    from tieline.admission import folder_name
+    from tieline.services.admission import folder_name
 
     details |= {"kind": kind, "out": out or Path(folder_name(name))}
     enrolled = session.run(folder, lambda operator: operator.enroll(name, **details), create=True)
@@ -83,7 +83,7 @@ def _enroll_file(
     as_json: bool,
 ) -> None:
     from gridcore.fleet.enrolment import ApplicantError
-    from tieline.roster import COLUMNS, COLUMNS_BEYOND, read_roster
+    from tieline.services.roster import COLUMNS, COLUMNS_BEYOND, read_roster
 
     sheet, asked = read_roster(roster, out, common, encoding)
     for column in sheet.titles.keys() - {*COLUMNS, *COLUMNS_BEYOND}:

@@ -8,11 +8,17 @@ import click
 
 from gridcore.vocabulary import Action
 from tieline.cli import instructions, options, output, session
-from tieline.quantities import parse_time, show_duration, show_instruction, show_tally, show_time
+from tieline.services.quantities import (
+    parse_time,
+    show_duration,
+    show_instruction,
+    show_tally,
+    show_time,
+)
 
 if TYPE_CHECKING:
-    from tieline.operator import Operator
-    from tieline.operator.events import EventView
+    from tieline.services.events import EventView
+    from tieline.services.operator import Operator
 
 
 @click.group("events")

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from tieline.cli import options, session
-from tieline.quantities import parse_duration
+from tieline.services.quantities import parse_duration
 
 
 @click.command("gateway")
@@ -27,7 +27,7 @@ def command(file: Path, check: bool, opt_out: timedelta | None, verbose: bool) -
       tieline gateway gateway.toml
     """
     from gridcore.identity import Identity
-    from tieline.gateway import Gateway, load_gateway_settings, memory
+    from tieline.agents.gateway import Gateway, load_gateway_settings, memory
 
     settings = load_gateway_settings(file)
     identity = Identity.load(settings.identity)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import click
 
 from tieline.cli import options, output, session
-from tieline.quantities import show_time
+from tieline.services.quantities import show_time
 
 if TYPE_CHECKING:
-    from tieline.operator import Operator
+    from tieline.services.operator import Operator
 
 
 @click.group("handlers")

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from gridcore import vocabulary as words
-from tieline import quantities
 from tieline.cli import output
 from tieline.cli.options import Parsed
+from tieline.services import quantities
 
 if TYPE_CHECKING:
     from gridcore.fleet import Delivery

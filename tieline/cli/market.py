@@ -7,10 +7,10 @@ import click
 
 from tieline.cli import LazyGroup, options, output, session
 from tieline.cli.markets.requests import activate, cancel, request
-from tieline.quantities import show_time
+from tieline.services.quantities import show_time
 
 if TYPE_CHECKING:
-    from tieline.operator import Operator
+    from tieline.services.operator import Operator
 
 _MECHANISMS = {
     "tdr": ("markets.tdr", "Transactive demand response: homes negotiate a cut."),

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, TypeVar
 
 import click
 
-from tieline import quantities
 from tieline.cli import options, output
 from tieline.cli.instructions import DURATION
 from tieline.cli.session import run_on
+from tieline.services import quantities
 
 if TYPE_CHECKING:
     from openadr.vtn.operator import VtnOperator
     from openadr.vtn.publishing import Published
-    from tieline.headend import HeadEnd
+    from tieline.server.headend import HeadEnd
 
 T = TypeVar("T")
 

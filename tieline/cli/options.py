@@ -26,7 +26,7 @@ class Parsed(click.ParamType[Any]):
 
 def _time(text: str) -> str:
     """Only its form is checked here; the head-end's clock and zone give its meaning."""
-    from tieline.quantities import parse_time
+    from tieline.services.quantities import parse_time
 
     parse_time(text, datetime.now(UTC), UTC)
     return text

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import click
 
 from tieline.cli import options, output, session
-from tieline.quantities import parse_time, show_time
+from tieline.services.quantities import parse_time, show_time
 
 if TYPE_CHECKING:
-    from tieline.operator import Operator
+    from tieline.services.operator import Operator
 
 
 @click.command("readings")
@@ -51,9 +51,9 @@ def command(
     Example:
       tieline readings inverter-1 --since -24h --csv
     """
-    from gridcore.fleet.readings import between
-    from gridcore.fleet.registry import in_audience
-    from tieline.operator.readings import COLUMNS, cells
+    from gridcore.devices.registry import in_audience
+    from gridcore.telemetry.readings import between
+    from tieline.services.readings import COLUMNS, cells
 
     if as_csv and as_json:
         raise click.UsageError("Choose --csv or --json.")

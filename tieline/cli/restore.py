@@ -20,8 +20,8 @@ def command(file: Path, database: str | None, folder: Path) -> None:
       tieline restore monday.zip --dir tieline-data
     """
     from gridcore.errors import TielineError
-    from tieline.backups import unpack_backup
     from tieline.config import FILE_NAME, Config
+    from tieline.storage.backups import unpack_backup
 
     unpack_backup(file, folder)
     if Config.load(folder, {}).settings.server.database:

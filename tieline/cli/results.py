@@ -8,7 +8,7 @@ import msgspec
 
 from gridcore.results import Result, Table
 from tieline.cli import output
-from tieline.quantities import show_figure
+from tieline.services.quantities import show_figure
 
 _MOST_ROWS = 30
 

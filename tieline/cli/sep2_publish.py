@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gridcore.errors import TielineError
-from tieline import quantities
 from tieline.cli import options, output, session
 from tieline.cli.instructions import DURATION
+from tieline.services import quantities
 
 if TYPE_CHECKING:
-    from tieline.headend import HeadEnd
+    from tieline.server.headend import HeadEnd
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 

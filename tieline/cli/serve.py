@@ -66,8 +66,8 @@ def _prepare_process(config: "Config", verbose: bool) -> None:
 
 async def _serve(config: "Config", verbose: bool) -> None:
     from openadr.vtn.settings import BASE_PATH
-    from tieline.headend import HeadEnd
-    from tieline.workers import supervised
+    from tieline.server.headend import HeadEnd
+    from tieline.server.workers import supervised
 
     alone = config.settings.server.workers == 1
     with until_stopped() as stopped:
@@ -84,7 +84,7 @@ async def _serve(config: "Config", verbose: bool) -> None:
 
 def _work(verbose: bool, config: "Config", ready: "Event") -> None:
     """One of several workers, in a process of its own. It ends with its supervisor."""
-    from tieline.headend import HeadEnd
+    from tieline.server.headend import HeadEnd
 
     async def serve() -> None:
         with until_stopped() as stopped:

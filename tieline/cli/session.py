@@ -15,8 +15,8 @@ import click
 from tieline.cli.output import printable
 
 if TYPE_CHECKING:
-    from tieline.headend import HeadEnd
-    from tieline.operator import Operator
+    from tieline.server.headend import HeadEnd
+    from tieline.services.operator import Operator
 
 T = TypeVar("T")
 
@@ -84,9 +84,9 @@ def _who_and_what() -> tuple[str, str, dict[str, object]]:
 def run_on(folder: Path, work: Callable[["HeadEnd"], Awaitable[T]], *, create: bool = False) -> T:
     """Open the head-end's data, without its ports, and do `work` on it."""
     from tieline.config import Config
-    from tieline.formats import folder_format
-    from tieline.headend import HeadEnd
-    from tieline.operator import audit
+    from tieline.config.formats import folder_format
+    from tieline.server.headend import HeadEnd
+    from tieline.services import audit
 
     async def session() -> T:
         head_end = HeadEnd(Config.load(folder))

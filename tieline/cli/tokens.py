@@ -8,7 +8,7 @@ import click
 from tieline.cli import options, output, session
 
 if TYPE_CHECKING:
-    from tieline.headend import HeadEnd
+    from tieline.server.headend import HeadEnd
 
 
 @click.group("tokens")
@@ -60,7 +60,7 @@ def list_(folder: Path, as_json: bool) -> None:
     Example:
       tieline tokens list
     """
-    from tieline.operator import access
+    from tieline.services import access
 
     tokens = session.run(folder, lambda operator: operator.read(access.listed))
     if as_json:

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from tieline import quantities
 from tieline.cli import clients, options, output
 from tieline.cli.instructions import DURATION
 from tieline.cli.session import run_loop
+from tieline.services import quantities
 
 if TYPE_CHECKING:
     from openadr import Event

@@ -1,3 +1,12 @@
-"""The operator's port: the web console, the JSON API, health and metrics."""
+"""The web console: pages rendered on the server, with nothing loaded from outside."""
 
-from tieline.console.app import Console, console_tls
+from tieline.console import devices, events, markets, overview, settings, sign_in
+
+ROUTES = (
+    *sign_in.route,
+    *overview.route,
+    *devices.route,
+    *events.route,
+    *markets.route,
+    *settings.route,
+)

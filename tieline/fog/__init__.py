@@ -1,1 +1,1 @@
-"""The fog node: a head-end to its homes, and one client to the utility above."""
+"""The released import path of the fog node's network model."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gridcore.clock import SimulatedClock, SystemClock
 from gridcore.sheets import Profiles
-from tieline.headend import HeadEnd
+from tieline.server.headend import HeadEnd
 from tieline.simulation import peak_day
 from tieline.simulation.neighbourhood import Neighbourhood
 from tieline.simulation.peak_day import FEEDER, STEP, FeederGuard, ReplayedHome

@@ -10,10 +10,10 @@ from typing import Any, Literal, Self
 from gridcore.clock import Clock
 from gridcore.identity import Identity
 from gridcore.uplink import Follower, Uplink
-from tieline.admission import Enrolment, folder_name
+from tieline.agents.uplinks import ProtocolName, open_uplink
 from tieline.config import Config
-from tieline.headend import HeadEnd
-from tieline.uplinks import ProtocolName, open_uplink
+from tieline.server.headend import HeadEnd
+from tieline.services.admission import Enrolment, folder_name
 
 _IN_MEMORY = Path(":memory:")  # a simulated home is never restarted, so it need not wait for a disk
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gridcore.errors import TielineError
-from tieline.quantities import parse_duration, parse_watts
+from tieline.services.quantities import parse_duration, parse_watts
 from tieline.simulation.inverter_model import EVERY_COMMAND, Conditions
 
 _MOST_WATTS = 1e6

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
-from gridcore.fleet import dispatches
+from gridcore.control import dispatches
 from gridcore.vocabulary import Capability
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, availability, dispatched, values

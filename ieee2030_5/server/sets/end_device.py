@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from gridcore.devices import registry
 from gridcore.facts import DeviceRegistered
-from gridcore.fleet import enrolment, registry
+from gridcore.fleet import enrolment
 from gridcore.identity import new_pin, sfdi_of
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m

@@ -5,7 +5,8 @@ from __future__ import annotations
 from datetime import timedelta
 from typing import Any
 
-from gridcore.fleet import readings, reports
+from gridcore.devices import reports
+from gridcore.telemetry import readings
 from gridcore.vocabulary import Offer
 from ieee2030_5 import model as m
 from ieee2030_5.server import values

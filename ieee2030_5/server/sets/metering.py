@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from gridcore.fleet import readings
+from gridcore.telemetry import readings
 from gridcore.vocabulary import Device, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, availability, documents, meanings

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from datetime import UTC, datetime
 
-from gridcore.fleet import dispatches
+from gridcore.control import dispatches
 from gridcore.vocabulary import Device, Reply, ReplyStatus
 from ieee2030_5 import model as m
 from ieee2030_5.server import (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from sqlalchemy import bindparam, delete, select, update
 
-from gridcore import targets
+from gridcore import callback_targets as targets
 from gridcore.store import Transaction, batches
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, media, presenting, tables, values

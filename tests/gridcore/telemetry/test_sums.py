@@ -6,11 +6,11 @@ from datetime import timedelta
 
 import pytest
 
-from gridcore.fleet import retention
+from gridcore.telemetry import retention
 from tests.support import sep2
 from tests.support.headend import NOON, tieline
 from tests.support.sep2 import T0
-from tieline.operator.readings import ReadingFilter, reading_page
+from tieline.services.readings import ReadingFilter, reading_page
 
 LONG_AGO = T0 - 40 * 86_400
 DELTA, REGISTER = {"accumulationBehaviour": 4}, {"accumulationBehaviour": 9}

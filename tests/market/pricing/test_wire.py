@@ -12,7 +12,7 @@ from market.pricing.scheduling import schedule
 from tests.market import command
 from tests.support.headend import NOON, enroll, make_head_end
 from tests.support.pki import copy_pki
-from tieline.gateway import Gateway, load_gateway_settings
+from tieline.agents.gateway import Gateway, load_gateway_settings
 from tieline.simulation.appliances import gateway_file, serving
 from tieline.simulation.loads import synthetic_homes
 from tieline.simulation.markets.pricing import wire

@@ -12,7 +12,7 @@ from market.tdr import rewards
 from market.tdr.fuzzy import RULES, TERMS, Controller
 from market.tdr.scores import cluster, rescore
 from market.tdr.talks import allocate, bounds, negotiate, open_talks
-from tieline.home_agent import Deferrable, Thermal
+from tieline.agents.home_agent import Deferrable, Thermal
 
 HOMES = st.lists(
     st.tuples(st.integers(0, 2000), st.integers(250, 4000), st.sampled_from([0, 0.5, 1, 1, 3])),

@@ -14,7 +14,7 @@ from market.tdr.talks import open_talks
 from tests.market import command
 from tests.support.headend import NOON
 from tests.support.pki import copy_pki
-from tieline.home_agent import Deferrable, HomeAgent
+from tieline.agents.home_agent import Deferrable, HomeAgent
 from tieline.simulation.loads import synthetic_homes
 from tieline.simulation.markets.tdr import wire
 from tieline.simulation.markets.tdr.scenario import Scenario

@@ -2,13 +2,13 @@ import zipfile
 from datetime import UTC, datetime
 
 from gridcore.clock import SystemClock
-from gridcore.fleet import reports
+from gridcore.devices import reports
 from gridcore.identity import Identity
 from gridcore.uplink import Follower
 from gridcore.vocabulary import Reading
 from tests.support.browser import open_page
 from tests.support.headend import enroll, make_head_end
-from tieline.uplinks import open_uplink
+from tieline.agents.uplinks import open_uplink
 
 HOSTILE = '<img src=x onerror="alert(1)">'
 

@@ -7,7 +7,7 @@ from gridcore.results import Chart, Series
 from tests.support.environment import ROOT
 from tests.support.headend import NOON, enroll, make_head_end
 from tests.support.manual import blocks_of
-from tieline.console.pages.charts import layout
+from tieline.console.charts import layout
 
 DELIVER = {"instruction": {"type": "setpoint", "watts": -2000}, "duration": "PT1H"}
 LIMIT = {"instruction": {"type": "import_limit", "watts": 30_000}, "duration": "PT3H"}

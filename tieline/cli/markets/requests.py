@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import click
 
 from gridcore import vocabulary as words
-from tieline import quantities
 from tieline.cli import instructions, options, output, session
+from tieline.services import quantities
 
 if TYPE_CHECKING:
-    from tieline.headend import HeadEnd
-    from tieline.operator.markets import Kind, RequestView
+    from tieline.server.headend import HeadEnd
+    from tieline.services.markets import Kind, RequestView
 
 _WATTS = options.Parsed("power", quantities.parse_watts)
 
@@ -39,7 +39,7 @@ def _ask(
     duration: timedelta,
     as_json: bool,
 ) -> None:
-    from tieline.operator import markets
+    from tieline.services import markets
 
     async def ask(head_end: "HeadEnd") -> "RequestView":
         begins = quantities.parse_time(start, head_end.fleet.now(), head_end.operator.zone)
@@ -138,7 +138,7 @@ def cancel(run_id: str, folder: Path) -> None:
     Example:
       tieline market cancel a3f09c1d27b44
     """
-    from tieline.operator import markets
+    from tieline.services import markets
 
     session.run_on(folder, lambda head_end: markets.cancel(head_end, run_id))
     click.echo(f"{run_id} is cancelled.")

@@ -10,8 +10,8 @@ import msgspec
 
 from gridcore.clock import SimulatedClock
 from market.settings import FollowerSettings, MechanismSettings
+from tieline.agents.uplinks import ProtocolName
 from tieline.simulation.neighbourhood import Neighbourhood
-from tieline.uplinks import ProtocolName
 
 GROUP = "street"
 NODE = "node"  # the lower head-end, as the utility knows it

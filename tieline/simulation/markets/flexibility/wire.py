@@ -29,10 +29,10 @@ from market.flexibility.facilities import price_takers
 from market.flexibility.handlers import FlexibilityMarket
 from market.flexibility.network import fixed_load
 from market.flexibility.settings import ClearingSettings
+from tieline.agents.uplinks import ProtocolName
 from tieline.simulation.markets.flexibility.scenario import MIDNIGHT, Scenario
 from tieline.simulation.markets.tiers import GROUP, NODE, two_tiers
 from tieline.simulation.neighbourhood import Neighbourhood, protocols_for
-from tieline.uplinks import ProtocolName
 
 POLL = timedelta(minutes=10)
 _HOUR = timedelta(hours=1)

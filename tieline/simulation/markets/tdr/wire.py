@@ -14,7 +14,7 @@ from gridcore.sheets import Profiles
 from gridcore.vocabulary import Reading, Shed
 from market.history import Floats
 from market.tdr.talks import MOST_ROUNDS
-from tieline.home_agent import Deferrable, HomeAgent, Thermal
+from tieline.agents.home_agent import Deferrable, HomeAgent, Thermal
 from tieline.simulation import loads
 from tieline.simulation.markets.scenario import check_names
 from tieline.simulation.markets.tdr.scenario import Scenario

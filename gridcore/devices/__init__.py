@@ -1,0 +1,1 @@
+"""Who is enrolled: devices, groups and credentials, and what each device says of itself."""

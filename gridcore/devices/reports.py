@@ -1,0 +1,85 @@
+"""What devices say about themselves: capabilities, offers, and their harmless faults."""
+
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from typing import TypeVar
+
+import msgspec
+from msgspec.structs import asdict, replace
+from sqlalchemy import Table, select
+
+from gridcore.devices.tables import capabilities, offers, warnings
+from gridcore.facts import CapabilityReported, OfferReceived
+from gridcore.store import Snapshot, Transaction, batches
+from gridcore.store.transaction import dialect_insert
+from gridcore.vocabulary import Capability, Device, Offer, storable
+
+T = TypeVar("T")
+_WARNINGS_KEPT = 20
+_LONGEST_WARNING = 500
+
+
+class DeviceWarning(msgspec.Struct, frozen=True):
+    message: str
+    times: int
+    last: datetime
+
+
+def _bodies(db: Snapshot, table: Table, kind: type[T], devices: Sequence[Device]) -> dict[int, T]:
+    decoder = msgspec.json.Decoder(kind)
+    return {
+        row.device_id: decoder.decode(row.body)
+        for ids in batches([device.id for device in devices])
+        for row in db.execute(select(table).where(table.c.device_id.in_(ids)))
+    }
+
+
+def capabilities_of(db: Snapshot, devices: Sequence[Device]) -> dict[int, Capability]:
+    return _bodies(db, capabilities, Capability, devices)
+
+
+def offers_of(db: Snapshot, devices: Sequence[Device]) -> dict[int, Offer]:
+    return _bodies(db, offers, Offer, devices)
+
+
+def record_capability(tx: Transaction, device: Device, reported: Capability) -> None:
+    """Lay what is reported over what is known. None leaves a field as it was."""
+    known = capabilities_of(tx, [device]).get(device.id, Capability())
+    given = {name: value for name, value in asdict(reported).items() if value is not None}
+    merged = replace(known, **{**given, "device": device.name})
+    if merged != known:
+        tx.upsert(capabilities, {"device_id": device.id, "body": msgspec.json.encode(merged)})
+        tx.publish(CapabilityReported(merged))
+
+
+def record_offer(tx: Transaction, device: Device, offer: Offer) -> None:
+    offer = replace(offer, device=device.name)
+    tx.upsert(offers, {"device_id": device.id, "body": msgspec.json.encode(offer)})
+    tx.publish(OfferReceived(offer))
+
+
+def record_warnings(tx: Transaction, device: Device, messages: Iterable[str]) -> None:
+    """Count each message for the operator. Only a device's most recent ones are kept."""
+    distinct = dict.fromkeys(storable(message[:_LONGEST_WARNING]) for message in messages)
+    rows = [
+        {"device_id": device.id, "message": message, "times": 1, "last": tx.time}
+        for message in list(distinct)[:_WARNINGS_KEPT]
+    ]
+    if not rows:
+        return
+    count = dialect_insert(tx.dialect, warnings).on_conflict_do_update(
+        index_elements=list(warnings.primary_key),
+        set_={"times": warnings.c.times + 1, "last": tx.time},
+    )
+    tx.execute(count, rows)
+    own = warnings.c.device_id == device.id
+    kept = select(warnings.c.message).where(own).order_by(warnings.c.last.desc())
+    tx.execute(warnings.delete().where(own, warnings.c.message.not_in(kept.limit(_WARNINGS_KEPT))))
+
+
+def warnings_of(db: Snapshot, device: Device) -> list[DeviceWarning]:
+    query = select(warnings).where(warnings.c.device_id == device.id)
+    return [
+        DeviceWarning(row.message, row.times, datetime.fromtimestamp(row.last, UTC))
+        for row in db.execute(query.order_by(warnings.c.last.desc()))
+    ]

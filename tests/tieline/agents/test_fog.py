@@ -1,0 +1,223 @@
+import contextlib
+from datetime import timedelta
+from decimal import Decimal
+
+import pytest
+
+from gridcore.clock import SimulatedClock
+from gridcore.telemetry.usage import mean_power
+from gridcore.uplink import Answer, Follower
+from gridcore.vocabulary import Level, Price, Reading, Schedule, Shed, Step
+from tests.support.headend import NOON
+from tests.support.pki import copy_pki
+from tieline.agents.fog.community import community_views
+from tieline.agents.fog.relay import divided
+from tieline.fog import network
+from tieline.simulation.neighbourhood import Neighbourhood
+
+MINUTE = timedelta(minutes=1)
+EITHER = pytest.mark.parametrize("above", ["sep2", "openadr"])
+
+
+class Home(Follower):
+    def __init__(self):
+        self.in_force, self.messages = [], []
+
+    async def on_change(self, in_force, defaults):
+        self.in_force, self.defaults = list(in_force), defaults
+
+    async def on_message(self, message):
+        self.messages.append(message)
+
+
+@contextlib.asynccontextmanager
+async def tiers(tmp_path, above, homes=2, community=None, **upstream):
+    clock = SimulatedClock(NOON)
+    for name in ("utility", "fog"):
+        copy_pki(tmp_path / name / "pki")
+    async with Neighbourhood(tmp_path / "utility", clock, poll=MINUTE / 2) as utility:
+        identity = (await utility.enroll({"node": above}, "nodes"))["node"]
+        tables = {"upstream": {"identity": str(identity.folder), **upstream}}
+        tables |= {"community": community} if community else {}
+        async with Neighbourhood(tmp_path / "fog", clock, poll=MINUTE / 2, **tables) as fog:
+            fog.homes = {f"home-{n}": Home() for n in range(1, homes + 1)}
+            await fog.connect(fog.homes, group="street", sampling=MINUTE)
+            await clock.advance(MINUTE)
+            yield clock, utility, fog
+
+
+async def meter(clock, fog, watts, minutes=1, only=None):
+    """Home n draws n times `watts`, of which a heater takes half."""
+    for _ in range(minutes):
+        await clock.advance(MINUTE)
+        for number, (name, uplink) in enumerate(fog.uplinks.items(), 1):
+            period = {"quantity": "power", "start": clock.now() - MINUTE, "duration": MINUTE}
+            if only in (None, name):
+                await uplink.report(
+                    [
+                        Reading(value=number * watts, **period),
+                        Reading(value=number * watts / 2, resource="heater", **period),
+                    ]
+                )
+
+
+async def at_utility(utility):
+    return [
+        (r.resource, r.value)
+        for r in await utility.head_end.fleet.readings("node", quantity="power")
+    ]
+
+
+@EITHER
+async def test_an_event_its_modification_and_its_cancellation_go_down(tmp_path, above):
+    async with tiers(tmp_path, above) as (clock, utility, fog):
+
+        async def levels():
+            await clock.advance(2 * MINUTE)
+            return [
+                [order.action_at(clock.now()) for order in home.in_force]
+                for home in fog.homes.values()
+            ]
+
+        fleet = utility.head_end.fleet
+        sent = await fleet.dispatch(Level(1), to="node", duration=60 * MINUTE)
+        assert await levels() == [[Level(1)]] * 2
+        assert {reply.status for reply in await fleet.replies(sent.id)} & {"opted_in", "started"}
+        await fleet.modify(sent.id, Level(3))
+        assert await levels() == [[Level(3)]] * 2
+        await fleet.cancel(sent.id)
+        assert await levels() == [[]] * 2
+
+
+@EITHER
+async def test_the_node_opts_out_only_when_all_its_homes_have(tmp_path, above):
+    async with tiers(tmp_path, above) as (clock, utility, fog):
+        sent = await utility.head_end.fleet.dispatch(Level(1), to="node", duration=60 * MINUTE)
+        await clock.advance(2 * MINUTE)
+        declined = []
+        for name, home in fog.homes.items():
+            await fog.uplinks[name].answer(home.in_force[0].id, Answer(accept=False))
+            await clock.advance(MINUTE)
+            declined.append(
+                "opted_out" in {r.status for r in await utility.head_end.fleet.replies(sent.id)}
+            )
+        assert declined == [False, True]
+
+
+@EITHER
+async def test_totals_catch_up_after_an_outage_while_the_homes_are_served(tmp_path, above):
+    async with tiers(tmp_path, above) as (clock, utility, fog):
+        await meter(clock, fog, 100)
+        await clock.advance(MINUTE)
+        await utility.head_end.close()
+        await meter(clock, fog, 200, minutes=3)
+        await fog.head_end.fleet.dispatch(Level(2), to="all", duration=60 * MINUTE)
+        await clock.advance(MINUTE)
+        assert all(home.in_force for home in fog.homes.values())
+        assert not fog.head_end.link.connected
+        await fog.restart()
+        await utility.restart()
+        await clock.advance(10 * MINUTE)
+        assert await at_utility(utility) == [("", 300), ("", 600), ("", 600), ("", 600)]
+
+
+@EITHER
+async def test_each_homes_total_goes_up_where_asked_and_a_late_one_corrects_the_sum(
+    tmp_path, above
+):
+    async with tiers(tmp_path, above, report="homes") as (clock, utility, fog):
+        await meter(clock, fog, 100, only="home-1")
+        start = clock.now() - MINUTE
+        await clock.advance(MINUTE)
+        assert await at_utility(utility) == [("", 100), ("home-1", 100)]
+        await fog.uplinks["home-2"].report(
+            [Reading(quantity="power", value=250, start=start, duration=MINUTE)]
+        )
+        await clock.advance(2 * MINUTE)
+        assert await at_utility(utility) == [("", 350), ("home-1", 100), ("home-2", 250)]
+
+
+async def test_each_home_is_told_its_own_place_and_no_neighbours_name(tmp_path):
+    async with tiers(tmp_path, "openadr", homes=5, community={"interval": 300}) as (clock, _, fog):
+        await meter(clock, fog, 100, minutes=7)
+        for rank, home in enumerate(fog.homes.values(), 1):
+            (notice,) = home.messages
+            assert "home-" not in repr(notice)
+            if rank % 2:  # IEEE 2030.5 carries the words, and OpenADR the figures
+                assert (
+                    notice.text == f"You {100 * rank} W, rank {rank} of 5. "
+                    "Neighbourhood: min 100 W, average 300 W, max 500 W."
+                )
+            else:
+                figures = {reading.resource: reading.value for reading in notice.readings}
+                assert figures == {
+                    "own": 100 * rank,
+                    "minimum": 100,
+                    "average": 300,
+                    "maximum": 500,
+                    "rank": rank,
+                    "homes": 5,
+                }
+
+
+def test_the_community_view_is_withheld_from_a_small_neighbourhood():
+    assert community_views(dict.fromkeys("abcd", 1.0)) == {}
+    assert [
+        view.rank
+        for view in community_views(dict(zip("abcde", [5, 1, 5, 9, -2], strict=True))).values()
+    ] == [3, 2, 3, 5, 1]
+
+
+def test_quantities_are_split_between_the_homes_and_prices_are_not():
+    assert divided(Shed(9000), 3) == Shed(3000)
+    assert divided(Schedule((Step(MINUTE, Shed(90)),)), 3) == Schedule((Step(MINUTE, Shed(30)),))
+    assert divided(Price(Decimal("0.31")), 3) == Price(Decimal("0.31"))
+
+
+@pytest.mark.parametrize(
+    ("quantity", "series", "watts"),
+    [
+        ("power", [(-5, 0, 100), (5, 0, 300)], 200),
+        ("power", [(0, 5, 100), (5, 10, 300)], 200),
+        ("energy", [(0, 5, 10), (5, 5, 20)], 180),
+        ("energy_total", [(-10, 0, 1000), (20, 0, 1100)], 200),
+        ("power", [(0, 2, 100)], None),
+    ],
+)
+def test_mean_power_over_ten_minutes(quantity, series, watts):
+    readings = [
+        Reading(
+            device="h",
+            quantity=quantity,
+            start=NOON + at * MINUTE,
+            duration=lasts * MINUTE,
+            value=value,
+        )
+        for at, lasts, value in series
+    ]
+    assert mean_power(readings, NOON, NOON + 10 * MINUTE, coverage=0.5).get("h") == pytest.approx(
+        watts
+    )
+
+
+def test_the_network_model_gives_the_papers_figures():
+    rates = [
+        round(network.bandwidth(size, senders, error))
+        for error in (0, 1e-4)
+        for size, senders in ((575, 100), (900, 1))
+    ]
+    assert rates == [30_667, 480, 48_579, 986]
+    assert network.transfer_delay(1500, 1e-4, 10e6) == pytest.approx(7.97e-3, abs=5e-6)
+    assert network.sent_bits(3000, 1e-4) == pytest.approx(2 * network.sent_bits(1500, 1e-4))
+    cloud, fog = (
+        lambda e, s=speed, r=rate: network.scheduling_delay(1e7, s, 1500, e, r)
+        for speed, rate in ((1e10, 10e6), (1e8, 1e9))
+    )
+    assert cloud(0) < fog(0)
+    assert cloud(1e-3) > fog(1e-3)
+    sizes = network.Sizes(header=500, value=4, battery=5, record=4)
+    assert (sizes.home_message(10), sizes.fog_message(100), sizes.scheduling_input(2, 24)) == (
+        545,
+        900,
+        948,
+    )

@@ -1,0 +1,1 @@
+"""What runs at a site or a feeder: the gateway, the fog node and the home agent."""

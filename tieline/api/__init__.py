@@ -1,0 +1,37 @@
+"""The JSON API under /api/v1, and the routes for monitoring systems."""
+
+from typing import Any
+
+from tieline.api import (
+    administration,
+    devices,
+    dispatches,
+    markets,
+    monitoring,
+    openadr,
+    records,
+    sep2,
+)
+from tieline.api.openapi import Problem, document
+from tieline.api.routing import Call, Routes
+
+_route = Routes("/api/v1")
+
+
+@_route("GET /openapi.json")
+async def openapi(call: Call) -> dict[str, Any]:
+    """This document."""
+    return document([route for route in ROUTES if route.path.startswith("/api/")])
+
+
+ROUTES = (
+    *devices.route,
+    *dispatches.route,
+    *sep2.route,
+    *openadr.route,
+    *records.route,
+    *markets.route,
+    *administration.route,
+    *monitoring.route,
+    *_route,
+)

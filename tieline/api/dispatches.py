@@ -1,0 +1,139 @@
+"""Dispatches, their replies, and the default limits."""
+
+from datetime import timedelta
+from typing import Annotated
+
+from msgspec import UNSET, Meta, Struct, UnsetType
+
+from gridcore.control import dispatches
+from gridcore.fleet import Delivery
+from gridcore.vocabulary import Instruction, Limits
+from tieline.api.routing import Call, Page, Paging, Routes
+from tieline.services import events
+from tieline.services.events import EventSummary, TargetView
+from tieline.services.readings import Moment
+
+route = Routes("/api/v1")
+
+Watts = Annotated[float, Meta(ge=0)]
+
+
+class NewDispatch(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """`to` is a device, a group or `all`. Only a schedule needs no duration."""
+
+    instruction: Annotated[Instruction, Meta(examples=[{"type": "level", "level": 2}])]
+    to: Annotated[str, Meta(examples=["all"])]
+    duration: Annotated[timedelta | None, Meta(examples=["PT30M"])] = None
+    start: Moment | None = None
+    mandatory: bool = False
+    program: str | None = None
+    resource: str | None = None
+
+
+class DispatchChange(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    instruction: Instruction | None = None
+    start: Moment | None = None
+    duration: timedelta | None = None
+
+
+class DispatchFilter(Paging, frozen=True, kw_only=True):
+    device: str | None = None
+    ending_after: Moment | None = None
+
+
+class DefaultsChange(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Null takes a limit away; one that is left out stays."""
+
+    export_watts: Watts | UnsetType | None = UNSET
+    import_watts: Watts | UnsetType | None = UNSET
+
+
+class Unreached(Struct, frozen=True):
+    unreached: dict[str, str]
+
+
+async def _send(call: Call, asked: NewDispatch, key: str | None, preview: bool) -> Delivery:
+    details = {name: getattr(asked, name) for name in asked.__struct_fields__}
+    return await call.operator.fleet.dispatch(**details, key=key, preview=preview)
+
+
+@route("GET /dispatches")
+async def list_dispatches(call: Call, query: DispatchFilter) -> Page[EventSummary]:
+    """Dispatches, newest first."""
+    found = await call.operator.read(
+        lambda db: events.recent(
+            db,
+            query.limit + 1,
+            before=query.after,
+            ending_after=query.ending_after,
+            device=query.device,
+        )
+    )
+    return Page(found[: query.limit], found[-2].dispatch.id if len(found) > query.limit else None)
+
+
+@route("POST /dispatches", status=201, request_headers=("Idempotency-Key",))
+async def dispatch(call: Call, body: NewDispatch) -> Delivery:
+    """Send one instruction, in each target's protocol.
+
+    A retry with the same Idempotency-Key gets the first answer, and sends nothing more.
+    """
+    header = call.request.headers.get("Idempotency-Key", "").encode(errors="replace").decode()
+    key = f"api:{header[:500]}" if header else None
+    sent = await _send(call, body, key, preview=False)
+    events.require_same(sent.dispatch, body.to, body.instruction)
+    return sent
+
+
+@route("POST /dispatch-previews")
+async def preview(call: Call, body: NewDispatch) -> Delivery:
+    """Say who would be reached, and send nothing."""
+    return await _send(call, body, None, preview=True)
+
+
+@route("GET /dispatches/{dispatch_id}")
+async def show_dispatch(call: Call, dispatch_id: str) -> EventSummary:
+    """One dispatch."""
+    found = await call.operator.read(
+        lambda db: events.summaries(db, [dispatches.get(db, dispatch_id)])
+    )
+    return found[0]
+
+
+@route("GET /dispatches/{dispatch_id}/replies")
+async def list_replies(call: Call, dispatch_id: str, query: Paging) -> Page[TargetView]:
+    """Each target with its replies, by name."""
+    return Page(
+        *await call.operator.read(
+            lambda db: events.target_page(db, dispatch_id, query.after, query.limit)
+        )
+    )
+
+
+@route("PATCH /dispatches/{dispatch_id}")
+async def modify(call: Call, dispatch_id: str, body: DispatchChange) -> Delivery:
+    """Change a dispatch that is not over. It keeps its id."""
+    fleet = call.operator.fleet
+    return await fleet.modify(
+        dispatch_id, body.instruction, start=body.start, duration=body.duration
+    )
+
+
+@route("POST /dispatches/{dispatch_id}/cancel")
+async def cancel(call: Call, dispatch_id: str) -> EventSummary:
+    """Cancel a dispatch that is not over."""
+    await call.operator.cancel(dispatch_id)
+    return await show_dispatch(call, dispatch_id)
+
+
+@route("GET /defaults")
+async def list_defaults(call: Call) -> dict[str, Limits]:
+    """The limits that hold when no event does, by device, group or `all`."""
+    return await call.operator.defaults()
+
+
+@route("PATCH /defaults/{audience}")
+async def set_defaults(call: Call, audience: str, body: DefaultsChange) -> Unreached:
+    """Set the default limits of a device, a group or `all`."""
+    given = {n: value for n in body.__struct_fields__ if (value := getattr(body, n)) is not UNSET}
+    return Unreached(await call.operator.set_defaults(audience, **given))

@@ -1,4 +1,0 @@
-"""The home's node: a client to the head-end above, and the controller of its CoAP appliances."""
-
-from tieline.gateway.gateway import Gateway
-from tieline.gateway.settings import GatewaySettings, load_gateway_settings

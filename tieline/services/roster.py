@@ -1,0 +1,77 @@
+"""A CSV file of clients to enrol."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gridcore.errors import TielineError
+from gridcore.identity import parse_fingerprint, parse_lfdi, parse_pin
+from gridcore.sheets import Row, Sheet, read_sheet
+from gridcore.vocabulary import Kind
+from tieline.services.admission import Enrolment, folder_name
+
+_KINDS: dict[str, Kind] = {"device": "device", "aggregator": "aggregator", "ven": "ven"}
+_ALIASES = {"groups": "group", "venid": "ven_id", "type": "kind", "device_lfdi": "lfdi"}
+# Without its identifier a client would be issued a new one, which its device does not have.
+_IDENTIFIES = re.compile(r"(?:[0-9A-F]{2}[-: ]?){20}|(?:[0-9A-F]{2}:){9}[0-9A-F]{2}", re.IGNORECASE)
+_NOT_READ = re.compile(r"(?:^|_)(?:sfdi|cert|certificate)(?:_file|_path|_pem)?$")
+COLUMNS = ("name", "kind", "group", "lfdi", "fingerprint")
+COLUMNS_BEYOND = ("aggregator", "edition", "profile", "pin", "ven_id")
+
+
+def read_roster(
+    path: Path, out: Path, common: Mapping[str, Any], encoding: str | None = None
+) -> tuple[Sheet, list[Enrolment]]:
+    """One enrolment for each row. `common` fills what a row leaves empty."""
+    known = (*COLUMNS, *COLUMNS_BEYOND)
+    sheet = read_sheet(path, known[:2], optional=known[2:], aliases=_ALIASES, encoding=encoding)
+    unused = [column for column in sheet.titles if column not in known]
+    if not sheet.rows:
+        raise sheet.fault(None, "there is no row below the header")
+    enrolments = []
+    for row in sheet.rows:
+        for column in () if row["lfdi"] or row["fingerprint"] else unused:
+            if row[column] and (_IDENTIFIES.fullmatch(row[column]) or _NOT_READ.search(column)):
+                raise sheet.fault(
+                    row,
+                    f"the column {sheet.titles[column]!r} seems to identify the client, but only "
+                    "`lfdi` and `fingerprint` are read. Give one of those, or remove the column to "
+                    "have a new identity issued",
+                )
+        try:
+            enrolments.append(_enrolment(row, out, common))
+        except TielineError as error:
+            raise sheet.fault(row, str(error)) from error
+    return sheet, enrolments
+
+
+def _enrolment(row: Row, out: Path, common: Mapping[str, Any]) -> Enrolment:
+    if not row["name"]:
+        raise TielineError("the name is empty")
+    if row["kind"].lower() not in _KINDS:
+        raise TielineError(f"the kind is {row['kind']!r}; write device, aggregator or ven")
+    for column in ("name", "lfdi", "fingerprint"):
+        if re.fullmatch(r"\d[.,]\d+E\+\d+", row[column]):
+            raise TielineError(
+                f"a spreadsheet has rounded the {column} to {row[column]}; format that column "
+                "as text and enter it again"
+            )
+    own = {
+        "lfdi": parse_lfdi(row["lfdi"]) if row["lfdi"] else None,
+        "fingerprint": parse_fingerprint(row["fingerprint"]) if row["fingerprint"] else None,
+        "pin": parse_pin(row["pin"]) if row["pin"] else None,
+        "aggregator": row["aggregator"] or None,
+        "edition": row["edition"].lower() or None,
+        "profile": row["profile"].lower() or None,
+        "ven_id": row["ven_id"] or None,
+    }
+    groups = [name.strip() for name in re.split(r"[;|]", row["group"]) if name.strip()]
+    fields = {**common, **{name: value for name, value in own.items() if value is not None}}
+    fields["groups"] = (*groups, *common.get("groups", ()))
+    return Enrolment(
+        name=row["name"],
+        kind=_KINDS[row["kind"].lower()],
+        out=out / folder_name(row["name"]),
+        **fields,
+    )

@@ -1,0 +1,1 @@
+"""The data folder, the database's migrations, and backups."""
