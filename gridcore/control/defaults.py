@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from sqlalchemy import select
 
 from gridcore.control.adapter import Edges
+from gridcore.control.tables import defaults
 from gridcore.devices import registry
-from gridcore.devices.tables import defaults
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.vocabulary import Device, Limits
 

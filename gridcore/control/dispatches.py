@@ -10,9 +10,10 @@ from msgspec.structs import replace
 from sqlalchemy import ColumnElement, insert, select, true, update
 
 from gridcore.control.adapter import Edges, Refusals
+from gridcore.control.tables import dispatches, replies, targets
 from gridcore.devices import registry
 from gridcore.devices.registry import ConflictError, NotFoundError
-from gridcore.devices.tables import devices, dispatches, replies, targets
+from gridcore.devices.tables import devices
 from gridcore.errors import TielineError
 from gridcore.facts import DispatchChanged, ReplyReceived
 from gridcore.store import Snapshot, Transaction, batches

@@ -1,4 +1,4 @@
-"""The fleet's tables. Times are seconds since 1970, UTC; bodies are JSON."""
+"""The tables of devices and groups. Times are seconds since 1970, UTC; bodies are JSON."""
 
 from sqlalchemy import (
     BigInteger,
@@ -6,7 +6,6 @@ from sqlalchemy import (
     Column,
     Double,
     ForeignKey,
-    Index,
     Integer,
     LargeBinary,
     Table,
@@ -82,79 +81,8 @@ warnings = Table(
     Column("last", Double, nullable=False),
 )
 
-readings = Table(
-    "readings",
-    metadata,
-    device_column(),
-    Column("start", BigInteger, primary_key=True),
-    Column("quantity", Text, primary_key=True),
-    Column("resource", Text, primary_key=True),
-    Column("channel", Text, primary_key=True),
-    Column("forecast", Boolean, primary_key=True),
-    Column("duration", BigInteger, nullable=False),
-    Column("value", Double, nullable=False),
-    Column("unit", Text, nullable=False),
-    Column("quality", Text, nullable=False),
-    sqlite_with_rowid=False,
-)
-
-# The newest reading of each series from which demand can be told.
-latest_demand = Table(
-    "latest_demand",
-    metadata,
-    device_column(),
-    Column("quantity", Text, primary_key=True),
-    Column("resource", Text, primary_key=True),
-    Column("channel", Text, primary_key=True),
-    Column("until", BigInteger, nullable=False),
-    Column("value", Double, nullable=False),
-    Column("watts", Double),
-    sqlite_with_rowid=False,
-)
-
 capabilities = Table(
     "capabilities", metadata, device_column(), Column("body", LargeBinary, nullable=False)
 )
 
 offers = Table("offers", metadata, device_column(), Column("body", LargeBinary, nullable=False))
-
-defaults = Table(
-    "defaults",
-    metadata,
-    Column("audience", Text, primary_key=True),
-    Column("export_watts", Double),
-    Column("import_watts", Double),
-)
-
-dispatches = Table(
-    "dispatches",
-    metadata,
-    Column("number", Id, primary_key=True),
-    Column("id", Text, nullable=False, unique=True),
-    Column("key", Text, unique=True),
-    Column("audience", Text, nullable=False),
-    Column("until", Double, nullable=False),
-    Column("body", LargeBinary, nullable=False),
-    Index(None, "audience", "until"),
-)
-
-targets = Table(
-    "dispatch_targets",
-    metadata,
-    Column("dispatch_id", Text, ForeignKey("dispatches.id"), primary_key=True),
-    device_column(),
-    Column("refusal", Text),  # why the device does not get it
-    Column("reply", Text),  # the status that it last gave
-    Index(None, "device_id"),
-)
-
-replies = Table(
-    "replies",
-    metadata,
-    Column("number", Id, primary_key=True),
-    Column("dispatch_id", Text, ForeignKey("dispatches.id"), nullable=False),
-    device_column(primary_key=False),
-    Column("body", LargeBinary, nullable=False),
-    Index(None, "dispatch_id", "device_id"),
-    Index(None, "device_id"),
-)

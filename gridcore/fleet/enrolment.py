@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 from sqlalchemy import delete, insert, select, update
 
-from gridcore.control import defaults, dispatches
+from gridcore.control import defaults, dispatches, tables
 from gridcore.control.adapter import Edges
-from gridcore.devices import registry, tables
+from gridcore.devices import registry
 from gridcore.devices.registry import ALL, ConflictError, credential_key, credential_of
 from gridcore.devices.tables import devices, groups, memberships, revocations
 from gridcore.errors import TielineError

@@ -9,11 +9,12 @@ from typing import Any
 from msgspec.structs import replace
 from sqlalchemy import ColumnElement, Executable, case, delete, func, null, select
 
-from gridcore.devices.tables import devices, latest_demand, readings
+from gridcore.devices.tables import devices
 from gridcore.facts import ReadingReceived
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.store.transaction import dialect_insert
 from gridcore.telemetry import retention
+from gridcore.telemetry.tables import latest_demand, readings
 from gridcore.telemetry.usage import FRESH_FOR, ROLL_OVER_WH, TELLS_DEMAND, site_watts
 from gridcore.vocabulary import Device, Reading, require_identifier
 

@@ -7,12 +7,13 @@ from itertools import pairwise
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct
-from sqlalchemy import BigInteger, Column, Table, delete, func, select
+from sqlalchemy import delete, func, select
 
 from gridcore.devices import reports
-from gridcore.devices.tables import device_column, devices, readings
-from gridcore.store import Store, Transaction, metadata
+from gridcore.devices.tables import devices
+from gridcore.store import Store, Transaction
 from gridcore.telemetry.aggregation import aggregate, aggregation_of
+from gridcore.telemetry.tables import readings, rolled_up
 from gridcore.vocabulary import Device
 
 _ALREADY_ROLLED_UP = (
@@ -21,10 +22,6 @@ _ALREADY_ROLLED_UP = (
 )
 _DAY = 86_400
 _DEVICES_AT_ONCE = 20  # so that devices' own writes never wait long
-
-rolled_up = Table(
-    "rolled_up", metadata, device_column(), Column("until", BigInteger, nullable=False)
-)
 
 
 class Retention(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

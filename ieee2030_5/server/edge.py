@@ -8,9 +8,10 @@ from sqlalchemy import bindparam, delete, func, insert, select, update
 
 from gridcore import vocabulary as words
 from gridcore.control import defaults, dispatches
+from gridcore.control import tables as control_tables
 from gridcore.control.adapter import Refusals
 from gridcore.devices import registry, reports
-from gridcore.devices import tables as fleet_tables
+from gridcore.devices import tables as device_tables
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.telemetry import readings
 from gridcore.vocabulary import Device, Dispatch, Group, Kind
@@ -29,7 +30,7 @@ _LIMITED = (
 _NO_DEFAULT_IMPORT = "only CSIP-AUS has a default import limit; give the device that profile"
 _NO_DEFAULT_RATING = "it has not reported its setMaxW; the export limit is sent once it has"
 
-_PINNED = select(fleet_tables.devices.c.id).where(fleet_tables.devices.c.pinned)
+_PINNED = select(device_tables.devices.c.id).where(device_tables.devices.c.pinned)
 _OF_DISPATCH = deliveries.c.stamp.in_(
     select(issues.c.stamp).where(issues.c.dispatch_id == bindparam("dispatch"))
 )
@@ -211,7 +212,7 @@ class Sep2Edge:
         managed = registry.managed_by(tx, changed.id)
         self.apply_defaults(tx, managed)
         for device in managed or [changed]:
-            running = dispatches.sent_to(device) & (fleet_tables.dispatches.c.until > tx.time)
+            running = dispatches.sent_to(device) & (control_tables.dispatches.c.until > tx.time)
             limits = [
                 dispatch.id
                 for dispatch in dispatches.find(tx, running)
@@ -235,6 +236,6 @@ def _limited(db: Snapshot, devices: Sequence[Device]) -> list[int]:
     """Those whose certificate does not open the function sets that carry controls."""
     query = _PINNED
     if len(devices) < 1000:  # for more, reading the whole table is quicker
-        query = query.where(fleet_tables.devices.c.id.in_([device.id for device in devices]))
+        query = query.where(device_tables.devices.c.id.in_([device.id for device in devices]))
     pinned = set(db.execute(query).scalars())
     return [d.id for d in devices if d.id in pinned and trust_in(d, True) < Trust.MEMBER]

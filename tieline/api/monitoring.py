@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 from sqlalchemy import func, select
 
 from gridcore.bus.tables import parked
-from gridcore.devices.tables import dispatches
+from gridcore.control.tables import dispatches
 from gridcore.store import Snapshot
 from gridcore.store.tables import outbox
 from tieline.api.routing import Call, Routes

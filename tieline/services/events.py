@@ -6,9 +6,10 @@ from datetime import datetime
 from msgspec import Struct
 from sqlalchemy import func, select, true
 
-from gridcore.control import dispatches
-from gridcore.devices import registry, tables
-from gridcore.devices.tables import devices, targets
+from gridcore.control import dispatches, tables
+from gridcore.control.tables import targets
+from gridcore.devices import registry
+from gridcore.devices.tables import devices
 from gridcore.fleet import ConflictError
 from gridcore.store import Snapshot
 from gridcore.vocabulary import Dispatch, DispatchStatus, Instruction, Reply

@@ -10,9 +10,10 @@ from msgspec import Meta, Struct
 from sqlalchemy import Integer, and_, case, func, literal_column, select, tuple_
 
 from gridcore.devices import registry
-from gridcore.devices.tables import devices, readings
+from gridcore.devices.tables import devices
 from gridcore.store import Snapshot
 from gridcore.telemetry.aggregation import aggregation_of
+from gridcore.telemetry.tables import readings
 from gridcore.vocabulary import InvalidValueError, Quality, Reading
 
 COLUMNS = (
