@@ -1,13 +1,14 @@
 """IEEE 2030.5 messages: XML or EXI to models, and back."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from typing import Any, Generic, Literal, TypeVar, overload
 
 from lxml import etree
 
 from gridcore import binding
 from gridcore.binding import MAX_DEPTH, MessageError, MessageWarning, Model, to_json
-from gridcore.binding.errors import namespace_of, path_of, shown
+from gridcore.binding.errors import local_name, namespace_of, path_of, shown
 from ieee2030_5 import exi
 from ieee2030_5 import model as m
 from ieee2030_5.dialects import EDITIONS, NAMESPACE, PROFILES, dialect
@@ -95,6 +96,72 @@ def read(
         raise
     message.warnings[:] = [replace(notice, line=None) for notice in message.warnings]
     return message
+
+
+@dataclass(frozen=True, slots=True)
+class FlawedItem:
+    """An item of a list that was left out, with what could still be read of it."""
+
+    problem: str
+    name: str  # of its element, such as "DERControl"
+    key: bytes | None  # its mRID, or an EndDevice's lFDI
+    reply_to: str | None
+    response_required: bytes | None
+
+
+def read_by_item(
+    data: bytes, *, expect: type[M], edition: int | str | None = None, encoding: Encoding = "xml"
+) -> tuple[Message[M], tuple[FlawedItem, ...]]:
+    """As `read`, but a flaw in an item of a list spoils only that item.
+
+    Likewise a Notification comes without its resource if the flaw is in there.
+    """
+    try:
+        return read(data, expect=expect, edition=edition, encoding=encoding), ()
+    except MessageError as error:
+        if encoding == "exi":
+            data, edition = exi.decode(data, str(edition or "2018"), max_depth=MAX_DEPTH)
+        root, whole = binding.parse(data, max_depth=MAX_DEPTH), error
+    if local_name(root.tag) == "Notification":
+        items = root.findall(f"{{{NAMESPACE}}}Resource")
+    elif local_name(root.tag).endswith("List"):
+        items = list(root.iterchildren(etree.Element))
+    else:
+        raise whole
+    for item in items:
+        root.remove(item)
+    message: Any = _read_root(root, expect, False, edition, None)
+    if isinstance(message.model, m.Notification):
+        return message, ()
+    flawed = []
+    for item in items:
+        root.append(item)
+        try:
+            _merge(message, _read_root(root, expect, False, edition, None))
+        except MessageError as error:
+            flawed.append(_flawed(item, error))
+        root.remove(item)
+    return message, tuple(flawed)
+
+
+def _merge(message: Message[Any], more: Message[Any]) -> None:
+    for part in fields(more.model):
+        if isinstance(items := getattr(more.model, part.name), list):
+            getattr(message.model, part.name).extend(items)
+    message.warnings += [one for one in more.warnings if one not in message.warnings[:100]]
+    message.profile = message.profile or more.profile
+
+
+def _flawed(item: etree._Element, error: MessageError) -> FlawedItem:
+    def octets(text: str | None, most: int) -> bytes | None:
+        with suppress(ValueError):
+            if 0 < len(found := bytes.fromhex(text or "")) <= most:
+                return found
+        return None
+
+    key = octets(item.findtext("{*}mRID"), 16) or octets(item.findtext("{*}lFDI"), 20)
+    asked = octets(item.get("responseRequired"), 1)
+    return FlawedItem(str(error), local_name(item.tag), key, item.get("replyTo"), asked)
 
 
 def _read_root(

@@ -1,20 +1,28 @@
-"""Samples as averages over whole minutes. No I/O."""
+"""Samples as one value for each period of whole minutes. No I/O."""
 
 import math
 from collections import defaultdict
 from datetime import UTC, datetime, timedelta
-from statistics import fmean
 
-from gridcore.vocabulary import Reading
+from gridcore.telemetry.aggregation import aggregate, aggregation_of
+from gridcore.vocabulary import UNITS, Reading
 
 Series = tuple[str, str]  # a part of the site, and a quantity
+
+
+_MOST_SAMPLES = 200_000  # held while the time is unknown; beyond that the oldest go
+
+
+def _combined(quantity: str, early: list[float], within: list[float]) -> float:
+    how = aggregation_of(quantity, UNITS.get(quantity, ""))
+    return aggregate(how, early + within if how == "sum" else within or early)
 
 
 class Averager:
     """Periods start on a whole minute, and end on a multiple of the post rate.
 
-    The first starts at or after the first sample. Samples from before its start count only for a
-    series that has no others. Times are on the server's clock.
+    The first starts at or after the first sample. Samples from before its start count only for an
+    amount, such as energy, and for a series that has no others. Times are on the server's clock.
     """
 
     def __init__(self, post_rate: int) -> None:
@@ -36,6 +44,9 @@ class Averager:
         elif not self._samples:
             self._begin_with(now)
         self._samples += [(now, (resource, name), value) for name, value in values.items()]
+        if len(self._samples) > _MOST_SAMPLES:
+            del self._samples[: _MOST_SAMPLES // 10]
+            self._begin_with(self._samples[0][0])
 
     def _begin_with(self, sampled: float) -> None:
         """After a gap, a period covers only the minutes from its first sample on."""
@@ -61,12 +72,14 @@ class Averager:
             readings += [
                 Reading(
                     quantity=quantity,
-                    value=fmean(values),
+                    value=_combined(
+                        quantity, early[resource, quantity], within[resource, quantity]
+                    ),
                     start=start,
                     duration=timedelta(seconds=length),
                     resource=resource,
                 )
-                for (resource, quantity), values in (early | within).items()
+                for resource, quantity in [*(early | within)]
             ]
             self._samples = [sample for sample in self._samples if sample[0] >= due]
             self._start = due

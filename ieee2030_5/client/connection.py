@@ -1,8 +1,9 @@
 """Typed requests to one server, over a pool of connections that stay open."""
 
+import contextlib
 import dataclasses
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urljoin, urlsplit
@@ -11,6 +12,7 @@ import aiohttp
 
 from gridcore.binding import MessageError, Model
 from gridcore.clients.errors import TransportError
+from gridcore.clients.retry import LONGEST_RETRY_AFTER, retry_after
 from gridcore.clients.setup import server_url
 from gridcore.errors import TielineError
 from gridcore.identity import Identity
@@ -24,13 +26,31 @@ from ieee2030_5.client.trust import check_host_names
 log = logging.getLogger(__name__)
 
 M = TypeVar("M", bound=Model)
-Pages = dict[str, tuple[bytes, Any]]  # by URL, the bytes of the last answer and their model
+
+
+class Fetched(NamedTuple):
+    model: Any
+    flawed: tuple[codec.FlawedItem, ...] = ()  # the items of a list that were left out
+    error: TransportError | None = None  # why later pages of a list are missing
+
+
+Pages = dict[str, tuple[bytes, Fetched]]  # by URL, the last answer's bytes and what they held
+
+
+class UnreachableError(TransportError):
+    """No connection to the server could be made, so every other request would fail too."""
+
+
+class EmptyAnswerError(TransportError):
+    """A success with no body, which some servers mean and which others send by mistake."""
+
 
 _MEDIA = {"xml": "application/sep+xml", "exi": "application/sep-exi"}
 _LARGEST_ANSWER = 16 * 1024 * 1024
 _PAGE = 255  # the most that every server's `l` can hold
 _MOST_PAGES = 10_000
 _MOST_REDIRECTS = 5
+_MOST_LOGGED = 10  # flawed items of one page
 _KEEP_ALIVE = 950.0  # outlasts the default poll rate
 
 
@@ -46,6 +66,11 @@ class Answer(NamedTuple):
     body: bytes
 
 
+def item_field(cls: Any) -> str | None:
+    """The field that holds the items of a list type; None for another type."""
+    return _item_field(cls)
+
+
 @cache
 def _item_field(cls: Any) -> str | None:
     wanted = cls.__name__.removesuffix("List").lower()
@@ -56,8 +81,12 @@ def _item_field(cls: Any) -> str | None:
 
 def items_of(listing: Any) -> list[Any]:
     """The items of any list resource; none for None."""
-    field = listing and _item_field(listing.__class__)
+    field = listing and item_field(listing.__class__)
     return getattr(listing, field) if field else []
+
+
+def _count(page: Fetched) -> int:
+    return len(items_of(page.model)) + len(page.flawed)
 
 
 def _with_query(url: str, query: str) -> str:
@@ -76,19 +105,27 @@ class Connection(Running):
         self.profile = settings.profile
         self.moves = 0  # counts answers of 301, after which links must be read again
         self.named_hosts: set[str] = set()
+        self.now: Callable[[], float | None] = lambda: None  # the server's time, if it is known
         self._identity = identity
         self._session: aiohttp.ClientSession | None = None
 
     async def start(self) -> None:
         settings = self.settings
-        tls = sep2_client_context(self._identity, lfdi=settings.server_lfdi)
+        tls = sep2_client_context(
+            self._identity.credential,
+            b"" if settings.server_lfdi else self._identity.roots,  # a pin alone is trusted
+            lfdi=settings.server_lfdi,
+            legacy_renegotiation=settings.legacy_renegotiation,
+        )
         if settings.server_lfdi is None:
             check_host_names(tls, self.named_hosts)
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(
                 ssl=tls, limit=settings.connections, keepalive_timeout=_KEEP_ALIVE
             ),
-            timeout=aiohttp.ClientTimeout(total=settings.timeout),
+            timeout=aiohttp.ClientTimeout(
+                total=settings.timeout, sock_connect=settings.timeout * 0.9
+            ),
             cookie_jar=aiohttp.DummyCookieJar(),
             headers={"Accept": self._media(settings.edition), "Accept-Encoding": "identity"},
         )
@@ -127,10 +164,14 @@ class Connection(Running):
             answer = await self._exchange(method, url, body, headers)
             if answer.status < 300:
                 return answer
-            if answer.status not in (301, 302, 307, 308) or "Location" not in answer.headers:
+            if answer.status not in (301, 302, 303, 307, 308) or "Location" not in answer.headers:
                 raise self._refusal(method, answer)
             self.moves += answer.status in (301, 308)
             url = self.locate(answer.headers["Location"], url)
+            if answer.status == 303 and method != "GET":  # it was done, and is not to be repeated
+                with contextlib.suppress(TransportError):
+                    await self.request("GET", url)
+                return answer
         raise TransportError(f"{method} {url} is redirected without end", answer.status)
 
     async def _exchange(
@@ -138,6 +179,8 @@ class Connection(Running):
     ) -> Answer:
         if self._session is None:
             raise TielineError("the client is not started; use it in `async with`")
+        is_ours = urlsplit(url)[:2] == urlsplit(self.url)[:2]
+        unreachable = UnreachableError if is_ours else TransportError
         try:
             async with self._session.request(
                 method, url, data=body, headers=headers, allow_redirects=False
@@ -149,86 +192,119 @@ class Connection(Running):
                         raise TransportError(f"{url} sent over {_LARGEST_ANSWER} bytes", 413)
         except (aiohttp.ClientSSLError, aiohttp.ClientConnectorCertificateError) as error:
             cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
-            raise TransportError(f"{url}: {explain(cause, SEP2, 'server')}") from error
+            raise unreachable(f"{url}: {explain(cause, SEP2, 'server')}") from error
         except (aiohttp.InvalidURL, aiohttp.NonHttpUrlClientError) as error:
             raise TransportError(f"{url!r} is not a URL that can be called", 400) from error
         except (aiohttp.ClientError, OSError, TimeoutError) as error:
             why = getattr(error, "strerror", None) or str(error) or "no answer in time"
-            raise TransportError(f"{url} cannot be reached: {why}") from error
+            is_down = isinstance(
+                error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError
+            )
+            kind = unreachable if is_down else TransportError
+            raise kind(f"{url} cannot be reached: {why}") from error
         return Answer(url, answer.status, answer.headers, bytes(received))
 
     def _refusal(self, method: str, answer: Answer) -> TransportError:
-        wait, said = answer.headers.get("Retry-After", ""), answer.headers.get("Tieline-Reason")
-        seconds = int(wait[:9]) if wait.isascii() and wait.isdigit() else 0
+        seconds, said = (
+            retry_after(answer.headers, self.now()),
+            answer.headers.get("Tieline-Reason"),
+        )
         try:
-            error = self.decode(answer.body, answer.headers, m.Error).model
-            seconds = seconds or error.max_retry_duration or 0
+            error = self.decode(answer.body, answer.headers, m.Error)[0].model
+            seconds = seconds or min(error.max_retry_duration or 0, LONGEST_RETRY_AFTER)
             said = said or f"reasonCode {error.reason_code}"
         except MessageError:
             pass  # the status says enough
         text = f"{method} {answer.url} got {answer.status}" + (f": {said}" if said else "")
         return TransportError(text, answer.status, seconds)
 
-    def decode(self, body: bytes, headers: Mapping[str, str], expect: type[M]) -> codec.Message[M]:
+    def decode(
+        self, body: bytes, headers: Mapping[str, str], expect: type[M]
+    ) -> tuple[codec.Message[M], tuple[codec.FlawedItem, ...]]:
         is_exi = "sep-exi" in headers.get("Content-Type", "").lower()
         encoding: codec.Encoding = "exi" if is_exi else "xml"
-        return codec.read(body, expect=expect, edition=self.settings.edition, encoding=encoding)
+        edition = self.settings.edition
+        return codec.read_by_item(body, expect=expect, edition=edition, encoding=encoding)
 
-    async def _page(self, url: str, expect: type[M], known: Pages, seen: Pages) -> M | None:
+    async def _page(self, url: str, expect: type[Model], known: Pages, seen: Pages) -> Fetched:
         answer = await self.request("GET", url)
         if not answer.body.strip():
-            return None
-        if url in known and known[url][0] == answer.body:
-            model: M = known[url][1]
+            if answer.status != 204:
+                raise EmptyAnswerError(f"{url} is empty", answer.status)
+            return Fetched(None)
+        if url not in known or known[url][0] != answer.body:
+            seen[url] = answer.body, self._parse(url, answer, expect)
         else:
-            try:
-                message = self.decode(answer.body, answer.headers, expect)
-            except MessageError as error:
-                raise TransportError(f"{url} is refused: {error}", answer.status) from error
-            for warning in message.warnings:
-                log.warning("%s: %s", url, warning)
-            model = message.model
-            if isinstance(model, m.DeviceCapability):
-                self.edition = self.settings.edition or message.edition
-            self.profile = self.settings.profile or message.profile or self.profile
-            if urlsplit(answer.url)[:2] != urlsplit(self.url)[:2]:
-                _anchor(model, answer.url)
-        seen[url] = answer.body, model
-        return model
+            seen[url] = known[url]
+        return seen[url][1]
 
-    async def get(
-        self, target: m.Link | str, expect: type[M], *, known: Pages | None = None
-    ) -> M | None:
-        """A resource, or None if the answer is empty. A list comes whole, page by page.
+    def _parse(self, url: str, answer: Answer, expect: type[Model]) -> Fetched:
+        try:
+            message, flawed = self.decode(answer.body, answer.headers, expect)
+        except MessageError as error:
+            raise TransportError(f"{url} is refused: {error}", answer.status) from error
+        for warning in message.warnings:
+            log.warning("%s: %s", url, warning)
+        for item in flawed[:_MOST_LOGGED]:
+            name = f"{item.name} {item.key.hex().upper()}" if item.key else f"a {item.name}"
+            log.warning("%s: %s is left out: %s", url, name, item.problem)
+        if isinstance(message.model, m.DeviceCapability):
+            self.edition = self.settings.edition or message.edition
+        self.profile = self.settings.profile or message.profile or self.profile
+        if urlsplit(answer.url)[:2] != urlsplit(self.url)[:2]:
+            _anchor(message.model, answer.url)
+            flawed = tuple(_anchored(item, answer.url) for item in flawed)
+        return Fetched(message.model, flawed)
+
+    async def fetch(self, url: str, expect: type[Model], known: Pages) -> Fetched:
+        """A resource, or as much of a list as can be read. Raises TransportError if nothing can.
 
         `known` remembers the answers, so that bytes that are as before are not parsed again.
         """
-        url, before, seen = self.locate(target), known or {}, Pages()
-        if (field := _item_field(expect)) is None:  # type: ignore[arg-type]
-            found: Any = await self._page(url, expect, before, seen)
+        seen = Pages()
+        if item_field(expect) is None:
+            found = await self._page(url, expect, known, seen)
         else:
-            found = await self._page(_with_query(url, f"l={_PAGE}"), expect, before, seen)
-            if found is not None and len(items := [*items_of(found)]) < found.all:
-                # Its `all` may count items that we cannot see, so an empty page ends it too.
-                more, total = items, found.all
-                while more and len(items) < total and len(seen) < _MOST_PAGES:
-                    query = _with_query(url, f"s={len(items)}&l={_PAGE}")
-                    page: Any = await self._page(query, expect, before, seen)
-                    if page is not None and (page.all != total or items_of(page) == more):
-                        raise TransportError(f"{url} does not page steadily; read it again", 409)
-                    more = items_of(page)
-                    items += more
-                found = dataclasses.replace(found, results=len(items), **{field: items})
-        if known is not None:
-            known.clear()
-            known.update(seen)
-        model: M | None = found
+            found = await self._page(_with_query(url, f"l={_PAGE}"), expect, known, seen)
+            if found.model is not None and _count(found) < found.model.all:
+                found = await self._rest_of_list(url, found, known, seen)
+        known.clear()
+        known.update(seen)
+        return found
+
+    async def _rest_of_list(self, url: str, first: Fetched, known: Pages, seen: Pages) -> Fetched:
+        kind, total, last = type(first.model), first.model.all, first
+        items, flawed, error = [*items_of(first.model)], [*first.flawed], None
+        try:
+            # Its `all` may count items that we cannot see, so an empty page ends it too.
+            while _count(last) and len(items) + len(flawed) < total and len(seen) < _MOST_PAGES:
+                query = _with_query(url, f"s={len(items) + len(flawed)}&l={_PAGE}")
+                page = await self._page(query, kind, known, seen)
+                repeats = (items_of(page.model), page.flawed) == (items_of(last.model), last.flawed)
+                if page.model is not None and (page.model.all != total or repeats):
+                    raise TransportError(f"{url} does not page steadily; read it again", 409)
+                items += items_of(page.model)
+                flawed += page.flawed
+                last = page
+        except TransportError as failure:
+            error = failure
+        whole = {"results": len(items), str(item_field(kind)): items}
+        return Fetched(dataclasses.replace(first.model, **whole), tuple(flawed), error)
+
+    async def get(self, target: m.Link | str, expect: type[M]) -> M | None:
+        """A resource, or None if the answer is empty. A list comes whole, less its flawed items."""
+        try:
+            found = await self.fetch(self.locate(target), expect, {})
+        except EmptyAnswerError:
+            return None
+        if found.error is not None and not isinstance(found.error, EmptyAnswerError):
+            raise found.error
+        model: M | None = found.model
         return model
 
     async def read(self, target: m.Link | str) -> Model | None:
         """Whatever is there. A list comes whole, unless the URL has a query of its own."""
-        url = self.locate(target)
-        found = await self._page(url, Model, {}, {})
+        found = await self.get(url := self.locate(target), Model)
         is_list = isinstance(found, m.List | m.SubscribableList)
         return await self.get(url, type(found)) if found and is_list and "?" not in url else found
 
@@ -243,6 +319,13 @@ class Connection(Running):
 
     async def delete(self, target: m.Link | str) -> None:
         await self.request("DELETE", self.locate(target))
+
+
+def _anchored(item: codec.FlawedItem, base: str) -> codec.FlawedItem:
+    try:
+        return dataclasses.replace(item, reply_to=item.reply_to and resolve(base, item.reply_to))
+    except ValueError:
+        return dataclasses.replace(item, reply_to=None)
 
 
 def _anchor(model: Any, base: str) -> None:

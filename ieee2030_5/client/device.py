@@ -35,11 +35,15 @@ class Device:
 
     @property
     def current(self) -> Change | None:
-        """What is in force."""
+        """What is in force, or None until the client has started."""
         return self._agent.current
 
     async def controls(self) -> AsyncIterator[Change]:
-        """What is in force now, and then each change of it, until the client closes."""
+        """Yield what is in force now, and then each change of it, until the client closes.
+
+        Each caller gets every change, in order; a slow one holds up nothing else. For an
+        aggregator they are the changes of all its devices.
+        """
         stream: asyncio.Queue[Change | None] = asyncio.Queue()
         self._agent.streams.append(stream)
         for change in self._in_force():
@@ -55,26 +59,44 @@ class Device:
 
     def mrid(self, *parts: object) -> bytes:
         """An mRID of this device's that is the same for the same parts, also after a restart."""
-        return self._agent.mrid(*parts)
+        return self._agent.reporter.mrid(*parts)
 
     async def send(self, *resources: m.Resource) -> None:
-        """Report ratings, settings, a status, a log event, a request or a mirror."""
-        self._agent.send(*resources)
+        """Report ratings, settings, a status, a log event, a request or a mirror.
+
+        Each goes where the server's links say. A DERStatus is repeated at the post rate. Raises
+        TielineError, and stores none of them, if one is of a type that a device does not send, or
+        is not valid, as far as the server's profile is known.
+        """
+        self._agent.reporter.send(*resources)
 
     async def report(self, readings: Sequence[Reading]) -> None:
-        """Mirror readings, each with its own time."""
-        self._agent.report(readings)
+        """Mirror readings, each with its own time. Consumption is positive.
+
+        Raises TielineError, and stores none, if a value is too large for the wire.
+        """
+        self._agent.reporter.report(readings)
 
     async def sample(self, resource: str = "", **values: float) -> None:
-        """Note values such as `power=-3200`, whose averages go out at the server's post rate."""
-        self._agent.sample(resource, values)
+        """Note values such as `power=-3200`, which go out at the server's post rate.
+
+        The names are those of `gridcore.vocabulary.UNITS`; another gets a warning. A level is
+        averaged, an amount summed, and a register keeps its last value. `resource` is a part of
+        the site with a mirror of its own, such as "der". Raises TielineError for a value that is
+        not finite.
+        """
+        self._agent.reporter.sample(resource, values)
 
     async def offer_shed(self, available: m.LoadShedAvailability) -> None:
         """Tell each load control program that asks for it, if it has changed by enough."""
         self._agent.offer_shed(available)
 
     async def opt(self, mrid: bytes, accept: bool, **applied: Any) -> None:
-        """The user's choice. `applied` are DrResponse fields that say what is really done."""
+        """Opt in to the event `mrid`, or out of it, at once.
+
+        `applied` are DrResponse fields that say what is really done. Raises TielineError if the
+        device knows no such event.
+        """
         self._agent.opt(mrid, accept, applied)
 
     async def confirm(self, change: Change, *, failed: Collection[str] = ()) -> None:
@@ -90,5 +112,8 @@ class Device:
         self._agent.confirm(change, failed)
 
     async def acknowledge(self, mrid: bytes, *, shown: bool = True) -> None:
-        """The user has confirmed a message, or else it could not be shown."""
+        """Say that the user has confirmed the message `mrid`, or that it could not be `shown`.
+
+        Raises TielineError if the device knows no such message.
+        """
         self._agent.acknowledge(mrid, shown)

@@ -7,11 +7,12 @@ from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from ieee2030_5 import model as m
-from ieee2030_5.client.entries import Entry, Owed, Status
+from ieee2030_5.client.entries import Entry, Owed, Status, is_asked_for
 from ieee2030_5.client.limits import Source
 from ieee2030_5.client.modes import ALL_MODES
 from ieee2030_5.client.modes import mode_bits as mode_bits
 from ieee2030_5.client.programs import Program, modes_of
+from ieee2030_5.codec import FlawedItem
 
 _RESPONSES = {
     "DERControl": "DERControlResponse",
@@ -56,7 +57,8 @@ def resolve(
     for control, own_curves, modes, end in controls:
         base, mrid = control.der_control_base, control.mrid.hex().upper()
         for mode, value in modes_of(base):
-            if mode in modes and mode not in values and mode not in disabled:
+            is_unread = isinstance(value, m.DERCurveLink) and mode not in own_curves
+            if mode in modes and mode not in values and mode not in disabled and not is_unread:
                 values[mode] = None if getattr(value, "disabled", False) else value
                 sources[mode] = Source("default" if end is None else "event", mrid, mode, end)
                 ramp = base.ramp_tms if ramp is None else ramp
@@ -77,6 +79,18 @@ def response_for(owed: Owed, lfdi: bytes) -> m.Response:
             response.override_duration = min(entry.seconds_out, 0xFFFF)
         if owed.status in (Status.OPTED_IN, Status.STARTED, Status.COMPLETED, Status.RESUMED):
             return dataclasses.replace(response, **entry.applied)
+    return response
+
+
+def refusal_of(item: FlawedItem, lfdi: bytes, now: int) -> m.Response | None:
+    """The response to an event that cannot be read, if it can be named and asks for one."""
+    if item.name not in _RESPONSES or not item.key or not is_asked_for(item, Status.INVALID):
+        return None
+    response: m.Response = getattr(m, _RESPONSES[item.name])(
+        created_date_time=now, end_device_lfdi=lfdi, status=int(Status.INVALID), subject=item.key
+    )
+    if isinstance(response, m.DERControlResponse):
+        response.modes_responded, response.modes_responded2 = mode_bits(())
     return response
 
 

@@ -60,6 +60,7 @@ class Entry:
     # By mode, the STARTED or RESUMED that waits for the application's word.
     unconfirmed: dict[str, int] = field(default_factory=dict)
     confirmed_early: list[str] = field(default_factory=list)  # modes applied before time was known
+    vanished: bool = False  # it counts as cancelled only because it left its list
     refused: bool = False  # it was answered as not applicable, and says no more
 
     @property

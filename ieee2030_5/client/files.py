@@ -30,7 +30,10 @@ async def _file_lists(device: Device) -> list[m.FileList]:
 
 
 async def files_for(device: Device, about: m.DeviceInformation) -> list[m.File]:
-    """The files on offer whose target is this device, but for the version that it runs."""
+    """The files on offer for the device that `about` describes, less the version that it runs.
+
+    Raises TransportError if a list of files cannot be read.
+    """
     files = {file.file_uri: file for one in await _file_lists(device) for file in one.file}
     return [
         file
@@ -86,7 +89,11 @@ class FileLoad:
         return end
 
     async def load(self, verify: Callable[[Path], Awaitable[bool]]) -> None:
-        """Fetch the file, and put it at `path` once `verify` has found its signature good."""
+        """Fetch the file, and put it at `path` once `verify` has found its signature good.
+
+        Raises TransportError on a refusal or after five failures in a row, and TielineError if
+        `verify` returns False.
+        """
         self._part.touch()
         have, failures, self._percent = self._part.stat().st_size, 0, 0
         await self._tell(_LOADING)
@@ -113,7 +120,10 @@ class FileLoad:
         await self._tell(_WAITING)
 
     async def activate(self, install: Callable[[Path], Awaitable[None]]) -> None:
-        """Call `install` at the File's activateTime, waiting for the server to give one."""
+        """Call `install` at the File's activateTime, waiting for the server to give one.
+
+        Raises TransportError if the file is withdrawn, and whatever `install` raises.
+        """
         session, rate = self._session, DEFAULT_RATE
         with contextlib.suppress(TielineError):  # without the server, the default has to do
             rate = min([rate, *(one.poll_rate or rate for one in await _file_lists(self._device))])

@@ -31,11 +31,15 @@ class Source:
 def ratings_of(
     settings: m.DERSettings | None, capability: m.DERCapability | None
 ) -> dict[str, float]:
-    """By mode, the watts of which it is a percentage: the setting, or else the rating."""
+    """By mode, the watts of which it is a percentage: the setting, or else the rating.
+
+    A device that states no charge rate is taken to charge at its maximum power.
+    """
     found = {
         mode: getattr(settings, f"set_{name}", None) or getattr(capability, f"rtg_{name}", None)
         for mode, name in _SHARE_OF.items()
     }
+    found = {mode: power or found["op_mod_max_lim_w"] for mode, power in found.items()}
     return {mode: amount(power) or 0.0 for mode, power in found.items() if power}
 
 

@@ -1,64 +1,93 @@
 """The resources that a client watches, each read again when its poll rate says so."""
 
-import asyncio
+import dataclasses
 import logging
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from gridcore.clients.errors import TransportError
-from gridcore.clock import Clock
 from ieee2030_5 import model as m
-from ieee2030_5.client.connection import Connection, Pages
+from ieee2030_5.client.connection import EmptyAnswerError, Fetched, Pages, item_field, items_of
+from ieee2030_5.client.pacing import Pacer, Part
+from ieee2030_5.client.session import Session
 from ieee2030_5.client.timekeeping import ServerTime
+from ieee2030_5.codec import FlawedItem
 
 log = logging.getLogger(__name__)
 
 DEFAULT_RATE = 900
+NOT_YET = TransportError("the server has not answered yet")
+_FASTEST_TIME_RATE = 60
+_NEEDED = (m.DeviceCapability, m.Time, m.Registration)
 
 
 @dataclass(slots=True)
 class Watched:
+    """After a failure it holds the error, and the model from before."""
+
+    kind: type[Any] | None = None
     model: Any = None
+    error: TransportError | None = None
+    flawed: tuple[FlawedItem, ...] = ()  # the items of a list that could not be read
+    is_partial: bool = False  # a list of which pages are missing
+    failing_since: float | None = None
+    absences: int = 0  # answers in a row that said that there is no such thing
     rate: float = DEFAULT_RATE
     due: float = -math.inf
     version: Hashable = None
-    error: TransportError | None = None
     subscribed: bool = False
     pages: Pages = field(default_factory=dict)
-    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+    part: Part = field(default_factory=Part)
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the server may list items that the model lacks."""
+        unread = self.model is None and self.error is not None
+        return unread or self.is_partial or bool(self.flawed)
+
+
+def key_of(item: Any) -> bytes | None:
+    """What a FlawedItem's key is compared with."""
+    return getattr(item, "mrid", None) or getattr(item, "lfdi", None)
 
 
 class Poller:
-    """A round follows every link, but asks the server only for what is due."""
+    """A round follows every link, but asks the server only for what is due.
 
-    def __init__(self, connection: Connection, clock: Clock) -> None:
-        self.connection = connection
+    Times are on the monotonic clock.
+    """
+
+    def __init__(self, session: Session, pacer: Pacer) -> None:
+        self.connection = session.connection
         self.watched: dict[str, Watched] = {}
-        self.times: dict[str, ServerTime] = {}
-        self._clock = clock
-        self._origin = self._began = clock.time()
+        self.time_url: str | None = None  # of the server's own Time
+        self._other_times: dict[str, ServerTime] = {}
+        self._session, self._clock, self._pacer = session, session.clock, pacer
+        self._origin = self._clock.monotonic()
         self._rediscovered = -math.inf
         self._visited: set[str] = set()
-        settings = connection.settings
+        settings = session.settings
         # A notification does not tell of a change in a link's count.
         self._trusts_counts = settings.trust_counts and settings.listen is None
+        pacer.next_poll = self.next_tick
 
     def begin(self) -> None:
-        now = self._clock.time()
-        if now < self._began:  # the device's clock was set back
-            self.expire()
-        self._began, self._visited = now, set()
+        self._visited = set()
+        self._pacer.begin_round()
 
     def finish(self) -> None:
         """Forget what no link leads to any more."""
         for url in self.watched.keys() - self._visited:
             del self.watched[url]
+            self._other_times.pop(url, None)
 
     @property
     def due(self) -> float:
-        return min((one.due for one in self.watched.values()), default=-math.inf)
+        waiting = (one for one in self.watched.values() if one.part.task is None)
+        return min((max(one.due, one.part.not_before) for one in waiting), default=math.inf)
 
     def expire(self, *urls: str) -> None:
         """Have these read in the next round, or else all."""
@@ -66,24 +95,45 @@ class Poller:
             if url in self.watched:
                 self.watched[url].due = -math.inf
 
+    def discard(self, kind: type[Any]) -> None:
+        """Forget the answers of one type, which are known to be out of date."""
+        self.watched = {url: one for url, one in self.watched.items() if one.kind is not kind}
+
+    def url_of(self, link: m.Link | None) -> str | None:
+        try:
+            return self.connection.locate(link) if link else None
+        except TransportError:
+            return None
+
     def again(self, one: Watched) -> None:
         """Have it read at its next poll, even if its version stays."""
         one.due = min(one.due, self._tick(one.rate))
 
     def next_tick(self) -> float:
         """When the next poll would be, had none failed."""
-        self._began = max(self._began, self._clock.time())
-        return min((self._tick(one.rate) for one in self.watched.values()), default=math.inf)
+        return self._tick(min((one.rate for one in self.watched.values()), default=DEFAULT_RATE))
 
-    def may_rediscover(self) -> bool:
-        """True at most once in a default poll period."""
-        allowed = self._clock.time() >= self._rediscovered + DEFAULT_RATE
+    def rediscover(self, period: float = DEFAULT_RATE) -> bool:
+        """Have every link read afresh, unless that was done within the period."""
+        allowed = self._pacer.is_due(self._rediscovered + period)
         if allowed:
-            self._rediscovered = self._clock.time()
+            self._rediscovered = self._clock.monotonic()
+            self.expire()
         return allowed
 
+    def failed_for(self, one: Watched) -> float:
+        return 0 if one.failing_since is None else self._clock.monotonic() - one.failing_since
+
+    def skew_of(self, link: m.Link | None) -> int | None:
+        """How far the Time at a link is ahead of the server's own; None if that is not known."""
+        if (url := self.url_of(link)) is None or url == self.time_url:
+            return 0
+        other = self._other_times.get(url)
+        return round(other.offset - self._session.time.offset) if other else None
+
     def _tick(self, rate: float) -> float:
-        return self._origin + (math.floor((self._began - self._origin) / rate + 1e-6) + 1) * rate
+        elapsed = self._clock.monotonic() - self._origin
+        return self._origin + (math.floor((elapsed + 1e-3) / rate) + 1) * rate
 
     async def read(
         self,
@@ -92,7 +142,7 @@ class Poller:
         rate: float = DEFAULT_RATE,
         version: Hashable = None,
     ) -> Watched:
-        """After a failure it holds the error, and the model from before. An outage is raised.
+        """What is known of a resource, after asking for it if that is due. It raises nothing.
 
         `rate` is that of the resource above. With a `version` it is read only when that changes.
         """
@@ -102,35 +152,108 @@ class Poller:
             url = self.connection.locate(link)
         except TransportError as error:
             return Watched(rate=rate, error=error)
+        if (one := self.watched.get(url)) is None:
+            one = self.watched[url] = Watched(expect, error=NOT_YET, rate=rate)
+        if url in self._visited:  # an aggregator's devices share programs
+            if one.kind is not expect:
+                return Watched(rate=rate, error=TransportError(f"{url} is of two types", 400))
+            await self._pacer.wait_for(one.part)
+            return one
+        if one.kind is not expect:
+            one = self.watched[url] = Watched(expect, error=NOT_YET, rate=rate)
         self._visited.add(url)
-        one = self.watched.get(url) or self.watched.setdefault(url, Watched(rate=rate))
-        async with one.lock:  # an aggregator's devices share programs
-            inherits = not hasattr(one.model, "poll_rate")
-            if one.due <= self._began or one.version != version or (inherits and one.rate != rate):
-                await self._refresh(url, one, expect, rate, version)
+        if one.version != version:
+            one.version, one.due = version, -math.inf
+        if one.rate != (own_rate := self._rate_of(one, rate)):
+            one.rate = own_rate
+            self._schedule(one)
+        if self._pacer.is_due(one.due) and self._pacer.may_try(one.part):
+            await self._pacer.attempt(one.part, partial(self._refresh, url, one, rate))
         return one
 
-    async def _refresh(
-        self, url: str, one: Watched, expect: type[Any], rate: float, version: Hashable
-    ) -> None:
-        asked, one.due = self._clock.time(), math.inf
+    def _rate_of(self, one: Watched, above: float) -> float:
+        own = getattr(one.model, "poll_rate", above)
+        if one.kind is m.Time:
+            is_aus = (self.connection.profile or "").startswith("csip-aus")
+            return max(own or DEFAULT_RATE, _FASTEST_TIME_RATE if is_aus else DEFAULT_RATE)
+        return own or (above if one.kind is m.MirrorUsagePointList else DEFAULT_RATE)
+
+    def _schedule(self, one: Watched) -> None:
+        if one.error or one.version is None:
+            # A notification can be lost, so what is subscribed to is still read now and then.
+            quiet = one.subscribed and not one.error
+            one.due = min(one.due, self._tick(max(one.rate, DEFAULT_RATE * quiet)))
+
+    async def _refresh(self, url: str, one: Watched, above: float) -> None:
+        assert one.kind is not None
+        asked, one.due = self._clock.monotonic(), math.inf  # it may be expired again meanwhile
         try:
-            one.model, one.error = await self.connection.get(url, expect, known=one.pages), None
+            fetched = await self.connection.fetch(url, one.kind, one.pages)
+            if fetched.model is None and one.kind in _NEEDED:
+                raise EmptyAnswerError(f"{url} is empty", 204)
         except TransportError as error:
-            if error.is_outage:
-                one.due = -math.inf
-                raise
-            if expect is m.DeviceCapability and error.status in (404, 501):
-                error.args = (f"{error}; give the URL of a DeviceCapability, which is often /dcap",)
-            # The conversation logs a failure at the root, as that ends the round.
-            if str(error) != str(one.error) and expect is not m.DeviceCapability:
-                log.warning("%s", error)
-            one.error = error
-        one.version = version
-        one.rate = getattr(one.model, "poll_rate", rate) or DEFAULT_RATE
-        if isinstance(one.model, m.Time) and one.error is None:
-            one.rate = max(one.rate, DEFAULT_RATE)
-            time = self.times.setdefault(url, ServerTime())
-            time.observe(one.model.current_time, asked, self._clock.time())
-        if one.error or (version is None and not one.subscribed):
-            one.due = min(one.due, self._tick(one.rate))  # it may have been expired meanwhile
+            self._note_failure(one, error)
+        except Exception:
+            one.due = -math.inf
+            raise
+        else:
+            self._take(one, fetched)
+            if fetched.error is not None:
+                self._note_failure(one, fetched.error)
+            elif isinstance(one.model, m.Time) and not self._observe(url, one.model, asked):
+                self._retry_soon(one)
+            else:
+                one.part.backoff.reset()
+        one.rate = self._rate_of(one, above)
+        self._schedule(one)
+
+    def _take(self, one: Watched, fetched: Fetched) -> None:
+        model, old = fetched.model, items_of(one.model)
+        one.flawed, one.is_partial = fetched.flawed, fetched.error is not None
+        if (one.flawed or one.is_partial) and old and model is not None:
+            # An item that cannot be read now stands as it was.
+            new, flawed = items_of(model), {item.key for item in fetched.flawed}
+            listed, unsure = set(map(key_of, new)), one.is_partial or None in flawed
+            kept = [
+                item
+                for item in old
+                if key_of(item) not in listed
+                and (key_of(item) in flawed or (unsure and not isinstance(item, m.Event)))
+            ]
+            model = dataclasses.replace(model, **{str(item_field(one.kind)): new + kept})
+        one.model = model
+        if fetched.error is None:
+            one.error, one.failing_since, one.absences = None, None, 0
+            self._pacer.succeeded(one.part)
+
+    def _note_failure(self, one: Watched, error: TransportError) -> None:
+        if self._pacer.failed(one.part, error):
+            one.due = -math.inf  # the pacer says when the server is tried again
+            return
+        is_root = one.kind is m.DeviceCapability
+        if is_root and error.status in (404, 501):
+            error.args = (f"{error}; give the URL of a DeviceCapability, which is often /dcap",)
+        if str(error) != str(one.error) and error is not self._pacer.outage:
+            log.warning("%s", error)
+        is_absent = error.status in (404, 410) or isinstance(error, EmptyAnswerError)
+        one.error, one.absences = error, one.absences + 1 if is_absent else 0
+        if one.failing_since is None:
+            one.failing_since = self._clock.monotonic()
+        is_needed = one.kind in (*_NEEDED, m.EndDeviceList)
+        is_first = one.model is None and (not is_absent or one.absences == 1)
+        if error.is_outage or is_needed or is_first:
+            self._retry_soon(one)
+
+    def _retry_soon(self, one: Watched) -> None:
+        one.due = min(one.due, self._clock.monotonic() + one.part.backoff.failed())
+
+    def _observe(self, url: str, time: m.Time, asked: float) -> bool:
+        clock, reading = self._session.time, (time.current_time, asked, self._clock.monotonic())
+        if url != self.time_url:
+            self._other_times.setdefault(url, ServerTime(clock.offset)).observe(*reading)
+            return True
+        before = clock.offset, clock.known
+        is_settled = clock.observe(*reading)
+        if (clock.offset, clock.known) != before:
+            self._session.wake_schedule.set()
+        return is_settled

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import random
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
@@ -17,10 +18,11 @@ from ieee2030_5.client.entries import (
     closing_status,
     is_asked_for,
 )
-from ieee2030_5.client.programs import Listed, Program, Survey
+from ieee2030_5.client.programs import Listed, Program, ProgramSnapshot
 
 _CANCELLED, _CANCELLED_RANDOMLY, _SUPERSEDED = 2, 3, 4
 _REMEMBERED = 3600  # after its end, so that an event that is listed again is not new
+_REMEMBERED_UNREAD = 86_400  # while its list cannot be read
 
 
 def _draw(bound: int) -> int:
@@ -80,22 +82,42 @@ class Scheduler:
     def next_change(self) -> int | None:
         return min((e.end if e.begun else e.start for e in self.live()), default=None)
 
-    def update(self, now: int, survey: Survey) -> list[Entry]:
+    def update(self, now: int, snapshot: ProgramSnapshot) -> list[Entry]:
         """Take in what the server lists, and return the new events. They start on `advance`."""
         self._catch_up(now)
-        before, self.programs = self.programs, dict(survey.programs)
-        if not survey.whole:
-            self.programs = before | self.programs
-        for key in survey.no_default & before.keys():
-            old = before[key]
-            self.programs[key] = replace(self.programs[key], default=old.default, curves=old.curves)
+        self.adopt_programs(snapshot)
         listed: dict[bytes, Listed] = {}
-        for one in sorted(survey.events, key=lambda one: (_nominal(one)[0], one.program.primacy)):
+        events = (
+            replace(one, program=self.programs.get(one.program.key, one.program))
+            for one in snapshot.events
+        )
+        for one in sorted(events, key=lambda one: (_nominal(one)[0], one.program.primacy)):
             listed.setdefault(one.event.mrid, one)
         for mrid, entry in list(self.entries.items()):
-            self._revise(entry, listed.get(mrid), survey)
+            self._revise(entry, listed.get(mrid), snapshot)
         fresh = [self._admit(one) for mrid, one in listed.items() if mrid not in self.entries]
         return [entry for entry in fresh if entry]
+
+    def adopt_programs(self, snapshot: ProgramSnapshot) -> None:
+        """Take in the programs and their defaults. What could not be read stays as it was."""
+        before = self.programs
+        self.programs = {key: one for key, one in before.items() if snapshot.may_lack(key)}
+        for key, program in snapshot.programs.items():
+            old = before.get(key, program)
+            default = old.default if key in snapshot.no_default else program.default
+            curves = old.curves | program.curves if default == old.default else program.curves
+            skew = old.skew if key in snapshot.no_time else program.skew
+            self.programs[key] = replace(program, default=default, curves=curves, skew=skew)
+
+    def trial_copy(self) -> Scheduler:
+        """One to try a time on, which draws no random offsets and whose responses go nowhere."""
+        trial = copy.copy(self)
+        trial.entries = {
+            mrid: replace(entry, unconfirmed=dict(entry.unconfirmed))
+            for mrid, entry in self.entries.items()
+        }
+        trial.owed, trial.changed, trial._draw = [], set(), lambda _: 0
+        return trial
 
     def advance(self, now: int) -> None:
         self._catch_up(now)
@@ -185,28 +207,34 @@ class Scheduler:
         self._follow_status(entry)
         return entry
 
-    def _revise(self, entry: Entry, listed: Listed | None, survey: Survey) -> None:
+    def _revise(self, entry: Entry, listed: Listed | None, snapshot: ProgramSnapshot) -> None:
         key = entry.listed.program.key
-        unproven = key in survey.unread or (key not in survey.programs and not survey.whole)
-        if listed is not None:
+        if listed is not None and entry.vanished and _nominal(listed)[1] > self.now:
+            if listed.event.event_status.current_status < _CANCELLED:
+                del self.entries[entry.mrid]  # the list that lacked it was wrong, so it is new
+        elif listed is not None:
             # Only an event's status may change, and its program's primacy.
             event = replace(entry.event, event_status=listed.event.event_status)
             if entry.outcome is None and (event, listed.program) != (
                 entry.event,
                 entry.listed.program,
             ):
+                later = entry.listed.program.skew - listed.program.skew
+                entry.start, entry.end = entry.start + later, entry.end + later
                 entry.listed = replace(entry.listed, event=event, program=listed.program)
                 self.changed.add(entry.mrid)
                 self._follow_status(entry)
-        elif unproven:
-            return
         elif entry.outcome is not None:
-            if self.now > max(entry.end, _nominal(entry.listed)[1]) + _REMEMBERED:
+            kept = _REMEMBERED_UNREAD if snapshot.may_lack_event(entry.listed) else _REMEMBERED
+            if self.now > max(entry.end, _nominal(entry.listed)[1]) + kept:
                 del self.entries[entry.mrid]
                 self.changed.add(entry.mrid)
+        elif snapshot.may_lack_event(entry.listed):
+            return
         elif self.now >= min(entry.end, _nominal(entry.listed)[1]):
             return  # a server may drop an event at its nominal end, while a random offset runs on
         elif key not in self.programs or self.edition == "2023":
+            entry.vanished = True
             self._finish(entry, "cancelled", Status.CANCELLED)
 
     def _follow_status(self, entry: Entry) -> None:
@@ -328,7 +356,6 @@ class Scheduler:
         entry.ran |= entry.held
         if entry.confirmed_early:
             self.confirm(entry, entry.confirmed_early)
-            entry.confirmed_early = []
 
     def _announce(self, entry: Entry, status: Status, claims: Claims) -> None:
         if self._confirming and isinstance(entry.event, m.DERControl | m.EndDeviceControl):

@@ -26,6 +26,7 @@ class ClientSettings:
     listen: tuple[str, int] | None = None  # subscribe, and take notifications on this address
     listen_url: str | None = None  # how the server reaches that listener, if by another name
     server_lfdi: bytes | None = None  # accept only this server, whatever its host name
+    legacy_renegotiation: bool = False  # admit a server without RFC 5746, as some meters are
     trust_counts: bool = False  # do not read a list whose link says that it is empty
     other_program_status: Literal[7, 14] = 7  # for an event that another program's supersedes
     pen: int = 32473  # ends our mRIDs; this is RFC 5612's number for examples

@@ -16,7 +16,7 @@ CREATE TABLE IF NOT EXISTS outbox (number INTEGER PRIMARY KEY AUTOINCREMENT, lfd
 """
 
 
-class Letter(NamedTuple):
+class OutboundMessage(NamedTuple):
     """A message to deliver. Its route is a URL, or empty if its type says where it goes."""
 
     number: int
@@ -26,6 +26,12 @@ class Letter(NamedTuple):
 
     def model(self) -> Any:
         return codec.from_json(json.loads(self.body))
+
+    def lane(self) -> tuple[object, ...]:
+        """Messages with the same lane are delivered in order. Each mirror has its own."""
+        data = json.loads(self.body)
+        mirror = data["mrid"] if data["@type"] == "MirrorUsagePoint" else None
+        return self.lfdi, self.route, data["@type"], mirror
 
 
 class State(StateFile):
@@ -56,15 +62,16 @@ class State(StateFile):
         body = json.dumps(codec.to_json(model))
         self._db.execute("INSERT INTO outbox VALUES (NULL, ?, ?, ?)", (lfdi, route, body))
 
-    def letters(self) -> Iterator[Letter]:
+    def outbound(self) -> Iterator[OutboundMessage]:
         """Oldest first, also those that are queued meanwhile."""
         after, query = 0, "SELECT * FROM outbox WHERE number > ? ORDER BY number LIMIT 64"
         while rows := self._db.execute(query, (after,)).fetchall():
-            yield from map(Letter._make, rows)
+            yield from map(OutboundMessage._make, rows)
             after = rows[-1][0]
 
     def unqueue(self, number: int) -> None:
         self._db.execute("DELETE FROM outbox WHERE number = ?", (number,))
 
-    def waiting(self) -> int:
-        return int(self._db.execute("SELECT count(*) FROM outbox").fetchone()[0])
+    def is_waiting(self, lfdi: bytes, kind: type) -> bool:
+        query = "SELECT 1 FROM outbox WHERE lfdi = ? AND instr(body, ?) LIMIT 1"
+        return bool(self._db.execute(query, (lfdi, f'"@type": "{kind.__name__}"')).fetchone())

@@ -77,3 +77,26 @@ async def test_slips_in_what_is_sent_are_told_at_once(limited, caplog):
     (warning,) = caplog.messages
     assert "'reactve_power'" in warning
     assert "did you mean reactive_power?" in warning
+
+
+async def test_each_quantity_is_combined_in_its_own_way(server):
+    await server.clock.advance(4 * 60 + 18)
+    async with server.client() as device:
+        for watts, dial in [(9000, 10), (1000, 20), (3000, 40)]:
+            await device.sample(power=watts, energy=5, energy_total=dial, power_max=watts)
+            await server.clock.advance(120)
+    (post,) = server.sent("/meter.1")
+    found = {one["description"]: one for one in post.all("MirrorMeterReading")}
+    assert {
+        (
+            int(one["MirrorReadingSet/timePeriod/start"]) - T0,
+            one["MirrorReadingSet/timePeriod/duration"],
+        )
+        for one in found.values()
+    } == {(300, "300")}
+    assert {name: one["MirrorReadingSet/Reading/value"] for name, one in found.items()} == {
+        "power": "2000000",
+        "energy": "15000",
+        "energy_total": "400",
+        "power_max": "3000000",
+    }

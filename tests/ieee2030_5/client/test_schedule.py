@@ -11,7 +11,7 @@ from ieee2030_5 import model as m
 from ieee2030_5.client import Listed, Program, acting
 from ieee2030_5.client.effective import resolve, response_for
 from ieee2030_5.client.memory import packed, unpacked
-from ieee2030_5.client.programs import Survey
+from ieee2030_5.client.programs import ProgramSnapshot
 from ieee2030_5.client.schedule import Scheduler
 from ieee2030_5.client.timekeeping import ServerTime
 
@@ -39,8 +39,8 @@ def control(number, start, duration, primacy=1, modes=MODES[:1], status=0, load=
     return Listed(event, PROGRAMS[f"p{primacy}"])
 
 
-def survey(*events, **more):
-    return Survey(**{"programs": PROGRAMS, "events": list(events)} | more)
+def snapshot(*events, **more):
+    return ProgramSnapshot(**{"programs": PROGRAMS, "events": list(events)} | more)
 
 
 def said(scheduler):
@@ -52,7 +52,8 @@ def play(*steps, edition="2018", **options):
     scheduler = Scheduler(edition, **options)
     for now, *events in steps:
         scheduler.update(
-            now, events[0] if events and isinstance(events[0], Survey) else survey(*events)
+            now,
+            events[0] if events and isinstance(events[0], ProgramSnapshot) else snapshot(*events),
         )
         scheduler.advance(now)
     scheduler.advance(10_000)
@@ -85,9 +86,9 @@ def test_an_event_that_vanishes():
     cancelled = [(1, 2, 100), (1, 6, 150)]
     assert play((0, LONG), (150,)) == RAN
     assert play((0, LONG), (150,), edition="2023") == cancelled
-    assert play((0, LONG), (150, survey(unread={"p1"})), edition="2023") == RAN
-    assert play((0, LONG), (150, survey(programs={}))) == cancelled
-    assert play((0, LONG), (150, survey(programs={}, whole=False))) == RAN
+    assert play((0, LONG), (150, snapshot(unread={"p1"})), edition="2023") == RAN
+    assert play((0, LONG), (150, snapshot(programs={}))) == cancelled
+    assert play((0, LONG), (150, snapshot(programs={}, whole=False))) == RAN
 
 
 @pytest.mark.rule("EVT-16", "EVT-17", "EVT-18", "EVT-19", "EVT-22")
@@ -109,7 +110,7 @@ def test_only_what_is_asked_for_is_answered():
     def statuses(listed, edition="2018", disabled=(), **options):
         scheduler = Scheduler(edition, **options)
         scheduler.disabled = frozenset(disabled)
-        scheduler.update(0, survey(listed))
+        scheduler.update(0, snapshot(listed))
         scheduler.advance(999)
         return [status for _, status, _ in said(scheduler)]
 
@@ -128,7 +129,7 @@ def test_only_what_is_asked_for_is_answered():
 )
 def test_opting_out_of_a_mandatory_event(out, back, ending):
     scheduler = Scheduler()
-    scheduler.update(0, survey(control(1, 100, 300, load=True, override_duration=60)))
+    scheduler.update(0, snapshot(control(1, 100, 300, load=True, override_duration=60)))
     for moment, accept in ((out, False), (back, True)):
         scheduler.advance(moment)
         scheduler.opt(b"\1", accept=accept)
@@ -141,7 +142,7 @@ def test_opting_out_of_a_mandatory_event(out, back, ending):
 
 def test_2023_answers_for_each_mode():
     scheduler = Scheduler("2023")
-    scheduler.update(0, survey(control(1, 100, 300, modes=MODES), SHORT))
+    scheduler.update(0, snapshot(control(1, 100, 300, modes=MODES), SHORT))
     scheduler.advance(999)
     own = [response_for(one, b"\1") for one in scheduler.owed if one.entry.mrid == b"\1"]
     limit, both = 1 << 20, 1 << 20 | 1 << 7
@@ -195,7 +196,7 @@ EVENTS = st.lists(
 
 
 def listed_at(events, now):
-    return survey(
+    return snapshot(
         *(
             control(
                 e["number"],

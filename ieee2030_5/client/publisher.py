@@ -1,4 +1,4 @@
-"""Takes one device's messages to where the server's links say that they go."""
+"""Sends one device's messages to where the server's links say that they go."""
 
 from __future__ import annotations
 
@@ -35,6 +35,7 @@ _OF_DEVICE = {
     "ProxiedDevice": "proxied_device_list_link",
     "AggregatedDevice": "aggregated_device_list_link",
 }
+AS_GIVEN = "as given"  # the route of a mirror that the application made itself
 ROUTED = (*_OF_DER, *_OF_DEVICE, "MirrorUsagePoint")
 
 
@@ -56,7 +57,7 @@ def _with_decimal_pen(mirror: m.MirrorUsagePoint, pen: int) -> None:
             one.mrid = one.mrid[:-4] + bytes.fromhex(f"{pen:08}"[-8:])
 
 
-class Courier:
+class Publisher:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._der: m.DER | None = None
@@ -88,6 +89,8 @@ class Courier:
         if name == "DERStatus" and self._connection.edition == "2023":
             model = _status_of_2023(model)
         if name == "MirrorUsagePoint":
+            if route != AS_GIVEN:
+                self._adapt(model)
             await self._mirror(link, model)
         elif name == "FlowReservationRequest" and model.request_status.request_status:
             requests = await self._connection.get(link, m.FlowReservationRequestList)
@@ -97,12 +100,15 @@ class Courier:
         else:
             await send("POST" if route or isinstance(link, m.ListLink) else "PUT", link, model)
 
-    async def _mirror(self, mirrors: m.Link, mirror: m.MirrorUsagePoint) -> None:
-        connection, meters = self._connection, mirror.mirror_meter_reading
+    def _adapt(self, mirror: m.MirrorUsagePoint) -> None:
+        connection = self._connection
         in_dialect(mirror, connection.edition, connection.profile)
         if (connection.profile or "").startswith("csip-aus"):
             _with_decimal_pen(mirror, connection.settings.pen)
-        if mirror.mrid not in self.mirrors:
+
+    async def _mirror(self, mirrors: m.Link, mirror: m.MirrorUsagePoint) -> None:
+        connection, meters = self._connection, mirror.mirror_meter_reading
+        if (location := self.mirrors.get(mirror.mrid)) is None:
             types = [replace(one, reading=None, mirror_reading_set=[]) for one in meters]
             declared = replace(mirror, mirror_meter_reading=types)
             location = await connection.send("POST", mirrors, declared)
@@ -121,5 +127,5 @@ class Courier:
         if data:
             many = m.MirrorMeterReadingList(all=len(data), results=len(data))
             many.mirror_meter_reading = data
-            await connection.send("POST", self.mirrors[mirror.mrid], many if data[1:] else data[0])
+            await connection.send("POST", location, many if data[1:] else data[0])
             self._typed.update(one.mrid for one in data)
