@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from certs import Specimens
+from gridcore.pem import pem_of
 from gridcore.tls import ServerTls
 from gridcore.tls.contexts import load_credential
 from tests.support.pki import NAMES, copy_pki
@@ -54,6 +55,18 @@ def test_a_flawed_file_is_explained(tmp_path, flaw, topic, words):
     (tmp_path / "root.pem").write_bytes(pki.roots)
     (tmp_path / "odd.pem").write_bytes(getattr(pki, flaw)().chain_pem)
     assert words in complaints("odd.pem --ca root.pem")[topic]
+
+
+def test_a_lone_certificate_is_checked_with_the_intermediates_that_were_trusted(tmp_path):
+    pki = Specimens()
+    leaf, *issuers = pki.of_depth(3).chain
+    (tmp_path / "lone.pem").write_bytes(pem_of([leaf]))
+    (tmp_path / "root.pem").write_bytes(pki.roots)
+    (tmp_path / "bundle.pem").write_bytes(pem_of(issuers) + pki.roots)
+    certs("trust root.pem")
+    assert "intermediate" in complaints("lone.pem")["chain"]
+    certs("trust bundle.pem")
+    assert "chain" not in complaints("lone.pem")
 
 
 def test_handshakes_are_explained(authority):

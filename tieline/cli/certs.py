@@ -146,7 +146,8 @@ def check(
     elif client:
         roots = client.roots
     elif (folder / "pki").is_dir():
-        roots = _authority(folder, create=False).roots()
+        authority = _authority(folder, create=False)
+        roots = authority.roots() if is_url else authority.anchors()
     profile = {"sep2": SEP2, "openadr": OPENADR}.get(protocol or "")
     if is_url:
         findings = check_url(

@@ -32,12 +32,6 @@ def command() -> None:
     """
 
 
-def _lfdi(text: str) -> bytes:
-    from gridcore.identity import parse_lfdi
-
-    return parse_lfdi(text)
-
-
 def _category(text: str) -> int:
     if not re.fullmatch(r"(0[xX])?[0-9a-fA-F]{1,8}", text):
         raise TielineError(f"{text!r} is not a deviceCategory in hex, such as 200000 for solar")
@@ -48,7 +42,7 @@ def _managed(text: str) -> tuple[bytes, int | None]:
     from gridcore.identity import parse_pin
 
     lfdi, _, pin = text.partition(",")
-    return _lfdi(lfdi), parse_pin(pin) if pin else None
+    return clients.lfdi(lfdi), parse_pin(pin) if pin else None
 
 
 def _condition(text: str) -> "ConditionChange":
@@ -63,11 +57,7 @@ def _server_options(function: clients.Command) -> clients.Command:
         click.option(
             "--edition", type=click.Choice(["2018", "2023"]), help="By default, the server's."
         ),
-        click.option(
-            "--server-lfdi",
-            type=options.Parsed("lfdi", _lfdi),
-            help="Accept only this server, whatever its host name.",
-        ),
+        clients.pinning_options,
         clients.server_options,
     ):
         function = option(function)
@@ -98,7 +88,8 @@ def get(url: str | None, identity: Path, exi: bool, as_json: bool, **settings: A
 
     chosen = ClientSettings(encoding="exi" if exi else "xml", **settings)
     server = None if (url or "/").startswith("/") else url
-    connection = Connection(Identity.load(identity), server, chosen)
+    own = Identity.load(identity, needs_roots=chosen.server_lfdi is None)
+    connection = Connection(own, server, chosen)
 
     async def read() -> Any:
         async with connection:
@@ -219,7 +210,7 @@ async def client_for(
     from tieline.simulation.der_controls import MODES
 
     if discover:
-        url = await _discovered(discover, Identity.load(identity).sfdi)
+        url = await _discovered(discover, Identity.load(identity, needs_roots=False).sfdi)
     if simulate:
         chosen["modes"] = MODES
     if manage:

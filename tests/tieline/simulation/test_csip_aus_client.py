@@ -127,6 +127,24 @@ async def test_the_status_follows_the_inverter(tmp_path, modes, options, meanwhi
     assert statuses(server) == [(0b111, 2), *meanwhile]
 
 
+async def test_the_status_is_repeated_at_the_mirrors_post_rate_as_in_mul_01(tmp_path):
+    async with australian(tmp_path) as server:
+        kind, attributes, (own,) = server.pages["/who"]
+        server.pages["/who"] = kind, attributes, [own.replace("<postRate>60</postRate>", "")]
+
+        def mirrors(_):
+            role = {"roleFlags": "0003", "serviceCategoryKind": 0, "status": 1, "deviceLFDI": "00"}
+            made = [one["mRID"] for one in server.sent("/meters")]
+            listed = [xml("MirrorUsagePoint", mRID=one, **role, postRate=60) for one in made]
+            return "MirrorUsagePoint", 'pollRate="60"', listed
+
+        server.pages["/meters"] = mirrors
+        async with simulating(server):
+            await server.clock.advance(200)
+    times = [int(one["readingTime"]) - sep2.T0 for one in server.sent("/state")]
+    assert len([at for at in times if at >= 50]) >= 2
+
+
 async def test_each_demand_response_mode_is_reported_with_settings_as_in_drd_01(tmp_path):
     shares = {-1: 101, -5000: 102, -7500: 103, -10_000: 104, 0: 105, 5000: 106, 7500: 107}
     shares[10_000] = 108
