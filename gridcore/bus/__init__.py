@@ -1,5 +1,5 @@
 """Delivers stored facts to handlers, at least once and in order."""
 
-from gridcore.bus.marks import RefusedError, admit, claim, on
+from gridcore.bus.decorators import RefusedError, admit, claim, on
 
 __all__ = ["RefusedError", "admit", "claim", "on"]

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 from sqlalchemy import delete, func, select, update
 
-from gridcore.bus.marks import Handler
+from gridcore.bus.decorators import Handler
 from gridcore.bus.runner import LAST_FACT, Runner
 from gridcore.bus.tables import PARKED, parked, places
 from gridcore.errors import TielineError

@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 from sqlalchemy import delete, func, insert, select, update
 
-from gridcore.bus.marks import Handler, Interest
+from gridcore.bus.decorators import Handler, Interest
 from gridcore.bus.tables import PARKED, parked, places
 from gridcore.errors import TielineError
 from gridcore.facts import Fact, IntervalClosed, Started, TimerFired

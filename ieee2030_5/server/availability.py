@@ -10,7 +10,7 @@ from gridcore.telemetry.usage import FRESH_FOR
 from gridcore.vocabulary import Capability, Device, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.reserve import Output
-from ieee2030_5.server import audiences, documents, meanings, values
+from ieee2030_5.server import audiences, documents, reading_types, values
 from ieee2030_5.server.view import View
 
 _OUTPUTS = ("power", "reactive_power")
@@ -25,7 +25,7 @@ def _moment(view: View, reserve: m.DERAvailability) -> datetime:
 def _output(view: View, device: Device, moment: datetime) -> Output:
     """By each series' last reading up to that moment, from the DER's mirrors or else the site's."""
     mirrors = view.stored_in("/mup", audiences.own(device.id))
-    of_der = tuple(x.mrid.hex().upper() for x in mirrors if meanings.is_of_der(x))
+    of_der = tuple(x.mrid.hex().upper() for x in mirrors if reading_types.is_of_der(x))
     latest: dict[tuple[str, str, str], Reading] = {}
     for quantity in _OUTPUTS:
         span = moment - FRESH_FOR, moment + _SLACK

@@ -8,8 +8,8 @@ from aiohttp import hdrs, web
 from sqlalchemy import delete, insert, select
 
 from gridcore.store import Snapshot, Store, Transaction
-from ieee2030_5.server.refusal import Refusal, not_found
-from ieee2030_5.server.table import Place
+from ieee2030_5.server.errors import Refusal, not_found
+from ieee2030_5.server.routing import Place
 from ieee2030_5.server.tables import file_pieces
 from ieee2030_5.server.view import View
 

@@ -19,7 +19,7 @@ from gridcore.tls import sep2_client_context
 from gridcore.vocabulary import Device
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
-from ieee2030_5.server import documents, media, presenting
+from ieee2030_5.server import documents, media, rendering
 from ieee2030_5.server.sets import subscription
 from ieee2030_5.server.sets.subscription import Sight
 from ieee2030_5.server.tables import subscribers
@@ -124,7 +124,7 @@ class Notifier:
         )
         place = subscription.subscribed_place(view, asked)
         if status == _CHANGED and place and (asked.limit or place.resource.is_list):
-            notification.resource = presenting.present(view, place, {"l": str(asked.limit)})
+            notification.resource = rendering.present(view, place, {"l": str(asked.limit)})
         encoding: codec.Encoding = "exi" if asked.encoding else "xml"
         errand.body = codec.write(notification, view.edition, view.extension, encoding=encoding)
         errand.content_type = media.content_type(encoding, view.edition)

@@ -16,8 +16,9 @@ from gridcore.errors import TielineError
 from gridcore.fleet import NotFoundError, enrolment
 from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, documents, events, presenting, publishing, tables, values
+from ieee2030_5.server import audiences, documents, events, publishing, rendering, tables, values
 from ieee2030_5.server.documents import Document
+from ieee2030_5.server.routing import Place, Trust
 from ieee2030_5.server.sets import (
     der_programs,
     load_control,
@@ -26,7 +27,6 @@ from ieee2030_5.server.sets import (
     pricing,
     subscription,
 )
-from ieee2030_5.server.table import Place, Trust
 from ieee2030_5.server.view import ACCESS, RATES, Host, View
 
 T = TypeVar("T")
@@ -223,8 +223,8 @@ class Sep2Operator:
             if place is None or (found := view.find(place)) is None:
                 raise NotFoundError(f"{name!r} has nothing at {path}")
             if place.resource.is_list:
-                return presenting.page(view, place, found, 0, len(found))
-            return presenting.present(view, place, {})
+                return rendering.page(view, place, found, 0, len(found))
+            return rendering.present(view, place, {})
 
         return await self._read(read)
 

@@ -14,10 +14,10 @@ from gridcore.errors import TielineError
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
 from ieee2030_5.dialects import dialect
-from ieee2030_5.server import audiences, documents, download, events, presenting, values
+from ieee2030_5.server import audiences, documents, download, events, rendering, values
 from ieee2030_5.server.documents import Document
+from ieee2030_5.server.routing import Place, Resource, Trust
 from ieee2030_5.server.sets import der_programs, software
-from ieee2030_5.server.table import Place, Resource, Trust
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import save, slot_for
 
@@ -28,7 +28,7 @@ def unpacked(resources: Sequence[Any]) -> Iterator[Any]:
     """A copy of each resource; of a list, its items."""
     for resource in copy.deepcopy(resources):
         is_list = isinstance(resource, m.List | m.SubscribableList)
-        yield from presenting.items_of(resource) if is_list else [resource]
+        yield from rendering.items_of(resource) if is_list else [resource]
 
 
 class Publication:

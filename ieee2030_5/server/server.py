@@ -11,14 +11,14 @@ from gridcore.http import Application, Listener, Site
 from gridcore.identity import lfdi_of, sfdi_of
 from gridcore.tls import Peer
 from ieee2030_5.server import upkeep
-from ieee2030_5.server.edge import Sep2Edge
-from ieee2030_5.server.engine import Engine
+from ieee2030_5.server.adapter import Sep2Edge
+from ieee2030_5.server.application import Engine
 from ieee2030_5.server.notifier import Notifier
 from ieee2030_5.server.operator import Sep2Operator
+from ieee2030_5.server.routing import Table
 from ieee2030_5.server.sets import RESOURCES
 from ieee2030_5.server.sets.subscription import CHANNEL, wake_watchers
 from ieee2030_5.server.settings import Sep2Settings
-from ieee2030_5.server.table import Table
 from ieee2030_5.server.view import Host
 
 

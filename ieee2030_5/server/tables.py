@@ -72,7 +72,7 @@ deliveries = Table(
         primary_key=True,
         index=True,
     ),
-    Column("form", Text, nullable=False),  # see forms.py
+    Column("form", Text, nullable=False),  # see action_mapping.py
     Column("basis", Double),  # the rating or the baseline that the form needs, in W
     Column("cancelled", Double),
     sqlite_with_rowid=False,

@@ -18,9 +18,9 @@ from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device
 from ieee2030_5.server import audiences, documents, tables, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Place, Table, Trust
 from ieee2030_5.server.settings import Sep2Settings
-from ieee2030_5.server.table import Place, Table, Trust
 
 T = TypeVar("T")
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from ieee2030_5.server import audiences, documents, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.refusal import NO_ROOM, Refusal
-from ieee2030_5.server.table import Done, Place, Resource
+from ieee2030_5.server.errors import NO_ROOM, Refusal
+from ieee2030_5.server.routing import Done, Place, Resource
 from ieee2030_5.server.view import View
 
 _LONGEST_KEY = 255  # it is indexed, and a client chooses it

@@ -9,7 +9,7 @@ from datetime import timedelta
 from msgspec.structs import replace
 
 from gridcore.binding import Model
-from gridcore.bus.marks import RefusedError
+from gridcore.bus.decorators import RefusedError
 from gridcore.core import Core
 from gridcore.devices import reports
 from gridcore.store import Snapshot, Transaction

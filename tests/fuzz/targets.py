@@ -17,8 +17,8 @@ from gridcore.sheets import read_profiles
 from gridcore.text import FileError
 from ieee2030_5 import codec as sep2
 from ieee2030_5.dialects import dialect
-from ieee2030_5.server import media, presenting
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server import media, rendering
+from ieee2030_5.server.errors import Refusal
 from openadr import codec as openadr
 from tests.support import openadr as raw
 from tests.support.headend import NOON
@@ -48,7 +48,7 @@ def query(data):
     text = data.decode(errors="surrogateescape")
     with contextlib.suppress(Refusal):
         for name in "sal":
-            presenting._number(dict(parse_qsl(text, True)), name, 0)
+            rendering._number(dict(parse_qsl(text, True)), name, 0)
     media.accepted(text)
     media.received(text)
     refusal(text, ["loopback", "*.example"])

@@ -24,13 +24,13 @@ from openadr.vtn import VtnOperator
 from openadr.vtn.server import Vtn
 from tieline.agents.fog.link import UpstreamLink
 from tieline.config import Config, is_loopback
-from tieline.server.monitor import Monitor
 from tieline.server.plugins import configured_handlers
 from tieline.server.upkeep import Upkeep
 from tieline.services import (
     access,
     audit,  # noqa: F401  (audit declares a table)
 )
+from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
 from tieline.storage import database
 from tieline.storage.folder import DataFolder, LastStart

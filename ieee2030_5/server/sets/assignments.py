@@ -6,9 +6,9 @@ from sqlalchemy import bindparam, select
 
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, dispatched, documents, tables, values
+from ieee2030_5.server import audiences, dispatch_events, documents, tables, values
+from ieee2030_5.server.routing import Place, Resource, Trust, open_to
 from ieee2030_5.server.sets.end_device import takes_controls
-from ieee2030_5.server.table import Place, Resource, Trust, open_to
 from ieee2030_5.server.view import View
 
 _PUBLISHED = ("/derp", "/dr", "/tp", "/msg", "/bill", "/ppy", "/file")
@@ -36,7 +36,9 @@ def _assignments(view: View, place: Place) -> list[m.FunctionSetAssignments]:
     device = view.owner(place)
     # A group that it has left stays until the device has seen that group's events cancelled.
     codes = {
-        p.audience for root in ("derp", "dr", "tp") for p in dispatched.programs(view, device, root)
+        p.audience
+        for root in ("derp", "dr", "tp")
+        for p in dispatch_events.programs(view, device, root)
     }
     codes |= {
         code

@@ -10,12 +10,12 @@ from gridcore.vocabulary import Bill, Device
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Place, Resource
 from ieee2030_5.server.sets import prepayment
 from ieee2030_5.server.sets.messaging import interval_of
 from ieee2030_5.server.sets.pricing import kilowatt_hours
 from ieee2030_5.server.sets.programs import assigned_list
-from ieee2030_5.server.table import Place, Resource
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import active_list, operator_list
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 from gridcore.identity import sfdi_of
 from ieee2030_5 import model as m
-from ieee2030_5.server.table import Place, Resource, Trust, open_to
+from ieee2030_5.server.routing import Place, Resource, Trust, open_to
 from ieee2030_5.server.view import View
 
 _DAY = 86_400

@@ -7,12 +7,12 @@ from typing import Any, Literal
 from gridcore.control import dispatches
 from gridcore.vocabulary import Capability
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, availability, dispatched, values
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server import audiences, availability, dispatch_events, values
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Done, Hook, Place, Resource
 from ieee2030_5.server.sets.der_programs import PROGRAMS
 from ieee2030_5.server.sets.end_device import in_2023, takes_controls
 from ieee2030_5.server.sets.programs import BY_PRIMACY
-from ieee2030_5.server.table import Done, Hook, Place, Resource
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import device_list, keep
 
@@ -63,7 +63,7 @@ def _rated(view: View, place: Place, _model: Any) -> None:
         **{field: _magnitude(limit(name)) for field, name in _LIMITS.items()},
     )
     device = view.owner(place)
-    if outdated := dispatched.shares_of_old_ratings(view.db, device):
+    if outdated := dispatch_events.shares_of_old_ratings(view.db, device):
         dispatches.send_again(view.tx, view.host.core.edges, device, outdated)
 
 

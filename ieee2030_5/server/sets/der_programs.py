@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, dispatched, forms
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server import action_mapping, audiences, dispatch_events
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Place, Resource
 from ieee2030_5.server.sets.programs import BY_PRIMACY, Family, event_lists
-from ieee2030_5.server.table import Place, Resource
 from ieee2030_5.server.view import View
 
 PROGRAMS = Family("DERProgram", "derp", BY_PRIMACY, lambda _, **fields: m.DERProgram(**fields))
@@ -60,7 +60,7 @@ def _verify_curve(_view: View, _place: Place, curve: m.DERCurve) -> None:
 
 def _default(view: View, place: Place) -> m.DefaultDERControl:
     """Every program has one, even if it is empty. A device's limits are in its own program's."""
-    program = dispatched.program_at(view, place)
+    program = dispatch_events.program_at(view, place)
     if program is None and (stored := view.stored(place)):
         assert isinstance(stored, m.DefaultDERControl)
         return stored
@@ -71,12 +71,12 @@ def _default(view: View, place: Place) -> m.DefaultDERControl:
         "",
     ):
         return default
-    if (limits := dispatched.limits_of(view, program.device)) is None:
+    if (limits := dispatch_events.limits_of(view, program.device)) is None:
         return default
     base = m.DERControlBase(
         op_mod_max_lim_w=limits.export_percent,
-        op_mod_exp_lim_w=forms.limit(limits.export_watts),
-        op_mod_imp_lim_w=forms.limit(limits.import_watts),
+        op_mod_exp_lim_w=action_mapping.limit(limits.export_watts),
+        op_mod_imp_lim_w=action_mapping.limit(limits.import_watts),
     )
     return dataclasses.replace(
         default, der_control_base=base, version=limits.version, updated_time=int(limits.updated)

@@ -14,8 +14,8 @@ from gridcore.identity import new_pin, sfdi_of
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences
-from ieee2030_5.server.refusal import Refusal
-from ieee2030_5.server.table import Done, Place, Resource, Trust, open_to
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Done, Place, Resource, Trust, open_to
 from ieee2030_5.server.tables import arrivals
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import device_list, discard, keep, save

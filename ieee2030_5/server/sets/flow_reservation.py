@@ -10,10 +10,10 @@ from gridcore.bus import RefusedError
 from gridcore.vocabulary import Device, Grant, Job
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, events, values
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Done, Place, Resource
 from ieee2030_5.server.sets.end_device import takes_controls
 from ieee2030_5.server.sets.messaging import interval_of, issue_event
-from ieee2030_5.server.table import Done, Place, Resource
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import require_room, save, slot_for
 

@@ -10,8 +10,8 @@ from gridcore.telemetry import readings
 from gridcore.vocabulary import Offer
 from ieee2030_5 import model as m
 from ieee2030_5.server import values
+from ieee2030_5.server.routing import Place
 from ieee2030_5.server.sets.programs import BY_PRIMACY, Family, event_lists
-from ieee2030_5.server.table import Place
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import device_list
 

@@ -9,9 +9,9 @@ from gridcore.vocabulary import Device, Notice
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, events, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Trust, open_to
 from ieee2030_5.server.sets.programs import BY_PRIMACY, Family, event_lists
-from ieee2030_5.server.table import Trust, open_to
 from ieee2030_5.server.view import View
 
 _NORMAL = 1

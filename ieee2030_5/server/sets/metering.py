@@ -10,12 +10,12 @@ from typing import Any
 from gridcore.telemetry import readings
 from gridcore.vocabulary import Device, Reading
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, availability, documents, meanings
+from ieee2030_5.server import audiences, availability, documents, reading_types
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.meanings import Meaning
-from ieee2030_5.server.refusal import NO_ROOM, Refusal
+from ieee2030_5.server.errors import NO_ROOM, Refusal
+from ieee2030_5.server.reading_types import Meaning
+from ieee2030_5.server.routing import Done, Place, Resource, Trust
 from ieee2030_5.server.sets.programs import assigned_list
-from ieee2030_5.server.table import Done, Place, Resource, Trust
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import operator_list, require_room, save, slot_for
 
@@ -75,9 +75,11 @@ def _declare(
 
 
 def _meanings(view: View, audience: str, mirror: m.MirrorUsagePoint) -> dict[bytes, Meaning]:
-    may_be_netted = view.edition == "2023" and not meanings.part_of(mirror)  # 2018 has no net
+    may_be_netted = view.edition == "2023" and not reading_types.part_of(mirror)  # 2018 has no net
     stored = view.stored_in("/mup", audience) if may_be_netted else []
-    return meanings.meanings(mirror, view.edition, [x for x in stored if not meanings.part_of(x)])
+    return reading_types.meanings_of(
+        mirror, view.edition, [x for x in stored if not reading_types.part_of(x)]
+    )
 
 
 def _demand_series(view: View, audience: str) -> set[tuple[str, str, str]]:
@@ -107,7 +109,7 @@ def _record(
     copies: dict[str, Document] = {}
     received: list[Reading] = []
     for meter in meters:
-        received += meanings.readings_of(meter, meaning[meter.mrid], view.now)
+        received += reading_types.readings_of(meter, meaning[meter.mrid], view.now)
         href = _meter_href(place, meter.mrid)
         for one in meter.mirror_reading_set:
             path = f"{href}/rs/{one.mrid.hex() or 0}"

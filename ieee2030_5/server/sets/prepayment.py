@@ -9,9 +9,9 @@ from gridcore.vocabulary import Bill, Device
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Done, Place, Resource
 from ieee2030_5.server.sets.programs import assigned_list
-from ieee2030_5.server.table import Done, Place, Resource
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import active_list, operator_list, require_room, save, slot_for
 

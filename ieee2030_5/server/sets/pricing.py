@@ -7,10 +7,10 @@ from typing import Any
 
 from gridcore.vocabulary import Price
 from ieee2030_5 import model as m
-from ieee2030_5.server import dispatched, forms, values
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server import action_mapping, dispatch_events, values
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Place, Resource, Trust, open_to
 from ieee2030_5.server.sets.programs import Family, event_lists
-from ieee2030_5.server.table import Place, Resource, Trust, open_to
 from ieee2030_5.server.view import View
 
 _RATE = "/tp/*/rc/*"
@@ -22,7 +22,7 @@ def _tariff(view: View, **fields: Any) -> m.TariffProfile:
     return m.TariffProfile(
         **fields,
         currency=values.currency_number(view.host.core.currency),
-        price_power_of_ten_multiplier=forms.PRICE_EXPONENT,
+        price_power_of_ten_multiplier=action_mapping.PRICE_EXPONENT,
         service_category_kind=0,
     )
 
@@ -42,7 +42,7 @@ def _rate(view: View, place: Place, _audience: str = "") -> m.RateComponent:
 
 
 def _rates(view: View, place: Place) -> list[m.RateComponent]:
-    if dispatched.program_at(view, place):
+    if dispatch_events.program_at(view, place):
         return [_rate(view, view.host.table.below(place, "1"))]
     return view.stored_in(place.href)
 
@@ -61,7 +61,7 @@ def kilowatt_hours(exponent: int = 3) -> m.ReadingType:
 def _unit(view: View, place: Place) -> m.ReadingType:
     """What the operator published, or else kWh, with as many tiers and blocks as are in use."""
     unit, tiers, blocks = kilowatt_hours(), [_DISPATCHED_TIERS], [1]
-    if not dispatched.program_at(view, place):
+    if not dispatch_events.program_at(view, place):
         unit = view.stored(place) or unit
         intervals = view.stored_in(f"{place.above.href}/tti")
         tiers = [interval.tou_tier for interval in intervals]
@@ -72,13 +72,13 @@ def _unit(view: View, place: Place) -> m.ReadingType:
 
 
 def _blocks(view: View, place: Place) -> list[m.ConsumptionTariffInterval]:
-    program = dispatched.program_at(view, place)
-    step = program and dispatched.step_of(view.db, program.device, view.find(place.above).mrid)
+    program = dispatch_events.program_at(view, place)
+    step = program and dispatch_events.step_of(view.db, program.device, view.find(place.above).mrid)
     if not step:
         return view.stored_in(place.href)
     _, _, action = step.dispatch.steps()[step.number]
     assert isinstance(action, Price)
-    price, href = forms.price_of(action.per_kwh), f"{place.href}/1"
+    price, href = action_mapping.price_of(action.per_kwh), f"{place.href}/1"
     return [m.ConsumptionTariffInterval(href=href, consumption_block=1, price=price, start_value=0)]
 
 

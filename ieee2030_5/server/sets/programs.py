@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 from gridcore.vocabulary import Device
-from ieee2030_5.server import audiences, dispatched, events, values
+from ieee2030_5.server import audiences, dispatch_events, events, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.table import Place, Resource
+from ieee2030_5.server.routing import Place, Resource
 from ieee2030_5.server.view import View
 
 BY_PRIMACY = "primacy+ mrid-"
@@ -27,7 +27,7 @@ class Family:
         """The programs of one audience, or of all that the caller sees."""
         made = [
             self.make(view, **program.fields(view, self.root))
-            for program in (dispatched.programs(view, device, self.root) if device else ())
+            for program in (dispatch_events.programs(view, device, self.root) if device else ())
             if audience in (None, program.audience)
         ]
         return made + [
@@ -35,7 +35,7 @@ class Family:
         ]
 
     def _one(self, view: View, place: Place) -> Any:
-        if program := dispatched.program_at(view, place):
+        if program := dispatch_events.program_at(view, place):
             return self.make(view, **program.fields(view, self.root))
         found = view.document(place)
         return found and _ranked(view, found)
@@ -83,8 +83,10 @@ def _ranked(view: View, found: Document) -> Any:
 
 
 def _events(view: View, place: Place) -> list[Any]:
-    program = dispatched.program_at(view, place)
-    found = dispatched.events_in(view, program, place) if program else view.stored_in(place.href)
+    program = dispatch_events.program_at(view, place)
+    found = (
+        dispatch_events.events_in(view, program, place) if program else view.stored_in(place.href)
+    )
     return events.as_of_now(view, found)
 
 

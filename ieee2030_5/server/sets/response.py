@@ -8,17 +8,17 @@ from gridcore.control import dispatches
 from gridcore.vocabulary import Device, Reply, ReplyStatus
 from ieee2030_5 import model as m
 from ieee2030_5.server import (
+    action_mapping,
     audiences,
-    dispatched,
+    dispatch_events,
     documents,
     events,
-    forms,
-    meanings,
+    reading_types,
     values,
 )
 from ieee2030_5.server.documents import RESPONSES, Document
-from ieee2030_5.server.refusal import Refusal
-from ieee2030_5.server.table import Done, Place, Resource, Trust, open_to
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Done, Place, Resource, Trust, open_to
 from ieee2030_5.server.view import View
 
 _COMPLETED, _RESUMED = 3, 15
@@ -50,10 +50,12 @@ def _was_published_to(view: View, device: Device, subject: bytes) -> bool:
     for found in documents.with_key(view.db, subject.hex()):
         if isinstance(found.model, m.RespondableResource) and found.audience in own:
             return True
-    return any(p.mrid(view, "dderc") == subject for p in dispatched.programs(view, device, "derp"))
+    return any(
+        p.mrid(view, "dderc") == subject for p in dispatch_events.programs(view, device, "derp")
+    )
 
 
-def _reply(view: View, device: Device, step: dispatched.Step, response: m.Response) -> None:
+def _reply(view: View, device: Device, step: dispatch_events.Step, response: m.Response) -> None:
     steps, code = step.dispatch.steps(), response.status or 1
     if code == _COMPLETED and step.number < len(steps) - 1:
         return
@@ -67,7 +69,8 @@ def _reply(view: View, device: Device, step: dispatched.Step, response: m.Respon
         at=datetime.fromtimestamp(response.created_date_time or view.now, UTC),
         revision=step.dispatch.revision,
         code=str(code),
-        watts=applied and forms.watts_shed(action, step.form, applied, duration.total_seconds()),
+        watts=applied
+        and action_mapping.watts_shed(action, step.form, applied, duration.total_seconds()),
         detail=detail,
     )
     dispatches.record_reply(view.tx, device, reply)
@@ -77,9 +80,9 @@ def _respond(view: View, _place: Place, response: m.Response) -> Done:
     device, status = view.acting_for(response.end_device_lfdi), response.status
     if status not in (None, *RESPONSE_MEANINGS) or (status == _RESUMED and view.edition == "2018"):
         raise Refusal(f"the status {status} is reserved")
-    if not 0 <= (response.created_date_time or 0) < meanings.LAST_SECOND:
+    if not 0 <= (response.created_date_time or 0) < reading_types.LAST_SECOND:
         raise Refusal("createdDateTime is no time in seconds since 1970")
-    if step := dispatched.step_of(view.db, device, response.subject):
+    if step := dispatch_events.step_of(view.db, device, response.subject):
         _reply(view, device, step, response)
     elif not _was_published_to(view, device, response.subject):
         raise Refusal("the subject is the mRID of no event that this device was sent")

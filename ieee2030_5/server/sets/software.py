@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 from ieee2030_5 import model as m
 from ieee2030_5.server import download, values
+from ieee2030_5.server.routing import Place, Resource
 from ieee2030_5.server.sets.programs import assigned_list
-from ieee2030_5.server.table import Place, Resource
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import keep
 

@@ -13,9 +13,9 @@ from sqlalchemy import bindparam, delete, select, update
 from gridcore import callback_targets as targets
 from gridcore.store import Transaction, batches
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, documents, media, presenting, tables, values
-from ieee2030_5.server.refusal import BAD_CONDITION, Refusal
-from ieee2030_5.server.table import Done, Place, Resource, Trust, open_to
+from ieee2030_5.server import audiences, documents, media, rendering, tables, values
+from ieee2030_5.server.errors import BAD_CONDITION, Refusal
+from ieee2030_5.server.routing import Done, Place, Resource, Trust, open_to
 from ieee2030_5.server.tables import subscribers, watches
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import require_room, save, slot_for
@@ -54,9 +54,9 @@ def look(subscriber: View, asked: m.Subscription) -> Sight | None:
     if place is None or (found := view.find(place)) is None:
         return None
     if place.resource.is_list:
-        model = presenting.page(view, place, found, 0, len(found))
+        model = rendering.page(view, place, found, 0, len(found))
     else:
-        model = presenting.present(view, place, {})
+        model = rendering.present(view, place, {})
     band, value = asked.condition, getattr(model, "value", None)
     outside = band is None or (
         value is not None and not band.lower_threshold <= value <= band.upper_threshold

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from ieee2030_5 import model as m
-from ieee2030_5.server import documents, presenting, tables
-from ieee2030_5.server.refusal import Refusal
-from ieee2030_5.server.table import Done, Place, Resource
+from ieee2030_5.server import documents, rendering, tables
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Done, Place, Resource
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import append, device_list, discard, keep
 
@@ -21,7 +21,7 @@ def _keep_information(view: View, place: Place, model: m.DeviceInformation) -> D
 def _link_neighbors(view: View, place: Place, model: m.LLInterface) -> None:
     if model.ieee_802_15_4 is not None:
         neighbors = view.host.table.below(place, "nbh")
-        model.ieee_802_15_4.neighbor_list_link = presenting.link_to(view, "NeighborList", neighbors)
+        model.ieee_802_15_4.neighbor_list_link = rendering.link_to(view, "NeighborList", neighbors)
 
 
 def _log(view: View, place: Place, model: m.LogEvent) -> Done:

@@ -7,8 +7,8 @@ from functools import cache
 from typing import Any
 
 from ieee2030_5 import model as m
-from ieee2030_5.server.refusal import BAD_FORMAT, Refusal, not_found
-from ieee2030_5.server.table import Place, Resource
+from ieee2030_5.server.errors import BAD_FORMAT, Refusal, not_found
+from ieee2030_5.server.routing import Place, Resource
 from ieee2030_5.server.view import View
 
 _USUAL_POLL_RATE = 900

@@ -16,10 +16,10 @@ from gridcore import vocabulary as words
 from gridcore.devices import reports
 from gridcore.store import Snapshot
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, events, forms, values
+from ieee2030_5.server import action_mapping, audiences, events, values
+from ieee2030_5.server.action_mapping import Form
 from ieee2030_5.server.documents import RESPONSES
-from ieee2030_5.server.forms import Form
-from ieee2030_5.server.table import Place
+from ieee2030_5.server.routing import Place
 from ieee2030_5.server.tables import default_limits, deliveries, issues
 from ieee2030_5.server.view import View
 
@@ -138,7 +138,7 @@ def events_in(view: View, program: Program, place: Place) -> list[Any]:
 def _events(view: View, device: words.Device, row: Any, parent: str) -> list[m.Event]:
     dispatch, form = _DISPATCH.decode(row.body), Form.from_stored(row.form, row.basis)
     created = int(dispatch.changed.timestamp())
-    category = forms.category_of(dispatch.resource).to_bytes(4)
+    category = action_mapping.category_of(dispatch.resource).to_bytes(4)
     # Of two events made in one second the greater mRID wins, so the stamp comes first.
     head = row.stamp.to_bytes(6) + device.id.to_bytes(4)
     made: list[m.Event] = []
@@ -162,14 +162,16 @@ def _events(view: View, device: words.Device, row: Any, parent: str) -> list[m.E
         if isinstance(action, words.Price):
             made.append(m.TimeTariffInterval(**common, tou_tier=2 if action.peak else 1))
         elif form.family == "derp":
-            control = m.DERControl(**common, der_control_base=forms.der_modes(action, form))
+            control = m.DERControl(
+                **common, der_control_base=action_mapping.der_modes(action, form)
+            )
             control.device_category = category if dispatch.resource else None
             made.append(control)
         else:
             made.append(
                 m.EndDeviceControl(
                     **common,
-                    **forms.load_fields(action, form),
+                    **action_mapping.load_fields(action, form),
                     device_category=category,
                     dr_program_mandatory=dispatch.mandatory,
                     load_shift_forward=False,

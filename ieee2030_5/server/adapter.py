@@ -15,11 +15,11 @@ from gridcore.devices import tables as device_tables
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.telemetry import readings
 from gridcore.vocabulary import Device, Dispatch, Group, Kind
-from ieee2030_5.server import audiences, dispatched, documents, forms, tables, values
-from ieee2030_5.server.forms import Form, Target
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server import action_mapping, audiences, dispatch_events, documents, tables, values
+from ieee2030_5.server.action_mapping import Form, Target
+from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.routing import Trust
 from ieee2030_5.server.sets import billing, flow_reservation, messaging
-from ieee2030_5.server.table import Trust
 from ieee2030_5.server.tables import default_limits, deliveries, issues
 from ieee2030_5.server.view import Host, View, is_withdrawn, trust_in
 
@@ -94,12 +94,12 @@ class Sep2Edge:
         if tx.execute(select(issues.c.stamp).where(issues.c.dispatch_id == dispatch.id)).first():
             for some in batches(ids):
                 tx.execute(_CANCEL, {"dispatch": dispatch.id, "ids": some, "at": tx.time})
-        tx.touch(*map(dispatched.change_key, ids))
+        tx.touch(*map(dispatch_events.change_key, ids))
 
     def _forms(
         self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]
     ) -> dict[int, Form | str]:
-        plan = forms.Plan(dispatch)
+        plan = action_mapping.Plan(dispatch)
         australian = self._australian(db, devices)
         targets = {
             device.id: Target(
@@ -167,11 +167,11 @@ class Sep2Edge:
                 if limits.export_watts and not rating:
                     refusals[device.id] = _NO_DEFAULT_RATING
                 elif limits.export_watts is not None:
-                    new["export_percent"] = forms.percent_of(limits.export_watts, rating)
+                    new["export_percent"] = action_mapping.percent_of(limits.export_watts, rating)
             if any(value != getattr(old, name, None) for name, value in new.items()):
                 version = (old.version + 1) % 2**16 if old else 1
                 rows.append({"device_id": device.id, **new, "version": version, "updated": tx.time})
-                tx.touch(dispatched.change_key(device.id))
+                tx.touch(dispatch_events.change_key(device.id))
         tx.upsert(default_limits, rows)
         return refusals | _withdrawn(tx, devices)
 
@@ -216,7 +216,7 @@ class Sep2Edge:
             limits = [
                 dispatch.id
                 for dispatch in dispatches.find(tx, running)
-                if forms.Plan(dispatch).kind in (words.ExportLimit, words.ImportLimit)
+                if action_mapping.Plan(dispatch).kind in (words.ExportLimit, words.ImportLimit)
                 and not dispatch.cancelled
             ]
             dispatches.send_again(tx, self._host.core.edges, device, limits)

@@ -13,7 +13,7 @@ from gridcore.telemetry.usage import TELLS_DEMAND
 from gridcore.vocabulary import UNITS, Quality, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.server import values
-from ieee2030_5.server.refusal import Refusal
+from ieee2030_5.server.errors import Refusal
 
 _QUANTITIES = {
     5: "current",
@@ -148,7 +148,7 @@ def _declared(mirror: m.MirrorUsagePoint, edition: str) -> dict[bytes, Meaning]:
     }
 
 
-def meanings(
+def meanings_of(
     mirror: m.MirrorUsagePoint, edition: str, site_mirrors: Iterable[m.MirrorUsagePoint] = ()
 ) -> dict[bytes, Meaning]:
     """By mRID. Of series that would pass for one another, an average keeps the plain name.

@@ -20,10 +20,10 @@ from gridcore.tls import Peer
 from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
-from ieee2030_5.server import download, media, presenting
+from ieee2030_5.server import download, media, rendering
+from ieee2030_5.server.errors import BAD_FORMAT, Refusal, not_found
 from ieee2030_5.server.media import Media
-from ieee2030_5.server.refusal import BAD_FORMAT, Refusal, not_found
-from ieee2030_5.server.table import Done, Place, Trust
+from ieee2030_5.server.routing import Done, Place, Trust
 from ieee2030_5.server.tables import arrivals
 from ieee2030_5.server.view import Host, View, is_withdrawn, trust_in
 
@@ -107,7 +107,7 @@ class Engine:
         def render(db: Snapshot) -> Cached[_Answer]:
             # The answer is kept, so the caller must be as this very snapshot has it.
             view = self._view(db, peer, _look_up(db, peer), wanted.edition)
-            model = presenting.present(view, place, query)
+            model = rendering.present(view, place, query)
             body = codec.write(model, view.edition, view.extension, encoding=wanted.encoding)
             headers = {"Content-Type": media.content_type(wanted.encoding, view.edition)}
             size = len(body) + len(key[1]) + len(key[2]) + _ENTRY_BYTES
@@ -275,5 +275,5 @@ def _look_up(db: Snapshot, peer: Peer | None) -> Caller:
 def _refuse_server_parts(view: View, place: Place, model: Any) -> None:
     if place.resource.is_list and f"{place.resource.path}/*" in view.host.table.resources:
         place = view.host.table.below(place, "new")
-    if owned := presenting.server_owned(view, place, model):
+    if owned := rendering.server_owned(view, place, model):
         raise Refusal(f"only the server sets {', '.join(owned)}; leave that out")
