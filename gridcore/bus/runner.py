@@ -66,7 +66,7 @@ class Runner:
         if any(key in touched for key in self._wakes_on):
             self._wake.set()
 
-    def enlist(self, tx: Transaction) -> None:
+    def register(self, tx: Transaction) -> None:
         """Find the handler's place. A new handler begins with what happens from now on."""
         row = {"handler": self.name, "fact_id": tx.execute(LAST_FACT).scalar_one()}
         tx.upsert(places, row, replace=False)
@@ -85,7 +85,7 @@ class Runner:
 
     def begin(self, tx: Transaction) -> None:
         """This process has taken the lead, so the handler hears that it has started."""
-        self.enlist(tx)
+        self.register(tx)
         self._started, self._sure = False, True
 
     async def run(self) -> None:
@@ -93,7 +93,7 @@ class Runner:
             self._wake.clear()
             try:
                 if not self._sure:  # a commit may have gone through although its answer was lost
-                    await self._store.write(self.enlist)
+                    await self._store.write(self.register)
                 self._sure = False
                 self._started = self._started or await self._deliver(Started())
                 until = await self._drain()
@@ -103,7 +103,7 @@ class Runner:
             else:
                 await self._clock.wait(self._wake, until)
 
-    def _look(self, db: Snapshot) -> tuple[int, Sequence[Any], Any, Any]:
+    def _read_waiting(self, db: Snapshot) -> tuple[int, Sequence[Any], Any, Any]:
         news = select(facts).where(facts.c.id > self.place, facts.c.kind.in_(self._kinds))
         timer = select(timers).where(timers.c.handler == self.name)
         retry = select(parked).where(
@@ -119,7 +119,7 @@ class Runner:
     async def _drain(self) -> float | None:
         """Deliver all that is waiting. Returns when the next timer is due."""
         while True:
-            last, rows, timer, retry = await self._store.read(self._look)
+            last, rows, timer, retry = await self._store.read(self._read_waiting)
             # What was stored before a timer fell due comes first, and what came after it waits.
             due = timer.due if timer is not None and timer.due <= self._clock.time() else None
             if rows and (due is None or rows[0].at <= due):

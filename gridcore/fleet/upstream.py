@@ -46,21 +46,21 @@ class Upstream:
         self.exists = exists
 
     async def report(self, readings: Sequence[Reading]) -> None:
-        await self._say(Upward(readings=tuple(readings)))
+        await self._send(Upward(readings=tuple(readings)))
 
     async def describe(self, capability: Capability) -> None:
-        await self._say(Upward(capability=capability))
+        await self._send(Upward(capability=capability))
 
     async def offer(self, offer: Offer) -> None:
-        await self._say(Upward(offer=offer))
+        await self._send(Upward(offer=offer))
 
     async def request(self, job: Job) -> None:
-        await self._say(Upward(job=job))
+        await self._send(Upward(job=job))
 
     async def answer(self, order_id: str, answer: Answer) -> None:
-        await self._say(Upward(answer=(order_id, answer)))
+        await self._send(Upward(answer=(order_id, answer)))
 
-    async def _say(self, what: Upward) -> None:
+    async def _send(self, what: Upward) -> None:
         def queue(tx: Transaction) -> None:
             tx.execute(insert(upward_queue), {"body": msgspec.json.encode(what)})
             tx.enqueue(CHANNEL, ["queue"])

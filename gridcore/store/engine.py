@@ -52,7 +52,7 @@ _ADD_FACTS = insert(facts).inline()
 @dataclass(slots=True)
 class _Job:
     work: Callable[[Any], Any]
-    riders: tuple[Callable[[Transaction], None], ...]
+    commit_callbacks: tuple[Callable[[Transaction], None], ...]
     done: asyncio.Future[Any]
     result: Any = None
     error: Exception | None = None
@@ -84,8 +84,8 @@ class Store:
         self._tailing: asyncio.Task[None] | None = None
         self._seen_change = 0
         self._listeners: list[Listener] = []
-        self._riders: ContextVar[list[Callable[[Transaction], None]] | None] = ContextVar(
-            "riders", default=None
+        self._commit_callbacks: ContextVar[list[Callable[[Transaction], None]] | None] = ContextVar(
+            "commit_callbacks", default=None
         )
         self._hooks: list[Callable[[Transaction], None]] = []
 
@@ -111,13 +111,13 @@ class Store:
         self._hooks.append(hook)
 
     @contextlib.contextmanager
-    def with_next_write(self, rider: Callable[[Transaction], None]) -> Iterator[None]:
-        """Run `rider` inside the first successful write that this task makes in the block."""
-        token = self._riders.set([rider])
+    def with_next_write(self, callback: Callable[[Transaction], None]) -> Iterator[None]:
+        """Run `callback` inside the first successful write that this task makes in the block."""
+        token = self._commit_callbacks.set([callback])
         try:
             yield
         finally:
-            self._riders.reset(token)
+            self._commit_callbacks.reset(token)
 
     async def read(self, work: Callable[[Snapshot], T]) -> T:
         """Run `work` on a snapshot. Reads that are waiting share one trip to a thread."""
@@ -133,13 +133,13 @@ class Store:
 
         If it raises, its own writes are undone and the rest of its group goes ahead.
         """
-        riders = self._riders.get() or []
-        write = _Job(work, tuple(riders), asyncio.get_running_loop().create_future())
+        commit_callbacks = self._commit_callbacks.get() or []
+        write = _Job(work, tuple(commit_callbacks), asyncio.get_running_loop().create_future())
         self._waiting.append(write)
         if self._committing is None:
             self._committing = asyncio.create_task(self._commit_waiting(), name="store-commit")
         result: T = await write.done
-        riders.clear()
+        commit_callbacks.clear()
         return result
 
     async def follow(self) -> None:
@@ -223,8 +223,10 @@ class Store:
                     if is_outage(error):
                         raise
                     read.error = for_caller(self.engine, error)
-                    db.say("ROLLBACK")  # PostgreSQL takes nothing more after a failed statement
-                    db.say(BEGIN_READ[db.dialect][0])
+                    db.execute_raw(
+                        "ROLLBACK"
+                    )  # PostgreSQL takes nothing more after a failed statement
+                    db.execute_raw(BEGIN_READ[db.dialect][0])
 
     async def _commit_waiting(self) -> None:
         loop = asyncio.get_running_loop()
@@ -249,11 +251,11 @@ class Store:
         with self._transaction(_BEGIN_WRITE) as connection:
             for write in group:
                 tx = Transaction(connection, self.clock.time())
-                tx.say("SAVEPOINT one")
+                tx.execute_raw("SAVEPOINT one")
                 try:
                     write.result = write.work(tx)
-                    for rider in write.riders:
-                        rider(tx)
+                    for callback in write.commit_callbacks:
+                        callback(tx)
                     if tx.touched:
                         for hook in self._hooks:
                             hook(tx)
@@ -266,8 +268,8 @@ class Store:
                     if is_outage(error):
                         raise
                     write.error = for_caller(self.engine, error)
-                    tx.say("ROLLBACK TO SAVEPOINT one")
-                tx.say("RELEASE SAVEPOINT one")
+                    tx.execute_raw("ROLLBACK TO SAVEPOINT one")
+                tx.execute_raw("RELEASE SAVEPOINT one")
             if published:
                 tx.insert(_ADD_FACTS, published)
                 touched.add(FACTS)

@@ -82,7 +82,7 @@ class Snapshot:
             return direct.rows(self.connection, query, parameters)
         return self.execute(query, parameters).all()
 
-    def say(self, command: str) -> None:
+    def execute_raw(self, command: str) -> None:
         """Run a command such as SAVEPOINT."""
         if self.dialect == "sqlite":
             direct.run(self.connection, command)

@@ -66,7 +66,7 @@ class Form(NamedTuple):
 class Target:
     """What is known of a device, as far as the choice of a form depends on it."""
 
-    australian: bool = False
+    uses_csip_aus: bool = False
     rating: float | None = None
     charge_rating: float | None = None
     is_der: bool = False
@@ -100,7 +100,7 @@ class Plan:
         """The form, or else why there is none."""
         if self.problem:
             return self.problem
-        if self.kind in (words.ExportLimit, words.ImportLimit) and target.australian:
+        if self.kind in (words.ExportLimit, words.ImportLimit) and target.uses_csip_aus:
             return Form("envelope")
         if self.kind is words.ExportLimit:
             return Form("percent", target.rating) if target.rating or self._all_zero else _NO_RATING

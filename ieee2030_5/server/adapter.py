@@ -17,11 +17,11 @@ from gridcore.telemetry import readings
 from gridcore.vocabulary import Device, Dispatch, Group, Kind
 from ieee2030_5.server import action_mapping, audiences, dispatch_events, documents, tables, values
 from ieee2030_5.server.action_mapping import Form, Target
-from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.routing import Trust
 from ieee2030_5.server.sets import billing, flow_reservation, messaging
 from ieee2030_5.server.tables import default_limits, deliveries, issues
-from ieee2030_5.server.view import Host, View, is_withdrawn, trust_in
+from ieee2030_5.server.view import ServerContext, View, is_withdrawn, trust_in
 
 _LIMITED = (
     "its certificate is self-signed, which opens only prices and messages; "
@@ -45,11 +45,11 @@ _BASELINES = select(deliveries.c.device_id, deliveries.c.basis).where(
 )
 
 
-class Sep2Edge:
+class Sep2Adapter:
     kinds: Collection[Kind] = ("device", "aggregator")
 
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, context: ServerContext) -> None:
+        self._context = context
 
     def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Refusals:
         chosen = self._forms(db, dispatch, devices)
@@ -100,10 +100,10 @@ class Sep2Edge:
         self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]
     ) -> dict[int, Form | str]:
         plan = action_mapping.Plan(dispatch)
-        australian = self._australian(db, devices)
+        uses_csip_aus = self._using_csip_aus(db, devices)
         targets = {
             device.id: Target(
-                australian=device.id in australian,
+                uses_csip_aus=device.id in uses_csip_aus,
                 cuts_by_amount=device.options.get("target_reduction") == "amount",
             )
             for device in devices
@@ -132,11 +132,11 @@ class Sep2Edge:
             chosen |= dict.fromkeys(_limited(db, devices), _LIMITED)
         return chosen
 
-    def _australian(self, db: Snapshot, devices: Sequence[Device]) -> set[int]:
+    def _using_csip_aus(self, db: Snapshot, devices: Sequence[Device]) -> set[int]:
         """Those that are spoken to in CSIP-AUS, themselves or through their aggregator."""
         managers = registry.by_ids(db, list({d.aggregator_id for d in devices if d.aggregator_id}))
         profiles: dict[int | None, str | None] = {one.id: one.profile for one in managers}
-        usual = self._host.settings.profile
+        usual = self._context.settings.profile
         return {
             device.id
             for device in devices
@@ -152,14 +152,17 @@ class Sep2Edge:
             for row in tx.execute(select(default_limits).where(default_limits.c.device_id.in_(ids)))
         }
         devices = [d for d in devices if wanted[d.id] != nothing or d.id in known]
-        australian, rated = self._australian(tx, devices), reports.capabilities_of(tx, devices)
+        uses_csip_aus, rated = (
+            self._using_csip_aus(tx, devices),
+            reports.capabilities_of(tx, devices),
+        )
         refusals = {n: _LIMITED for n in _limited(tx, devices) if wanted[n] != nothing}
         rows = []
         for device in devices:
             limits, old = wanted[device.id], known.get(device.id)
             new = dict.fromkeys(("export_watts", "import_watts", "export_percent"))
             rating = rated[device.id].max_watts if device.id in rated else None
-            if device.id in australian:
+            if device.id in uses_csip_aus:
                 new |= {"export_watts": limits.export_watts, "import_watts": limits.import_watts}
             else:
                 if limits.import_watts is not None:
@@ -176,7 +179,7 @@ class Sep2Edge:
         return refusals | _withdrawn(tx, devices)
 
     def deliver(self, tx: Transaction, device: Device, message: words.Message) -> str | None:
-        view = View(self._host, tx, Trust.MEMBER, device)
+        view = View(self._context, tx, Trust.MEMBER, device)
         if device.kind == "aggregator":
             return "an aggregator has no function sets of its own; send it to one of its devices"
         if not isinstance(message, words.Notice) and _limited(tx, [device]):
@@ -189,8 +192,8 @@ class Sep2Edge:
                     billing.present_bill(view, device, message)
                 case words.Notice():
                     messaging.show_notice(view, device, message)
-        except Refusal as refusal:
-            return str(refusal)
+        except RequestError as error:
+            return str(error)
         return None
 
     def devices_changed(
@@ -219,7 +222,7 @@ class Sep2Edge:
                 if action_mapping.Plan(dispatch).kind in (words.ExportLimit, words.ImportLimit)
                 and not dispatch.cancelled
             ]
-            dispatches.send_again(tx, self._host.core.edges, device, limits)
+            dispatches.send_again(tx, self._context.core.edges, device, limits)
 
 
 def _withdrawn(db: Snapshot, devices: Sequence[Device]) -> Refusals:

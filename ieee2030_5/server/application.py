@@ -21,11 +21,11 @@ from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
 from ieee2030_5.server import download, media, rendering
-from ieee2030_5.server.errors import BAD_FORMAT, Refusal, not_found
+from ieee2030_5.server.errors import BAD_FORMAT, RequestError, not_found
 from ieee2030_5.server.media import Media
-from ieee2030_5.server.routing import Done, Place, Trust
+from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
 from ieee2030_5.server.tables import arrivals
-from ieee2030_5.server.view import Host, View, is_withdrawn, trust_in
+from ieee2030_5.server.view import ServerContext, View, is_withdrawn, trust_in
 
 log = logging.getLogger(__name__)
 
@@ -42,13 +42,13 @@ class _Answer(NamedTuple):
     headers: dict[str, str]
 
 
-class Engine:
-    def __init__(self, host: Host) -> None:
-        self._host = host
-        self._store = host.core.store
-        self._identify = host.core.callers.identify
+class Sep2Application:
+    def __init__(self, context: ServerContext) -> None:
+        self._context = context
+        self._store = context.core.store
+        self._identify = context.core.callers.identify
         self._cache: Cache[tuple[bytes | None, str, str], _Answer] = Cache(
-            self._store, host.core.limits.cache_bytes
+            self._store, context.core.limits.cache_bytes
         )
         self._arrived: set[int] = set()
 
@@ -62,10 +62,10 @@ class Engine:
             return web.Response(body=hit.value.body, headers=hit.value.headers)
         try:
             return await self._answer(request, peer, caller, key)
-        except Refusal as refusal:
-            return await self._refuse(request, peer, caller.device, refusal)
+        except RequestError as error:
+            return await self._refuse(request, peer, caller.device, error)
         except InvalidValueError as error:
-            return await self._refuse(request, peer, caller.device, Refusal(str(error)))
+            return await self._refuse(request, peer, caller.device, RequestError(str(error)))
 
     def _trust(self, peer: Peer | None, caller: Caller) -> Trust:
         if peer is None or caller.revoked:
@@ -73,14 +73,14 @@ class Engine:
         if caller.device is not None:
             withdrawn = is_withdrawn(caller.device)
             return Trust.ANYONE if withdrawn else trust_in(caller.device, peer.self_signed)
-        welcome = self._host.settings.in_band == "open" and not peer.self_signed
+        welcome = self._context.settings.in_band == "open" and not peer.self_signed
         return Trust.APPLICANT if welcome else Trust.ANYONE
 
     def _view(self, db: Snapshot, peer: Peer | None, caller: Caller, edition: str | None) -> View:
         trust = self._trust(peer, caller)
         device = caller.device if trust > Trust.APPLICANT else None
         return View(
-            self._host, db, trust, device, lfdi=peer.lfdi if peer else None, edition=edition
+            self._context, db, trust, device, lfdi=peer.lfdi if peer else None, edition=edition
         )
 
     async def _answer(
@@ -90,24 +90,24 @@ class Engine:
         caller: Caller,
         key: tuple[bytes | None, str, str],
     ) -> web.StreamResponse:
-        place = self._route(request, peer, caller)
+        path = self._route(request, peer, caller)
         if caller.device is not None:
-            await self._welcome(caller.device)
+            await self._note_first_contact(caller.device)
         if request.method not in _READS:
-            return await self._write(request, peer, caller, place)
-        if place.resource.name == download.CONTENT:
+            return await self._write(request, peer, caller, path)
+        if path.resource.name == download.CONTENT:
             return await download.serve(
-                request, self._store, place, lambda db: self._view(db, peer, caller, None)
+                request, self._store, path, lambda db: self._view(db, peer, caller, None)
             )
         wanted = media.accepted(key[2])
         if wanted is None:
-            raise Refusal(f"accept {media.XML} or {media.EXI}", 406)
+            raise RequestError(f"accept {media.XML} or {media.EXI}", 406)
         query = dict(reversed(parse_qsl(request.raw_path.partition("?")[2], True)))
 
         def render(db: Snapshot) -> Cached[_Answer]:
             # The answer is kept, so the caller must be as this very snapshot has it.
             view = self._view(db, peer, _look_up(db, peer), wanted.edition)
-            model = rendering.present(view, place, query)
+            model = rendering.render(view, path, query)
             body = codec.write(model, view.edition, view.extension, encoding=wanted.encoding)
             headers = {"Content-Type": media.content_type(wanted.encoding, view.edition)}
             size = len(body) + len(key[1]) + len(key[2]) + _ENTRY_BYTES
@@ -117,30 +117,30 @@ class Engine:
         answer = await self._cache.get(key, render)
         return web.Response(body=answer.body, headers=answer.headers)
 
-    def _route(self, request: web.BaseRequest, peer: Peer | None, caller: Caller) -> Place:
+    def _route(self, request: web.BaseRequest, peer: Peer | None, caller: Caller) -> ResolvedPath:
         if hdrs.HOST not in request.headers:
-            raise Refusal("the request has no Host header", reason=BAD_FORMAT)
-        path = request.raw_path.partition("?")[0]
-        if not path.startswith("/"):
-            path = request.path
-        place = self._host.table.place(path.removesuffix("/"))
+            raise RequestError("the request has no Host header", reason=BAD_FORMAT)
+        href = request.raw_path.partition("?")[0]
+        if not href.startswith("/"):
+            href = request.path
+        path = self._context.router.resolve(href.removesuffix("/"))
         known = request.method in _METHODS
-        if place is None or self._trust(peer, caller) < place.resource.trust:
+        if path is None or self._trust(peer, caller) < path.resource.trust:
             if not known:
-                raise Refusal("IEEE 2030.5 has no such method", 501)
+                raise RequestError("IEEE 2030.5 has no such method", 501)
             if caller.revoked:
-                raise Refusal("this certificate is revoked", 403)
+                raise RequestError("this certificate is revoked", 403)
             if caller.device is not None and is_withdrawn(caller.device):
-                raise Refusal("the operator has withdrawn this client's access", 403)
-            if place is not None and caller.device is None:
-                raise Refusal("this needs the certificate of an enrolled client", 404)
+                raise RequestError("the operator has withdrawn this client's access", 403)
+            if path is not None and caller.device is None:
+                raise RequestError("this needs the certificate of an enrolled client", 404)
             raise not_found()
-        if request.method not in (allow := place.resource.allow):
-            message = f"{place.resource.name} allows {', '.join(allow) or 'no method'}"
-            raise Refusal(message, 405 if known else 501, headers={"Allow": ", ".join(allow)})
-        return place
+        if request.method not in (allow := path.resource.allow):
+            message = f"{path.resource.name} allows {', '.join(allow) or 'no method'}"
+            raise RequestError(message, 405 if known else 501, headers={"Allow": ", ".join(allow)})
+        return path
 
-    async def _welcome(self, device: Device) -> None:
+    async def _note_first_contact(self, device: Device) -> None:
         def is_new(db: Snapshot) -> bool:
             return db.execute(_ARRIVED, {"device": device.id}).first() is None
 
@@ -157,54 +157,54 @@ class Engine:
             self._arrived.add(device.id)
 
     async def _write(
-        self, request: web.BaseRequest, peer: Peer | None, caller: Caller, place: Place
+        self, request: web.BaseRequest, peer: Peer | None, caller: Caller, path: ResolvedPath
     ) -> web.StreamResponse:
-        resource, message, fault = place.resource, None, None
+        resource, message, fault = path.resource, None, None
         handler = getattr(resource, request.method.lower())
         if request.method != "DELETE":
             try:
-                message = await self._receive(request, place, caller.device)
-            except Refusal as refusal:
-                fault = refusal
+                message = await self._receive(request, path, caller.device)
+            except RequestError as error:
+                fault = error
 
-        def change(tx: Transaction) -> tuple[Done, Device | None]:
+        def change(tx: Transaction) -> tuple[WriteResult, Device | None]:
             view = self._view(tx, peer, caller, _edition_of(request, message))
             needs_one = resource.is_item or request.method == "DELETE"
-            if view.find(place) is None if needs_one else not view.reaches(place):
+            if view.find(path) is None if needs_one else not view.reaches(path):
                 raise not_found()
             if fault is not None:
                 raise fault
             if message is not None and view.settings.strict:
-                _refuse_server_parts(view, place, message.model)
-            done: Done = handler(view, place, message.model if message else None)
+                _refuse_server_parts(view, path, message.model)
+            done: WriteResult = handler(view, path, message.model if message else None)
             notices = message.warnings if message else []
             if notices and (sender := view.caller or registry.find_one(tx, lfdi=view.lfdi)):
                 reports.record_warnings(tx, sender, map(str, notices))
-            return done, view.spoken_for
+            return done, view.managed_device
 
         done, managed = await self._store.write(change)
         if managed and managed.lfdi:  # it has been heard from, if only through its aggregator
             await self._identify(managed.lfdi)
-            await self._welcome(managed)
+            await self._note_first_contact(managed)
         location = {"Location": done.location} if done.location else None
         return web.Response(status=done.status, headers=location)
 
     async def _receive(
-        self, request: web.BaseRequest, place: Place, sender: Device | None
+        self, request: web.BaseRequest, path: ResolvedPath, sender: Device | None
     ) -> codec.Message[Any]:
-        limits, resource = self._host.core.limits, place.resource
+        limits, resource = self._context.core.limits, path.resource
         body = await read_body(request, limits)
         given = media.received(request.headers.get(hdrs.CONTENT_TYPE, media.XML))
         if given is None:
-            raise Refusal(f"send {media.XML} or {media.EXI}", 415)
+            raise RequestError(f"send {media.XML} or {media.EXI}", 415)
 
         # A message may say that it is of 2023 itself, so 2018 is never insisted on.
-        modern = ((sender and sender.edition) or self._host.settings.edition) == "2023"
+        modern = ((sender and sender.edition) or self._context.settings.edition) == "2023"
 
         def parse() -> codec.Message[Any]:
             return codec.read(
                 body,
-                strict=self._host.settings.strict,
+                strict=self._context.settings.strict,
                 edition=given.edition or ("2023" if modern else None),
                 encoding=given.encoding,
                 max_depth=limits.xml_depth,
@@ -214,34 +214,38 @@ class Engine:
         try:
             message = parse() if len(body) < _LONG_BODY else await asyncio.to_thread(parse)
         except codec.MessageError as error:
-            raise Refusal(str(error), reason=BAD_FORMAT) from error
+            raise RequestError(str(error), reason=BAD_FORMAT) from error
         names: tuple[str, ...] = (resource.root.removesuffix("List"),)
         if request.method == "POST":
             names = resource.takes or names
         if not isinstance(message.model, tuple(getattr(m, name) for name in names)):
             sent = type(message.model).__name__
-            raise Refusal(f"this takes {' or '.join(names)}, not {sent}", reason=BAD_FORMAT)
+            raise RequestError(f"this takes {' or '.join(names)}, not {sent}", reason=BAD_FORMAT)
         return message
 
     async def _refuse(
-        self, request: web.BaseRequest, peer: Peer | None, device: Device | None, refusal: Refusal
+        self,
+        request: web.BaseRequest,
+        peer: Peer | None,
+        device: Device | None,
+        error: RequestError,
     ) -> web.Response:
         who = device.name if device else f"LFDI {peer.lfdi.hex().upper()}" if peer else "anonymous"
         what = f"{request.method} {_printable(request.raw_path[:200])}"
-        routine = device is not None and refusal.status == 404
+        routine = device is not None and error.status == 404
         level = logging.DEBUG if routine else logging.INFO
-        log.log(level, "%s from %s: %d, %s", what, who, refusal.status, refusal)
-        if device is not None and refusal.status == 400:
+        log.log(level, "%s from %s: %d, %s", what, who, error.status, error)
+        if device is not None and error.status == 400:
             with contextlib.suppress(StoreUnavailableError):
-                await self._store.write(lambda tx: _warn(tx, device, f"refused {what}: {refusal}"))
+                await self._store.write(lambda tx: _warn(tx, device, f"refused {what}: {error}"))
         # An Error has no place for words, so they go into a header and an XML comment.
-        words = re.sub(r"-(?=-)", "- ", _printable(str(refusal)[:500]))
-        headers = {**refusal.headers, "Tieline-Reason": words}
-        if refusal.status != 400:
-            return web.Response(status=refusal.status, headers=headers)
+        words = re.sub(r"-(?=-)", "- ", _printable(str(error)[:500]))
+        headers = {**error.headers, "Tieline-Reason": words}
+        if error.status != 400:
+            return web.Response(status=error.status, headers=headers)
         wanted = media.accepted(request.headers.get(hdrs.ACCEPT, "")) or Media()
-        edition = wanted.edition or (device and device.edition) or self._host.settings.edition
-        body = codec.write(m.Error(reason_code=refusal.reason), edition, encoding=wanted.encoding)
+        edition = wanted.edition or (device and device.edition) or self._context.settings.edition
+        body = codec.write(m.Error(reason_code=error.reason), edition, encoding=wanted.encoding)
         if wanted.encoding == "xml":
             body = body.replace(b"</Error>", f"<!-- {words} --></Error>".encode())
         headers["Content-Type"] = media.content_type(wanted.encoding, edition)
@@ -272,8 +276,8 @@ def _look_up(db: Snapshot, peer: Peer | None) -> Caller:
     return Caller(None if revoked else registry.find_one(db, lfdi=peer.lfdi), revoked)
 
 
-def _refuse_server_parts(view: View, place: Place, model: Any) -> None:
-    if place.resource.is_list and f"{place.resource.path}/*" in view.host.table.resources:
-        place = view.host.table.below(place, "new")
-    if owned := rendering.server_owned(view, place, model):
-        raise Refusal(f"only the server sets {', '.join(owned)}; leave that out")
+def _refuse_server_parts(view: View, path: ResolvedPath, model: Any) -> None:
+    if path.resource.is_list and f"{path.resource.path}/*" in view.context.router.resources:
+        path = view.context.router.below(path, "new")
+    if owned := rendering.server_owned(view, path, model):
+        raise RequestError(f"only the server sets {', '.join(owned)}; leave that out")

@@ -51,7 +51,7 @@ def record(view: View, device: Device, reserve: m.DERAvailability) -> None:
     if var is not None:
         var = max(0.0, abs(var) + output.var_in_use(view.edition))
     most = Capability(available_watts=watts, available_var=var)
-    view.host.core.record_capability(view.tx, device, most)
+    view.context.core.record_capability(view.tx, device, most)
 
 
 def follow_readings(view: View, device: Device, received: Sequence[Reading]) -> None:

@@ -19,7 +19,7 @@ from ieee2030_5 import model as m
 from ieee2030_5.server import action_mapping, audiences, events, values
 from ieee2030_5.server.action_mapping import Form
 from ieee2030_5.server.documents import RESPONSES
-from ieee2030_5.server.routing import Place
+from ieee2030_5.server.routing import ResolvedPath
 from ieee2030_5.server.tables import default_limits, deliveries, issues
 from ieee2030_5.server.view import View
 
@@ -52,7 +52,7 @@ class Program(NamedTuple):
         return f"{self.device.id}-{self.audience}" + (f"-{self.label}" if self.label else "")
 
     def mrid(self, view: View, part: str) -> bytes:
-        return view.host.mrid(self.device.enrolled, self.device.name, self.token, part)
+        return view.context.mrid(self.device.enrolled, self.device.name, self.token, part)
 
     def fields(self, view: View, family: str) -> dict[str, Any]:
         """What programs of every family have. A named one outranks its audience's plain one."""
@@ -106,9 +106,9 @@ def programs(view: View, device: words.Device, family: str) -> list[Program]:
     return [Program(device, *key, title) for key, title in found.items()]
 
 
-def program_at(view: View, place: Place) -> Program | None:
-    """The dispatch program that a place lies in. None for one that the operator published."""
-    top = place.top
+def program_at(view: View, path: ResolvedPath) -> Program | None:
+    """The dispatch program that a path lies in. None for one that the operator published."""
+    top = path.top
     found = _TOKEN.fullmatch(top.token)
     device = view.device(found[1]) if found else None
     if device is None:
@@ -116,9 +116,9 @@ def program_at(view: View, place: Place) -> Program | None:
     return next((p for p in programs(view, device, top.above.token) if p.token == top.token), None)
 
 
-def events_in(view: View, program: Program, place: Place) -> list[Any]:
+def events_in(view: View, program: Program, path: ResolvedPath) -> list[Any]:
     """The events of a program that have not ended, and those that may have superseded them."""
-    family, own = place.top.above.token, audiences.own(program.device.id)
+    family, own = path.top.above.token, audiences.own(program.device.id)
 
     def since(moment: float) -> list[Any]:
         return [
@@ -132,7 +132,7 @@ def events_in(view: View, program: Program, place: Place) -> list[Any]:
     rows = since(recently)
     if (first := min((row.start for row in rows), default=recently)) < recently:
         rows = since(first)
-    return [event for row in rows for event in _events(view, program.device, row, place.href)]
+    return [event for row in rows for event in _events(view, program.device, row, path.href)]
 
 
 def _events(view: View, device: words.Device, row: Any, parent: str) -> list[m.Event]:

@@ -107,7 +107,7 @@ def with_key(db: Snapshot, key: str) -> list[Document]:
     return _read(db.rows(_KEYED, {"key": key}))
 
 
-def twin(db: Snapshot, parent: str, audience: str, key: str) -> Document | None:
+def find_by_key(db: Snapshot, parent: str, audience: str, key: str) -> Document | None:
     """The item of a list that has this key already."""
     return next(
         iter(_read(db.rows(_KEYED_FOR, {"parent": parent, "audience": audience, "key": key}))), None

@@ -8,8 +8,8 @@ from aiohttp import hdrs, web
 from sqlalchemy import delete, insert, select
 
 from gridcore.store import Snapshot, Store, Transaction
-from ieee2030_5.server.errors import Refusal, not_found
-from ieee2030_5.server.routing import Place
+from ieee2030_5.server.errors import RequestError, not_found
+from ieee2030_5.server.routing import ResolvedPath
 from ieee2030_5.server.tables import file_pieces
 from ieee2030_5.server.view import View
 
@@ -41,16 +41,16 @@ def _span(header: str, size: int) -> tuple[int, int] | None:
         return None
     start = int(first) if first else max(0, size - int(last))
     if start >= size:
-        raise Refusal(
+        raise RequestError(
             f"the file has {size} bytes", 416, headers={"Content-Range": f"bytes */{size}"}
         )
     return start, min(int(last) + 1, size) if first and last else size
 
 
 async def serve(
-    request: web.BaseRequest, store: Store, place: Place, view: Callable[[Snapshot], View]
+    request: web.BaseRequest, store: Store, path: ResolvedPath, view: Callable[[Snapshot], View]
 ) -> web.StreamResponse:
-    file = await store.read(lambda db: view(db).find(place.above))
+    file = await store.read(lambda db: view(db).find(path.above))
     if file is None:
         raise not_found()
     span = _span(request.headers.get(hdrs.RANGE, ""), file.size)

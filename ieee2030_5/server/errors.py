@@ -6,7 +6,7 @@ from gridcore.errors import TielineError
 BAD_FORMAT, BAD_VALUES, NO_ROOM, BAD_CONDITION = range(4)
 
 
-class Refusal(TielineError):
+class RequestError(TielineError):
     """Raised inside a write, it also undoes that write."""
 
     def __init__(
@@ -22,6 +22,6 @@ class Refusal(TielineError):
         self.headers = headers or {}
 
 
-def not_found() -> Refusal:
+def not_found() -> RequestError:
     """One answer for what is absent and what is another's, so that neither can be told."""
-    return Refusal("there is no such resource for this certificate", 404)
+    return RequestError("there is no such resource for this certificate", 404)

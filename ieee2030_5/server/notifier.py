@@ -21,21 +21,21 @@ from ieee2030_5 import codec
 from ieee2030_5 import model as m
 from ieee2030_5.server import documents, media, rendering
 from ieee2030_5.server.sets import subscription
-from ieee2030_5.server.sets.subscription import Sight
-from ieee2030_5.server.tables import subscribers
-from ieee2030_5.server.view import Host, View, is_withdrawn, trust_in
+from ieee2030_5.server.sets.subscription import ResourceSnapshot
+from ieee2030_5.server.tables import CANCELLED_SUBSCRIPTION, subscribers
+from ieee2030_5.server.view import ServerContext, View, is_withdrawn, trust_in
 
 _CHANGED, _CANCELLED, _DELETED = 0, 1, 4
 _TIMEOUT = aiohttp.ClientTimeout(total=20)
 
 
 @dataclass
-class _Errand:
+class PendingNotification:
     """What one look at a subscription found to do."""
 
     href: str
     device: Device
-    sight: Sight | None = None  # None ends the subscription
+    snapshot: ResourceSnapshot | None = None  # None ends the subscription
     uri: str = ""
     body: bytes | None = None
     content_type: str = ""
@@ -44,8 +44,8 @@ class _Errand:
 
 
 class Notifier:
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, context: ServerContext) -> None:
+        self._context = context
         self._site: Site | None = None
         self._session: aiohttp.ClientSession | None = None
         self._contexts: dict[bytes | None, ssl.SSLContext] = {}
@@ -56,7 +56,7 @@ class Notifier:
 
     def start(self, site: Site) -> None:
         self.renew(site)
-        resolver = targets.GuardedResolver(self._host.core.callback_targets)
+        resolver = targets.GuardedResolver(self._context.core.callback_targets)
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(resolver=resolver, limit=0),
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -68,25 +68,28 @@ class Notifier:
             await self._session.close()
 
     async def send(self, href: str, failing_for: float) -> float | None:
-        store = self._host.core.store
-        errand = await store.read(partial(self._look, href))
-        if not isinstance(errand, _Errand):
-            return errand
+        store = self._context.core.store
+        pending = await store.read(partial(self._look, href))
+        if not isinstance(pending, PendingNotification):
+            return pending
         dropped = None
-        if errand.body is not None:
+        if pending.body is not None:
             try:
-                if not await self._post(errand):
+                if not await self._post(pending):
                     dropped = "its listener answered 400"
             except DeliveryError as error:
-                if failing_for < self._host.settings.notification_patience:
+                if failing_for < self._context.settings.notification_patience:
                     raise
                 dropped = str(error)
-        return await store.write(partial(_conclude, errand, dropped))
+        return await store.write(partial(_record_outcome, pending, dropped))
 
-    def _look(self, href: str, db: Snapshot) -> _Errand | float | None:
+    def _look(self, href: str, db: Snapshot) -> PendingNotification | float | None:
         """What to do, or else when to look again."""
-        settings = self._host.settings
-        query = select(subscribers, devices.c.pinned, devices.c.certificate).join(devices)
+        settings = self._context.settings
+        cancelled = CANCELLED_SUBSCRIPTION.label("cancelled")
+        query = select(subscribers, cancelled, devices.c.pinned, devices.c.certificate).join(
+            devices
+        )
         row = db.execute(query.where(subscribers.c.href == href)).first()
         device = row and registry.find_one(db, id=row.device_id)
         if not (row and device):
@@ -96,41 +99,43 @@ class Notifier:
         ):
             return None  # it watches the device's own key, so it wakes if access returns
         stored = documents.get(db, href)
-        asked = stored.model if stored else documents.decode("Subscription", row.farewell)
-        view = View(self._host, db, trust_in(device, row.pinned), device)
-        view = view.afresh(media.edition_of(asked.level))
-        errand = _Errand(href, device, uri=asked.notification_uri)
-        errand.pinned = row.certificate if row.pinned else None
+        asked = stored.model if stored else documents.decode("Subscription", row.cancelled)
+        view = View(self._context, db, trust_in(device, row.pinned), device)
+        view = view.fresh_copy(media.edition_of(asked.level))
+        pending = PendingNotification(href, device, uri=asked.notification_uri)
+        pending.pinned = row.certificate if row.pinned else None
         lapses = row.renewed + (settings.subscription_seconds or float("inf"))
         if stored is None or lapses <= db.time:
-            return self._with_body(errand, view, asked, _CANCELLED)
-        errand.sight = subscription.look(view, asked)
-        if errand.sight is None:
-            return self._with_body(errand, view, asked, _DELETED)
-        if (again := min(errand.sight.until, lapses)) < float("inf"):
-            errand.again = again
-        if errand.sight.digest == row.digest or not errand.sight.meets_condition:
-            return errand
+            return self._with_body(pending, view, asked, _CANCELLED)
+        pending.snapshot = subscription.look(view, asked)
+        if pending.snapshot is None:
+            return self._with_body(pending, view, asked, _DELETED)
+        if (again := min(pending.snapshot.until, lapses)) < float("inf"):
+            pending.again = again
+        if pending.snapshot.digest == row.digest or not pending.snapshot.meets_condition:
+            return pending
         if row.notified is not None and db.time < row.notified + settings.notification_spacing:
             return float(row.notified + settings.notification_spacing)
-        return self._with_body(errand, view, asked, _CHANGED)
+        return self._with_body(pending, view, asked, _CHANGED)
 
-    def _with_body(self, errand: _Errand, view: View, asked: Any, status: int) -> _Errand:
+    def _with_body(
+        self, pending: PendingNotification, view: View, asked: Any, status: int
+    ) -> PendingNotification:
         notification = m.Notification(
             subscribed_resource=asked.subscribed_resource,
             status=status,
-            subscription_uri=self._host.url + errand.href,
+            subscription_uri=self._context.url + pending.href,
             created_date_time=view.now,
         )
-        place = subscription.subscribed_place(view, asked)
-        if status == _CHANGED and place and (asked.limit or place.resource.is_list):
-            notification.resource = rendering.present(view, place, {"l": str(asked.limit)})
+        path = subscription.subscribed_path(view, asked)
+        if status == _CHANGED and path and (asked.limit or path.resource.is_list):
+            notification.resource = rendering.render(view, path, {"l": str(asked.limit)})
         encoding: codec.Encoding = "exi" if asked.encoding else "xml"
-        errand.body = codec.write(notification, view.edition, view.extension, encoding=encoding)
-        errand.content_type = media.content_type(encoding, view.edition)
-        return errand
+        pending.body = codec.write(notification, view.edition, view.extension, encoding=encoding)
+        pending.content_type = media.content_type(encoding, view.edition)
+        return pending
 
-    def _context(self, pinned: bytes | None) -> ssl.SSLContext:
+    def _tls_context(self, pinned: bytes | None) -> ssl.SSLContext:
         if pinned not in self._contexts:
             assert self._site is not None
             self._contexts[pinned] = sep2_client_context(
@@ -140,39 +145,41 @@ class Notifier:
             )
         return self._contexts[pinned]
 
-    async def _post(self, errand: _Errand) -> bool:
+    async def _post(self, pending: PendingNotification) -> bool:
         """Whether the subscriber wants it. Raises DeliveryError if it cannot be asked."""
         assert self._session is not None
-        if problem := targets.refusal(errand.uri, self._host.core.callback_targets):
+        if problem := targets.refusal(pending.uri, self._context.core.callback_targets):
             raise DeliveryError(problem)
         try:
             async with self._session.post(
-                errand.uri,
-                data=errand.body,
-                headers={"Content-Type": errand.content_type},
-                ssl=self._context(errand.pinned),
+                pending.uri,
+                data=pending.body,
+                headers={"Content-Type": pending.content_type},
+                ssl=self._tls_context(pending.pinned),
                 allow_redirects=False,
             ) as response:
                 status = response.status
         except (aiohttp.ClientError, OSError, ValueError) as error:
             cause = str(error) or type(error).__name__
-            raise DeliveryError(f"cannot notify {errand.uri}: {cause}") from error
+            raise DeliveryError(f"cannot notify {pending.uri}: {cause}") from error
         if status != 400 and not 200 <= status < 300:
-            raise DeliveryError(f"{errand.uri} answered {status}")
+            raise DeliveryError(f"{pending.uri} answered {status}")
         return status != 400
 
 
-def _conclude(errand: _Errand, dropped: str | None, tx: Transaction) -> float | None:
-    known = {"digest": errand.sight.digest} if errand.sight else {}
-    sent = {} if errand.body is None else {"notified": tx.time}
-    this = update(subscribers).where(subscribers.c.href == errand.href)
-    if not tx.execute(this.values(href=errand.href, **known, **sent)).rowcount:
+def _record_outcome(
+    pending: PendingNotification, dropped: str | None, tx: Transaction
+) -> float | None:
+    known = {"digest": pending.snapshot.digest} if pending.snapshot else {}
+    sent = {} if pending.body is None else {"notified": tx.time}
+    this = update(subscribers).where(subscribers.c.href == pending.href)
+    if not tx.execute(this.values(href=pending.href, **known, **sent)).rowcount:
         return None
-    if errand.sight is None or dropped:
-        subscription.forget(tx, errand.href)
+    if pending.snapshot is None or dropped:
+        subscription.forget(tx, pending.href)
         if dropped:
-            message = f"the subscription {errand.href} was dropped: {dropped}"
-            reports.record_warnings(tx, errand.device, [message])
+            message = f"the subscription {pending.href} was dropped: {dropped}"
+            reports.record_warnings(tx, pending.device, [message])
         return None
     # What it has only now begun to watch may have changed since the look, so look again.
-    return tx.time if subscription.watch(tx, errand.href, errand.sight.keys) else errand.again
+    return tx.time if subscription.watch(tx, pending.href, pending.snapshot.keys) else pending.again

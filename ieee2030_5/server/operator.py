@@ -18,7 +18,7 @@ from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, events, publishing, rendering, tables, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.routing import Place, Trust
+from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets import (
     der_programs,
     load_control,
@@ -27,7 +27,7 @@ from ieee2030_5.server.sets import (
     pricing,
     subscription,
 )
-from ieee2030_5.server.view import ACCESS, RATES, Host, View
+from ieee2030_5.server.view import ACCESS, RATES, ServerContext, View
 
 T = TypeVar("T")
 
@@ -59,17 +59,17 @@ class Sep2Operator:
     Internal: `__init__`.
     """
 
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, context: ServerContext) -> None:
+        self._context = context
 
     async def _read(self, work: Callable[[View], T]) -> T:
-        return await self._host.core.store.read(
-            lambda db: work(View(self._host, db, Trust.OPERATOR))
+        return await self._context.core.store.read(
+            lambda db: work(View(self._context, db, Trust.OPERATOR))
         )
 
     async def _write(self, work: Callable[[View], T]) -> T:
-        return await self._host.core.store.write(
-            lambda tx: work(View(self._host, tx, Trust.OPERATOR))
+        return await self._context.core.store.write(
+            lambda tx: work(View(self._context, tx, Trust.OPERATOR))
         )
 
     async def publish(
@@ -127,7 +127,7 @@ class Sep2Operator:
                     raise TielineError(f"{to!r} has a {kind} program named {name!r}: {other.href}")
             program = family.make(
                 view,
-                mrid=self._host.mrid(secrets.token_bytes()),
+                mrid=self._context.mrid(secrets.token_bytes()),
                 description=name,
                 primacy=audiences.primacy_for(view.db, audience) if primacy is None else primacy,
             )
@@ -185,11 +185,11 @@ class Sep2Operator:
                 return found.href
             mirror = documents.get(view.db, re.sub("^/upt/", "/mup/", target))
             if mirror and isinstance(mirror.model, m.MirrorUsagePoint):
-                metering.delete_mirror(view, self._host.place(mirror.href))
+                metering.delete_mirror(view, self._context.resolve(mirror.href))
                 return target
-            place, found = _published(view, target)
+            path, found = _published(view, target)
             if isinstance(found.model, m.DERCurve):
-                _refuse_if_linked(view, place, found.audience)
+                _refuse_if_linked(view, path, found.audience)
             documents.remove(view.tx, documents.subtree(found.href, found.audience))
             return found.href
 
@@ -217,14 +217,14 @@ class Sep2Operator:
 
         def read(operator: View) -> Any:
             device = _device(operator, name)
-            path = href if href and href[0] == "/" else f"/edev/{device.id}/{href or ''}"
-            view = View(self._host, operator.db, Trust.MEMBER, device)
-            place = self._host.table.place(path.rstrip("/"))
-            if place is None or (found := view.find(place)) is None:
-                raise NotFoundError(f"{name!r} has nothing at {path}")
-            if place.resource.is_list:
-                return rendering.page(view, place, found, 0, len(found))
-            return rendering.present(view, place, {})
+            whole = href if href and href[0] == "/" else f"/edev/{device.id}/{href or ''}"
+            view = View(self._context, operator.db, Trust.MEMBER, device)
+            path = self._context.router.resolve(whole.rstrip("/"))
+            if path is None or (found := view.find(path)) is None:
+                raise NotFoundError(f"{name!r} has nothing at {whole}")
+            if path.resource.is_list:
+                return rendering.page(view, path, found, 0, len(found))
+            return rendering.render(view, path, {})
 
         return await self._read(read)
 
@@ -269,7 +269,7 @@ class Sep2Operator:
             options = {key: value for key, value in device.options.items() if key != ACCESS}
             if access != "standard":
                 options[ACCESS] = access
-            enrolment.amend(view.tx, self._host.core.edges, device, options=options)
+            enrolment.amend(view.tx, self._context.core.edges, device, options=options)
 
         if access not in ("standard", "full", "withdrawn"):
             raise InvalidValueError(f"access is standard, full or withdrawn, not {access!r}")
@@ -283,7 +283,7 @@ def _device(view: View, name: str) -> Device:
     return device
 
 
-def _published(view: View, target: str) -> tuple[Place, Document]:
+def _published(view: View, target: str) -> tuple[ResolvedPath, Document]:
     if target.startswith("/"):
         found = list(filter(None, [documents.get(view.db, target.rstrip("/"))]))
     else:
@@ -296,20 +296,20 @@ def _published(view: View, target: str) -> tuple[Place, Document]:
             one for kind in PROGRAM_KINDS.values() for one in view.documents_in(f"/{kind.root}")
         )
         found = found or [one for one in programs if one.model.description == target]
-    places = [(view.host.place(one.href), one) for one in found]
-    places = [(place, one) for place, one in places if place.resource.published]
-    if not places:
+    paths = [(view.context.resolve(one.href), one) for one in found]
+    paths = [(path, one) for path, one in paths if path.resource.published]
+    if not paths:
         raise NotFoundError(
             f"nothing is published as {target!r}; `tieline programs list` shows what is"
         )
-    if len(places) > 1:
+    if len(paths) > 1:
         raise TielineError(
-            f"{target!r} could be {' or '.join(p.href for p, _ in places)}; give the path"
+            f"{target!r} could be {' or '.join(p.href for p, _ in paths)}; give the path"
         )
-    return places[0]
+    return paths[0]
 
 
-def _refuse_if_linked(view: View, curve: Place, audience: str) -> None:
+def _refuse_if_linked(view: View, curve: ResolvedPath, audience: str) -> None:
     for other in documents.where(view.db, documents.subtree(curve.top.href, audience)):
         over = isinstance(other.model, m.Event) and events.latest_end(other.model) <= view.now
         if not over and any(x.href == curve.href for _, x in der_programs.curve_links(other.model)):
@@ -319,8 +319,8 @@ def _refuse_if_linked(view: View, curve: Place, audience: str) -> None:
 def _summaries(view: View, found: list[Document]) -> list[Published]:
     summaries = []
     for one in sorted(found, key=lambda one: [(len(part), part) for part in one.href.split("/")]):
-        place = view.host.place(one.href)
-        model = view.find(place) or one.model
+        path = view.context.resolve(one.href)
+        model = view.find(path) or one.model
         status = None
         if isinstance(model, m.Event):
             over = model is one.model and not events.is_ended_early(model)
@@ -328,7 +328,7 @@ def _summaries(view: View, found: list[Document]) -> list[Published]:
         summaries.append(
             Published(
                 href=one.href,
-                type=place.resource.name,
+                type=path.resource.name,
                 to=audiences.name_for(view.db, one.audience),
                 name=getattr(model, "description", None),
                 mrid=model.mrid.hex().upper() if hasattr(model, "mrid") else None,

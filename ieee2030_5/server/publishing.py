@@ -16,7 +16,8 @@ from ieee2030_5 import model as m
 from ieee2030_5.dialects import dialect
 from ieee2030_5.server import audiences, documents, download, events, rendering, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.routing import Place, Resource, Trust
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets import der_programs, software
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import save, slot_for
@@ -34,61 +35,61 @@ def unpacked(resources: Sequence[Any]) -> Iterator[Any]:
 class Publication:
     """Resources for one audience. Each goes under the latest one before it that can hold it."""
 
-    def __init__(self, view: View, audience: str, under: Place | None) -> None:
+    def __init__(self, view: View, audience: str, under: ResolvedPath | None) -> None:
         self._view = view
-        self._table = view.host.table
+        self._table = view.context.router
         self._audience = audience
         self._under = under
         self._anchors = [under] if under else []
         self._renamed: dict[str, str] = {}
-        self._filed: list[tuple[Place, Any]] = []
+        self._filed: list[tuple[ResolvedPath, Any]] = []
 
     def add(self, model: Any, content: bytes | None = None) -> str:
-        place, given_href = self._home(model), model.href
+        path, given_href = self._home(model), model.href
         if isinstance(model, m.File):
             _describe_content(model, content)
-        if place.resource.is_list:
+        if path.resource.is_list:
             self._name(model, None)
-            place, twin = slot_for(self._view, place, self._audience, model)
-            old = twin and twin.model
+            path, find_by_key = slot_for(self._view, path, self._audience, model)
+            old = find_by_key and find_by_key.model
         else:
-            stored = documents.get(self._view.db, place.href)
-            synthetic = place.resource.name == "DefaultDERControl"
-            old = self._view.afresh().find(place) if synthetic else stored and stored.model
+            stored = documents.get(self._view.db, path.href)
+            synthetic = path.resource.name == "DefaultDERControl"
+            old = self._view.fresh_copy().find(path) if synthetic else stored and stored.model
             self._name(model, old)
         for _, link in der_programs.curve_links(model):
             link.href = self._renamed.get(link.href, link.href)
         _check_bounds(model)
         if not (old and _same(old, model)) or content is not None:
-            self._file(place, model, old)
+            self._file(path, model, old)
         if isinstance(model, m.File) and content is not None:
-            download.store_content(self._view.tx, place.href, content)
+            download.store_content(self._view.tx, path.href, content)
         if given_href:
-            self._renamed[given_href] = place.href
-        self._anchors.append(place)
-        return place.href
+            self._renamed[given_href] = path.href
+        self._anchors.append(path)
+        return path.href
 
     def verify(self) -> None:
-        for place, model in self._filed:
-            if place.resource.verify is not None:
-                place.resource.verify(self._view.afresh(), place, model)
+        for path, model in self._filed:
+            if path.resource.verify is not None:
+                path.resource.verify(self._view.fresh_copy(), path, model)
 
     def _name(self, model: Any, old: Any) -> None:
         """An mRID of zeros, with an enterprise number or without, asks us for one."""
         if hasattr(model, "mrid") and not any(model.mrid[:12]):
             # Rising, because of two events made in one second the greater mRID wins.
             rank = documents.next_number(self._view.tx, "event").to_bytes(4)
-            model.mrid = old.mrid if old else self._view.host.mrid(secrets.token_hex(), prefix=rank)
+            model.mrid = (
+                old.mrid if old else self._view.context.mrid(secrets.token_hex(), prefix=rank)
+            )
 
-    def _file(self, place: Place, model: Any, old: Any) -> None:
+    def _file(self, path: ResolvedPath, model: Any, old: Any) -> None:
         view = self._view
-        above = (
-            place.parent and place.above.parent and documents.get(view.db, place.above.above.href)
-        )
+        above = path.parent and path.above.parent and documents.get(view.db, path.above.above.href)
         until = above.until if above else None  # a block goes when its interval does
         if old and isinstance(model, m.Event | m.DERCurve):
             raise TielineError(
-                f"{place.href} has this mRID, and cannot change now that devices may have it; "
+                f"{path.href} has this mRID, and cannot change now that devices may have it; "
                 "cancel or remove it, and publish one with a new mRID"
             )
         if isinstance(model, m.Event):
@@ -103,11 +104,11 @@ class Publication:
             model.updated_time = view.now
         if old and hasattr(model, "version"):
             model.version = ((old.version or 0) + 1) % 2**16
-        save(view, place, self._audience, model, until)
-        self._filed.append((place, model))
+        save(view, path, self._audience, model, until)
+        self._filed.append((path, model))
 
-    def _home(self, model: Any) -> Place:
-        """The list that a model joins, or its own place if it is no item."""
+    def _home(self, model: Any) -> ResolvedPath:
+        """The list that a model joins, or its own path if it is no item."""
         name = type(model).__name__
         kinds = [r for r in self._table.resources.values() if r.published and r.root == name]
         if not kinds:
@@ -121,33 +122,33 @@ class Publication:
             raise TielineError(f"{name} cannot go under {self._under.href}")
         return self._descend(None, kinds[0])
 
-    def _descend(self, start: Place | None, kind: Resource) -> Place:
-        place = start
-        path = kind.path.removesuffix("/*").removeprefix(start.resource.path if start else "")
-        for segment in path.split("/")[1:]:
+    def _descend(self, start: ResolvedPath | None, kind: Resource) -> ResolvedPath:
+        path = start
+        pattern = kind.path.removesuffix("/*").removeprefix(start.resource.path if start else "")
+        for segment in pattern.split("/")[1:]:
             if segment == "*":
-                assert place is not None
-                place = self._implied(place, kind)
+                assert path is not None
+                path = self._implied(path, kind)
             else:
-                place = self._table.below(place, segment)
-        assert place is not None
-        return place
+                path = self._table.below(path, segment)
+        assert path is not None
+        return path
 
-    def _implied(self, holder: Place, needed_by: Resource) -> Place:
+    def _implied(self, holder: ResolvedPath, needed_by: Resource) -> ResolvedPath:
         """The item of a list that is meant when none is named, made if it is not there."""
-        view = self._view.afresh()
+        view = self._view.fresh_copy()
         if holder.parent and len(there := documents.under(view.db, holder.href)) == 1:
-            return view.host.place(there[0].href)
-        place = self._table.below(holder, "main" if holder.parent else self._audience)
-        if place.resource.implied is None:
+            return view.context.resolve(there[0].href)
+        path = self._table.below(holder, "main" if holder.parent else self._audience)
+        if path.resource.implied is None:
             raise TielineError(
-                f"{needed_by.root} belongs to a {place.resource.name}: publish that before it, "
+                f"{needed_by.root} belongs to a {path.resource.name}: publish that before it, "
                 "or name its path with --under"
             )
-        if documents.get(view.db, place.href) is None:
-            save(view, place, self._audience, place.resource.implied(view, place, self._audience))
-        self._anchors.append(place)
-        return place
+        if documents.get(view.db, path.href) is None:
+            save(view, path, self._audience, path.resource.implied(view, path, self._audience))
+        self._anchors.append(path)
+        return path
 
 
 def _same(old: Any, new: Any) -> bool:
@@ -172,7 +173,7 @@ def _describe_content(file: m.File, content: bytes | None) -> None:
         raise TielineError("a File needs its content, or a fileURI where devices can fetch that")
 
 
-def audience_for(view: View, to: str | None, under: Place | None) -> str:
+def audience_for(view: View, to: str | None, under: ResolvedPath | None) -> str:
     named = None if to is None else audiences.code_for(view.db, to)
     if under is None:
         if named is None:
@@ -207,7 +208,7 @@ def unreached(view: View, published: Document) -> dict[str, str]:
     reasons = {}
     for device in addressed:
         client = View(
-            view.host, view.db, Trust.MEMBER, managers.get(device.aggregator_id or 0, device)
+            view.context, view.db, Trust.MEMBER, managers.get(device.aggregator_id or 0, device)
         )
         if lost := modes("2023", "csip-aus-storage") - modes(client.edition, client.extension):
             reasons[device.name] = f"its edition and profile have no {', '.join(sorted(lost))}"

@@ -13,7 +13,7 @@ from gridcore.telemetry.usage import TELLS_DEMAND
 from gridcore.vocabulary import UNITS, Quality, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.server import values
-from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.errors import RequestError
 
 _QUANTITIES = {
     5: "current",
@@ -72,7 +72,7 @@ _NAMED = re.compile(r"(.+) \[(.*)\]")  # a quantity that has no uom, and its uni
 LAST_SECOND = 253_370_764_800  # the start of the year 9999
 
 
-class Meaning(NamedTuple):
+class SeriesMeaning(NamedTuple):
     quantity: str
     unit: str
     resource: str
@@ -110,7 +110,7 @@ def _accumulated(quantity: str, unit: str, kind: m.ReadingType) -> str:
 
 def _meaning(
     mirror: m.MirrorUsagePoint, kind: m.ReadingType, description: str, edition: str
-) -> Meaning:
+) -> SeriesMeaning:
     part, uom, flow = part_of(mirror), kind.uom or 0, kind.flow_direction or 0
     quantity = _QUANTITIES.get(uom, f"uom_{uom}")
     unit, sign = UNITS.get(quantity) or _OTHER_UNITS.get(uom, ""), 1
@@ -137,10 +137,10 @@ def _meaning(
         quantity = f"phase_{quantity}" if quantity in TELLS_DEMAND else quantity
     # Two mirrors of the whole site measure one thing, and two of parts measure two.
     channel = [mirror.mrid.hex().upper()] * bool(part) + ["reverse"] * (flow == _REVERSE)
-    return Meaning(quantity, unit, resource, " ".join(channel), sign, kind)
+    return SeriesMeaning(quantity, unit, resource, " ".join(channel), sign, kind)
 
 
-def _declared(mirror: m.MirrorUsagePoint, edition: str) -> dict[bytes, Meaning]:
+def _declared(mirror: m.MirrorUsagePoint, edition: str) -> dict[bytes, SeriesMeaning]:
     return {
         meter.mrid: _meaning(mirror, meter.reading_type, meter.description or "", edition)
         for meter in mirror.mirror_meter_reading
@@ -150,7 +150,7 @@ def _declared(mirror: m.MirrorUsagePoint, edition: str) -> dict[bytes, Meaning]:
 
 def meanings_of(
     mirror: m.MirrorUsagePoint, edition: str, site_mirrors: Iterable[m.MirrorUsagePoint] = ()
-) -> dict[bytes, Meaning]:
+) -> dict[bytes, SeriesMeaning]:
     """By mRID. Of series that would pass for one another, an average keeps the plain name.
 
     A net series holds both directions, so these get names of their own beside it, also where it is
@@ -210,7 +210,7 @@ def _timed(
         yield meter.reading, (meter.last_update_time or now) - length, length
 
 
-def readings_of(meter: m.MirrorMeterReading, meaning: Meaning, now: int) -> Iterator[Reading]:
+def readings_of(meter: m.MirrorMeterReading, meaning: SeriesMeaning, now: int) -> Iterator[Reading]:
     exponent = meaning.kind.power_of_ten_multiplier or 0
     for reading, start, duration in _timed(meter, meaning.kind, now):
         if reading.value is None:
@@ -218,7 +218,9 @@ def readings_of(meter: m.MirrorMeterReading, meaning: Meaning, now: int) -> Iter
         if reading.time_period is not None:
             start, duration = reading.time_period.start, reading.time_period.duration
         if not 0 <= start <= start + duration < LAST_SECOND:
-            raise Refusal(f"a reading starts at {start}, which is no time in seconds since 1970")
+            raise RequestError(
+                f"a reading starts at {start}, which is no time in seconds since 1970"
+            )
         quantity, channel = meaning.quantity, meaning.channel
         if _is_tiered(meaning.kind, reading):
             quantity += "_tier"

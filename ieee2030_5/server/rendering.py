@@ -7,8 +7,9 @@ from functools import cache
 from typing import Any
 
 from ieee2030_5 import model as m
-from ieee2030_5.server.errors import BAD_FORMAT, Refusal, not_found
-from ieee2030_5.server.routing import Place, Resource
+from ieee2030_5.server.errors import BAD_FORMAT, RequestError, not_found
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath
 from ieee2030_5.server.view import View
 
 _USUAL_POLL_RATE = 900
@@ -31,26 +32,26 @@ def items_of(listing: Any) -> list[Any]:
     return items
 
 
-def present(view: View, place: Place, query: Mapping[str, str]) -> Any:
+def render(view: View, path: ResolvedPath, query: Mapping[str, str]) -> Any:
     """The answer to a GET."""
-    found = view.find(place)
+    found = view.find(path)
     if found is None:
         raise not_found()
-    if not place.resource.is_list:
-        return _dressed(view, place, found)
+    if not path.resource.is_list:
+        return _completed(view, path, found)
     start, limit = _number(query, "s", 0), _number(query, "l", 1)
-    limit = min(limit, view.host.core.limits.list_page)
-    return page(view, place, _filtered(place.resource, found, query), start, limit)
+    limit = min(limit, view.context.core.limits.list_page)
+    return page(view, path, _filtered(path.resource, found, query), start, limit)
 
 
-def page(view: View, place: Place, items: list[Any], start: int, limit: int) -> Any:
-    chosen = _ordered(place.resource, items)[start : start + limit]
-    listing = getattr(m, place.resource.root)(all=len(view.find(place)), results=len(chosen))
+def page(view: View, path: ResolvedPath, items: list[Any], start: int, limit: int) -> Any:
+    chosen = _ordered(path.resource, items)[start : start + limit]
+    listing = getattr(m, path.resource.root)(all=len(view.find(path)), results=len(chosen))
     for item in chosen:
-        own = view.host.place(item.href)
+        own = view.context.resolve(item.href)
         view.remember(own, item)
-        items_of(listing).append(_dressed(view, own, item))
-    return _dressed(view, place, listing)
+        items_of(listing).append(_completed(view, own, item))
+    return _completed(view, path, listing)
 
 
 def _number(query: Mapping[str, str], name: str, default: int) -> int:
@@ -59,7 +60,7 @@ def _number(query: Mapping[str, str], name: str, default: int) -> int:
     given = query[name].strip()
     if not _WHOLE.fullmatch(given.removeprefix("-") if name == "a" else given):
         kind = "a time in seconds" if name == "a" else "a whole number, 0 or more"
-        raise Refusal(f"the parameter {name} must be {kind}", reason=BAD_FORMAT)
+        raise RequestError(f"the parameter {name} must be {kind}", reason=BAD_FORMAT)
     return int(given.replace("+", ""))
 
 
@@ -87,17 +88,17 @@ def _filtered(resource: Resource, items: list[Any], query: Mapping[str, str]) ->
     return [item for item in items if keeps(item, query)] if keeps else items
 
 
-def _linked(view: View, place: Place) -> Iterator[tuple[str, Place]]:
-    table, resource = view.host.table, place.resource
+def _linked(view: View, path: ResolvedPath) -> Iterator[tuple[str, ResolvedPath]]:
+    table, resource = view.context.router, path.resource
     root = resource.name == "DeviceCapability"
     for child in table.children.get("" if root else resource.path, ()):
         if not child.is_item:
-            yield child.name, table.below(None if root else place, child.path.rpartition("/")[2])
+            yield child.name, table.below(None if root else path, child.path.rpartition("/")[2])
     for name, href in resource.links.items():
-        yield name, view.host.place(href)
+        yield name, view.context.resolve(href)
 
 
-def link_to(view: View, name: str, target: Place) -> Any:
+def link_to(view: View, name: str, target: ResolvedPath) -> Any:
     """A link that the caller can follow, or None."""
     policy = target.resource.link
     if (policy == "2018" and view.edition != "2018") or not view.reaches(target):
@@ -108,38 +109,40 @@ def link_to(view: View, name: str, target: Place) -> Any:
     return cls(href=target.href) if policy == "always" or view.find(target) is not None else None
 
 
-def _link_fields(view: View, place: Place, model: Any) -> Iterator[tuple[str, str, Place]]:
-    for name, target in _linked(view, place):
+def _link_fields(
+    view: View, path: ResolvedPath, model: Any
+) -> Iterator[tuple[str, str, ResolvedPath]]:
+    for name, target in _linked(view, path):
         if field := _field_for(model.__class__, f"{name}Link"):
             yield field, name, target
 
 
-def server_owned(view: View, place: Place, model: Any) -> list[str]:
+def server_owned(view: View, path: ResolvedPath, model: Any) -> list[str]:
     """The parts of a received model that only the server should set."""
     fields = ["href", "subscribable", "poll_rate"]
-    fields += [field for field, _, _ in _link_fields(view, place, model)]
+    fields += [field for field, _, _ in _link_fields(view, path, model)]
     return [field for field in fields if getattr(model, field, None) is not None]
 
 
-def _dressed(view: View, place: Place, model: Any) -> Any:
-    resource = place.resource
+def _completed(view: View, path: ResolvedPath, model: Any) -> Any:
+    resource = path.resource
     # An associated resource stands for another, whose links it has.
-    home = view.host.place(model.href) if model.href not in (None, place.href) else place
+    home = view.context.resolve(model.href) if model.href not in (None, path.href) else path
     for field, name, target in _link_fields(view, home, model):
         setattr(model, field, link_to(view, name, target))
-    model.href = place.href
+    model.href = path.href
     if hasattr(model, "subscribable"):
         model.subscribable = resource.subscribable or None
     if hasattr(model, "poll_rate"):
-        model.poll_rate = _poll_rate(view, place)
+        model.poll_rate = _poll_rate(view, path)
     if resource.finish is not None:
-        resource.finish(view, place, model)
+        resource.finish(view, path, model)
     return model
 
 
-def _poll_rate(view: View, place: Place) -> int:
-    resource = place.resource
-    device = view.owner(place) if place.href.startswith("/edev/") else view.caller
+def _poll_rate(view: View, path: ResolvedPath) -> int:
+    resource = path.resource
+    device = view.owner(path) if path.href.startswith("/edev/") else view.caller
     if resource.polled:
         return view.rate(device, resource.root, "poll") or view.settings.poll_rate
     return view.rate(device, resource.root) or _USUAL_POLL_RATE

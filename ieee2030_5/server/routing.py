@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
-if TYPE_CHECKING:
-    from ieee2030_5.server.view import View
+V = TypeVar("V")  # the view through which a resource is read and written
 
 _PATH = re.compile(r"(/[0-9A-Za-z-]{1,48}){1,12}")
 
@@ -24,18 +23,14 @@ class Trust(IntEnum):
     OPERATOR = 4
 
 
-class Done(NamedTuple):
+class WriteResult(NamedTuple):
     status: int = 204
     location: str | None = None
 
 
-Handler = Callable[["View", "Place", Any], Done]
-Hook = Callable[["View", "Place", Any], None]
-
-
 @dataclass(frozen=True, eq=False)
-class Resource:
-    """One row of the server's table. A `*` in the path stands for an item of the list before it.
+class Declaration(Generic[V]):
+    """How one resource is served. A `*` in the path stands for an item of the list before it.
 
     Types are named, not imported, as loading every model would slow each command's start.
     """
@@ -44,11 +39,11 @@ class Resource:
     path: str
     type: str = ""  # the root element, where that is not the name
     trust: Trust = Trust.MEMBER
-    shown: Callable[[View, Place], bool] | None = None  # whether it is there for this caller
+    shown: Callable[[V, ResolvedPath], bool] | None = None  # whether it is there for this caller
 
     # Reading. With no `load` it is what is stored, or its match in a list that has a `load`.
-    load: Callable[[View, Place], Any] | None = None
-    finish: Hook | None = None  # last touches before it is sent
+    load: Callable[[V, ResolvedPath], Any] | None = None
+    finish: Callable[[V, ResolvedPath, Any], None] | None = None  # last touches before it is sent
     order: str = ""  # a list's sort keys, each with + or -
     keeps: Callable[[Any, Mapping[str, str]], bool] | None = None  # a list's own query parameters
     subscribable: int = 0
@@ -59,18 +54,22 @@ class Resource:
     links: Mapping[str, str] = field(default_factory=dict)  # to other paths, by resource name
 
     # What a device may do. A method with no handler answers 405.
-    put: Handler | None = None
-    post: Handler | None = None
-    delete: Handler | None = None
+    put: Callable[[V, ResolvedPath, Any], WriteResult] | None = None
+    post: Callable[[V, ResolvedPath, Any], WriteResult] | None = None
+    delete: Callable[[V, ResolvedPath, Any], WriteResult] | None = None
     takes: tuple[str, ...] = ()  # what a POST may carry, where that is not the list's item
     identity: Callable[[Any], object] | None = None  # what makes two items the same, if no mRID
-    stored: Hook | None = None  # runs after a device's write; the model is None after a DELETE
+    stored: Callable[[V, ResolvedPath, Any], None] | None = (
+        None  # runs after a device's write; the model is None after a DELETE
+    )
     readable: bool = True
 
     # What the operator may do.
     published: bool = False
-    implied: Callable[[View, Place, str], Any] | None = None  # made when a child needs it
-    verify: Hook | None = None  # runs once all of a publication is stored
+    implied: Callable[[V, ResolvedPath, str], Any] | None = None  # made when a child needs it
+    verify: Callable[[V, ResolvedPath, Any], None] | None = (
+        None  # runs once all of a publication is stored
+    )
 
     @property
     def root(self) -> str:
@@ -90,29 +89,25 @@ class Resource:
         return ["GET", "HEAD"] * self.readable + [name for name, way in writes.items() if way]
 
 
-def open_to(trust: Trust, *resources: Resource) -> tuple[Resource, ...]:
-    return tuple(replace(resource, trust=trust) for resource in resources)
-
-
 @dataclass(frozen=True, slots=True)
-class Place:
-    """A path, with its declaration and the place above it."""
+class ResolvedPath:
+    """A path, with its declaration and the path above it."""
 
-    resource: Resource
+    resource: Declaration[Any]
     href: str
-    parent: Place | None
+    parent: ResolvedPath | None
 
     @property
     def token(self) -> str:
         return self.href.rpartition("/")[2]
 
     @property
-    def above(self) -> Place:
+    def above(self) -> ResolvedPath:
         assert self.parent is not None
         return self.parent
 
     @property
-    def top(self) -> Place:
+    def top(self) -> ResolvedPath:
         """The item of a top-level list that this is, or lies under."""
         return self.parent.top if self.parent and self.parent.parent else self
 
@@ -122,28 +117,28 @@ class Place:
         return self.above.href if self.resource.is_item else self.href
 
 
-class Table:
-    def __init__(self, resources: Iterable[Resource]) -> None:
+class Router:
+    def __init__(self, resources: Iterable[Declaration[Any]]) -> None:
         self.resources = {resource.path: resource for resource in resources}
-        self.children: dict[str, list[Resource]] = {}
-        for path, resource in self.resources.items():
-            self.children.setdefault(path.rpartition("/")[0], []).append(resource)
+        self.children: dict[str, list[Declaration[Any]]] = {}
+        for pattern, resource in self.resources.items():
+            self.children.setdefault(pattern.rpartition("/")[0], []).append(resource)
 
-    def place(self, href: str) -> Place | None:
+    def resolve(self, href: str) -> ResolvedPath | None:
         if not _PATH.fullmatch(href):
             return None
-        place = None
+        path = None
         for token in href[1:].split("/"):
-            if (place := self._step(place, token)) is None:
+            if (path := self._step(path, token)) is None:
                 break
-        return place
+        return path
 
-    def below(self, place: Place | None, token: str) -> Place:
-        child = self._step(place, token)
+    def below(self, path: ResolvedPath | None, token: str) -> ResolvedPath:
+        child = self._step(path, token)
         assert child is not None
         return child
 
-    def _step(self, place: Place | None, token: str) -> Place | None:
-        path, href = (place.resource.path, place.href) if place else ("", "")
-        found = self.resources.get(f"{path}/{token}") or self.resources.get(f"{path}/*")
-        return Place(found, f"{href}/{token}", place) if found else None
+    def _step(self, path: ResolvedPath | None, token: str) -> ResolvedPath | None:
+        pattern, href = (path.resource.path, path.href) if path else ("", "")
+        found = self.resources.get(f"{pattern}/{token}") or self.resources.get(f"{pattern}/*")
+        return ResolvedPath(found, f"{href}/{token}", path) if found else None

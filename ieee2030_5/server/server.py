@@ -11,28 +11,28 @@ from gridcore.http import Application, Listener, Site
 from gridcore.identity import lfdi_of, sfdi_of
 from gridcore.tls import Peer
 from ieee2030_5.server import upkeep
-from ieee2030_5.server.adapter import Sep2Edge
-from ieee2030_5.server.application import Engine
+from ieee2030_5.server.adapter import Sep2Adapter
+from ieee2030_5.server.application import Sep2Application
 from ieee2030_5.server.notifier import Notifier
 from ieee2030_5.server.operator import Sep2Operator
-from ieee2030_5.server.routing import Table
+from ieee2030_5.server.routing import Router
 from ieee2030_5.server.sets import RESOURCES
 from ieee2030_5.server.sets.subscription import CHANNEL, wake_watchers
 from ieee2030_5.server.settings import Sep2Settings
-from ieee2030_5.server.view import Host
+from ieee2030_5.server.view import ServerContext
 
 
 class Sep2Server:
     """Until `start` it only reads and writes the store, which is how the command line uses it."""
 
     def __init__(self, core: Core, settings: Sep2Settings) -> None:
-        self._host = host = Host(core, settings, Table(RESOURCES))
-        self._notifier = Notifier(host)
+        self._context = context = ServerContext(core, settings, Router(RESOURCES))
+        self._notifier = Notifier(context)
         self._plain: Listener | None = None
         self._advertising = AsyncExitStack()
-        self.operator = Sep2Operator(host)
-        self.handle: Application = Engine(host).handle
-        core.edges.add(Sep2Edge(host))
+        self.operator = Sep2Operator(context)
+        self.handle: Application = Sep2Application(context).handle
+        core.edges.add(Sep2Adapter(context))
         core.store.before_commit(wake_watchers)
         core.outbox.register(CHANNEL, self._notifier.send)
         core.outbox.register(upkeep.CHANNEL, partial(upkeep.run, core.store))
@@ -43,32 +43,32 @@ class Sep2Server:
         return self._plain.port if self._plain else None
 
     async def start(self, site: Site) -> None:
-        host, core = self._host, self._host.core
-        host.url, host.lfdi = site.url, lfdi_of(site.credentials[0].der)
-        host.started = core.clock.time()
+        context, core = self._context, self._context.core
+        context.url, context.lfdi = site.url, lfdi_of(site.credentials[0].der)
+        context.started = core.clock.time()
         await core.store.write(lambda tx: tx.enqueue(upkeep.CHANNEL, ["all"]))
-        if host.settings.http_port is not None:
-            answer = self._redirect if host.settings.http_redirect else self.handle
+        if context.settings.http_port is not None:
+            answer = self._redirect if context.settings.http_redirect else self.handle
             self._plain = Listener(answer, None, core.limits)
-            await self._plain.bind(site.host, host.settings.http_port, shared=site.shared)
+            await self._plain.bind(site.host, context.settings.http_port, shared=site.shared)
             await self._plain.serve()
         self._notifier.start(site)
-        if host.settings.advertise:
+        if context.settings.advertise:
             from ieee2030_5.discovery import SUBTYPES, advertise
 
             announcement = advertise(
-                host.settings.advertise,
-                sfdi_of(host.lfdi),
+                context.settings.advertise,
+                sfdi_of(context.lfdi),
                 https_port=urlsplit(site.url).port or 443,
                 http_port=self.http_port,
-                edition=host.settings.edition,
+                edition=context.settings.edition,
                 paths={name: f"/{name}" for name in SUBTYPES},
             )
             await self._advertising.enter_async_context(announcement)
 
     def renew(self, site: Site) -> None:
         """Go by another certificate, and other roots, from now on."""
-        self._host.lfdi = lfdi_of(site.credentials[0].der)
+        self._context.lfdi = lfdi_of(site.credentials[0].der)
         self._notifier.renew(site)
 
     async def close(self) -> None:
@@ -78,5 +78,5 @@ class Sep2Server:
         await self._notifier.close()
 
     async def _redirect(self, request: web.BaseRequest, _peer: Peer | None) -> web.Response:
-        target = self._host.url + request.rel_url.raw_path_qs
+        target = self._context.url + request.rel_url.raw_path_qs
         return web.Response(status=301, headers={"Location": target})

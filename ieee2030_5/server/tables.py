@@ -111,8 +111,10 @@ subscribers = Table(
     Column("digest", LargeBinary),  # of what the subscriber last knew
     Column("renewed", Double, nullable=False),
     Column("notified", Double),
-    Column("farewell", LargeBinary),  # the Subscription, once the operator has cancelled it
+    Column("farewell", LargeBinary),  # see CANCELLED_SUBSCRIPTION
 )
+
+CANCELLED_SUBSCRIPTION = subscribers.c.farewell  # its body, once the operator has cancelled it
 
 # The change keys on which a subscribed resource depends.
 watches = Table(

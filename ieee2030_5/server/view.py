@@ -1,4 +1,4 @@
-"""The resources as one caller may see them, at one moment, and what that sight depends on."""
+"""The resources as one caller may see them, at one moment, and what that depends on."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device
 from ieee2030_5.server import audiences, documents, tables, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Place, Table, Trust
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.routing import ResolvedPath, Router, Trust
 from ieee2030_5.server.settings import Sep2Settings
 
 T = TypeVar("T")
@@ -34,12 +34,12 @@ _RATES = select(tables.rates).where(tables.rates.c.audience.in_(bindparam("codes
 
 
 @dataclass
-class Host:
+class ServerContext:
     """What all of one server's parts share. `url` and `lfdi` are known once it has started."""
 
     core: Core
     settings: Sep2Settings
-    table: Table
+    router: Router
     url: str = ""
     lfdi: bytes = b""
     started: float = 0.0
@@ -48,11 +48,11 @@ class Host:
         """An mRID of ours that is the same whenever the seed is."""
         return (prefix + values.digest(*seed))[:12] + self.settings.pen.to_bytes(4)
 
-    def place(self, href: str) -> Place:
-        """The place of a path of our own making."""
-        place = self.table.place(href)
-        assert place is not None, href
-        return place
+    def resolve(self, href: str) -> ResolvedPath:
+        """A path of our own making, with its declaration."""
+        path = self.router.resolve(href)
+        assert path is not None, href
+        return path
 
 
 def is_withdrawn(device: Device) -> bool:
@@ -69,7 +69,7 @@ class View:
 
     def __init__(
         self,
-        host: Host,
+        context: ServerContext,
         db: Snapshot,
         trust: Trust,
         caller: Device | None = None,
@@ -77,8 +77,8 @@ class View:
         lfdi: bytes | None = None,
         edition: str | None = None,
     ) -> None:
-        self.host = host
-        self.settings = host.settings
+        self.context = context
+        self.settings = context.settings
         self.db = db
         self.now = int(db.time)
         self.trust = trust
@@ -86,7 +86,7 @@ class View:
         self.lfdi = caller.lfdi if caller else lfdi
         self.depends: set[str] = set()
         self.until = math.inf
-        self.spoken_for: Device | None = None  # the managed device that the caller last named
+        self.managed_device: Device | None = None  # the managed device that the caller last named
         self.counting = True  # whether a ListLink says how long its list is
         self._asked_edition = edition
         self._found: dict[str, Any] = {}
@@ -95,10 +95,10 @@ class View:
         if self.lfdi:  # any change to a device touches this key too
             self.depends.add(registry.credential_key(registry.credential_of(self.lfdi, None)))
 
-    def afresh(self, edition: str | None = None) -> View:
+    def fresh_copy(self, edition: str | None = None) -> View:
         """The same caller's view, with nothing remembered."""
         edition = edition or self._asked_edition
-        return View(self.host, self.db, self.trust, self.caller, lfdi=self.lfdi, edition=edition)
+        return View(self.context, self.db, self.trust, self.caller, lfdi=self.lfdi, edition=edition)
 
     @property
     def tx(self) -> Transaction:
@@ -121,7 +121,7 @@ class View:
         return self.passed(interval.start) and not self.passed(interval.start + interval.duration)
 
     @cached_property
-    def _speaker(self) -> Device | None:
+    def _protocol_owner(self) -> Device | None:
         """Whose edition and profile hold: a managed device has those of its aggregator."""
         if self.caller is None or self.caller.aggregator_id is None:
             return self.caller
@@ -130,13 +130,15 @@ class View:
 
     @property
     def edition(self) -> str:
-        own = self._speaker.edition if self._speaker else None
+        own = self._protocol_owner.edition if self._protocol_owner else None
         return self._asked_edition or own or self.settings.edition
 
     @property
     def extension(self) -> str | None:
         """The version of CSIP-AUS that the caller speaks, if any."""
-        profile = (self._speaker.profile if self._speaker else None) or self.settings.profile
+        profile = (
+            self._protocol_owner.profile if self._protocol_owner else None
+        ) or self.settings.profile
         return profile if profile.startswith("csip-aus") else None
 
     @property
@@ -152,9 +154,9 @@ class View:
             return self.caller
         if not (self.manages or self.trust is Trust.OPERATOR):
             return None
-        return self.once(device_id, lambda: self._vetted(registry.find_one(self.db, id=device_id)))
+        return self.once(device_id, lambda: self._checked(registry.find_one(self.db, id=device_id)))
 
-    def _vetted(self, device: Device | None) -> Device | None:
+    def _checked(self, device: Device | None) -> Device | None:
         if device is None or device.kind == "ven":
             return None
         self.depends.add(registry.device_key(device.id))
@@ -163,16 +165,18 @@ class View:
         ours = self.caller is not None and device.aggregator_id == self.caller.id
         if not ours or is_withdrawn(device) or registry.revoked_among(self.db, [device]):
             return None
-        self.spoken_for = device
+        self.managed_device = device
         return device
 
     def acting_for(self, lfdi: bytes) -> Device:
         """The device that a body names. The name counts only if the certificate bears it out."""
         if self.caller is not None and lfdi == self.caller.lfdi:
             return self.caller
-        device = self._vetted(registry.find_one(self.db, lfdi=lfdi)) if self.manages else None
+        device = self._checked(registry.find_one(self.db, lfdi=lfdi)) if self.manages else None
         if device is None:
-            raise Refusal(f"the LFDI {lfdi.hex().upper()} is no device of this certificate", 403)
+            raise RequestError(
+                f"the LFDI {lfdi.hex().upper()} is no device of this certificate", 403
+            )
         return device
 
     @cached_property
@@ -191,9 +195,9 @@ class View:
         manager = {"manager": self.caller and self.caller.id}
         return self.db.execute(_MANAGED.with_only_columns(func.count()), manager).scalar() or 0
 
-    def owner(self, place: Place) -> Device:
-        """The device under whose EndDevice a reachable place lies."""
-        device = self.device(place.top.token)
+    def owner(self, path: ResolvedPath) -> Device:
+        """The device under whose EndDevice a reachable path lies."""
+        device = self.device(path.top.token)
         assert device is not None
         return device
 
@@ -212,28 +216,28 @@ class View:
         if (device_id := audiences.device_in(audience)) is not None:
             return self.device(device_id) is not None
         # The device in hand usually settles it, with no look at an aggregator's whole fleet.
-        near = self.spoken_for or self.caller
+        near = self.managed_device or self.caller
         if self.trust is Trust.OPERATOR or (near and audience in audiences.of(near)):
             return True
         return audience in self._audiences
 
-    def document(self, place: Place) -> Document | None:
-        found = documents.get(self.db, place.href)
-        self.depends.add(documents.change_key(place.holder, found.audience if found else ""))
+    def document(self, path: ResolvedPath) -> Document | None:
+        found = documents.get(self.db, path.href)
+        self.depends.add(documents.change_key(path.holder, found.audience if found else ""))
         if found is None or not self.sees(found.audience):
             return None
         self._filed_for[found.href] = found.audience
         return found
 
-    def audience_of(self, place: Place) -> str:
+    def audience_of(self, path: ResolvedPath) -> str:
         """Whom a stored resource that the caller has found is for."""
-        if place.href not in self._filed_for:
-            self.document(place)
-        return self._filed_for[place.href]
+        if path.href not in self._filed_for:
+            self.document(path)
+        return self._filed_for[path.href]
 
-    def stored(self, place: Place) -> Any:
-        """The model that is stored at a place, if the caller may see it."""
-        found = self.document(place)
+    def stored(self, path: ResolvedPath) -> Any:
+        """The model that is stored at a path, if the caller may see it."""
+        found = self.document(path)
         return found and found.model
 
     def documents_in(self, parent: str, audience: str | None = None) -> list[Document]:
@@ -255,9 +259,9 @@ class View:
     def stored_in(self, parent: str, audience: str | None = None) -> list[Any]:
         return [document.model for document in self.documents_in(parent, audience)]
 
-    def reaches(self, place: Place) -> bool:
-        """Whether the caller may come to this place, be there something at it or not."""
-        resource, parent = place.resource, place.parent
+    def reaches(self, path: ResolvedPath) -> bool:
+        """Whether the caller may come to this path, be there something at it or not."""
+        resource, parent = path.resource, path.parent
         if self.trust < resource.trust:
             return False
         if parent is not None:
@@ -266,37 +270,37 @@ class View:
             )
             if not there:
                 return False
-        return resource.shown is None or resource.shown(self, place)
+        return resource.shown is None or resource.shown(self, path)
 
-    def find(self, place: Place) -> Any:
-        """The model at a place, or a list's items; None if there is nothing for the caller."""
-        if place.href not in self._found:
-            self._found[place.href] = self._load(place) if self.reaches(place) else None
-        return self._found[place.href]
+    def find(self, path: ResolvedPath) -> Any:
+        """The model at a path, or a list's items; None if there is nothing for the caller."""
+        if path.href not in self._found:
+            self._found[path.href] = self._load(path) if self.reaches(path) else None
+        return self._found[path.href]
 
-    def remember(self, place: Place, model: Any) -> None:
+    def remember(self, path: ResolvedPath, model: Any) -> None:
         """Note an item that a list has given, so that it is not loaded again."""
-        self._found[place.href] = model
+        self._found[path.href] = model
 
-    def _load(self, place: Place) -> Any:
-        resource = place.resource
+    def _load(self, path: ResolvedPath) -> Any:
+        resource = path.resource
         if resource.load is not None:
-            return resource.load(self, place)
+            return resource.load(self, path)
         if resource.is_list:
-            return self.stored_in(place.href)
-        if resource.is_item and place.above.resource.load is not None:
-            return next((item for item in self.find(place.above) if item.href == place.href), None)
-        return self.stored(place)
+            return self.stored_in(path.href)
+        if resource.is_item and path.above.resource.load is not None:
+            return next((item for item in self.find(path.above) if item.href == path.href), None)
+        return self.stored(path)
 
-    def count(self, place: Place) -> int:
-        if place.resource.load is not None or documents.is_shared(place.href):
-            return len(self.find(place))
-        self.depends.add(documents.change_key(place.href))
-        if not place.href.startswith("/edev/"):
-            return documents.count(self.db, place.href)
-        device_id = self.owner(place).id
+    def count(self, path: ResolvedPath) -> int:
+        if path.resource.load is not None or documents.is_shared(path.href):
+            return len(self.find(path))
+        self.depends.add(documents.change_key(path.href))
+        if not path.href.startswith("/edev/"):
+            return documents.count(self.db, path.href)
+        device_id = self.owner(path).id
         lengths = self.once(("counts", device_id), lambda: documents.counts_of(self.db, device_id))
-        return lengths.get(place.href, 0)
+        return lengths.get(path.href, 0)
 
     def rate(self, device: Device | None, *subjects: str) -> int | None:
         """The seconds that the operator set most locally for any of these subjects."""

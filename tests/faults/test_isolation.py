@@ -206,7 +206,7 @@ async def test_a_handler_and_the_outbox_go_on_after_a_fault(tmp_path, monkeypatc
     async with head_end:
         await clock.settle()
         (runner,) = head_end.core.bus._runners.values()
-        failing_once(monkeypatch, runner, "_look")
+        failing_once(monkeypatch, runner, "_read_waiting")
         failing_once(monkeypatch, head_end.core.outbox, "_follow_clock")
         await enroll(head_end, "home")
         await head_end.fleet.write(lambda tx: tx.enqueue("test", ["key"]))

@@ -12,13 +12,13 @@ from coap_proxy.errors import BadTarget, SenmlError
 from coap_proxy.mapping import SENML_CBOR, SENML_JSON
 from coap_proxy.uri import parse_uri
 from gridcore.binding import MessageError
-from gridcore.callback_targets import refusal
+from gridcore.callback_targets import error
 from gridcore.sheets import read_profiles
 from gridcore.text import FileError
 from ieee2030_5 import codec as sep2
 from ieee2030_5.dialects import dialect
 from ieee2030_5.server import media, rendering
-from ieee2030_5.server.errors import Refusal
+from ieee2030_5.server.errors import RequestError
 from openadr import codec as openadr
 from tests.support import openadr as raw
 from tests.support.headend import NOON
@@ -46,12 +46,12 @@ def senml(data):
 def query(data):
     """Query strings, and the other text that a request's head brings."""
     text = data.decode(errors="surrogateescape")
-    with contextlib.suppress(Refusal):
+    with contextlib.suppress(RequestError):
         for name in "sal":
             rendering._number(dict(parse_qsl(text, True)), name, 0)
     media.accepted(text)
     media.received(text)
-    refusal(text, ["loopback", "*.example"])
+    error(text, ["loopback", "*.example"])
     with contextlib.suppress(BadTarget):
         parse_uri(text)
 

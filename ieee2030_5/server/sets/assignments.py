@@ -7,7 +7,8 @@ from sqlalchemy import bindparam, select
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, dispatch_events, documents, tables, values
-from ieee2030_5.server.routing import Place, Resource, Trust, open_to
+from ieee2030_5.server.resources import Resource, open_to
+from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets.end_device import takes_controls
 from ieee2030_5.server.view import View
 
@@ -22,18 +23,20 @@ def _has_published(view: View, audience: str) -> bool:
     return view.db.execute(_ANY_PUBLISHED.limit(1), {"audience": audience}).first() is not None
 
 
-def _assignment(view: View, place: Place, device: Device, code: str) -> m.FunctionSetAssignments:
+def _assignment(
+    view: View, path: ResolvedPath, device: Device, code: str
+) -> m.FunctionSetAssignments:
     # Lists are in falling order of mRID, so this puts the device first, then its groups.
     rank = {"d": 0xF000_0000, "a": 0x1000_0000}.get(code[0]) or 0xE000_0000 - int(code[1:])
     return m.FunctionSetAssignments(
-        href=f"{place.href}/{code}",
-        mrid=view.host.mrid(device.enrolled, device.name, code, prefix=rank.to_bytes(4)),
+        href=f"{path.href}/{code}",
+        mrid=view.context.mrid(device.enrolled, device.name, code, prefix=rank.to_bytes(4)),
         description=values.text(audiences.describe(device, code)[0]),
     )
 
 
-def _assignments(view: View, place: Place) -> list[m.FunctionSetAssignments]:
-    device = view.owner(place)
+def _assignments(view: View, path: ResolvedPath) -> list[m.FunctionSetAssignments]:
+    device = view.owner(path)
     # A group that it has left stays until the device has seen that group's events cancelled.
     codes = {
         p.audience
@@ -45,7 +48,7 @@ def _assignments(view: View, place: Place) -> list[m.FunctionSetAssignments]:
         for code in audiences.of(device)
         if code not in codes and (code[0] == "g" or _has_published(view, code))
     }
-    return [_assignment(view, place, device, code) for code in codes]
+    return [_assignment(view, path, device, code) for code in codes]
 
 
 RESOURCES = open_to(

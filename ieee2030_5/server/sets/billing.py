@@ -10,8 +10,9 @@ from gridcore.vocabulary import Bill, Device
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Place, Resource
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath
 from ieee2030_5.server.sets import prepayment
 from ieee2030_5.server.sets.messaging import interval_of
 from ieee2030_5.server.sets.pricing import kilowatt_hours
@@ -32,7 +33,7 @@ def _money(amount: Decimal) -> int:
         not amount.is_finite()
         or abs(units := round(amount.scaleb(-_MONEY_EXPONENT))) > values.INT32
     ):
-        raise Refusal(f"a charge of {amount} does not fit IEEE 2030.5; the most is 214748")
+        raise RequestError(f"a charge of {amount} does not fit IEEE 2030.5; the most is 214748")
     return units
 
 
@@ -40,7 +41,7 @@ def present_bill(view: View, device: Device, bill: Bill) -> None:
     """File a bill in the device's own account, under an agreement for its program."""
     audience, period = audiences.own(device.id), interval_of(bill.start, bill.end)
     if not abs(bill.energy_wh) < 2**47:
-        raise Refusal("its energy is larger than IEEE 2030.5 can carry")
+        raise RequestError("its energy is larger than IEEE 2030.5 can carry")
     charges = [
         m.Charge(
             kind=_CHARGE_KINDS.index(charge.kind),
@@ -59,13 +60,13 @@ def present_bill(view: View, device: Device, bill: Bill) -> None:
         href: str, kind: Callable[..., Any], until: float | None = None, **fields: Any
     ) -> None:
         if issubclass(kind, m.IdentifiedObject):  # type: ignore[arg-type]
-            fields["mrid"] = view.host.mrid(device.enrolled, href)
+            fields["mrid"] = view.context.mrid(device.enrolled, href)
         filed.append(Document(href, href.rpartition("/")[0], audience, kind(**fields), None, until))
 
     file(
         account,
         m.CustomerAccount,
-        currency=values.currency_number(view.host.core.currency),
+        currency=values.currency_number(view.context.core.currency),
         customer_name=values.text(device.name, 42),
         price_power_of_ten_multiplier=_MONEY_EXPONENT,
     )
@@ -98,8 +99,8 @@ def present_bill(view: View, device: Device, bill: Bill) -> None:
         prepayment.debit(view, device, bill)
 
 
-def _unit(view: View, place: Place) -> m.ReadingType:
-    unit: m.ReadingType = view.stored(place) or kilowatt_hours(exponent=0)
+def _unit(view: View, path: ResolvedPath) -> m.ReadingType:
+    unit: m.ReadingType = view.stored(path) or kilowatt_hours(exponent=0)
     return unit
 
 
@@ -112,13 +113,13 @@ def _slot(reading: m.BillingReading) -> object:
 
 
 def _series(name: str, segment: str) -> tuple[Resource, ...]:
-    path = f"{_AGREEMENT}/{segment}"
+    pattern = f"{_AGREEMENT}/{segment}"
     by_time = "time_period.start+ consumption_block+ tou_tier+"
     return (
-        *operator_list(name, path, _BY_DESCRIPTION),
-        Resource("ReadingType", f"{path}/*/rt", load=_unit, published=True),
-        *operator_list("BillingReadingSet", f"{path}/*/brs", "time_period.start- mrid-", 1),
-        *operator_list("BillingReading", f"{path}/*/brs/*/br", by_time, identity=_slot),
+        *operator_list(name, pattern, _BY_DESCRIPTION),
+        Resource("ReadingType", f"{pattern}/*/rt", load=_unit, published=True),
+        *operator_list("BillingReadingSet", f"{pattern}/*/brs", "time_period.start- mrid-", 1),
+        *operator_list("BillingReading", f"{pattern}/*/brs/*/br", by_time, identity=_slot),
     )
 
 

@@ -10,7 +10,8 @@ from itertools import pairwise
 
 from gridcore.identity import sfdi_of
 from ieee2030_5 import model as m
-from ieee2030_5.server.routing import Place, Resource, Trust, open_to
+from ieee2030_5.server.resources import Resource, open_to
+from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.view import View
 
 _DAY = 86_400
@@ -35,10 +36,10 @@ def _changes(zone: tzinfo, day: int) -> list[int]:
     return found
 
 
-def _time(view: View, _place: Place) -> m.Time:
-    zone, now = view.host.core.zone, view.now
+def _time(view: View, _place: ResolvedPath) -> m.Time:
+    zone, now = view.context.core.zone, view.now
     view.passed(now + 1)
-    standard = present = _offset(zone, now)
+    standard = render = _offset(zone, now)
     saving = start = end = 0
     # By offsets alone, as some zones (Dublin) call their winter the saving time.
     for first, second in pairwise(_changes(zone, now // _DAY)):
@@ -51,19 +52,19 @@ def _time(view: View, _place: Place) -> m.Time:
         dst_end_time=end,
         dst_offset=saving,
         dst_start_time=start,
-        local_time=now + present,
+        local_time=now + render,
         quality=view.settings.time_quality,
         tz_offset=standard,
     )
 
 
-def _self_device(view: View, _place: Place) -> m.SelfDevice:
-    return m.SelfDevice(lfdi=view.host.lfdi, sfdi=sfdi_of(view.host.lfdi))
+def _self_device(view: View, _place: ResolvedPath) -> m.SelfDevice:
+    return m.SelfDevice(lfdi=view.context.lfdi, sfdi=sfdi_of(view.context.lfdi))
 
 
-def _information(view: View, _place: Place) -> m.DeviceInformation:
+def _information(view: View, _place: ResolvedPath) -> m.DeviceInformation:
     return m.DeviceInformation(
-        lfdi=view.host.lfdi,
+        lfdi=view.context.lfdi,
         mf_date=0,
         mf_hw_ver="",
         mf_id=view.settings.pen,
@@ -71,13 +72,13 @@ def _information(view: View, _place: Place) -> m.DeviceInformation:
         mf_ser_num="",
         primary_power=_MAINS,
         secondary_power=0,
-        sw_act_time=int(view.host.started),
+        sw_act_time=int(view.context.started),
         sw_ver=version("tieline"),
     )
 
 
-def _status(view: View, _place: Place) -> m.DeviceStatus:
-    return m.DeviceStatus(changed_time=int(view.host.started), op_state=_OPERATING)
+def _status(view: View, _place: ResolvedPath) -> m.DeviceStatus:
+    return m.DeviceStatus(changed_time=int(view.context.started), op_state=_OPERATING)
 
 
 RESOURCES = (

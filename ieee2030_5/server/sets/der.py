@@ -8,8 +8,9 @@ from gridcore.control import dispatches
 from gridcore.vocabulary import Capability
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, availability, dispatch_events, values
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Done, Hook, Place, Resource
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import Hook, Resource
+from ieee2030_5.server.routing import ResolvedPath, WriteResult
 from ieee2030_5.server.sets.der_programs import PROGRAMS
 from ieee2030_5.server.sets.end_device import in_2023, takes_controls
 from ieee2030_5.server.sets.programs import BY_PRIMACY
@@ -38,14 +39,14 @@ def _magnitude(quantity: Any) -> float | None:
     return None if quantity is None else abs(values.amount(quantity) or 0.0)
 
 
-def _record(view: View, place: Place, **fields: Any) -> None:
-    view.host.core.record_capability(view.tx, view.owner(place), Capability(**fields))
+def _record(view: View, path: ResolvedPath, **fields: Any) -> None:
+    view.context.core.record_capability(view.tx, view.owner(path), Capability(**fields))
 
 
-def _rated(view: View, place: Place, _model: Any) -> None:
+def _rated(view: View, path: ResolvedPath, _model: Any) -> None:
     """A setting counts before the rating that it adjusts, whichever of them came last."""
     settings, ratings = (
-        view.stored(view.host.table.below(place.parent, name)) for name in ("derg", "dercap")
+        view.stored(view.context.router.below(path.parent, name)) for name in ("derg", "dercap")
     )
 
     def limit(name: str) -> Any:
@@ -55,63 +56,63 @@ def _rated(view: View, place: Place, _model: Any) -> None:
     is_load = ratings and not (ratings.type or values.bits(ratings.modes_supported))
     _record(
         view,
-        place,
+        path,
         kind="load" if is_load else _KINDS.get(ratings.type) if ratings else None,
         min_power_factor=max(
             (values.times_ten(f.displacement, f.multiplier) for f in factors), default=None
         ),
         **{field: _magnitude(limit(name)) for field, name in _LIMITS.items()},
     )
-    device = view.owner(place)
+    device = view.owner(path)
     if outdated := dispatch_events.shares_of_old_ratings(view.db, device):
-        dispatches.send_again(view.tx, view.host.core.edges, device, outdated)
+        dispatches.send_again(view.tx, view.context.core.edges, device, outdated)
 
 
-def _status(view: View, place: Place, status: m.DERStatus) -> None:
+def _status(view: View, path: ResolvedPath, status: m.DERStatus) -> None:
     states = [status.connect_status, status.gen_connect_status, status.stor_connect_status]
     connected = [bool(values.bits(state.value) & _CONNECTED) for state in states if state]
     charge = status.state_of_charge_status
     _record(
         view,
-        place,
+        path,
         online=any(connected) if connected else None,
         state_of_charge=charge.value / 10_000 if charge else None,
     )
 
 
-def _available(view: View, place: Place, available: m.DERAvailability) -> None:
-    availability.record(view, view.owner(place), available)
+def _available(view: View, path: ResolvedPath, available: m.DERAvailability) -> None:
+    availability.record(view, view.owner(path), available)
 
 
-def _keep_capability(view: View, place: Place, model: m.DERCapability) -> Done:
+def _keep_capability(view: View, path: ResolvedPath, model: m.DERCapability) -> WriteResult:
     if view.extension and model.doe_modes_supported is None:
-        raise Refusal("CSIP-AUS requires doeModesSupported in a DERCapability")
-    return keep(view, place, model)
+        raise RequestError("CSIP-AUS requires doeModesSupported in a DERCapability")
+    return keep(view, path, model)
 
 
-def _with_envelope_modes(_view: View, _place: Place, model: m.DERCapability) -> None:
+def _with_envelope_modes(_view: View, _place: ResolvedPath, model: m.DERCapability) -> None:
     # It may have been stored before the device was given the profile that requires this.
     model.doe_modes_supported = model.doe_modes_supported or b"\0"
 
 
-def _usage_point(view: View, place: Place) -> m.UsagePoint | None:
-    points = view.stored_in("/upt", audiences.own(view.owner(place).id))
+def _usage_point(view: View, path: ResolvedPath) -> m.UsagePoint | None:
+    points = view.stored_in("/upt", audiences.own(view.owner(path).id))
     return next((point for point in points if values.bits(point.role_flags) & _IS_DER), None)
 
 
-def _programs(view: View, place: Place) -> list[m.DERProgram]:
-    device = view.owner(place)
+def _programs(view: View, path: ResolvedPath) -> list[m.DERProgram]:
+    device = view.owner(path)
     return [p for code in audiences.of(device) for p in PROGRAMS.assigned(view, device, code)]
 
 
-def _current_program(view: View, place: Place) -> m.DERProgram | None:
+def _current_program(view: View, path: ResolvedPath) -> m.DERProgram | None:
     """The best of the programs that have an active control, or else the best of all."""
-    ranked = sorted(_programs(view, place), key=lambda program: program.primacy)
-    busy = (p for p in ranked if view.find(view.host.place(f"{p.href}/actderc")))
+    ranked = sorted(_programs(view, path), key=lambda program: program.primacy)
+    busy = (p for p in ranked if view.find(view.context.resolve(f"{p.href}/actderc")))
     return next(busy, ranked[0] if ranked else None)
 
 
-def _reports(path: str, *, whole: bool) -> tuple[Resource, ...]:
+def _reports(pattern: str, *, whole: bool) -> tuple[Resource, ...]:
     """The reports of a DER or of one of its components. Only the whole's reach the fleet."""
 
     def told(hook: Hook) -> Hook | None:
@@ -120,15 +121,15 @@ def _reports(path: str, *, whole: bool) -> tuple[Resource, ...]:
     return (
         Resource(
             "DERCapability",
-            f"{path}/dercap",
+            f"{pattern}/dercap",
             put=_keep_capability,
             stored=told(_rated),
             finish=_with_envelope_modes,
         ),
-        Resource("DERSettings", f"{path}/derg", subscribable=1, put=keep, stored=told(_rated)),
-        Resource("DERStatus", f"{path}/ders", subscribable=1, put=keep, stored=told(_status)),
+        Resource("DERSettings", f"{pattern}/derg", subscribable=1, put=keep, stored=told(_rated)),
+        Resource("DERStatus", f"{pattern}/ders", subscribable=1, put=keep, stored=told(_status)),
         Resource(
-            "DERAvailability", f"{path}/dera", subscribable=1, put=keep, stored=told(_available)
+            "DERAvailability", f"{pattern}/dera", subscribable=1, put=keep, stored=told(_available)
         ),
     )
 
@@ -138,7 +139,7 @@ RESOURCES = (
         "DERList",
         "/edev/*/der",
         shown=takes_controls,
-        load=lambda _, place: [m.DER(href=f"{place.href}/1")],
+        load=lambda _, path: [m.DER(href=f"{path.href}/1")],
         order="href+",
     ),
     Resource("DER", _DER, subscribable=1),

@@ -8,8 +8,9 @@ from typing import Any
 
 from ieee2030_5 import model as m
 from ieee2030_5.server import action_mapping, audiences, dispatch_events
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Place, Resource
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath
 from ieee2030_5.server.sets.programs import BY_PRIMACY, Family, event_lists
 from ieee2030_5.server.view import View
 
@@ -35,36 +36,38 @@ def curve_links(control: Any) -> Iterator[tuple[int, m.DERCurveLink]]:
             yield curve_type, link
 
 
-def _verify_links(view: View, place: Place, control: Any) -> None:
+def _verify_links(view: View, path: ResolvedPath, control: Any) -> None:
     for needed, link in curve_links(control):
-        target = view.host.table.place(link.href)
-        curve = view.find(target) if target and target.top.href == place.top.href else None
+        target = view.context.router.resolve(link.href)
+        curve = view.find(target) if target and target.top.href == path.top.href else None
         if not isinstance(curve, m.DERCurve):
-            raise Refusal(
-                f"{link.href} is no DERCurve of {place.top.href}; publish the curve together "
+            raise RequestError(
+                f"{link.href} is no DERCurve of {path.top.href}; publish the curve together "
                 "with the control, or link to the path that it was given"
             )
         if curve.curve_type != needed:
-            raise Refusal(
+            raise RequestError(
                 f"{link.href} has curveType {curve.curve_type}, and its mode needs {needed}"
             )
 
 
-def _verify_curve(_view: View, _place: Place, curve: m.DERCurve) -> None:
+def _verify_curve(_view: View, _place: ResolvedPath, curve: m.DERCurve) -> None:
     references = curve.v_ref, curve.autonomous_v_ref_enable, curve.autonomous_v_ref_time_constant
     if curve.curve_type != _VOLT_VAR and any(given is not None for given in references):
-        raise Refusal("vRef and the autonomousVRef fields belong only in a volt-var curve")
+        raise RequestError("vRef and the autonomousVRef fields belong only in a volt-var curve")
     if any((p.excitation is None) == (curve.curve_type == _WATT_PF) for p in curve.curve_data):
-        raise Refusal("each point of a watt-PF curve needs `excitation`, and no other point has it")
+        raise RequestError(
+            "each point of a watt-PF curve needs `excitation`, and no other point has it"
+        )
 
 
-def _default(view: View, place: Place) -> m.DefaultDERControl:
+def _default(view: View, path: ResolvedPath) -> m.DefaultDERControl:
     """Every program has one, even if it is empty. A device's limits are in its own program's."""
-    program = dispatch_events.program_at(view, place)
-    if program is None and (stored := view.stored(place)):
+    program = dispatch_events.program_at(view, path)
+    if program is None and (stored := view.stored(path)):
         assert isinstance(stored, m.DefaultDERControl)
         return stored
-    mrid = program.mrid(view, "dderc") if program else view.host.mrid(view.find(place.top).mrid)
+    mrid = program.mrid(view, "dderc") if program else view.context.mrid(view.find(path.top).mrid)
     default = m.DefaultDERControl(mrid=mrid, version=0, der_control_base=m.DERControlBase())
     if program is None or (program.audience, program.label) != (
         audiences.own(program.device.id),

@@ -14,8 +14,9 @@ from gridcore.identity import new_pin, sfdi_of
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Done, Place, Resource, Trust, open_to
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import Resource, open_to
+from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
 from ieee2030_5.server.tables import arrivals
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import device_list, discard, keep, save
@@ -25,12 +26,12 @@ _LFDI_BYTES = 20
 _BY_PRIORITY = 3
 
 
-def in_2023(view: View, _place: Place) -> bool:
+def in_2023(view: View, _place: ResolvedPath) -> bool:
     return view.edition == "2023"
 
 
-def takes_controls(view: View, place: Place) -> bool:
-    return view.owner(place).kind == "device"
+def takes_controls(view: View, path: ResolvedPath) -> bool:
+    return view.owner(path).kind == "device"
 
 
 def _described(device: Device, reported: m.EndDevice | None) -> m.EndDevice:
@@ -41,20 +42,20 @@ def _described(device: Device, reported: m.EndDevice | None) -> m.EndDevice:
     return model
 
 
-def _end_devices(view: View, place: Place) -> list[m.EndDevice]:
-    reported = {model.href: model for model in view.stored_in(place.href)}
+def _end_devices(view: View, path: ResolvedPath) -> list[m.EndDevice]:
+    reported = {model.href: model for model in view.stored_in(path.href)}
     return [_described(device, reported.get(f"/edev/{device.id}")) for device in view.devices]
 
 
-def _end_device(view: View, place: Place) -> m.EndDevice | None:
-    device = view.device(place.token)
+def _end_device(view: View, path: ResolvedPath) -> m.EndDevice | None:
+    device = view.device(path.token)
     if device is None:
         return None
     return _described(device, next(iter(view.stored_in("/edev", audiences.own(device.id))), None))
 
 
-def _with_post_rate(view: View, place: Place, model: m.EndDevice) -> None:
-    model.post_rate = view.post_rate(view.owner(place))
+def _with_post_rate(view: View, path: ResolvedPath, model: m.EndDevice) -> None:
+    model.post_rate = view.post_rate(view.owner(path))
 
 
 def _has_sfdi(model: Any, query: Mapping[str, str]) -> bool:
@@ -63,24 +64,24 @@ def _has_sfdi(model: Any, query: Mapping[str, str]) -> bool:
 
 def _claimed_lfdi(view: View, model: m.EndDevice) -> bytes:
     if model.lfdi is None and view.manages:
-        raise Refusal("an aggregator must name its device by lFDI")
+        raise RequestError("an aggregator must name its device by lFDI")
     lfdi = model.lfdi if model.lfdi is not None else view.lfdi or b""
     if len(lfdi) != _LFDI_BYTES:
-        raise Refusal(f"an lFDI has 40 hex digits, and this has {len(lfdi) * 2}")
+        raise RequestError(f"an lFDI has 40 hex digits, and this has {len(lfdi) * 2}")
     if not view.manages and lfdi != view.lfdi:
-        raise Refusal("the lFDI is not that of this certificate", 403)
+        raise RequestError("the lFDI is not that of this certificate", 403)
     if model.sfdi != sfdi_of(lfdi):
-        raise Refusal(f"the sFDI of this lFDI is {sfdi_of(lfdi)}, not {model.sfdi}")
+        raise RequestError(f"the sFDI of this lFDI is {sfdi_of(lfdi)}, not {model.sfdi}")
     return lfdi
 
 
-def _register(view: View, place: Place, model: m.EndDevice) -> Done:
+def _register(view: View, path: ResolvedPath, model: m.EndDevice) -> WriteResult:
     tx, lfdi = view.tx, _claimed_lfdi(view, model)
     if known := registry.find_one(tx, lfdi=lfdi):
         where = {"Location": f"/edev/{known.id}"} if view.device(known.id) else {}
-        raise Refusal("that lFDI is registered already", 409, headers=where)
+        raise RequestError("that lFDI is registered already", 409, headers=where)
     if view.settings.in_band == "off":
-        raise Refusal("devices are enrolled by the operator here", 403)
+        raise RequestError("devices are enrolled by the operator here", 403)
     name = f"device-{model.sfdi}"
     applicant = enrolment.Applicant(
         name=f"device-{lfdi.hex().upper()}" if registry.find_one(tx, name=name) else name,
@@ -91,67 +92,71 @@ def _register(view: View, place: Place, model: m.EndDevice) -> Done:
         options=_IN_BAND,
     )
     try:
-        (device,) = enrolment.enroll(tx, view.host.core.edges, [applicant])
+        (device,) = enrolment.enroll(tx, view.context.core.edges, [applicant])
     except enrolment.ApplicantError as error:
-        raise Refusal(str(error), 403) from error
+        raise RequestError(str(error), 403) from error
     tx.upsert(arrivals, {"device_id": device.id})
     tx.publish(DeviceRegistered(device.name))
-    own = view.host.table.below(place, str(device.id))
+    own = view.context.router.below(path, str(device.id))
     save(view, own, audiences.own(device.id), model)
-    return Done(201, own.href)
+    return WriteResult(201, own.href)
 
 
-def _update(view: View, place: Place, model: m.EndDevice) -> Done:
-    lfdi = view.owner(place).lfdi or b""
+def _update(view: View, path: ResolvedPath, model: m.EndDevice) -> WriteResult:
+    lfdi = view.owner(path).lfdi or b""
     if model.lfdi not in (None, lfdi) or model.sfdi != sfdi_of(lfdi):
-        raise Refusal("an EndDevice cannot change its lFDI or sFDI")
+        raise RequestError("an EndDevice cannot change its lFDI or sFDI")
     if model.distribution != _BY_PRIORITY:
-        discard(view, view.host.table.below(place, "aggp"))
-    return keep(view, place, model)
+        discard(view, view.context.router.below(path, "aggp"))
+    return keep(view, path, model)
 
 
-def _keep_priority(view: View, place: Place, model: m.AggregationPriority) -> Done:
+def _keep_priority(view: View, path: ResolvedPath, model: m.AggregationPriority) -> WriteResult:
     """A priority is there only while the distribution is by priority, so it sets that."""
-    device = _end_device(view, place.above)
+    device = _end_device(view, path.above)
     assert device is not None
-    keep(view, place.above, replace(device, distribution=_BY_PRIORITY))
-    return keep(view, place, model)
+    keep(view, path.above, replace(device, distribution=_BY_PRIORITY))
+    return keep(view, path, model)
 
 
-def _deregister(view: View, place: Place, _model: None) -> Done:
-    device = view.owner(place)
+def _deregister(view: View, path: ResolvedPath, _model: None) -> WriteResult:
+    device = view.owner(path)
     # Removal takes the device's readings with it, which is for whoever admitted it to decide.
     if not _IN_BAND.items() <= device.options.items():
-        raise Refusal("the operator enrolled this device, so only the operator removes it", 403)
+        raise RequestError(
+            "the operator enrolled this device, so only the operator removes it", 403
+        )
     if device.aggregator_id is not None and not view.manages:
-        raise Refusal("only its aggregator removes this device", 403)
-    enrolment.remove(view.tx, view.host.core.edges, device)
-    return Done()
+        raise RequestError("only its aggregator removes this device", 403)
+    enrolment.remove(view.tx, view.context.core.edges, device)
+    return WriteResult()
 
 
-def _registration(view: View, place: Place) -> m.Registration | None:
-    device = view.owner(place)
+def _registration(view: View, path: ResolvedPath) -> m.Registration | None:
+    device = view.owner(path)
     if device.pin is None:
         return None
     return m.Registration(date_time_registered=int(device.enrolled.timestamp()), pin=device.pin)
 
 
-def _without_poll_rate(_view: View, _place: Place, model: m.Registration) -> None:
+def _without_poll_rate(_view: View, _place: ResolvedPath, model: m.Registration) -> None:
     model.poll_rate = None  # 2023 forbids it, and 2018 has no use for it
 
 
 def nmi_check_digit(nmi: str) -> int:
     """The checksum of an Australian National Metering Identifier: Luhn's, on character codes."""
-    codes = (ord(c) * (1 if place % 2 else 2) for place, c in enumerate(reversed(nmi)))
+    codes = (ord(c) * (1 if path % 2 else 2) for path, c in enumerate(reversed(nmi)))
     return -sum(int(digit) for code in codes for digit in str(code)) % 10
 
 
-def _keep_connection_point(view: View, place: Place, model: m.ConnectionPoint) -> Done:
+def _keep_connection_point(view: View, path: ResolvedPath, model: m.ConnectionPoint) -> WriteResult:
     given = model.connection_point_id
     found = re.fullmatch(r"([0-9A-HJ-NP-Z]{10})([0-9])?", given.upper())
     if not found or (found[2] and int(found[2]) != nmi_check_digit(found[1])):
-        raise Refusal("connectionPointId must be an NMI: ten characters, and perhaps its checksum")
-    return keep(view, place, model)._replace(location=place.href)  # CSIP-AUS clients follow it
+        raise RequestError(
+            "connectionPointId must be an NMI: ten characters, and perhaps its checksum"
+        )
+    return keep(view, path, model)._replace(location=path.href)  # CSIP-AUS clients follow it
 
 
 RESOURCES = (
@@ -183,7 +188,7 @@ RESOURCES = (
     Resource(
         "ConnectionPoint",
         "/edev/*/cp",
-        shown=lambda view, place: view.extension is not None and takes_controls(view, place),
+        shown=lambda view, path: view.extension is not None and takes_controls(view, path),
         put=_keep_connection_point,
     ),
     *device_list(

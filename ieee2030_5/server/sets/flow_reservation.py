@@ -10,8 +10,9 @@ from gridcore.bus import RefusedError
 from gridcore.vocabulary import Device, Grant, Job
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, events, values
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Done, Place, Resource
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath, WriteResult
 from ieee2030_5.server.sets.end_device import takes_controls
 from ieee2030_5.server.sets.messaging import interval_of, issue_event
 from ieee2030_5.server.view import View
@@ -27,10 +28,12 @@ def _standing_price(view: View, device: Device) -> Decimal | None:
     """The consumeThreshold, a kWh, of the device's PriceResponseCfg for its best tariff."""
     prices = []
     for wish in view.stored_in(f"/edev/{device.id}/cfg/prcfg"):
-        rate = view.host.table.place(re.sub(r"^https?://[^/]*", "", wish.rate_component_link.href))
+        rate = view.context.router.resolve(
+            re.sub(r"^https?://[^/]*", "", wish.rate_component_link.href)
+        )
         if rate is None or rate.resource.name != "RateComponent" or view.find(rate) is None:
             continue
-        tariff, unit = view.find(rate.top), view.find(view.host.table.below(rate, "rt"))
+        tariff, unit = view.find(rate.top), view.find(view.context.router.below(rate, "rt"))
         exponent = (
             (tariff.price_power_of_ten_multiplier or 0) + 3 - (unit.power_of_ten_multiplier or 0)
         )
@@ -42,12 +45,12 @@ def _job(view: View, device: Device, request: m.FlowReservationRequest) -> Job:
     description, window = request.description or "", request.interval_requested
     bid = _BID.search(description)
     if bid and not re.fullmatch(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)", bid[1]):
-        raise Refusal("a bid is money a kWh, written as bid=0.2950")
+        raise RequestError("a bid is money a kWh, written as bid=0.2950")
     try:
         start = datetime.fromtimestamp(window.start, UTC)
         end = start + timedelta(seconds=window.duration)
     except (OverflowError, ValueError, OSError):
-        raise Refusal("intervalRequested is not within the calendar") from None
+        raise RequestError("intervalRequested is not within the calendar") from None
     return Job(
         id=request.mrid.hex().upper(),
         energy_wh=values.amount(request.energy_requested) or 0.0,
@@ -60,17 +63,17 @@ def _job(view: View, device: Device, request: m.FlowReservationRequest) -> Job:
     )
 
 
-def _accept(view: View, place: Place, request: m.FlowReservationRequest) -> None:
-    device = view.owner(place)
+def _accept(view: View, path: ResolvedPath, request: m.FlowReservationRequest) -> None:
+    device = view.owner(path)
     if request.request_status.request_status not in (_REQUESTED, _CANCELLED):
-        raise Refusal("requestStatus is 0 to request or 1 to cancel")
+        raise RequestError("requestStatus is 0 to request or 1 to cancel")
     job = _job(view, device, request)
     try:
-        claimed = view.host.core.record_job(view.tx, device, job)
+        claimed = view.context.core.record_job(view.tx, device, job)
     except RefusedError as error:
-        raise Refusal(str(error)) from error
+        raise RequestError(str(error)) from error
     until = max(view.now, job.end.timestamp()) + _LISTED
-    save(view, place, audiences.own(device.id), request, until)
+    save(view, path, audiences.own(device.id), request, until)
     if job.withdrawn:
         _end_responses(view, device, request.mrid, events.CANCELLED)
     elif not claimed:
@@ -78,14 +81,14 @@ def _accept(view: View, place: Place, request: m.FlowReservationRequest) -> None
         grant(view, device, Grant(job=job.id, **asked))
 
 
-def _request(view: View, place: Place, request: m.FlowReservationRequest) -> Done:
-    audience = audiences.own(view.owner(place).id)
-    slot, old = slot_for(view, place, audience, request)
+def _request(view: View, path: ResolvedPath, request: m.FlowReservationRequest) -> WriteResult:
+    audience = audiences.own(view.owner(path).id)
+    slot, old = slot_for(view, path, audience, request)
     if old is not None:
         return _change(view, slot, request)._replace(location=slot.href)
-    require_room(view, place.href, audience)
+    require_room(view, path.href, audience)
     _accept(view, slot, request)
-    return Done(201, slot.href)
+    return WriteResult(201, slot.href)
 
 
 def _terms(request: m.FlowReservationRequest) -> object:
@@ -93,14 +96,16 @@ def _terms(request: m.FlowReservationRequest) -> object:
     return request.mrid, request.description, request.interval_requested, amounts
 
 
-def _change(view: View, place: Place, request: m.FlowReservationRequest) -> Done:
-    old = view.find(place)
+def _change(view: View, path: ResolvedPath, request: m.FlowReservationRequest) -> WriteResult:
+    old = view.find(path)
     was, now = old.request_status.request_status, request.request_status.request_status
     if _terms(old) != _terms(request) or now < was:
-        raise Refusal("a request can only be cancelled; for other terms post one with a new mRID")
+        raise RequestError(
+            "a request can only be cancelled; for other terms post one with a new mRID"
+        )
     if now != was:
-        _accept(view, place, request)
-    return Done()
+        _accept(view, path, request)
+    return WriteResult()
 
 
 def _end_responses(view: View, device: Device, subject: bytes, status: int) -> None:
@@ -112,14 +117,14 @@ def _end_responses(view: View, device: Device, subject: bytes, status: int) -> N
 
 def grant(view: View, device: Device, granted: Grant) -> None:
     audience, edev = audiences.own(device.id), f"/edev/{device.id}"
-    request = documents.twin(view.db, f"{edev}/frq", audience, granted.job.lower())
+    request = documents.find_by_key(view.db, f"{edev}/frq", audience, granted.job.lower())
     if request is None:
-        raise Refusal(f"the device has no FlowReservationRequest with the mRID {granted.job}")
+        raise RequestError(f"the device has no FlowReservationRequest with the mRID {granted.job}")
     if request.model.request_status.request_status == _CANCELLED:
-        raise Refusal(f"the device has cancelled its request {granted.job}")
+        raise RequestError(f"the device has cancelled its request {granted.job}")
     interval = interval_of(granted.start, granted.end)
     if not (abs(granted.watts) <= 32_767e9 and abs(granted.energy_wh) <= _INT48 * 1e9):
-        raise Refusal("its power or energy is larger than IEEE 2030.5 can carry")
+        raise RequestError("its power or energy is larger than IEEE 2030.5 can carry")
     _end_responses(view, device, request.model.mrid, events.SUPERSEDED)
     issue_event(
         view,
@@ -148,7 +153,7 @@ RESOURCES = (
         "FlowReservationResponseList",
         "/edev/*/frp",
         shown=takes_controls,
-        load=lambda view, place: events.as_of_now(view, view.stored_in(place.href), _LISTED),
+        load=lambda view, path: events.as_of_now(view, view.stored_in(path.href), _LISTED),
         order=events.ORDER,
         subscribable=1,
         polled=True,

@@ -10,7 +10,7 @@ from gridcore.telemetry import readings
 from gridcore.vocabulary import Offer
 from ieee2030_5 import model as m
 from ieee2030_5.server import values
-from ieee2030_5.server.routing import Place
+from ieee2030_5.server.routing import ResolvedPath
 from ieee2030_5.server.sets.programs import BY_PRIMACY, Family, event_lists
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import device_list
@@ -26,9 +26,9 @@ def _program(_view: View, **fields: Any) -> m.DemandResponseProgram:
 PROGRAMS = Family("DemandResponseProgram", "dr", BY_PRIMACY, _program)
 
 
-def _offered(view: View, place: Place, available: m.LoadShedAvailability | None) -> None:
-    device = view.owner(place)
-    available = available or next(iter(view.stored_in(place.holder)), m.LoadShedAvailability())
+def _offered(view: View, path: ResolvedPath, available: m.LoadShedAvailability | None) -> None:
+    device = view.owner(path)
+    available = available or next(iter(view.stored_in(path.holder)), m.LoadShedAvailability())
     watts = values.amount(available.sheddable_power)
     if watts is None and available.sheddable_percent:
         demand = readings.demand_of(view.db, [device]).get(device.id, 0.0)

@@ -9,8 +9,9 @@ from gridcore.vocabulary import Device, Notice
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, events, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Trust, open_to
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import open_to
+from ieee2030_5.server.routing import Trust
 from ieee2030_5.server.sets.programs import BY_PRIMACY, Family, event_lists
 from ieee2030_5.server.view import View
 
@@ -27,7 +28,7 @@ PROGRAMS = Family("MessagingProgram", "msg", BY_PRIMACY, _program)
 def interval_of(start: datetime, end: datetime) -> m.DateTimeInterval:
     seconds = round((end - start).total_seconds())
     if not 0 <= seconds < 2**32:
-        raise Refusal(f"no interval runs from {start:%F %T} to {end:%F %T}")
+        raise RequestError(f"no interval runs from {start:%F %T} to {end:%F %T}")
     return m.DateTimeInterval(start=int(start.timestamp()), duration=seconds)
 
 
@@ -38,7 +39,7 @@ def issue_event(
     number = documents.next_number(view.tx, "event")
     event = kind(
         **fields,
-        mrid=view.host.mrid(parent, view.db.time, prefix=number.to_bytes(6)),
+        mrid=view.context.mrid(parent, view.db.time, prefix=number.to_bytes(6)),
         creation_time=view.now,
         event_status=events.status(events.SCHEDULED, view.now),
     )
@@ -48,7 +49,7 @@ def issue_event(
 
 def show_notice(view: View, device: Device, notice: Notice) -> None:
     audience, interval = audiences.own(device.id), interval_of(notice.start, notice.end)
-    program = view.host.place(f"/msg/{audience}")
+    program = view.context.resolve(f"/msg/{audience}")
     if documents.get(view.db, program.href) is None:
         made = PROGRAMS.implied(view, program, audience)
         documents.put(view.tx, Document(program.href, "/msg", audience, made, made.mrid.hex()))
@@ -66,7 +67,7 @@ def show_notice(view: View, device: Device, notice: Notice) -> None:
         description=topic,
         interval=interval,
         priority=_NORMAL,
-        text_message=values.text(notice.text, view.host.core.limits.body_bytes),
+        text_message=values.text(notice.text, view.context.core.limits.body_bytes),
     )
 
 

@@ -12,9 +12,10 @@ from gridcore.vocabulary import Device, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, availability, documents, reading_types
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.errors import NO_ROOM, Refusal
-from ieee2030_5.server.reading_types import Meaning
-from ieee2030_5.server.routing import Done, Place, Resource, Trust
+from ieee2030_5.server.errors import NO_ROOM, RequestError
+from ieee2030_5.server.reading_types import SeriesMeaning
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
 from ieee2030_5.server.sets.programs import assigned_list
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import operator_list, require_room, save, slot_for
@@ -23,35 +24,35 @@ _METER = "/upt/*/mr/*"
 _COUNTS_PER_LIMIT = 50
 
 
-def _meter_href(mirror: Place, mrid: bytes) -> str:
+def _meter_href(mirror: ResolvedPath, mrid: bytes) -> str:
     return f"/upt/{mirror.token}/mr/{mrid.hex() or 0}"
 
 
-def _owner(view: View, place: Place) -> Device:
-    device = view.device(view.audience_of(place)[1:])
+def _owner(view: View, path: ResolvedPath) -> Device:
+    device = view.device(view.audience_of(path)[1:])
     assert device is not None
     return device
 
 
 def _declare(
     view: View,
-    place: Place,
+    path: ResolvedPath,
     device: Device,
     mirror: m.MirrorUsagePoint,
     meters: Sequence[m.MirrorMeterReading],
 ) -> None:
     """Store a mirror with these meter readings added or changed, and copy it to its usage point."""
-    audience, point = audiences.own(device.id), f"/upt/{place.token}"
+    audience, point = audiences.own(device.id), f"/upt/{path.token}"
     known = {meter.mrid: meter for meter in mirror.mirror_meter_reading}
     before = _demand_series(view, audience)
     names = ("mrid", "description", "version", "role_flags", "service_category_kind", "status")
     copy = m.UsagePoint(**{name: getattr(mirror, name) for name in names}, device_lfdi=device.lfdi)
     copies = [Document(point, "/upt", audience, copy)]
     for meter in meters:
-        old, href = known.get(meter.mrid), _meter_href(place, meter.mrid)
+        old, href = known.get(meter.mrid), _meter_href(path, meter.mrid)
         kind = meter.reading_type or (old and old.reading_type)
         if not kind:
-            raise Refusal(
+            raise RequestError(
                 f"the MirrorMeterReading {meter.mrid.hex().upper()} is new; give its ReadingType"
             )
         if old is None and view.extension:
@@ -66,15 +67,15 @@ def _declare(
         reading = m.MeterReading(**own, reading_type_link=m.ReadingTypeLink(href=f"{href}/rt"))
         copies.append(Document(href, f"{point}/mr", audience, reading, meter.mrid.hex()))
         copies.append(Document(f"{href}/rt", f"{href}/rt", audience, kind))
-    if len(known) > (most := view.host.core.limits.objects_per_device):
-        raise Refusal(f"a mirror holds at most {most} meter readings", reason=NO_ROOM)
+    if len(known) > (most := view.context.core.limits.objects_per_device):
+        raise RequestError(f"a mirror holds at most {most} meter readings", reason=NO_ROOM)
     mirror.mirror_meter_reading = list(known.values())
-    save(view, place, audience, mirror)
+    save(view, path, audience, mirror)
     documents.put(view.tx, *copies)
     readings.retire(view.tx, device, before - _demand_series(view, audience))
 
 
-def _meanings(view: View, audience: str, mirror: m.MirrorUsagePoint) -> dict[bytes, Meaning]:
+def _meanings(view: View, audience: str, mirror: m.MirrorUsagePoint) -> dict[bytes, SeriesMeaning]:
     may_be_netted = view.edition == "2023" and not reading_types.part_of(mirror)  # 2018 has no net
     stored = view.stored_in("/mup", audience) if may_be_netted else []
     return reading_types.meanings_of(
@@ -94,12 +95,12 @@ def _demand_series(view: View, audience: str) -> set[tuple[str, str, str]]:
 def _refuse_taken(view: View, audience: str, mrid: bytes) -> None:
     for found in documents.with_key(view.db, mrid.hex()):
         if isinstance(found.model, m.MeterReading) and found.audience != audience:
-            raise Refusal(f"CSIP-AUS wants mRIDs unique, and {mrid.hex().upper()} is in use")
+            raise RequestError(f"CSIP-AUS wants mRIDs unique, and {mrid.hex().upper()} is in use")
 
 
 def _record(
     view: View,
-    place: Place,
+    path: ResolvedPath,
     device: Device,
     mirror: m.MirrorUsagePoint,
     meters: Sequence[m.MirrorMeterReading],
@@ -110,81 +111,81 @@ def _record(
     received: list[Reading] = []
     for meter in meters:
         received += reading_types.readings_of(meter, meaning[meter.mrid], view.now)
-        href = _meter_href(place, meter.mrid)
+        href = _meter_href(path, meter.mrid)
         for one in meter.mirror_reading_set:
-            path = f"{href}/rs/{one.mrid.hex() or 0}"
-            copies[path] = Document(path, f"{href}/rs", audience, one, None, until)
+            of_set = f"{href}/rs/{one.mrid.hex() or 0}"
+            copies[of_set] = Document(of_set, f"{href}/rs", audience, one, None, until)
         if meter.reading is not None:
             copies[href] = Document(f"{href}/r", f"{href}/r", audience, meter.reading)
     documents.put(view.tx, *copies.values())
     readings.record(view.tx, device, received)
     availability.follow_readings(view, device, received)
     # Counting at every post would slow it, so a long list may pass its limit by a few in a hundred.
-    most = view.host.core.limits.objects_per_device
+    most = view.context.core.limits.objects_per_device
     if random.random() * most < _COUNTS_PER_LIMIT * len(copies):
         for parent in {copy.parent for copy in copies.values() if copy.until}:
             documents.trim(view.tx, parent, audience, most)
 
 
 def _overwrite(
-    view: View, place: Place, device: Device, mirror: m.MirrorUsagePoint, old: Any
+    view: View, path: ResolvedPath, device: Device, mirror: m.MirrorUsagePoint, old: Any
 ) -> None:
     meters, mirror.mirror_meter_reading = (
         mirror.mirror_meter_reading,
         old.mirror_meter_reading if old else [],
     )
-    _declare(view, place, device, mirror, meters)
-    _record(view, place, device, mirror, meters)
+    _declare(view, path, device, mirror, meters)
+    _record(view, path, device, mirror, meters)
 
 
-def _create(view: View, place: Place, mirror: m.MirrorUsagePoint) -> Done:
+def _create(view: View, path: ResolvedPath, mirror: m.MirrorUsagePoint) -> WriteResult:
     device = view.acting_for(mirror.device_lfdi)
     audience = audiences.own(device.id)
-    slot, old = slot_for(view, place, audience, mirror, counter="UsagePointList")
+    slot, old = slot_for(view, path, audience, mirror, counter="UsagePointList")
     if old is None:
-        require_room(view, place.href, audience)
+        require_room(view, path.href, audience)
     _overwrite(view, slot, device, mirror, old and old.model)
-    return Done(204 if old else 201, slot.href)
+    return WriteResult(204 if old else 201, slot.href)
 
 
-def _replace(view: View, place: Place, mirror: m.MirrorUsagePoint) -> Done:
-    old, device = view.find(place), _owner(view, place)
+def _replace(view: View, path: ResolvedPath, mirror: m.MirrorUsagePoint) -> WriteResult:
+    old, device = view.find(path), _owner(view, path)
     if mirror.mrid != old.mrid or mirror.device_lfdi != device.lfdi:
-        raise Refusal("a mirror keeps its mRID and deviceLFDI; post a new one for others")
-    _overwrite(view, place, device, mirror, old)
-    return Done()
+        raise RequestError("a mirror keeps its mRID and deviceLFDI; post a new one for others")
+    _overwrite(view, path, device, mirror, old)
+    return WriteResult()
 
 
-def _post_readings(view: View, place: Place, posted: Any) -> Done:
-    mirror, device = view.find(place), _owner(view, place)
+def _post_readings(view: View, path: ResolvedPath, posted: Any) -> WriteResult:
+    mirror, device = view.find(path), _owner(view, path)
     single = isinstance(posted, m.MirrorMeterReading)
     meters = [posted] if single else posted.mirror_meter_reading
     known = {meter.mrid: meter.reading_type for meter in mirror.mirror_meter_reading}
     if news := [
         x for x in meters if x.mrid not in known or x.reading_type not in (None, known[x.mrid])
     ]:
-        _declare(view, place, device, mirror, news)
-    _record(view, place, device, mirror, meters)
-    return Done(204, _meter_href(place, posted.mrid) if single else f"/upt/{place.token}/mr")
+        _declare(view, path, device, mirror, news)
+    _record(view, path, device, mirror, meters)
+    return WriteResult(204, _meter_href(path, posted.mrid) if single else f"/upt/{path.token}/mr")
 
 
-def delete_mirror(view: View, place: Place, _model: None = None) -> Done:
+def delete_mirror(view: View, path: ResolvedPath, _model: None = None) -> WriteResult:
     """The readings that it brought stay in the fleet's history."""
-    device, audience = _owner(view, place), view.audience_of(place)
+    device, audience = _owner(view, path), view.audience_of(path)
     before = _demand_series(view, audience)
-    for href in (place.href, f"/upt/{place.token}"):
+    for href in (path.href, f"/upt/{path.token}"):
         documents.remove(view.tx, documents.subtree(href, audience))
     readings.retire(view.tx, device, before - _demand_series(view, audience))
-    return Done()
+    return WriteResult()
 
 
-def _first_level(view: View, place: Place, mirror: m.MirrorUsagePoint) -> None:
+def _first_level(view: View, path: ResolvedPath, mirror: m.MirrorUsagePoint) -> None:
     if not view.extension:  # CSIP-AUS clients check the ReadingTypes here
         mirror.mirror_meter_reading = []
-    device = _owner(view, place)
+    device = _owner(view, path)
     mirror.device_lfdi = device.lfdi or mirror.device_lfdi
     mirror.post_rate = view.post_rate(device)
-    mirror.usage_point_link = m.UsagePointLink(href=f"/upt/{place.token}")
+    mirror.usage_point_link = m.UsagePointLink(href=f"/upt/{path.token}")
 
 
 def _as_set(stored: m.MirrorReadingSet) -> m.ReadingSet:
@@ -192,18 +193,18 @@ def _as_set(stored: m.MirrorReadingSet) -> m.ReadingSet:
     return m.ReadingSet(**{name: getattr(stored, name) for name in names})
 
 
-def _set(view: View, place: Place) -> m.ReadingSet | None:
-    stored = view.stored(place)
+def _set(view: View, path: ResolvedPath) -> m.ReadingSet | None:
+    stored = view.stored(path)
     return _as_set(stored) if stored else None
 
 
-def _readings(view: View, place: Place) -> list[m.Reading]:
-    stored = view.stored(place.above).reading
-    return [replace(one, href=f"{place.href}/{number}") for number, one in enumerate(stored, 1)]
+def _readings(view: View, path: ResolvedPath) -> list[m.Reading]:
+    stored = view.stored(path.above).reading
+    return [replace(one, href=f"{path.href}/{number}") for number, one in enumerate(stored, 1)]
 
 
-def _meter_type(view: View, place: Place) -> m.ReadingType:
-    kind: m.ReadingType = view.stored(place) or m.ReadingType()
+def _meter_type(view: View, path: ResolvedPath) -> m.ReadingType:
+    kind: m.ReadingType = view.stored(path) or m.ReadingType()
     return kind
 
 
@@ -233,7 +234,7 @@ RESOURCES = (
     Resource(
         "ReadingSetList",
         f"{_METER}/rs",
-        load=lambda view, place: [_as_set(one) for one in view.stored_in(place.href)],
+        load=lambda view, path: [_as_set(one) for one in view.stored_in(path.href)],
         order="time_period.start- mrid-",
         subscribable=1,
     ),

@@ -9,8 +9,9 @@ from gridcore.vocabulary import Bill, Device
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Done, Place, Resource
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath, WriteResult
 from ieee2030_5.server.sets.programs import assigned_list
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import active_list, operator_list, require_room, save, slot_for
@@ -43,13 +44,13 @@ def _credit_status(credit: m.AccountingUnit, warning: m.AccountingUnit | None) -
     return _LOW if warning and values.exact(credit) <= values.exact(warning) else _OK
 
 
-def _balance(view: View, place: Place) -> m.AccountBalance:
-    account, published = view.find(place.top), view.stored(place)
-    currency = values.currency_number(view.host.core.currency)
+def _balance(view: View, path: ResolvedPath) -> m.AccountBalance:
+    account, published = view.find(path.top), view.stored(path)
+    currency = values.currency_number(view.context.core.currency)
     balance: m.AccountBalance = published or m.AccountBalance(
         available_credit=_unit(Decimal(0), currency, -2)
     )
-    credits = [c for c in view.stored_in(f"{place.top.href}/cr") if view.passed(c.effective_time)]
+    credits = [c for c in view.stored_in(f"{path.top.href}/cr") if view.passed(c.effective_time)]
     emergency = [credit for credit in credits if credit.credit_type == _EMERGENCY]
     regular = [credit for credit in credits if credit.credit_type != _EMERGENCY]
     available = balance.available_credit = _total(balance.available_credit, regular)
@@ -62,9 +63,9 @@ def _balance(view: View, place: Place) -> m.AccountBalance:
     return balance
 
 
-def _supply(view: View, place: Place) -> m.PrepayOperationStatus:
-    account = view.find(place.top)
-    status: m.PrepayOperationStatus = view.stored(place) or m.PrepayOperationStatus(
+def _supply(view: View, path: ResolvedPath) -> m.PrepayOperationStatus:
+    account = view.find(path.top)
+    status: m.PrepayOperationStatus = view.stored(path) or m.PrepayOperationStatus(
         service_status=_CONNECTED
     )
     if status.service_change and view.passed(status.service_change.start_time):
@@ -73,54 +74,57 @@ def _supply(view: View, place: Place) -> m.PrepayOperationStatus:
         status.credit_type_in_use = status.credit_type_change.new_type
         status.credit_type_change = None
     if account.prepay_mode != _CREDIT_MODE and account.credit_expiry_level:
-        balance = view.find(view.host.table.below(place.top, "ab"))
+        balance = view.find(view.context.router.below(path.top, "ab"))
         left = values.exact(balance.available_credit) - values.exact(account.credit_expiry_level)
         if left <= 0 and balance.emergency_credit:
             left += values.exact(balance.emergency_credit)
             status.credit_type_in_use = _EMERGENCY
         if left <= 0 and status.service_status != _NO_CONTACTOR:
             status.service_status = _DISCONNECTED
-    overrides = view.stored_in(f"{place.top.href}/si")
+    overrides = view.stored_in(f"{path.top.href}/si")
     if status.service_status == _DISCONNECTED and any(view.during(o.interval) for o in overrides):
         status.service_status = _CONNECTED
     return status
 
 
-def _verify_credit(view: View, place: Place, credit: m.CreditRegister) -> None:
-    if view.find(place.top).prepay_mode == _CENTRAL_WALLET:
-        raise Refusal("a central wallet takes no credits; its AccountBalance is published")
-    unit = view.find(view.host.table.below(place.top, "ab")).available_credit.monetary_unit
+def _verify_credit(view: View, path: ResolvedPath, credit: m.CreditRegister) -> None:
+    if view.find(path.top).prepay_mode == _CENTRAL_WALLET:
+        raise RequestError("a central wallet takes no credits; its AccountBalance is published")
+    unit = view.find(view.context.router.below(path.top, "ab")).available_credit.monetary_unit
     if credit.credit_amount.monetary_unit != unit:
-        raise Refusal(f"the account's monetaryUnit is {unit}")
-    others = (other for other in view.stored_in(place.holder) if other.href != place.href)
+        raise RequestError(f"the account's monetaryUnit is {unit}")
+    others = (other for other in view.stored_in(path.holder) if other.href != path.href)
     if credit.token and any(other.token == credit.token for other in others):
-        raise Refusal("that token has been used")
+        raise RequestError("that token has been used")
 
 
-def _top_up(view: View, place: Place, credit: m.CreditRegister) -> Done:
-    account = view.document(place.top)
+def _top_up(view: View, path: ResolvedPath, credit: m.CreditRegister) -> WriteResult:
+    account = view.document(path.top)
     if not (view.settings.device_credit and account and audiences.device_in(account.audience)):
-        raise Refusal("only the operator adds credit to this account", 403)
-    slot, old = slot_for(view, place, account.audience, credit)
+        raise RequestError("only the operator adds credit to this account", 403)
+    slot, old = slot_for(view, path, account.audience, credit)
     if old is not None:
         if (old.model.credit_amount, old.model.token) != (credit.credit_amount, credit.token):
-            raise Refusal("another credit has that mRID")
-        return Done(201, slot.href)
-    require_room(view, place.href, account.audience)
+            raise RequestError("another credit has that mRID")
+        return WriteResult(201, slot.href)
+    require_room(view, path.href, account.audience)
     _verify_credit(view, slot, credit)
     save(view, slot, account.audience, credit)
-    return Done(201, slot.href)
+    return WriteResult(201, slot.href)
 
 
 def debit(view: View, device: Device, bill: Bill) -> None:
     """Take a final bill from the device's accounts that are kept here, in local mode."""
-    audience, currency = audiences.own(device.id), values.currency_number(view.host.core.currency)
+    audience, currency = (
+        audiences.own(device.id),
+        values.currency_number(view.context.core.currency),
+    )
     for account in documents.under(view.db, "/ppy", [audience]):
         if account.model.prepay_mode == _LOCAL:
             parent = f"{account.href}/cr"
             href = f"{parent}/{values.token(bill.program, bill.start.timestamp())}"
             charge = m.CreditRegister(
-                mrid=view.host.mrid(device.enrolled, href),
+                mrid=view.context.mrid(device.enrolled, href),
                 description=values.text(bill.program),
                 credit_amount=_unit(-bill.total, currency, -4),
                 effective_time=view.now,

@@ -8,8 +8,9 @@ from typing import Any
 from gridcore.vocabulary import Price
 from ieee2030_5 import model as m
 from ieee2030_5.server import action_mapping, dispatch_events, values
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Place, Resource, Trust, open_to
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import Resource, open_to
+from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets.programs import Family, event_lists
 from ieee2030_5.server.view import View
 
@@ -21,7 +22,7 @@ _DISPATCHED_TIERS = 2  # off peak, and peak
 def _tariff(view: View, **fields: Any) -> m.TariffProfile:
     return m.TariffProfile(
         **fields,
-        currency=values.currency_number(view.host.core.currency),
+        currency=values.currency_number(view.context.core.currency),
         price_power_of_ten_multiplier=action_mapping.PRICE_EXPONENT,
         service_category_kind=0,
     )
@@ -30,21 +31,21 @@ def _tariff(view: View, **fields: Any) -> m.TariffProfile:
 PROGRAMS = Family("TariffProfile", "tp", "mrid-", _tariff)
 
 
-def _rate(view: View, place: Place, _audience: str = "") -> m.RateComponent:
+def _rate(view: View, path: ResolvedPath, _audience: str = "") -> m.RateComponent:
     return m.RateComponent(
-        href=place.href,
-        mrid=view.host.mrid(view.find(place.top).mrid, "rate"),
+        href=path.href,
+        mrid=view.context.mrid(view.find(path.top).mrid, "rate"),
         description="Energy",
         role_flags=_AT_THE_PREMISES,
-        reading_type_link=m.ReadingTypeLink(href=f"{place.href}/rt"),
-        time_tariff_interval_list_link=m.TimeTariffIntervalListLink(href=f"{place.href}/tti"),
+        reading_type_link=m.ReadingTypeLink(href=f"{path.href}/rt"),
+        time_tariff_interval_list_link=m.TimeTariffIntervalListLink(href=f"{path.href}/tti"),
     )
 
 
-def _rates(view: View, place: Place) -> list[m.RateComponent]:
-    if dispatch_events.program_at(view, place):
-        return [_rate(view, view.host.table.below(place, "1"))]
-    return view.stored_in(place.href)
+def _rates(view: View, path: ResolvedPath) -> list[m.RateComponent]:
+    if dispatch_events.program_at(view, path):
+        return [_rate(view, view.context.router.below(path, "1"))]
+    return view.stored_in(path.href)
 
 
 def kilowatt_hours(exponent: int = 3) -> m.ReadingType:
@@ -58,12 +59,12 @@ def kilowatt_hours(exponent: int = 3) -> m.ReadingType:
     )
 
 
-def _unit(view: View, place: Place) -> m.ReadingType:
+def _unit(view: View, path: ResolvedPath) -> m.ReadingType:
     """What the operator published, or else kWh, with as many tiers and blocks as are in use."""
     unit, tiers, blocks = kilowatt_hours(), [_DISPATCHED_TIERS], [1]
-    if not dispatch_events.program_at(view, place):
-        unit = view.stored(place) or unit
-        intervals = view.stored_in(f"{place.above.href}/tti")
+    if not dispatch_events.program_at(view, path):
+        unit = view.stored(path) or unit
+        intervals = view.stored_in(f"{path.above.href}/tti")
         tiers = [interval.tou_tier for interval in intervals]
         blocks += [b.consumption_block for i in intervals for b in view.stored_in(f"{i.href}/cti")]
     unit.number_of_tou_tiers = max([unit.number_of_tou_tiers or 0, *tiers])
@@ -71,27 +72,29 @@ def _unit(view: View, place: Place) -> m.ReadingType:
     return unit
 
 
-def _blocks(view: View, place: Place) -> list[m.ConsumptionTariffInterval]:
-    program = dispatch_events.program_at(view, place)
-    step = program and dispatch_events.step_of(view.db, program.device, view.find(place.above).mrid)
+def _blocks(view: View, path: ResolvedPath) -> list[m.ConsumptionTariffInterval]:
+    program = dispatch_events.program_at(view, path)
+    step = program and dispatch_events.step_of(view.db, program.device, view.find(path.above).mrid)
     if not step:
-        return view.stored_in(place.href)
+        return view.stored_in(path.href)
     _, _, action = step.dispatch.steps()[step.number]
     assert isinstance(action, Price)
-    price, href = action_mapping.price_of(action.per_kwh), f"{place.href}/1"
+    price, href = action_mapping.price_of(action.per_kwh), f"{path.href}/1"
     return [m.ConsumptionTariffInterval(href=href, consumption_block=1, price=price, start_value=0)]
 
 
-def _verify_rate(_view: View, _place: Place, rate: m.RateComponent) -> None:
+def _verify_rate(_view: View, _place: ResolvedPath, rate: m.RateComponent) -> None:
     if (rate.flow_rate_start_limit is None) != (rate.flow_rate_end_limit is None):
-        raise Refusal("give both flowRateStartLimit and flowRateEndLimit, or neither")
+        raise RequestError("give both flowRateStartLimit and flowRateEndLimit, or neither")
 
 
-def _verify_blocks(view: View, place: Place, _block: Any) -> None:
-    blocks = sorted(view.stored_in(place.holder), key=lambda block: block.consumption_block)
+def _verify_blocks(view: View, path: ResolvedPath, _block: Any) -> None:
+    blocks = sorted(view.stored_in(path.holder), key=lambda block: block.consumption_block)
     starts = [block.start_value for block in blocks]
     if starts[0] != 0 or any(first >= second for first, second in pairwise(starts)):
-        raise Refusal(f"the blocks' startValues must begin at 0 and rise, and they are {starts}")
+        raise RequestError(
+            f"the blocks' startValues must begin at 0 and rise, and they are {starts}"
+        )
 
 
 RESOURCES = open_to(

@@ -11,7 +11,8 @@ from typing import Any
 from gridcore.vocabulary import Device
 from ieee2030_5.server import audiences, dispatch_events, events, values
 from ieee2030_5.server.documents import Document
-from ieee2030_5.server.routing import Place, Resource
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath
 from ieee2030_5.server.view import View
 
 BY_PRIMACY = "primacy+ mrid-"
@@ -34,18 +35,18 @@ class Family:
             _ranked(view, found) for found in view.documents_in(f"/{self.root}", audience)
         ]
 
-    def _one(self, view: View, place: Place) -> Any:
-        if program := dispatch_events.program_at(view, place):
+    def _one(self, view: View, path: ResolvedPath) -> Any:
+        if program := dispatch_events.program_at(view, path):
             return self.make(view, **program.fields(view, self.root))
-        found = view.document(place)
+        found = view.document(path)
         return found and _ranked(view, found)
 
-    def implied(self, view: View, place: Place, audience: str) -> Any:
+    def implied(self, view: View, path: ResolvedPath, audience: str) -> Any:
         """The program that holds what is published to an audience with no program named."""
         name = audiences.name_for(view.db, audience)
         return self.make(
             view,
-            mrid=view.host.mrid(place.href, name, view.db.time),
+            mrid=view.context.mrid(path.href, name, view.db.time),
             description=values.text(name),
             primacy=audiences.primacy_for(view.db, audience),
         )
@@ -62,7 +63,7 @@ class Family:
             Resource(
                 f"{self.name}List",
                 f"/edev/*/fsa/*/{self.root}",
-                load=lambda view, place: self.assigned(view, view.owner(place), place.above.token),
+                load=lambda view, path: self.assigned(view, view.owner(path), path.above.token),
                 **listed,
             ),
             Resource(
@@ -82,30 +83,28 @@ def _ranked(view: View, found: Document) -> Any:
     return found.model
 
 
-def _events(view: View, place: Place) -> list[Any]:
-    program = dispatch_events.program_at(view, place)
-    found = (
-        dispatch_events.events_in(view, program, place) if program else view.stored_in(place.href)
-    )
+def _events(view: View, path: ResolvedPath) -> list[Any]:
+    program = dispatch_events.program_at(view, path)
+    found = dispatch_events.events_in(view, program, path) if program else view.stored_in(path.href)
     return events.as_of_now(view, found)
 
 
-def event_lists(name: str, path: str, **item: Any) -> tuple[Resource, ...]:
+def event_lists(name: str, pattern: str, **item: Any) -> tuple[Resource, ...]:
     """A list of events, its item, and the list of those now active beside it."""
-    parent, _, segment = path.rpartition("/")
+    parent, _, segment = pattern.rpartition("/")
 
-    def active(view: View, place: Place) -> list[Any]:
-        return events.active(view, view.find(view.host.table.below(place.parent, segment)))
+    def active(view: View, path: ResolvedPath) -> list[Any]:
+        return events.active(view, view.find(view.context.router.below(path.parent, segment)))
 
     listed: dict[str, Any] = {"type": f"{name}List", "order": events.ORDER, "subscribable": 1}
     return (
-        Resource(f"{name}List", path, load=_events, **listed),
-        Resource(name, f"{path}/*", subscribable=1, published=True, **item),
+        Resource(f"{name}List", pattern, load=_events, **listed),
+        Resource(name, f"{pattern}/*", subscribable=1, published=True, **item),
         Resource(f"Active{name}List", f"{parent}/act{segment}", load=active, link="2018", **listed),
     )
 
 
 def assigned_list(name: str, root: str, order: str, **more: Any) -> Resource:
     """One audience's part of a top-level stored list, as an assignment links to it."""
-    more.setdefault("load", lambda view, place: view.stored_in(f"/{root}", place.above.token))
+    more.setdefault("load", lambda view, path: view.stored_in(f"/{root}", path.above.token))
     return Resource(f"{name}List", f"/edev/*/fsa/*/{root}", order=order, polled=True, **more)

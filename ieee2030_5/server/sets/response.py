@@ -17,8 +17,9 @@ from ieee2030_5.server import (
     values,
 )
 from ieee2030_5.server.documents import RESPONSES, Document
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Done, Place, Resource, Trust, open_to
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import Resource, open_to
+from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
 from ieee2030_5.server.view import View
 
 _COMPLETED, _RESUMED = 3, 15
@@ -76,33 +77,33 @@ def _reply(view: View, device: Device, step: dispatch_events.Step, response: m.R
     dispatches.record_reply(view.tx, device, reply)
 
 
-def _respond(view: View, _place: Place, response: m.Response) -> Done:
+def _respond(view: View, _place: ResolvedPath, response: m.Response) -> WriteResult:
     device, status = view.acting_for(response.end_device_lfdi), response.status
     if status not in (None, *RESPONSE_MEANINGS) or (status == _RESUMED and view.edition == "2018"):
-        raise Refusal(f"the status {status} is reserved")
+        raise RequestError(f"the status {status} is reserved")
     if not 0 <= (response.created_date_time or 0) < reading_types.LAST_SECOND:
-        raise Refusal("createdDateTime is no time in seconds since 1970")
+        raise RequestError("createdDateTime is no time in seconds since 1970")
     if step := dispatch_events.step_of(view.db, device, response.subject):
         _reply(view, device, step, response)
     elif not _was_published_to(view, device, response.subject):
-        raise Refusal("the subject is the mRID of no event that this device was sent")
+        raise RequestError("the subject is the mRID of no event that this device was sent")
     audience = audiences.own(device.id)
     href = f"{RESPONSES}/{values.token(device.id, documents.encode(response))}"  # a repeat is one
     key = f"response:{response.subject.hex()}"
     documents.put(
         view.tx, Document(href, RESPONSES, audience, response, key, view.db.time + events.KEPT)
     )
-    documents.trim(view.tx, RESPONSES, audience, view.host.core.limits.objects_per_device)
-    return Done(201, href)
+    documents.trim(view.tx, RESPONSES, audience, view.context.core.limits.objects_per_device)
+    return WriteResult(201, href)
 
 
-def _responses(view: View, place: Place) -> list[m.Response]:
+def _responses(view: View, path: ResolvedPath) -> list[m.Response]:
     unknown = m.DefaultDERControlResponse if view.edition == "2018" else ()
-    return [one for one in view.stored_in(place.href) if not isinstance(one, unknown)]
+    return [one for one in view.stored_in(path.href) if not isinstance(one, unknown)]
 
 
-def _sets(view: View, _place: Place) -> list[m.ResponseSet]:
-    return [m.ResponseSet(href="/rsps/1", mrid=view.host.mrid("responses", view.host.lfdi))]
+def _sets(view: View, _place: ResolvedPath) -> list[m.ResponseSet]:
+    return [m.ResponseSet(href="/rsps/1", mrid=view.context.mrid("responses", view.context.lfdi))]
 
 
 RESOURCES = open_to(

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 
 from ieee2030_5 import model as m
 from ieee2030_5.server import download, values
-from ieee2030_5.server.routing import Place, Resource
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath
 from ieee2030_5.server.sets.programs import assigned_list
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import keep
@@ -21,13 +22,13 @@ def _is_for_caller(view: View, file: m.File) -> bool:
     return not (file.lfdi and view.caller) or any(d.lfdi == file.lfdi for d in view.devices)
 
 
-def _files(view: View, place: Place) -> list[m.File]:
-    found = view.stored_in("/file", place.parent.token if place.parent else None)
+def _files(view: View, path: ResolvedPath) -> list[m.File]:
+    found = view.stored_in("/file", path.parent.token if path.parent else None)
     return [file for file in found if _is_for_caller(view, file)]
 
 
-def _file(view: View, place: Place) -> m.File | None:
-    file: m.File | None = view.stored(place)
+def _file(view: View, path: ResolvedPath) -> m.File | None:
+    file: m.File | None = view.stored(path)
     return file if file and _is_for_caller(view, file) else None
 
 
@@ -55,9 +56,9 @@ def _matches(file: m.File, query: Mapping[str, str]) -> bool:
     )
 
 
-def _locate(view: View, place: Place, file: m.File) -> None:
+def _locate(view: View, path: ResolvedPath, file: m.File) -> None:
     if file.file_uri == HOSTED:
-        file.file_uri = f"{view.host.url}{place.href}/{HOSTED}"
+        file.file_uri = f"{view.context.url}{path.href}/{HOSTED}"
 
 
 def _release(file: m.File) -> str:

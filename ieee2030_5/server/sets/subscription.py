@@ -14,9 +14,10 @@ from gridcore import callback_targets as targets
 from gridcore.store import Transaction, batches
 from ieee2030_5 import model as m
 from ieee2030_5.server import audiences, documents, media, rendering, tables, values
-from ieee2030_5.server.errors import BAD_CONDITION, Refusal
-from ieee2030_5.server.routing import Done, Place, Resource, Trust, open_to
-from ieee2030_5.server.tables import subscribers, watches
+from ieee2030_5.server.errors import BAD_CONDITION, RequestError
+from ieee2030_5.server.resources import Resource, open_to
+from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
+from ieee2030_5.server.tables import CANCELLED_SUBSCRIPTION, subscribers, watches
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import require_room, save, slot_for
 
@@ -30,7 +31,7 @@ _FEW_WATCHERS = select(watches.c.href).where(watches.c.key.in_([bindparam(name) 
 _WATCHED = select(watches.c.key).where(watches.c.href == bindparam("href"))
 
 
-class Sight(NamedTuple):
+class ResourceSnapshot(NamedTuple):
     """How a subscribed resource stands, and what would change that."""
 
     digest: bytes
@@ -43,25 +44,27 @@ def _path(asked: m.Subscription) -> str:
     return _ORIGIN.sub("", asked.subscribed_resource).removesuffix("/")
 
 
-def subscribed_place(view: View, asked: m.Subscription) -> Place | None:
-    return view.host.table.place(_path(asked))
+def subscribed_path(view: View, asked: m.Subscription) -> ResolvedPath | None:
+    return view.context.router.resolve(_path(asked))
 
 
-def look(subscriber: View, asked: m.Subscription) -> Sight | None:
-    view = subscriber.afresh()
+def look(subscriber: View, asked: m.Subscription) -> ResourceSnapshot | None:
+    view = subscriber.fresh_copy()
     view.counting = False  # a change in a linked list is no change of its parent
-    place = subscribed_place(view, asked)
-    if place is None or (found := view.find(place)) is None:
+    path = subscribed_path(view, asked)
+    if path is None or (found := view.find(path)) is None:
         return None
-    if place.resource.is_list:
-        model = rendering.page(view, place, found, 0, len(found))
+    if path.resource.is_list:
+        model = rendering.page(view, path, found, 0, len(found))
     else:
-        model = rendering.present(view, place, {})
+        model = rendering.render(view, path, {})
     band, value = asked.condition, getattr(model, "value", None)
     outside = band is None or (
         value is not None and not band.lower_threshold <= value <= band.upper_threshold
     )
-    return Sight(values.digest(documents.encode(model)), view.depends, view.until, outside)
+    return ResourceSnapshot(
+        values.digest(documents.encode(model)), view.depends, view.until, outside
+    )
 
 
 def watch(tx: Transaction, href: str, keys: Collection[str]) -> bool:
@@ -94,69 +97,71 @@ def cancel(tx: Transaction, href: str, asked: m.Subscription) -> None:
     """End a subscription from the server's side. The subscriber is told."""
     documents.remove(tx, tables.documents.c.href == href)
     this = update(subscribers).where(subscribers.c.href == href)
-    tx.execute(this.values(farewell=documents.encode(asked)))
+    tx.execute(this.values({CANCELLED_SUBSCRIPTION: documents.encode(asked)}))
     tx.enqueue(CHANNEL, [href])
 
 
-def _vetted(view: View, asked: m.Subscription) -> Sight:
+def _checked(view: View, asked: m.Subscription) -> ResourceSnapshot:
     asked.subscribed_resource = asked.subscribed_resource.partition("?")[0]
-    if problem := targets.refusal(asked.notification_uri, view.host.core.callback_targets):
-        raise Refusal(f"notificationURI: {problem}")
+    if problem := targets.refusal(asked.notification_uri, view.context.core.callback_targets):
+        raise RequestError(f"notificationURI: {problem}")
     if asked.encoding not in (0, 1):
-        raise Refusal("encoding is 0 for XML or 1 for EXI")
-    place = subscribed_place(view, asked)
-    if place is None or view.find(place) is None:
-        raise Refusal("subscribedResource names nothing that this certificate can read")
-    if not place.resource.subscribable:
-        raise Refusal(f"{place.resource.name} is not subscribable; poll it")
+        raise RequestError("encoding is 0 for XML or 1 for EXI")
+    path = subscribed_path(view, asked)
+    if path is None or view.find(path) is None:
+        raise RequestError("subscribedResource names nothing that this certificate can read")
+    if not path.resource.subscribable:
+        raise RequestError(f"{path.resource.name} is not subscribable; poll it")
     if asked.condition and (
-        asked.condition.attribute_identifier or not place.resource.subscribable & _CONDITIONAL
+        asked.condition.attribute_identifier or not path.resource.subscribable & _CONDITIONAL
     ):
-        raise Refusal("a Condition can be only on the value of a Reading", reason=BAD_CONDITION)
-    sight = look(view.afresh(media.edition_of(asked.level)), asked)
-    assert sight is not None
-    return sight
+        raise RequestError(
+            "a Condition can be only on the value of a Reading", reason=BAD_CONDITION
+        )
+    snapshot = look(view.fresh_copy(media.edition_of(asked.level)), asked)
+    assert snapshot is not None
+    return snapshot
 
 
-def _store(view: View, place: Place, asked: m.Subscription, sight: Sight, renewal: bool) -> None:
-    tx, device = view.tx, view.owner(place)
-    save(view, place, audiences.own(device.id), asked)
+def _store(
+    view: View, path: ResolvedPath, asked: m.Subscription, snapshot: ResourceSnapshot, renewal: bool
+) -> None:
+    tx, device = view.tx, view.owner(path)
+    save(view, path, audiences.own(device.id), asked)
     # A renewal keeps the digest, so that a notification that is still owed goes out.
-    known = {} if renewal else {"digest": sight.digest}
-    tx.upsert(
-        subscribers, {"href": place.href, "device_id": device.id, "renewed": tx.time, **known}
-    )
-    watch(tx, place.href, sight.keys)
-    due = min(sight.until, tx.time + (view.settings.subscription_seconds or math.inf))
+    known = {} if renewal else {"digest": snapshot.digest}
+    tx.upsert(subscribers, {"href": path.href, "device_id": device.id, "renewed": tx.time, **known})
+    watch(tx, path.href, snapshot.keys)
+    due = min(snapshot.until, tx.time + (view.settings.subscription_seconds or math.inf))
     if renewal or due < math.inf:
-        tx.enqueue(CHANNEL, [place.href], None if renewal else due)
+        tx.enqueue(CHANNEL, [path.href], None if renewal else due)
 
 
-def _subscribe(view: View, place: Place, asked: m.Subscription) -> Done:
-    sight, audience = _vetted(view, asked), audiences.own(view.owner(place).id)
-    slot, old = slot_for(view, place, audience, asked)
+def _subscribe(view: View, path: ResolvedPath, asked: m.Subscription) -> WriteResult:
+    snapshot, audience = _checked(view, asked), audiences.own(view.owner(path).id)
+    slot, old = slot_for(view, path, audience, asked)
     if old is None:
-        require_room(view, place.href, audience, for_all=True)
-    _store(view, slot, asked, sight, renewal=old is not None)
-    return Done(204 if old else 201, slot.href)
+        require_room(view, path.href, audience, for_all=True)
+    _store(view, slot, asked, snapshot, renewal=old is not None)
+    return WriteResult(204 if old else 201, slot.href)
 
 
-def _change(view: View, place: Place, asked: m.Subscription) -> Done:
-    sight, audience = _vetted(view, asked), audiences.own(view.owner(place).id)
-    twin = documents.twin(view.db, place.holder, audience, _path(asked))
-    if twin is not None and twin.href != place.href:
-        raise Refusal(f"{twin.href} is a subscription to that resource already")
-    _store(view, place, asked, sight, renewal=twin is not None)
-    return Done()
+def _change(view: View, path: ResolvedPath, asked: m.Subscription) -> WriteResult:
+    snapshot, audience = _checked(view, asked), audiences.own(view.owner(path).id)
+    find_by_key = documents.find_by_key(view.db, path.holder, audience, _path(asked))
+    if find_by_key is not None and find_by_key.href != path.href:
+        raise RequestError(f"{find_by_key.href} is a subscription to that resource already")
+    _store(view, path, asked, snapshot, renewal=find_by_key is not None)
+    return WriteResult()
 
 
-def _unsubscribe(view: View, place: Place, _model: None) -> Done:
-    forget(view.tx, place.href)
-    return Done()
+def _unsubscribe(view: View, path: ResolvedPath, _model: None) -> WriteResult:
+    forget(view.tx, path.href)
+    return WriteResult()
 
 
-def _unwanted(_view: View, _place: Place, _model: m.Notification) -> Done:
-    raise Refusal("this server has subscribed to nothing")
+def _unwanted(_view: View, _place: ResolvedPath, _model: m.Notification) -> WriteResult:
+    raise RequestError("this server has subscribed to nothing")
 
 
 RESOURCES = open_to(
@@ -164,7 +169,7 @@ RESOURCES = open_to(
     Resource(
         "SubscriptionList",
         "/edev/*/sub",
-        shown=lambda view, place: view.trust is Trust.OPERATOR or view.owner(place) is view.caller,
+        shown=lambda view, path: view.trust is Trust.OPERATOR or view.owner(path) is view.caller,
         order="href+",
         post=_subscribe,
     ),

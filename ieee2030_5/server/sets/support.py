@@ -4,34 +4,35 @@ from __future__ import annotations
 
 from ieee2030_5 import model as m
 from ieee2030_5.server import documents, rendering, tables
-from ieee2030_5.server.errors import Refusal
-from ieee2030_5.server.routing import Done, Place, Resource
+from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.resources import Resource
+from ieee2030_5.server.routing import ResolvedPath, WriteResult
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import append, device_list, discard, keep
 
 _INTERFACE = "/edev/*/ns/*"
 
 
-def _keep_information(view: View, place: Place, model: m.DeviceInformation) -> Done:
-    if model.lfdi != view.owner(place).lfdi:
-        raise Refusal("the lFDI is not that of this EndDevice")
-    return keep(view, place, model)
+def _keep_information(view: View, path: ResolvedPath, model: m.DeviceInformation) -> WriteResult:
+    if model.lfdi != view.owner(path).lfdi:
+        raise RequestError("the lFDI is not that of this EndDevice")
+    return keep(view, path, model)
 
 
-def _link_neighbors(view: View, place: Place, model: m.LLInterface) -> None:
+def _link_neighbors(view: View, path: ResolvedPath, model: m.LLInterface) -> None:
     if model.ieee_802_15_4 is not None:
-        neighbors = view.host.table.below(place, "nbh")
+        neighbors = view.context.router.below(path, "nbh")
         model.ieee_802_15_4.neighbor_list_link = rendering.link_to(view, "NeighborList", neighbors)
 
 
-def _log(view: View, place: Place, model: m.LogEvent) -> Done:
+def _log(view: View, path: ResolvedPath, model: m.LogEvent) -> WriteResult:
     """A full log loses its oldest entries, so that an alarm is never refused."""
-    most = view.host.core.limits.objects_per_device
-    if documents.count(view.db, place.href) >= most:
-        entries = sorted(view.find(place), key=lambda e: (e.created_date_time, e.log_event_id))
+    most = view.context.core.limits.objects_per_device
+    if documents.count(view.db, path.href) >= most:
+        entries = sorted(view.find(path), key=lambda e: (e.created_date_time, e.log_event_id))
         oldest = [entry.href for entry in entries[: len(entries) - most + 1]]
         documents.remove(view.tx, tables.documents.c.href.in_(oldest))
-    return append(view, place, model)
+    return append(view, path, model)
 
 
 def _occurrence(entry: m.LogEvent) -> object:
