@@ -87,7 +87,12 @@ def take_port(host: str, port: int, *, shared: bool = False, listen: bool = True
 
 
 class _Connection(web.RequestHandler):
-    __slots__ = ("client", "expires", "from_proxy", "head_timer", "listener", "peer", "serving")
+    """Knows its client, and closes if a request's head takes too long to arrive."""
+
+    __slots__ = (
+        *("client", "expires", "from_proxy", "listener", "peer"),
+        *("head_due", "head_timer", "serving"),
+    )
 
     def __init__(self, listener: "Listener", server: web.Server) -> None:
         loop = asyncio.get_running_loop()
@@ -101,6 +106,7 @@ class _Connection(web.RequestHandler):
         self.expires = float("inf")
         self.from_proxy = False
         self.serving = False
+        self.head_due: float | None = None  # while the head of a request is awaited
         self.head_timer: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -118,32 +124,28 @@ class _Connection(web.RequestHandler):
 
     def connection_lost(self, exc: BaseException | None) -> None:
         self.listener.open_connections -= 1
-        self.head_arrived()
+        if self.head_timer is not None:
+            self.head_timer.cancel()
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
-        before = self._request_count
-        super().data_received(data)
-        if self._request_count != before:
-            self.head_arrived()
-        elif data and not (self.serving or self._messages or self.head_timer):
+        if data and not self.serving and self.head_due is None:
             self._await_head()
+        super().data_received(data)
 
     def _await_head(self) -> None:
-        self.head_timer = self._loop.call_later(self.listener.limits.header_seconds, self._give_up)
+        seconds = self.listener.limits.header_seconds
+        self.head_due = time.monotonic() + seconds
+        if self.head_timer is None:  # one timer serves many requests, which is cheaper
+            self.head_timer = asyncio.get_running_loop().call_later(seconds, self._check_head)
 
-    def head_arrived(self) -> None:
-        if self.head_timer is not None:
-            self.head_timer.cancel()
-            self.head_timer = None
-
-    def skip_unread_body(self) -> None:
-        """aiohttp would drain it for ten seconds, decompressing all the while."""
-        self._lingering_time = 0.0
-
-    def _give_up(self) -> None:
+    def _check_head(self) -> None:
         self.head_timer = None
-        if not self.serving:
+        if self.head_due is None:
+            return
+        if (left := self.head_due - time.monotonic()) > 0:
+            self.head_timer = asyncio.get_running_loop().call_later(left, self._check_head)
+        else:
             self.force_close()
 
     def handle_error(
@@ -226,12 +228,17 @@ class Listener:
         response = await self._answer(request)
         self.answered[response.status] += 1
         if not request.content.is_eof() and "Content-Encoding" in request.headers:
-            cast(_Connection, request.protocol).skip_unread_body()
+            # aiohttp would drain the body for ten seconds, decompressing all the while.
+            response.force_close()
+            with contextlib.suppress(ConnectionError):
+                await response.prepare(request)
+                await response.write_eof()
+            request.protocol.force_close()
         return response
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = cast(_Connection, request.protocol)
-        connection.serving = True
+        connection.serving, connection.head_due = True, None
         try:
             if self.open_connections > self.limits.connections:
                 full = _plain(503, "the server has all the connections that it allows", 5)
