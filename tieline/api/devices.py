@@ -208,7 +208,7 @@ async def remove_group(call: Call, name: str) -> None:
 @route("GET /certificates")
 async def list_certificates(call: Call) -> Certificates:
     """The roots that clients may come from, and the server's own certificates."""
-    folder = call.head_end.folder
+    folder = call.services.folder
     roots = parse_certificates(folder.authority.roots(), "The roots")
     servers = [folder.sep2_credential(), *folder.openadr_credentials()]
     return Certificates(

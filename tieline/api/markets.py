@@ -38,7 +38,7 @@ class NewActivation(_Timed, frozen=True, kw_only=True):
 async def request_flexibility(call: Call, body: NewRequest) -> RequestView:
     """Ask the flexibility market to clear. `group` chooses among several markets."""
     return await markets.ask(
-        call.head_end, "flexibility", body.group, body.instruction, body.start, body.duration
+        call.services, "flexibility", body.group, body.instruction, body.start, body.duration
     )
 
 
@@ -46,11 +46,11 @@ async def request_flexibility(call: Call, body: NewRequest) -> RequestView:
 async def activate_plant(call: Call, body: NewActivation) -> RequestView:
     """Ask the virtual power plant for a service. `group` chooses among several plants."""
     return await markets.ask(
-        call.head_end, "vpp", body.group, body.instruction, body.start, body.duration
+        call.services, "vpp", body.group, body.instruction, body.start, body.duration
     )
 
 
 @route("POST /market/runs/{run_id}/cancel", status=204)
 async def cancel_run(call: Call, run_id: str) -> None:
     """Take back a request or an activation. What was delivered is still settled."""
-    await markets.cancel(call.head_end, run_id)
+    await markets.cancel(call.services, run_id)

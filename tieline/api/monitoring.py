@@ -29,7 +29,7 @@ class _Measured(Collector):
 
 @route("GET /healthz", needs="nothing")
 async def health(call: Call) -> web.Response:
-    if not call.head_end.ready:
+    if not call.services.ready:
         return web.Response(status=503, text="stopping\n")
     await call.operator.read(lambda db: db.execute(select(1)).all())
     return web.Response(text="ok\n")
@@ -65,14 +65,14 @@ def _stored(db: Snapshot) -> list[Metric]:
 
 @route("GET /metrics")
 async def metrics(call: Call) -> web.Response:
-    head_end = call.head_end
+    services = call.services
     requests = CounterMetricFamily("tieline_requests", "Answered", labels=["port", "status"])
     connections = GaugeMetricFamily("tieline_connections", "Open now", labels=["port"])
-    for name, listener in head_end.listeners.items():
+    for name, listener in services.listeners.items():
         connections.add_metric([name], listener.open_connections)
         for status, count in listener.answered.items():
             requests.add_metric([name, str(status)], count)
-    refusals = head_end.monitor.refusal_count
+    refusals = services.monitor.refusal_count
     measured = [
         requests,
         connections,
@@ -81,12 +81,12 @@ async def metrics(call: Call) -> web.Response:
         ),
         *await call.operator.read(_stored),
     ]
-    soon = await call.operator.read(lambda db: expiring(db, head_end.folder))
+    soon = await call.operator.read(lambda db: expiring(db, services.folder))
     measured += [
         GaugeMetricFamily("tieline_certificates_expiring", "Within 30 days", len(soon)),
-        GaugeMetricFamily("tieline_leading", "Runs the handlers", head_end.core.leadership.leading),
+        GaugeMetricFamily("tieline_leading", "Runs the handlers", services.core.leadership.leading),
     ]
-    if load := head_end.monitor.load:
+    if load := services.monitor.load:
         measured.append(GaugeMetricFamily("tieline_demand_watts", "The fleet's demand", load.watts))
     registry = CollectorRegistry()
     registry.register(_Measured(measured))

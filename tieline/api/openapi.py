@@ -68,10 +68,7 @@ def _operation(
 ) -> dict[str, Any]:
     text = {"type": "string", "minLength": 1}
     parameters = [
-        *(
-            {"name": n, "in": "path", "required": True, "schema": text}
-            for n in route.pattern.groupindex
-        ),
+        *({"name": n, "in": "path", "required": True, "schema": text} for n in route.parameters),
         *({"name": n, "in": "header", "schema": {"type": "string"}} for n in route.request_headers),
     ]
     if "query" in schemas:

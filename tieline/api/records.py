@@ -106,7 +106,7 @@ async def stream_facts(call: Call, query: FactFilter) -> web.StreamResponse:
 
     A fact can be caught up on for ten minutes.
     """
-    store, stored = call.head_end.core.store, asyncio.Event()
+    store, stored = call.services.core.store, asyncio.Event()
     given = call.request.headers.get("Last-Event-ID", "")
     resumes = given.isascii() and given.isdigit() and len(given) < 19
     place = (
@@ -128,7 +128,7 @@ async def stream_facts(call: Call, query: FactFilter) -> web.StreamResponse:
         contextlib.suppress(ConnectionError, StoreUnavailableError),
     ):
         await response.prepare(call.request)
-        while call.head_end.ready and call.request.method == "GET":
+        while call.services.ready and call.request.method == "GET":
             stored.clear()
             if (rows := await store.read(look)) is None:
                 break

@@ -5,17 +5,15 @@ import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, TypeVar, get_type_hints
+from typing import Annotated, Any, Generic, Literal, TypeVar, get_type_hints
 
 import msgspec
 from aiohttp import web
 
 from gridcore.errors import TielineError
 from tieline.services.access import Token
+from tieline.services.context import Services
 from tieline.services.operator import Operator
-
-if TYPE_CHECKING:
-    from tieline.server.headend import HeadEnd
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Awaitable[Any]])
@@ -47,7 +45,7 @@ class Paging(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 class Call:
     """One request. `form` holds what a page's form posted."""
 
-    head_end: "HeadEnd"
+    services: Services
     request: web.BaseRequest
     token: Token | None = None
     session: str = ""
@@ -55,7 +53,7 @@ class Call:
 
     @property
     def operator(self) -> Operator:
-        return self.head_end.operator
+        return self.services.operator
 
 
 @dataclass(frozen=True)
@@ -71,9 +69,10 @@ class Route:
     media_type: str = "application/json"
     request_headers: tuple[str, ...] = ()
 
-    @cached_property
-    def pattern(self) -> re.Pattern[str]:
-        return re.compile(re.sub(r"\\{(\w+)\\}", r"(?P<\1>[^/]+)", re.escape(self.path)))
+    @property
+    def parameters(self) -> list[str]:
+        """The names in its path."""
+        return re.findall(r"{(\w+)}", self.path)
 
     @cached_property
     def types(self) -> dict[str, Any]:

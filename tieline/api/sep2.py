@@ -70,13 +70,13 @@ def _model(given: str | dict[str, Any]) -> Model:
 @route("GET /programs")
 async def list_programs(call: Call) -> Page[Published]:
     """Every published program, account and file."""
-    return Page(await call.head_end.sep2.programs(), None)
+    return Page(await call.services.sep2.programs(), None)
 
 
 @route("POST /programs", status=201)
 async def create_program(call: Call, body: NewProgram) -> Paths:
     """Make an empty program."""
-    sep2 = call.head_end.sep2
+    sep2 = call.services.sep2
     return Paths(
         [await sep2.create_program(body.name, body.kind, to=body.to, primacy=body.primacy)]
     )
@@ -85,7 +85,7 @@ async def create_program(call: Call, body: NewProgram) -> Paths:
 @route("POST /publications", status=201)
 async def publish(call: Call, body: Publication) -> Paths:
     """Publish resources, all or none. Each goes under the latest before it that can hold it."""
-    sep2, resources = call.head_end.sep2, [*unpacked([*map(_model, body.resources)])]
+    sep2, resources = call.services.sep2, [*unpacked([*map(_model, body.resources)])]
     if not resources:
         raise InvalidValueError("those lists are empty, so there is nothing to publish")
     to = "all" if body.to is None and body.under is None else body.to
@@ -99,42 +99,42 @@ async def show_publication(call: Call, target: str) -> Page[Published]:
 
     A target is a path, an mRID or a program's name, percent-encoded.
     """
-    return Page(await call.head_end.sep2.contents(target), None)
+    return Page(await call.services.sep2.contents(target), None)
 
 
 @route("DELETE /publications/{target}")
 async def remove_publication(call: Call, target: str) -> None:
     """Take away a published resource with all under it, or end a subscription."""
-    await call.head_end.sep2.remove(target)
+    await call.services.sep2.remove(target)
 
 
 @route("POST /publications/{target}/cancel")
 async def cancel_publication(call: Call, target: str, body: Cancellation) -> None:
     """Cancel a published event."""
-    await call.head_end.sep2.cancel(target, randomized=body.randomized, reason=body.reason)
+    await call.services.sep2.cancel(target, randomized=body.randomized, reason=body.reason)
 
 
 @route("GET /publications/{target}/responses")
 async def list_responses(call: Call, target: str) -> Page[DeviceResponse]:
     """What devices have answered to a published event."""
-    found = await call.head_end.sep2.responses(target)
+    found = await call.services.sep2.responses(target)
     return Page([DeviceResponse(name, codec.to_json(response)) for name, response in found], None)
 
 
 @route("PATCH /rates/{audience}")
 async def set_rates(call: Call, audience: str, body: Rates) -> None:
     """Set how often a device, a group or `all` polls and posts, in seconds."""
-    sep2 = call.head_end.sep2
+    sep2 = call.services.sep2
     await sep2.set_rates(audience, poll=body.poll, post=body.post, resource=body.resource)
 
 
 @route("PUT /devices/{name}/access")
 async def set_access(call: Call, name: str, body: Access) -> None:
     """Withdraw a client's access, or give it back."""
-    await call.head_end.sep2.set_access(name, body.level)
+    await call.services.sep2.set_access(name, body.level)
 
 
 @route("GET /devices/{name}/resource")
 async def read_resource(call: Call, name: str, query: Below) -> dict[str, Any]:
     """A resource as the device is served it; by default its EndDevice."""
-    return codec.to_json(await call.head_end.sep2.read(name, query.path))
+    return codec.to_json(await call.services.sep2.read(name, query.path))

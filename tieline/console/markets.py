@@ -35,7 +35,7 @@ async def market_run(call: Call, mechanism: str, run: str) -> web.Response:
 @route("GET /home", needs="household")
 async def household(call: Call) -> web.Response:
     name, fleet = (call.token and call.token.device) or "", call.operator.fleet
-    device, settings = await fleet.device(name), call.head_end.config.settings.community
+    device, settings = await fleet.device(name), call.services.config.settings.community
     if settings is None:
         settings = CommunitySettings(group=device.groups[0].name if device.groups else "all")
     end = datetime.fromtimestamp(fleet.clock.time() // settings.interval * settings.interval, UTC)

@@ -37,7 +37,7 @@ def _load_chart(samples: list[load.Load]) -> Chart:
 
 @route("GET /")
 async def overview(call: Call) -> web.Response:
-    last_sum = call.head_end.monitor.load
+    last_sum = call.services.monitor.load
 
     def gather(db: Snapshot) -> dict[str, object]:
         fleet = census(db)
@@ -47,7 +47,7 @@ async def overview(call: Call) -> web.Response:
         unfinished = events.recent(db, 50, ending_after=db.now)
         return {
             "fleet": fleet,
-            "expiring": expiring(db, call.head_end.folder),
+            "expiring": expiring(db, call.services.folder),
             "load": latest,
             "chart": _load_chart([*earlier, latest] if latest.devices else earlier),
             "events": [event for event in unfinished if event.status != "cancelled"],
@@ -57,7 +57,7 @@ async def overview(call: Call) -> web.Response:
     values = await call.operator.read(gather)
     runs, parked = await call.operator.market_runs(last=5), await call.operator.parked_facts()
     return render(
-        call, "overview.html", 200, runs=runs, parked=parked, link=call.head_end.link, **values
+        call, "overview.html", 200, runs=runs, parked=parked, link=call.services.link, **values
     )
 
 

@@ -45,7 +45,7 @@ def segment(name: str) -> str:
 
 def cookie_name(call: Call) -> str:
     # Browsers share cookies between ports, so two head-ends on one host need two names.
-    return f"tieline-{call.head_end.listeners['console'].port}"
+    return f"tieline-{call.services.listeners['console'].port}"
 
 
 def csrf_token(call: Call) -> str:
@@ -65,7 +65,7 @@ def render(call: Call, template: str, http_status: int = 200, **values: Any) -> 
             url=call.request.rel_url,
             zone=zone,
             now=call.operator.fleet.now(),
-            currency=call.head_end.core.currency,
+            currency=call.services.core.currency,
             when=partial(quantities.show_time, zone=zone),
             layout=partial(layout, zone=zone),
             **{"form": Form(call), **values},

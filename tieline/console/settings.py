@@ -62,7 +62,7 @@ async def tokens(call: Call) -> web.Response:
         except TielineError as error:
             form.blame("device" if "device" in str(error) else "name", error)
     listed, entries = await operator.read(lambda db: (access.listed(db), audit.entries(db, 50)))
-    link = secret and f"{call.head_end.console_url}/sign-in?token={secret}"
+    link = secret and f"{call.services.console_url}/sign-in?token={secret}"
     return render(
         call,
         "access.html",

@@ -27,7 +27,7 @@ async def asset(call: Call, name: str) -> web.Response:
 @route("GET /sign-in", needs="nothing")
 @route("POST /sign-in", needs="nothing")
 async def sign_in(call: Call) -> web.Response:
-    form, store = Form(call), call.head_end.core.store
+    form, store = Form(call), call.services.core.store
     secret = (form["token"] or call.request.query.get("token", "")).strip()
     token = await store.read(lambda db: access.holder(db, secret)) if secret else None
     if token is None:
@@ -42,14 +42,14 @@ async def sign_in(call: Call) -> web.Response:
         await store.write(lambda tx: access.open_session(tx, token)),
         httponly=True,
         samesite="Lax",
-        secure=call.head_end.console_url.startswith("https:") or None,
+        secure=call.services.console_url.startswith("https:") or None,
     )
     return response
 
 
 @route("POST /sign-out", needs="any")
 async def sign_out(call: Call) -> web.Response:
-    await call.head_end.core.store.write(lambda tx: access.close_session(tx, call.session))
+    await call.services.core.store.write(lambda tx: access.close_session(tx, call.session))
     response = redirect("/sign-in")
     response.del_cookie(cookie_name(call))
     return response

@@ -30,6 +30,7 @@ from tieline.services import (
     access,
     audit,  # noqa: F401  (audit declares a table)
 )
+from tieline.services.context import Services
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
 from tieline.storage import database
@@ -45,7 +46,7 @@ class HeadEnd(Running):
     data without the ports, which is how the command line works beside a running server. `fleet`
     speaks to all devices; `sep2` and `openadr` hold what only one protocol has.
 
-    Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `ready`.
+    Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
     """
 
     def __init__(self, config: Config, clock: Clock | None = None) -> None:
@@ -78,8 +79,17 @@ class HeadEnd(Running):
         if self.link:
             self.core.leadership.while_leading(self.link.start, self.link.close)
         self.monitor = Monitor(self.core)
-        self.listeners: dict[str, Listener] = {}
-        self.ready = False
+        self.services = Services(
+            config=config,
+            folder=self.folder,
+            core=self.core,
+            operator=self.operator,
+            sep2=self.sep2,
+            openadr=self.openadr,
+            monitor=self.monitor,
+            link=self.link,
+        )
+        self.listeners = self.services.listeners
         self._opened = False
         self._tls: dict[str, ServerTls] = {}  # by profile
         self._shares_ports = server.workers > 1
@@ -160,11 +170,11 @@ class HeadEnd(Running):
         for listener in (sep2, vtn, console):
             self._running.push_async_callback(listener.close)
             await listener.serve()
-        self.ready = True
+        self.services.ready = True
 
     async def close(self) -> None:
         """Finish the requests under way, then stop."""
-        self.ready = False
+        self.services.ready = False
         try:
             await self._running.aclose()
         finally:
@@ -185,18 +195,19 @@ class HeadEnd(Running):
         return listener
 
     async def _bind_console(self) -> Listener:
-        from tieline.server.operator_port import Console, console_tls
+        # Commands that serve nothing need not load it.
+        from tieline.server.operator_port import OperatorPort, console_tls
 
         settings, server = self.config.settings, self.config.settings.server
         secret = self.folder.token_file.read_text().strip()
         await self.core.store.write(lambda tx: access.adopt_first(tx, secret))
-        console, tls = Console(self), console_tls(self.folder)
+        console, tls = OperatorPort(self.services), console_tls(self.folder)
         listener = self.listeners["console"] = Listener(console.handle, tls, settings.limits)
         await listener.bind(server.console_host, server.console_port, shared=self._shares_ports)
         self._running.push_async_callback(listener.close)
         name = server.console_host if is_loopback(server.console_host) else None
         own_url = self.folder.url("https" if tls else "http", listener.port, name)
-        self.console_url = (server.console_url or own_url).rstrip("/")
+        self.console_url = self.services.console_url = (server.console_url or own_url).rstrip("/")
         return listener
 
     async def _load_sites(self) -> tuple[Site, Site]:

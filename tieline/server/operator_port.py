@@ -6,8 +6,8 @@ import ssl
 from collections.abc import Iterator
 from datetime import datetime
 from http import HTTPStatus
-from typing import TYPE_CHECKING, Any
-from urllib.parse import parse_qsl, quote, unquote
+from typing import Any, cast
+from urllib.parse import parse_qsl, quote
 
 import msgspec
 from aiohttp import web
@@ -25,10 +25,8 @@ from tieline.api.routing import Call, HttpError, Route
 from tieline.config import is_loopback
 from tieline.console.rendering import cookie_name, csrf_token, error_page, redirect
 from tieline.services import access, audit
+from tieline.services.context import Services
 from tieline.storage.folder import DataFolder
-
-if TYPE_CHECKING:
-    from tieline.server.headend import HeadEnd
 
 ROUTES = (*api.ROUTES, *pages.ROUTES)
 
@@ -52,14 +50,20 @@ def console_tls(folder: DataFolder) -> ssl.SSLContext | None:
     return context
 
 
-class Console:
-    def __init__(self, head_end: "HeadEnd") -> None:
-        self._head_end = head_end
-        self._store = head_end.core.store
-        self._settings = head_end.config.settings
+class OperatorPort:
+    def __init__(self, services: Services) -> None:
+        self._services = services
+        self._store = services.core.store
+        self._settings = services.config.settings
+        self._router = web.UrlDispatcher()
+        self._routes: dict[web.AbstractRoute, Route] = {}
+        for route in ROUTES:
+            path = route.path.replace("}", ":[^/]+}")  # a name may hold braces
+            for method in (route.method, *["HEAD"] * (route.method == "GET")):
+                self._routes[self._router.add_route(method, path, route.function)] = route
 
     async def handle(self, request: web.BaseRequest, _peer: Peer | None) -> web.StreamResponse:
-        call = Call(self._head_end, request)
+        call = Call(self._services, request)
         try:
             response = await self._serve(call)
         except TielineError as error:
@@ -74,7 +78,7 @@ class Console:
         remote = request.remote or ""
         if not (request.secure or is_loopback(remote) or self._settings.proxy.trusts(remote)):
             raise HttpError(403, "this port is plain HTTP, so it answers only its configured proxy")
-        route, arguments = _find(request)
+        route, arguments = await self._find(request)
         await self._identify(call, route)
         if route.needs != "nothing":
             if call.token is None:
@@ -101,6 +105,17 @@ class Console:
             return web.Response(status=204)
         body = msgspec.json.encode(result)
         return web.Response(status=route.status, body=body, content_type="application/json")
+
+    async def _find(self, request: web.BaseRequest) -> tuple[Route, dict[str, Any]]:
+        if "%00" in request.raw_path or not request.raw_path.isascii():
+            raise HttpError(400, "the URL holds a NUL, or a character that is not percent-encoded")
+        found = await self._router.resolve(cast(web.Request, request))
+        if isinstance(found.http_exception, web.HTTPMethodNotAllowed):
+            allowed = ", ".join(sorted(found.http_exception.allowed_methods - {"HEAD"}))
+            raise HttpError(405, f"this path takes {allowed}", Allow=allowed)
+        if found.http_exception is not None:
+            raise HttpError(404, "there is nothing at this address")
+        return self._routes[found.route], dict(found)
 
     async def _identify(self, call: Call, route: Route) -> None:
         """Pages take the session's cookie, and the API a bearer token, which no browser sends."""
@@ -180,20 +195,6 @@ def _status_of(error: BaseException | None) -> int:
             return _status_of(error.__cause__)
         case _:
             return 422
-
-
-def _find(request: web.BaseRequest) -> tuple[Route, dict[str, Any]]:
-    if "%00" in request.raw_path or not request.raw_path.isascii():
-        raise HttpError(400, "the URL holds a NUL, or a character that is not percent-encoded")
-    path, method = request.raw_path.partition("?")[0], request.method.replace("HEAD", "GET")
-    found = [(route, match) for route in ROUTES if (match := route.pattern.fullmatch(path))]
-    for route, match in found:
-        if route.method == method:
-            return route, {name: unquote(value) for name, value in match.groupdict().items()}
-    if found:
-        allowed = ", ".join(sorted({route.method for route, _ in found}))
-        raise HttpError(405, f"this path takes {allowed}", Allow=allowed)
-    raise HttpError(404, "there is nothing at this address")
 
 
 def _query(request: web.BaseRequest, route: Route) -> Any:

@@ -4,7 +4,7 @@ import re
 import secrets
 from collections.abc import Callable
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -24,9 +24,7 @@ from market.requests import (
     MarketRequested,
     Request,
 )
-
-if TYPE_CHECKING:
-    from tieline.server.headend import HeadEnd
+from tieline.services.context import Services
 
 Kind = Literal["vpp", "flexibility"]
 
@@ -45,20 +43,20 @@ class RequestView(Struct, frozen=True):
 
 
 async def ask(
-    head_end: "HeadEnd",
+    services: Services,
     kind: Kind,
     group: str | None,
     instruction: Instruction | None,
     start: datetime | None,
     duration: timedelta | None,
 ) -> RequestView:
-    mechanism, now = await _mechanism(head_end, kind, group), head_end.fleet.now()
+    mechanism, now = await _mechanism(services, kind, group), services.core.fleet.now()
     start, duration = timing(instruction or Level(0), start or now, duration, now)
     name = _LETTERS[kind] + secrets.token_hex(6)
     request = Request(id=name, start=start, duration=duration, instruction=instruction)
     request.check(now)
     _check_instruction(kind, request)
-    store = head_end.core.store
+    store = services.core.store
 
     async def with_the_fact(show: Callable[[Transaction], object]) -> None:
         def both(tx: Transaction) -> None:
@@ -73,8 +71,8 @@ async def ask(
     return RequestView(name, mechanism, start, request.end)
 
 
-async def cancel(head_end: "HeadEnd", run_id: str) -> None:
-    found = await head_end.operator.market_runs(run=run_id, last=1)
+async def cancel(services: Services, run_id: str) -> None:
+    found = await services.operator.market_runs(run=run_id, last=1)
     if not (found and _OWN_ID.fullmatch(run_id)):
         raise NotFoundError(
             f"the operator has no request or activation {run_id!r}; see `tieline market runs`"
@@ -85,7 +83,7 @@ async def cancel(head_end: "HeadEnd", run_id: str) -> None:
     if status not in ("waiting", "committed") and not tries_again:
         raise ConflictError(f"{run_id} is over; its status is {status}")
     fact = MarketRequestCancelled(mechanism, run_id)
-    await head_end.core.store.write(lambda tx: tx.publish(fact))
+    await services.core.store.write(lambda tx: tx.publish(fact))
 
 
 def _check_instruction(kind: Kind, request: Request) -> None:
@@ -100,8 +98,8 @@ def _check_instruction(kind: Kind, request: Request) -> None:
             raise InvalidValueError(f"a value is above {_LARGEST:g}; check its unit")
 
 
-async def _mechanism(head_end: "HeadEnd", kind: Kind, group: str | None) -> str:
-    tables = head_end.config.settings.market.tables()
+async def _mechanism(services: Services, kind: Kind, group: str | None) -> str:
+    tables = services.config.settings.market.tables()
     if not (groups := [settings.group for name, settings in tables if name == kind]):
         raise TielineError(f"this head-end has no [market.{kind}]; add it to tieline.toml")
     if group not in groups and (group is not None or groups[1:]):
@@ -109,6 +107,6 @@ async def _mechanism(head_end: "HeadEnd", kind: Kind, group: str | None) -> str:
     mechanism = f"{kind}:{group or groups[0]}"
     # A handler hears only of what happens after its first start.
     place = select(places).where(places.c.handler == mechanism)
-    if not await head_end.operator.read(lambda db: db.execute(place).first()):
+    if not await services.operator.read(lambda db: db.execute(place).first()):
         raise TielineError(f"{mechanism} has never run; start `tieline serve` with it first")
     return mechanism

@@ -160,9 +160,10 @@ async def test_the_end_of_a_subscription_is_told(site):
 
 async def test_a_revoked_device_is_told_nothing(site, home):
     inbox = await site.inbox(home)
+    sent = await site.fleet.dispatch(Level(1), to="home", duration=HOUR)
     await home.subscribe(await control_list(home), inbox.url)
     await site.operator.revoke(name="home")
-    await site.fleet.dispatch(Level(1), to="home", duration=HOUR)
+    await site.fleet.cancel(sent.id)
     assert (await told(site, inbox), inbox.requests) == ([], [])
 
 

@@ -43,7 +43,7 @@ def _ask(
 
     async def ask(head_end: "HeadEnd") -> "RequestView":
         begins = quantities.parse_time(start, head_end.fleet.now(), head_end.operator.zone)
-        return await markets.ask(head_end, kind, group, instruction, begins, duration)
+        return await markets.ask(head_end.services, kind, group, instruction, begins, duration)
 
     asked = session.run_on(folder, ask)
     if as_json:
@@ -140,5 +140,5 @@ def cancel(run_id: str, folder: Path) -> None:
     """
     from tieline.services import markets
 
-    session.run_on(folder, lambda head_end: markets.cancel(head_end, run_id))
+    session.run_on(folder, lambda head_end: markets.cancel(head_end.services, run_id))
     click.echo(f"{run_id} is cancelled.")

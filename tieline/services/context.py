@@ -1,0 +1,30 @@
+"""All that the API and the console may use of a head-end."""
+
+from dataclasses import dataclass, field
+
+from gridcore.core import Core
+from gridcore.http import Listener
+from ieee2030_5.server import Sep2Operator
+from openadr.vtn import VtnOperator
+from tieline.agents.fog.link import UpstreamLink
+from tieline.config import Config
+from tieline.services.monitor import Monitor
+from tieline.services.operator import Operator
+from tieline.storage.folder import DataFolder
+
+
+@dataclass(kw_only=True)
+class Services:
+    config: Config
+    folder: DataFolder
+    core: Core
+    operator: Operator
+    sep2: Sep2Operator
+    openadr: VtnOperator
+    monitor: Monitor
+    link: UpstreamLink | None
+
+    # What a head-end has only while it serves.
+    listeners: dict[str, Listener] = field(default_factory=dict)
+    console_url: str = ""
+    ready: bool = False
