@@ -74,7 +74,7 @@ def item_field(cls: Any) -> str | None:
 @cache
 def _item_field(cls: Any) -> str | None:
     wanted = cls.__name__.removesuffix("List").lower()
-    names = (field.name for field in dataclasses.fields(cls))
+    names = (field.name for field in dataclasses.fields(cls) if field.default_factory is list)
     found = (name for name in names if name.replace("_", "") == wanted)
     return next(found, None) if cls.__name__.endswith("List") else None
 

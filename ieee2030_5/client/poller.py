@@ -9,9 +9,10 @@ from functools import partial
 from typing import Any
 
 from gridcore.clients.errors import TransportError
+from gridcore.clients.retry import Backoff
 from ieee2030_5 import model as m
 from ieee2030_5.client.connection import EmptyAnswerError, Fetched, Pages, item_field, items_of
-from ieee2030_5.client.pacing import Pacer, Part
+from ieee2030_5.client.pacing import Pacer, Part, new_backoff
 from ieee2030_5.client.session import Session
 from ieee2030_5.client.timekeeping import ServerTime
 from ieee2030_5.codec import FlawedItem
@@ -68,6 +69,7 @@ class Poller:
         self._session, self._clock, self._pacer = session, session.clock, pacer
         self._origin = self._clock.monotonic()
         self._rediscovered = -math.inf
+        self._time_checks = new_backoff()
         self._visited: set[str] = set()
         settings = session.settings
         # A notification does not tell of a change in a link's count.
@@ -83,6 +85,12 @@ class Poller:
         for url in self.watched.keys() - self._visited:
             del self.watched[url]
             self._other_times.pop(url, None)
+        read = [one.rate for one in self.watched.values() if one.model is not None]
+        # What has not been read may have the shortest rate.
+        if any(one.model is None and one.error for one in self.watched.values()):
+            read.append(self._session.poll_period)
+        if read:
+            self._session.note_poll_period(min(read))
 
     @property
     def due(self) -> float:
@@ -111,7 +119,7 @@ class Poller:
 
     def next_tick(self) -> float:
         """When the next poll would be, had none failed."""
-        return self._tick(min((one.rate for one in self.watched.values()), default=DEFAULT_RATE))
+        return self._tick(self._session.poll_period)
 
     def rediscover(self, period: float = DEFAULT_RATE) -> bool:
         """Have every link read afresh, unless that was done within the period."""
@@ -200,9 +208,9 @@ class Poller:
             self._take(one, fetched)
             if fetched.error is not None:
                 self._note_failure(one, fetched.error)
-            elif isinstance(one.model, m.Time) and not self._observe(url, one.model, asked):
-                self._retry_soon(one)
             else:
+                if isinstance(one.model, m.Time):
+                    self._observe(url, one, asked)
                 one.part.backoff.reset()
         one.rate = self._rate_of(one, above)
         self._schedule(one)
@@ -240,20 +248,25 @@ class Poller:
         if one.failing_since is None:
             one.failing_since = self._clock.monotonic()
         is_needed = one.kind in (*_NEEDED, m.EndDeviceList)
-        is_first = one.model is None and (not is_absent or one.absences == 1)
-        if error.is_outage or is_needed or is_first:
-            self._retry_soon(one)
+        if error.is_outage or is_needed or one.model is None:
+            self._retry_soon(one, one.part.backoff)
 
-    def _retry_soon(self, one: Watched) -> None:
-        one.due = min(one.due, self._clock.monotonic() + one.part.backoff.failed())
+    def _retry_soon(self, one: Watched, backoff: Backoff) -> None:
+        pause = backoff.failed(at_most=self._session.poll_period)
+        one.due = min(one.due, self._clock.monotonic() + pause)
 
-    def _observe(self, url: str, time: m.Time, asked: float) -> bool:
-        clock, reading = self._session.time, (time.current_time, asked, self._clock.monotonic())
+    def _observe(self, url: str, time: Watched, asked: float) -> None:
+        clock = self._session.time
+        reading = time.model.current_time, asked, self._clock.monotonic()
         if url != self.time_url:
             self._other_times.setdefault(url, ServerTime(clock.offset)).observe(*reading)
-            return True
+            return
         before = clock.offset, clock.known
-        is_settled = clock.observe(*reading)
+        # The first answer after a failure may be the one that went missing.
+        may_be_late = not clock.known and time.part.backoff.failures
+        if clock.observe(*reading) and not may_be_late:
+            self._time_checks.reset()
+        else:
+            self._retry_soon(time, self._time_checks)
         if (clock.offset, clock.known) != before:
             self._session.wake_schedule.set()
-        return is_settled

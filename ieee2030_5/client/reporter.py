@@ -36,13 +36,14 @@ class Reporter:
         self.sampled: set[tuple[str, str]] = set()  # the series whose mirror is declared
         self._session, self._lfdi, self._notes = session, lfdi, notes
         self._averager = Averager(DEFAULT_POST_RATE)
-        self._status_due: float | None = None
+        self._status_sent: float | None = None
         self._offset = session.time.offset
 
     @property
     def due(self) -> float | None:
         averages = self._averager.due if self._session.time.plausible else None
-        return min((at for at in (averages, self._status_due) if at is not None), default=None)
+        status = self._status_sent and self._status_sent + self._averager.post_rate
+        return min((at for at in (averages, status) if at is not None), default=None)
 
     def mrid(self, *parts: object) -> bytes:
         return digest(self._lfdi, *parts)[:12] + self._session.settings.pen.to_bytes(4)
@@ -61,7 +62,7 @@ class Reporter:
                 session.queue(self._lfdi, mirror_route if is_mirror else "", resource)
                 if isinstance(resource, m.DERStatus):
                     self._log_alarms(resource)
-                    self._status_due = session.now() + self._averager.post_rate
+                    self._status_sent = session.now()
                 if key := _KEPT.get(type(resource)):
                     notes.put(key, resource)
                     session.wake_schedule.set()
@@ -108,12 +109,10 @@ class Reporter:
         # Samples wait for a time that they can be dated by.
         if self._session.time.plausible and (closed := self._averager.close(now)):
             self.report(closed)
-        if self._status_due is not None:
-            self._status_due = min(self._status_due, now + post_rate)
-            if self._status_due <= now:
-                self._status_due = now + post_rate
-                if not self._session.state.is_waiting(self._lfdi, m.DERStatus):  # in an outage
-                    self.send(replace(self._notes.get("status"), reading_time=now))
+        if self._status_sent is not None and self._status_sent + post_rate <= now:
+            self._status_sent = now
+            if not self._session.state.is_waiting(self._lfdi, m.DERStatus):  # as in an outage
+                self.send(replace(self._notes.get("status"), reading_time=now))
         known = self._notes.get("settings")
         if known and any(getattr(known, k) != value for k, value in default_settings.items()):
             self.send(replace(known, **default_settings, updated_time=now))
@@ -123,7 +122,7 @@ class Reporter:
         before, self._offset = self._offset, self._session.time.offset
         if abs(shift := round(self._offset - before)) >= _LEAST_SHIFT:
             self._averager.shift(shift)
-            self._status_due = self._status_due and self._status_due + shift
+            self._status_sent = self._status_sent and self._status_sent + shift
 
     def _log_alarms(self, status: m.DERStatus) -> None:
         old = self._notes.get("status")

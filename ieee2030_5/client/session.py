@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _TIME_STORED_EVERY = 60
 _LEAST_STEP = 2
+_FIRST_POLL_PERIOD = 60.0
 
 
 class Session:
@@ -37,6 +38,7 @@ class Session:
         self.wake_sync = asyncio.Event()  # for the loop that polls and sends
         self.wake_schedule = asyncio.Event()  # for the loop that runs the schedules
         self.round_wanted = False  # follow the links again, though no poll is due
+        self.poll_period = _FIRST_POLL_PERIOD  # the shortest that the server asks for
         self._path = state or identity.folder / FILE_NAME
         self._state: State | None = None
         self._stored_server: list[Any] = []
@@ -57,6 +59,7 @@ class Session:
             self.connection.edition = self.settings.edition or edition
             self.connection.profile = self.settings.profile or profile
             self.connection.named_hosts.update(hosts)
+        self.poll_period = state.load("poll").get("", self.poll_period)
         # A file of release 1.0.0 has only the time at which the schedule last changed.
         own = state.load(f"note {self.identity.lfdi.hex()}")
         if earliest := state.load("clock").get("", own.get("saved")):
@@ -70,6 +73,11 @@ class Session:
     def request_round(self) -> None:
         self.round_wanted = True
         self.wake_sync.set()
+
+    def note_poll_period(self, seconds: float) -> None:
+        if seconds != self.poll_period:
+            self.poll_period = seconds
+            self.state.put("poll", "", seconds)
 
     def remember(self, *, closing: bool = False) -> None:
         """Store what a restart needs to know of the server and its time."""

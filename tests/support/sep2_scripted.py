@@ -1,6 +1,8 @@
 """A 2030.5 server made of XML text, with a URL layout of its own and nothing of ours in it."""
 
+import asyncio
 import contextlib
+import inspect
 import ssl
 
 from aiohttp import web
@@ -42,6 +44,13 @@ def program(number, primacy=1):
     return xml("DERProgram", mRID=mrid(number), **links, primacy=primacy)
 
 
+async def hang(request):
+    """A page that never comes."""
+    while request.transport and not request.transport.is_closing():
+        await asyncio.sleep(0.02)
+    return 504
+
+
 class Scripted:
     """`pages` holds, by path, XML, a status, a function, or a list: (type, attributes, items)."""
 
@@ -52,6 +61,7 @@ class Scripted:
             copy_pki(folder / "pki"),
         )
         self.identity = self.issue("device")
+        self.handler = self.handle  # a test may put faults before it
         self.gets, self.received, self.answers, self.ahead = [], [], {}, 0
         self.pages = {
             ENTRY: xml(
@@ -130,6 +140,7 @@ class Scripted:
         self.gets.append((self.clock.time() - T0, path))
         page = self.pages.get(path, 404)
         page = page(request) if callable(page) else page
+        page = await page if inspect.isawaitable(page) else page
         if isinstance(page, tuple):
             (kind, attributes, items), start = page, int(request.query.get("s", 0))
             some = items[start : start + min(int(request.query.get("l", 1)), 10)]
@@ -147,10 +158,34 @@ class Scripted:
 
     @contextlib.asynccontextmanager
     async def client(self, **settings):
-        folder = self.identity.folder
-        async with Client.from_identity(folder, url=self.url, clock=self.clock, **settings) as one:
+        options = {"url": self.url, "clock": self.clock} | settings
+        async with Client.from_identity(self.identity.folder, **options) as one:
             await self.clock.settle()
             yield one
+
+    def go_away(self):
+        """Drop every connection from now on, until `come_back`."""
+
+        async def drop(request):
+            request.transport.abort()
+            return web.Response()
+
+        self.handler = drop
+
+    def come_back(self):
+        self.handler = self.handle
+
+    def fail(self, path, *answers):
+        """The next GETs of a path get these, each a status or a status with headers."""
+        usual, waiting = self.pages[path], list(answers)
+
+        def page(request):
+            if not waiting:
+                return usual(request) if callable(usual) else usual
+            status, headers = one if isinstance(one := waiting.pop(0), tuple) else (one, {})
+            return web.Response(status=status, headers=headers)
+
+        self.pages[path] = page
 
 
 @contextlib.asynccontextmanager
@@ -159,7 +194,7 @@ async def scripted(folder):
     server = Scripted(folder)
     server.tls = tls_context(ssl.PROTOCOL_TLS_SERVER, None, server.identity.ca)
     server.present(NAMES)
-    runner = web.ServerRunner(web.Server(server.handle))
+    runner = web.ServerRunner(web.Server(lambda request: server.handler(request)))
     await runner.setup()
     await web.TCPSite(runner, "127.0.0.1", 0, ssl_context=server.tls).start()
     server.url = f"https://127.0.0.1:{runner.addresses[0][1]}{ENTRY}"
