@@ -22,7 +22,7 @@ class StateFile:
         try:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             with contextlib.ExitStack() as opened:
-                if path != ":memory:":  # not the file's own lock, which would keep a backup out
+                if str(path) != ":memory:":  # not the file's own lock, which keeps a backup out
                     opened.enter_context(locked(Path(f"{Path(path).resolve()}.lock"), 0.5))
                 self._db = sqlite3.connect(path, isolation_level=None, timeout=0.5)
                 opened.callback(self._db.close)
