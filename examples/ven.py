@@ -15,7 +15,10 @@ def on_event(event: Event) -> bool:
     """Called when an event arrives, changes, begins or ends. False opts out."""
     if (level := event.signal("SIMPLE")) is None:
         return False
-    if level.current:  # None outside the event, and 0 for normal running
+    classes = level.target.device_classes or event.target.device_classes
+    if classes and "Water_Heater" not in classes:
+        return False
+    if level.current and not event.test:  # None outside the event, and 0 for normal running
         paused_by.add(event.id)
     else:
         paused_by.discard(event.id)

@@ -26,7 +26,14 @@ class Order(Struct, frozen=True, kw_only=True):
 
     IEEE 2030.5 carries a shed as a level to stay below, so there it arrives as an ImportLimit.
     A schedule arrives there as one order a step, and a modification as a cancellation and a new
-    order. The times are the effective ones, after randomisation.
+    order. An event that asks for several things arrives as one order for each.
+
+    The times are the effective ones, after randomisation, on the follower's own clock. When that
+    clock is stepped, the order is told again with its times shifted.
+
+    `resource` names the part of the site that is meant, and is None for all of it. An order for
+    `device_classes` has them as its resource too, unless it names another or the whole site is of
+    such a class. A `test` is to be answered, and is never in force.
     """
 
     id: str
@@ -38,9 +45,12 @@ class Order(Struct, frozen=True, kw_only=True):
     mandatory: bool = False
     program: str | None = None
     resource: str | None = None
+    test: bool = False
+    device_classes: tuple[str, ...] = ()
 
     def action_at(self, moment: datetime) -> Action | None:
-        if self.cancelled or moment < self.start:
+        """What is to be done at that moment: None outside the order, and for a test."""
+        if self.cancelled or self.test or moment < self.start:
             return None
         length = timedelta.max if self.duration is None else self.duration
         for start, duration, action in steps_of(self.instruction, self.start, length):
@@ -63,13 +73,16 @@ class Follower:
     """What an uplink tells its device. Override what matters; calls never overlap."""
 
     async def on_order(self, order: Order) -> Answer:
-        """An order is new, modified or cancelled, or is known from before a restart."""
+        """An order is new, modified or cancelled, or is known from before a restart.
+
+        Decline what will not be carried out. That declines the other orders of its event too.
+        """
         return Answer()
 
     async def on_change(self, in_force: Sequence[Order], defaults: Limits) -> None:
         """What is in force changed: an order or one of its steps began or ended.
 
-        `in_force` leaves out what the device declined, and has the highest priority first.
+        `in_force` has the highest priority first, and no tests or what the device declined.
         """
 
     async def on_message(self, message: Message) -> None:

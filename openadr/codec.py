@@ -43,15 +43,19 @@ class _Binding:
 
 
 @cache
+def schema() -> Schema:
+    return Schema("OpenADR 2.0b", load_facts(m, "2.0b"), m)
+
+
+@cache
 def _binding() -> _Binding:
-    schema = Schema("OpenADR 2.0b", load_facts(m, "2.0b"), m)
     payloads: dict[type, tuple[str, str]] = {}
-    for member in schema.complex("oadr:oadrSignedObject*").members:
-        cls = schema.complex(member.elements[0].type).cls
+    for member in schema().complex("oadr:oadrSignedObject*").members:
+        cls = schema().complex(member.elements[0].type).cls
         assert cls and member.field
         payloads[cls] = member.field, member.label
     choices = attrgetter(*(field for field, _ in payloads.values()))
-    return _Binding(Reader(schema, sole_id="oadr:Id"), Writer(schema), payloads, choices)
+    return _Binding(Reader(schema(), sole_id="oadr:Id"), Writer(schema()), payloads, choices)
 
 
 @overload

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 from msgspec.structs import replace
 
 from openadr.errors import ApplicationError, Code
-from openadr.terms import ZERO, Target, Unit, Value, require_distinct
+from openadr.terms import ZERO, Target, Unit, Value, require_distinct, require_id
 
 Status: TypeAlias = Literal["none", "far", "near", "active", "completed", "cancelled"]
 
@@ -206,6 +206,7 @@ def check_signal(signal: Signal, *, unit_required: bool = True) -> None:
 
 
 def check_sendable(event: Event) -> None:
+    require_id(event.id, "eventID")
     check_timing(event)
     require_distinct((signal.id for signal in event.signals if signal.id), "signalID")
     for signal in event.signals:

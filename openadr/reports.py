@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 
 from openadr.errors import ApplicationError, Code
-from openadr.terms import ZERO, Target, Unit, Value, require_distinct
+from openadr.terms import ZERO, Target, Unit, Value, require_distinct, require_id
 
 METADATA = "METADATA"
 STATUS = "TELEMETRY_STATUS"
@@ -100,6 +100,7 @@ class Report(Value, frozen=True):
 def check_offerings(offerings: Iterable[Offering]) -> None:
     require_distinct((offering.id for offering in offerings), "reportSpecifierID")
     for offering in offerings:
+        require_id(offering.id, "reportSpecifierID")
         require_distinct((point.id for point in offering.points), "rID")
 
 

@@ -4,12 +4,14 @@ import re
 import secrets
 from collections.abc import Iterable
 from datetime import timedelta
+from decimal import Decimal
 from typing import Literal, Self, TypeAlias
 from urllib.parse import unquote
 
 import msgspec
 from msgspec import Struct
 
+from gridcore.vocabulary import InvalidValueError, require_identifier
 from openadr.errors import ApplicationError, Code
 
 ZERO = timedelta(0)
@@ -69,7 +71,8 @@ class Unit(Value, frozen=True):
     def unscaled(self, value: float) -> float:
         """1.5 of kW is 1500."""
         exponent = _EXPONENTS[self.scale]
-        return float(value * 10**exponent if exponent >= 0 else value / 10**-exponent)
+        # In decimal, so that 12.3 cents are 0.123 and not 0.12300000000000001.
+        return float(Decimal(repr(float(value))).scaleb(exponent) if exponent else value)
 
 
 class Target(Value, frozen=True, kw_only=True):
@@ -115,6 +118,14 @@ def new_id(kind: str) -> str:
 def to_json(value: object) -> bytes:
     # A duration that was spelt in months is a subclass, which msgspec does not know.
     return msgspec.json.encode(value, enc_hook=lambda span: timedelta(0, span.total_seconds()))
+
+
+def require_id(text: str, what: str) -> None:
+    """Refuse, with 452, an identifier that is too long to be a key."""
+    try:
+        require_identifier(text, f"the {what}")
+    except InvalidValueError as error:
+        raise ApplicationError(Code.INVALID_ID, str(error)) from error
 
 
 def require_distinct(names: Iterable[str], what: str) -> None:

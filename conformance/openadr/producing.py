@@ -102,11 +102,12 @@ async def periodic(t: Party, offer: Offer, factor: int = 1, lasts: int = 0) -> t
     return name, told
 
 
-async def ceases(t: Party, name: str, offer: Offer, after: str, rule: int) -> None:
-    """One more report may be on its way."""
+async def ceases(t: Party, name: str, offer: Offer, after: str, rule: int, end: float = 0) -> None:
+    """One more report may be on its way, and so may any that began before the `end` asked for."""
     t.from_now()
     await t.quiet(4 * offer.every)
     late = [doc for doc in t.heard[t.mark :] if doc.name == UPDATE and answering(name)(doc)]
+    late = [doc for doc in late if (answering(name)(doc).time("./dtstart") or end) >= end]
     t.holds(len(late) < 2, f"reports went on after {after}", late[-1] if late else Doc(None), rule)
 
 
@@ -221,7 +222,7 @@ async def report_ends(t: Party) -> None:
     end, (name, _) = t.now() + lasts, await periodic(t, offer, lasts=lasts)
     await report_for(t, name, 325, lasts)
     await t.wait_until(end + offer.every + t.skew)
-    await ceases(t, name, offer, "the reportInterval", 325)
+    await ceases(t, name, offer, "the reportInterval", 325, int(end))
 
 
 @over(ALL, "report-cancel", 329, 336, needs=_TELEMETRY, **LONG)

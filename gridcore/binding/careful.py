@@ -1,6 +1,6 @@
 """The reader that decides what is legal, and explains what is not.
 
-It interprets the facts. `quick` compiles the same facts for messages with nothing to explain.
+It interprets the facts. `reader` compiles the same facts for messages with nothing to explain.
 """
 
 import re

@@ -21,6 +21,10 @@ _BY_WORD: dict[str, Aggregation] = {
     "qualifier": "last",  # a code that we do not know
     "accumulation": "last",
     "deviation": "mean",
+    "mean": "mean",
+    "storage": "mean",
+    "point": "mean",  # a set-point
+    "setpoint": "mean",
     "total": "last",
     "cumulative": "last",
     "delta": "sum",

@@ -14,6 +14,7 @@ from gridcore.vocabulary import (
     ExportLimit,
     Grant,
     ImportLimit,
+    Instruction,
     InvalidValueError,
     Level,
     PowerFactor,
@@ -111,16 +112,43 @@ def _beside(signal: Signal, other: Signal | Baseline | None) -> list[float | Non
     return [*_values(other)]
 
 
+def _unsupported(text: str) -> ApplicationError:
+    return ApplicationError(Code.SIGNAL_UNSUPPORTED, f"this VEN does not follow {text}")
+
+
+def _peaks(event: Event) -> Signal | None:
+    """SIMPLE 0 or 1, beside a price and in step with it, marks that price's peaks."""
+    simple, price = event.signal("SIMPLE"), next((s for s in event.signals if _is_price(s)), None)
+    if simple is None or price is None or simple.target != price.target:
+        return None
+    return simple if set(_beside(price, simple)) <= {0, 1} else None
+
+
+def _is_price(signal: Signal) -> bool:
+    return signal.name in ("ELECTRICITY_PRICE", "ENERGY_PRICE") and signal.type == "price"
+
+
+def _baseline(event: Event) -> Baseline | None:
+    """If it is one of real power, for the event's own time and resources (rule 108)."""
+    baseline = event.baseline
+    if baseline is None or baseline.unit is None or baseline.unit.item != "powerReal":
+        return None
+    in_step = baseline.start <= event.start <= baseline.start + event.start_after
+    return baseline if in_step and baseline.resources in ((), event.target.resources) else None
+
+
 def _actions(event: Event, signal: Signal) -> list[Action]:
-    values, item = _values(signal), signal.unit.item if signal.unit else "powerReal"
+    values, item = _values(signal), signal.unit.item if signal.unit else None
     match signal.name, signal.type, item:
         case "SIMPLE", _, _:
             return [Level(int(value)) for value in values]
-        case "ELECTRICITY_PRICE" | "ENERGY_PRICE", "price", _:
-            peaks = zip(values, _beside(signal, event.signal("SIMPLE")), strict=True)
+        case _, _, "currencyPerKWh" if _is_price(signal):
+            peaks = zip(values, _beside(signal, _peaks(event)), strict=True)
             return [Price(Decimal(repr(value)), bool(peak)) for value, peak in peaks]
         case "LOAD_DISPATCH", "delta", "powerReal":
-            bases = zip(values, _beside(signal, event.baseline), strict=True)
+            if max(values) > 0:
+                raise _unsupported("a LOAD_DISPATCH delta above 0, which asks for more load")
+            bases = zip(values, _beside(signal, _baseline(event)), strict=True)
             return [Shed(0.0 - value, baseline) for value, baseline in bases]
         case "LOAD_DISPATCH", "setpoint", "powerReal":
             if signal.id == "export-limit":
@@ -130,11 +158,9 @@ def _actions(event: Event, signal: Signal) -> list[Action]:
             return [Setpoint(value) for value in values]
         case "LOAD_DISPATCH", "setpoint", "powerReactive":
             return [ReactiveSetpoint(value) for value in values]
-        case "x-POWER_FACTOR", "setpoint", _:
+        case "x-POWER_FACTOR", "setpoint", None:
             return [PowerFactor(abs(value), value < 0) for value in values]
-    raise ApplicationError(
-        Code.SIGNAL_UNSUPPORTED, f"this VEN does not follow {signal.name} of type {signal.type}"
-    )
+    raise _unsupported(f"{signal.name} of type {signal.type} with {item or 'no unit'}")
 
 
 def _only_last_counts(event: Event, signal: Signal) -> bool:
@@ -144,37 +170,65 @@ def _only_last_counts(event: Event, signal: Signal) -> bool:
     return not earlier or bool(event.modified and last_start < event.modified + rounding)
 
 
-def order_of(event: Event, default_context: str | None) -> Order:
-    """Raises ApplicationError if the vocabulary has no words for the event."""
-    # SIMPLE beside another signal is only its summary.
-    signal, *others = [s for s in event.signals if s.name != "SIMPLE"] or event.signals
-    if others:
-        raise ApplicationError(Code.SIGNAL_UNSUPPORTED, "this VEN follows one signal an event")
-    if len(event.target.resources) > 1:
-        raise ApplicationError(Code.DEPLOYMENT, "this VEN follows one resourceID an event")
+def _instruction(event: Event, signal: Signal) -> Instruction:
     try:
         actions = _actions(event, signal)
         pairs = zip(signal.intervals, actions, strict=True)
         steps = tuple(Step(interval.duration, action) for interval, action in pairs)
-        instruction = actions[-1] if _only_last_counts(event, signal) else Schedule(steps)
+        return actions[-1] if _only_last_counts(event, signal) else Schedule(steps)
     except InvalidValueError as error:
         raise ApplicationError(Code.INVALID_DATA, str(error)) from error
+
+
+def _scope(event: Event, signal: Signal, own: Target) -> tuple[str | None, tuple[str, ...]]:
+    """The part of the site that a signal is for, and its device classes (rules 111 and 112)."""
+    target = event.target
+    if len(target.resources) > 1:
+        raise ApplicationError(Code.DEPLOYMENT, "this VEN follows one resourceID an event")
+    if target.meters and not (target.vens or target.resources or {*target.meters} & {*own.meters}):
+        raise ApplicationError(Code.DEPLOYMENT, "this VEN does not know what is behind that meter")
+    classes = signal.target.device_classes or target.device_classes
+    if signal.target.device_classes and target.device_classes:
+        classes = tuple(name for name in classes if name in target.device_classes)
+        if not classes:
+            raise ApplicationError(
+                Code.TARGET_MISMATCH, f"{signal.name} is for none of the event's device classes"
+            )
+    is_whole_site = bool(own.device_classes) and {*own.device_classes} <= {*classes}
+    part = None if is_whole_site else "+".join(classes) or None
+    return next(iter(target.resources), part), classes
+
+
+def orders_of(event: Event, default_context: str | None, own: Target | None = None) -> list[Order]:
+    """An order for each signal. The first has the event's ID, and the others ID/2, ID/3 and so on.
+
+    `own` is what the VEN is a member of. Raises ApplicationError if the vocabulary has no words
+    for any part of the event.
+    """
     context, program = event.market_context, None
     if context.startswith(_PROGRAM):
         program = unquote(context.removeprefix(_PROGRAM))
     elif default_context and normal_uri(context) != normal_uri(default_context):
         program = context
-    return Order(
-        id=event.id,
-        instruction=instruction,
-        start=event.start,
-        duration=event.duration or None,
-        revision=event.modification,
-        cancelled=event.cancelled,
-        mandatory=event.priority == 1,
-        program=program,
-        resource=next(iter(event.target.resources), None),
-    )
+    peaks, orders = _peaks(event), []
+    signals = sorted((s for s in event.signals if s is not peaks), key=lambda s: s.name == "SIMPLE")
+    for number, signal in enumerate(signals, 1):
+        resource, classes = _scope(event, signal, own or Target())
+        order = Order(
+            id=event.id if number == 1 else f"{event.id}/{number}",
+            instruction=_instruction(event, signal),
+            start=event.start,
+            duration=event.duration or None,
+            revision=event.modification,
+            cancelled=event.cancelled,
+            mandatory=event.priority == 1,
+            program=program,
+            resource=resource,
+            test=event.test,
+            device_classes=classes,
+        )
+        orders.append(order)
+    return orders
 
 
 def grant_id(ven_id: str, job: str) -> str:
@@ -198,12 +252,17 @@ def grant_event(grant: Grant, ven_id: str, context: str) -> Event:
 
 
 def grant_of(event: Event) -> Grant | None:
-    """The grant that an event carries, if it is one."""
+    """The grant that an event carries, if it is one. Raises ApplicationError if it says more."""
     energy, load = event.signal("BID_ENERGY"), event.signal("BID_LOAD")
     if (named := energy or load) is None:
         return None
+    if len(event.signals) > bool(energy) + bool(load):
+        raise _unsupported(f"{named.name} beside other signals")
+    for signal, item in ((energy, "energyReal"), (load, "powerReal")):
+        if signal and not (signal.unit and signal.unit.item == item and len(signal.intervals) == 1):
+            raise _unsupported(f"{signal.name}, unless it is one interval of {item}")
     hours = event.duration / timedelta(hours=1)
-    watt_hours = sum(_values(energy)) if energy else _values(named)[0] * hours
+    watt_hours = _values(energy)[0] if energy else _values(named)[0] * hours
     return Grant(
         job=unquote(named.id.removeprefix(_GRANTED)),
         energy_wh=watt_hours,

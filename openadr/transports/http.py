@@ -1,9 +1,12 @@
 """Simple HTTP: posting to a peer, and being posted to."""
 
+import contextlib
 import gzip
 import re
 import ssl
 import zlib
+from collections.abc import Callable
+from email.utils import formatdate
 from functools import lru_cache
 from typing import Any
 
@@ -12,6 +15,7 @@ from aiohttp import web
 from aiohttp.abc import AbstractResolver
 
 from gridcore.clients.errors import TransportError
+from gridcore.clients.retry import retry_after
 from gridcore.identity import fingerprint_of
 from openadr.terms import normal_uri
 
@@ -20,6 +24,7 @@ PATH_2_0A = "/OpenADR2/Simple"
 XML = "application/xml"
 
 _LARGEST_ANSWER = 16 * 1024 * 1024
+_REDIRECTS = (301, 302, 303, 307, 308)
 _ROUTE = re.compile(
     r"/OpenADR2/Simple/(?:2\.0b/(EiEvent|EiOpt|EiReport|EiRegisterParty|OadrPoll)|EiEvent)/?$"
 )
@@ -50,12 +55,32 @@ class _Answer(aiohttp.ClientResponse):
         return await super().start(connection)
 
 
+def _same_origin(answer: aiohttp.ClientResponse) -> str | None:
+    """Where an answer redirects to, unless that is another server."""
+    with contextlib.suppress(KeyError, ValueError):
+        target = answer.url.join(type(answer.url)(answer.headers["Location"]))
+        if target.origin() == answer.url.origin():
+            return str(target)
+    return None
+
+
 class HttpLink:
-    """Posts to the services under one base URL. `seen` holds the fingerprints that answered."""
+    """Posts to the services under one base URL. `seen` holds the fingerprints that answered.
+
+    It follows so many `redirects`, within the origin. `date` is the last good answer's header.
+    """
 
     def __init__(
-        self, session: aiohttp.ClientSession, url: str, tls: ssl.SSLContext, compress: bool = False
+        self,
+        session: aiohttp.ClientSession,
+        url: str,
+        tls: ssl.SSLContext,
+        compress: bool = False,
+        redirects: int = 0,
     ) -> None:
+        self.date: str | None = None
+        self.now: Callable[[], float | None] = lambda: None  # for an answer that has no Date
+        self._redirects = redirects
         self._session = session
         self._url = url
         self._tls = tls
@@ -67,10 +92,35 @@ class HttpLink:
         self.seen: set[str] = set()
 
     async def post(self, service: str, body: bytes) -> bytes:
-        url = f"{self._url}/{service}"
+        url, sent = f"{self._url}/{service}", body
+        answer, received = await self._request(url, sent)
+        for _ in range(self._redirects):
+            if answer.status not in _REDIRECTS or not (moved := _same_origin(answer)):
+                break
+            # 303 says where the answer is; the others, where the request should go.
+            url, sent = moved, b"" if answer.status == 303 else sent
+            answer, received = await self._request(url, sent)
+        if answer.status != 200:
+            plain = answer.content_type == "text/plain"
+            said = received[:400].decode(errors="replace").strip() if plain else answer.reason
+            wait = retry_after(answer.headers, self.now())
+            raise TransportError(
+                f"{url} answered HTTP {answer.status}: {said}", answer.status, wait
+            )
+        if isinstance(answer, _Answer) and answer.certificate:
+            self.seen.add(fingerprint_of(answer.certificate))
+        self.date = answer.headers.get("Date")
+        return received
+
+    async def _request(self, url: str, body: bytes) -> tuple[aiohttp.ClientResponse, bytes]:
         try:
-            async with self._session.post(
-                url, data=body, headers=self._headers, ssl=self._tls, allow_redirects=False
+            async with self._session.request(
+                "POST" if body else "GET",
+                url,
+                data=body or None,
+                headers=self._headers,
+                ssl=self._tls,
+                allow_redirects=False,
             ) as answer:
                 received = bytearray()
                 async for chunk in answer.content.iter_any():
@@ -79,13 +129,7 @@ class HttpLink:
                         raise TransportError(f"{url} answered with over {_LARGEST_ANSWER} bytes")
         except (aiohttp.ClientError, OSError, TimeoutError) as error:
             raise TransportError(f"{url}: {str(error) or 'no answer in time'}") from error
-        if answer.status != 200:
-            plain = answer.content_type == "text/plain"
-            said = received[:400].decode(errors="replace").strip() if plain else answer.reason
-            raise TransportError(f"{url} answered HTTP {answer.status}: {said}", answer.status)
-        if isinstance(answer, _Answer) and answer.certificate:
-            self.seen.add(fingerprint_of(answer.certificate))
-        return bytes(received)
+        return answer, bytes(received)
 
     async def close(self) -> None:
         await self._session.close()
@@ -117,6 +161,11 @@ def coding_for(accepted: str) -> str | None:
         name, _, weight = part.partition(";q=")
         weights[name] = not re.fullmatch(r"0(\.0*)?", weight)
     return next((name for name in ("gzip", "deflate") if weights.get(name, weights.get("*"))), None)
+
+
+@lru_cache(1)
+def date_header(second: int) -> str:
+    return formatdate(second, usegmt=True)
 
 
 def compressed(body: bytes, coding: str | None) -> bytes:

@@ -1,6 +1,7 @@
 """The VEN's side of the wire: payloads out and in, by HTTP or XMPP, signed or not."""
 
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from urllib.parse import urlsplit
 
@@ -11,20 +12,25 @@ from gridcore.binding import MessageError, Model
 from gridcore.clients.errors import TransportError
 from gridcore.clients.hosts import hosts_of, is_among
 from gridcore.clients.inbox import Inbox
+from gridcore.clients.retry import http_date
 from gridcore.clients.setup import server_url
 from gridcore.errors import TielineError, import_extra
 from gridcore.identity import Identity, parse_fingerprint
 from gridcore.lifetime import Running
 from gridcore.tls import OPENADR, Peer, ServerTls, explain, openadr_client_context
 from openadr import codec
+from openadr import model as m
 from openadr.signatures import SignatureError, Verifier, sign
 from openadr.transports import Link, http
+from openadr.ven.clock import VtnClock
 from openadr.ven.settings import VenSettings
 from openadr.wire.payloads import name_of, service_of
+from openadr.wire.salvage import Received, salvage
 
 log = logging.getLogger(__name__)
 
 _LARGEST_PUSH = 16 * 1024 * 1024
+_MOST_REDIRECTS = 3
 
 
 def _not_connected(url: str, error: ClientConnectorError) -> str:
@@ -41,7 +47,7 @@ class Connection(Running):
         identity: Identity,
         url: str | None,
         settings: VenSettings,
-        on_push: Callable[[Model], Awaitable[Model | None]],
+        on_push: Callable[[Received], Awaitable[Model | None]],
     ) -> None:
         self._url = urlsplit(server_url(identity, url, ("https", "xmpp"), "https://host:8444"))
         self.by_xmpp = self._url.scheme == "xmpp"
@@ -50,10 +56,11 @@ class Connection(Running):
                 "XMPP needs a `jid` and xmpp://HOST:PORT/VTN-DOMAIN, and cannot sign"
             )
         self.address = ""  # where the VTN pushes to
+        self.clock: VtnClock | None = None  # it is told each answer's Date
         self._identity = identity
         self._settings = settings
         self._on_push = on_push
-        self._verifier = Verifier(settings.signature_window)
+        self._verifier = Verifier(settings.signature_window, self._wall_time)
         pin = settings.vtn_fingerprint
         # The certificates known to be the VTN's. Any VEN's would also pass under the roots.
         self._vtn = {parse_fingerprint(pin)} if pin else set()
@@ -75,49 +82,71 @@ class Connection(Running):
         if settings.listen is not None:
             await self._listen(*settings.listen)
         url = http.base_url(self._url.geturl())
-        self._link = http.HttpLink(http.new_session(settings.timeout), url, tls, settings.compress)
+        session = http.new_session(settings.timeout)
+        self._link = http.HttpLink(session, url, tls, settings.compress, _MOST_REDIRECTS)
         self._link.seen = self._vtn
+        self._link.now = lambda: self.clock.time() if self.clock and self.clock.is_known else None
 
     async def close(self) -> None:
         await self._inbox.close()
         if self._link is not None:
             await self._link.close()
 
-    def _seal(self, payload: Model) -> bytes:
-        credential = self._identity.credential
-        return sign(payload, credential) if self._settings.sign else codec.write(payload)
+    def _wall_time(self) -> float:
+        """Signatures go by the machine's clock, less what it is known to be wrong by."""
+        return time.time() + (self.clock.skew if self.clock and self.clock.is_known else 0)
 
-    def _unseal(self, body: bytes) -> Model:
-        root = binding.parse(body)
-        message = codec.read(root)
+    def _seal(self, payload: Model) -> bytes:
         if self._settings.sign:
-            if not message.signed:
+            return sign(payload, self._identity.credential, self._wall_time())
+        return codec.write(payload)
+
+    def _unseal(self, body: bytes) -> Received:
+        root = binding.parse(body)
+        try:
+            received = Received(codec.read(root).model)
+        except MessageError as fault:
+            received = salvage(root, fault)
+        if self._settings.sign:
+            if root.find("{*}Signature") is None:
                 raise SignatureError("it is unsigned, and this VEN requires signatures")
             self._verifier.verify(root, self._vtn)
-        return message.model
+        return received
 
-    async def send(self, payload: Model) -> Model | None:
-        """Raises TransportError."""
-        assert self._link is not None
+    async def send(self, payload: Model) -> Received:
+        """The answer, whose model is None if it was empty. Raises TransportError."""
+        link, clock = self._link, self.clock
+        assert link is not None
+        began = clock.monotonic() if clock else 0
         try:
-            body = await self._link.post(service_of(payload) or "", self._seal(payload))
+            body = await link.post(service_of(payload) or "", self._seal(payload))
         except TransportError as error:
             if not isinstance(cause := error.__cause__, ClientConnectorError):
                 raise
             raise TransportError(_not_connected(self._url.geturl(), cause)) from cause
         try:
-            return self._unseal(body) if body.strip() else None
+            received = self._unseal(body) if body.strip() else Received(None)
         except (MessageError, SignatureError) as error:
             raise TransportError(f"the answer to {name_of(payload)} is refused: {error}") from error
+        if clock:
+            date = http_date(link.date) if isinstance(link, http.HttpLink) else None
+            received.is_old = clock.hear_date(date, clock.monotonic() - began)
+        return received
 
     async def _receive(self, body: bytes) -> bytes:
         try:
-            payload = self._unseal(body)
+            pushed = self._unseal(body)
         except MessageError as error:
             raise TransportError(str(error), 406) from error
         except SignatureError as error:
             raise TransportError(str(error), 403) from error
-        answer = await self._on_push(payload)
+        if pushed.refusal:
+            raise TransportError(str(pushed.refusal), 406)
+        flawed, model = pushed.unreadable, pushed.model
+        readable = isinstance(model, m.OadrDistributeEvent) and model.oadr_event
+        if flawed and not (readable or any(each.cancelled for each in flawed)):
+            raise TransportError(flawed[0].cause, 406)
+        answer = await self._on_push(pushed)
         return b"" if answer is None else self._seal(answer)
 
     async def _listen(self, host: str, port: int) -> None:

@@ -1,5 +1,6 @@
 """The VTN's reports, with the VEN as their consumer."""
 
+import logging
 from collections.abc import Sequence
 
 from msgspec.structs import replace
@@ -9,24 +10,31 @@ from openadr import model as m
 from openadr.errors import ApplicationError, Code
 from openadr.reports import Offering, Report, Request
 from openadr.terms import new_id
+from openadr.ven.callbacks import called
 from openadr.ven.state import State
 from openadr.wire import reports as wire
 from openadr.wire.payloads import answer
+
+log = logging.getLogger(__name__)
 
 
 class Consumer:
     """What the application wants of the VTN's reports. By default, nothing."""
 
     def choose(self, offerings: Sequence[Offering]) -> Sequence[Request]:
+        """Given all that the VTN offers, return the requests that replace the earlier ones."""
         return ()
 
-    async def on_report(self, report: Report) -> None: ...
+    async def on_report(self, report: Report) -> None:
+        """A requested report arrived. If this raises, the VTN gets no acknowledgement."""
 
-    async def on_refused(self, report: Report, error: ApplicationError) -> None: ...
+    async def on_refused(self, report: Report, error: ApplicationError) -> None:
+        """The VTN refused one of the VEN's own reports, which is not sent again."""
 
 
 class Consuming:
-    def __init__(self, state: State, consumer: Consumer) -> None:
+    def __init__(self, state: State, consumer: Consumer, timeout: float) -> None:
+        self._timeout = timeout
         self._state = state
         self._consumer = consumer
         self._requests = state.load("subscription", Request)
@@ -60,4 +68,10 @@ class Consuming:
                     Code.INVALID_ID, f"the reportRequestID {report.request!r} is unknown"
                 )
         for report in reports:
-            await self._consumer.on_report(report)
+            await called("on_report", self._timeout, self._consumer.on_report, report)
+
+    async def tell_refused(self, report: Report, error: ApplicationError) -> None:
+        try:
+            await called("on_refused", self._timeout, self._consumer.on_refused, report, error)
+        except Exception:
+            log.exception("on_refused failed")

@@ -10,9 +10,10 @@ from msgspec.structs import replace
 from openadr import model as m
 from openadr.errors import ApplicationError, Code
 from openadr.events import Event, check_signal, check_timing, ranked
-from openadr.terms import ZERO, Target, normal_uri
+from openadr.terms import ZERO, Target, normal_uri, require_id
 from openadr.ven.settings import VenSettings
 from openadr.wire.events import opt_type, read_event
+from openadr.wire.salvage import UnreadableEvent
 
 
 class Known(Struct):
@@ -38,6 +39,7 @@ class Entry:
     news: Known | None = None
     accepted: bool = True
     error: ApplicationError | None = None
+    is_undecided: bool = False  # it could not be read or asked about, so what was known stands
 
     def response(self, request_id: str) -> m.EventResponse:
         return m.EventResponse(
@@ -51,6 +53,11 @@ class Entry:
         )
 
 
+def _unreadable(entry: Entry, given: UnreadableEvent) -> Entry:
+    entry.error, entry.is_undecided = ApplicationError(Code.COMPLIANCE, given.cause), True
+    return entry
+
+
 class EventBook:
     def __init__(self, known: dict[str, Known], settings: VenSettings, seed: str) -> None:
         self.known = known
@@ -62,6 +69,7 @@ class EventBook:
 
     def _check(self, event: Event, ven_id: str) -> None:
         settings = self._settings
+        require_id(event.id, "eventID")
         contexts = [normal_uri(context) for context in settings.market_contexts]
         if contexts and normal_uri(event.market_context) not in contexts:
             raise ApplicationError(
@@ -78,6 +86,13 @@ class EventBook:
                     Code.SIGNAL_UNSUPPORTED, f"this VEN does not follow {signal.name}"
                 )
             check_signal(signal, unit_required=False)
+            unit = signal.unit
+            priced_in = unit.symbol if unit and unit.item.startswith("currency") else None
+            if priced_in and settings.currency not in (None, priced_in):
+                raise ApplicationError(
+                    Code.SIGNAL_UNSUPPORTED,
+                    f"this VEN takes prices in {settings.currency}, not in {priced_in}",
+                )
             if own.device_classes and signal.target and not signal.target.meets(own):
                 raise ApplicationError(
                     Code.TARGET_MISMATCH, f"{signal.name} is for none of this VEN's device classes"
@@ -91,26 +106,40 @@ class EventBook:
             return replace(known, event=replace(known.event, **changes), stop=now + wait)
         return replace(known, event=replace(known.event, status="cancelled", **changes))
 
-    def judge(self, given: m.OadrEvent, request_id: str, ven_id: str, now: datetime) -> Entry:
+    def judge(
+        self, given: m.OadrEvent | UnreadableEvent, request_id: str, ven_id: str, now: datetime
+    ) -> Entry:
         """It changes nothing but the requestID to echo; the caller keeps `news` once it is told."""
-        descriptor = given.ei_event.event_descriptor
-        number = descriptor.modification_number
-        entry = Entry(descriptor.event_id, number, given.oadr_response_required == "always")
-        known = self.known.get(entry.id)
+        if isinstance(given, UnreadableEvent):
+            entry = Entry(given.id, given.modification or 0, given.wants_answer and bool(given.id))
+            if given.modification is None or not given.id:
+                return _unreadable(entry, given)
+            is_cancelled = given.cancelled
+        else:
+            descriptor, wants = given.ei_event.event_descriptor, given.oadr_response_required
+            entry = Entry(descriptor.event_id, descriptor.modification_number, wants == "always")
+            is_cancelled = descriptor.event_status == "cancelled"
+        known, number = self.known.get(entry.id), entry.modification
         try:
             if known and number < known.event.modification:
                 raise ApplicationError(
                     Code.OUT_OF_SEQUENCE, f"modification {known.event.modification} came before"
                 )
-            if descriptor.event_status == "cancelled":
+            if is_cancelled:
                 if known and known.stop is None:
                     entry.news = self.cancellation(known, now, modification=number)
             elif known and number == known.event.modification and known.stop is None:
                 known.request_id, entry.accepted = request_id, known.accepted
+            elif isinstance(given, UnreadableEvent):
+                return _unreadable(entry, given)
             else:
                 entry.news = self._revision(read_event(given), known, request_id, ven_id, now)
         except ApplicationError as error:
             entry.error = error
+        except OverflowError:
+            entry.error = ApplicationError(
+                Code.INVALID_DATA, "a time or a duration is out of range"
+            )
         return entry
 
     def _revision(

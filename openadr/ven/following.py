@@ -1,31 +1,29 @@
 """Keeps the application in step with the events: asks it, tells it, and answers for it."""
 
 import asyncio
-import inspect
 import logging
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from msgspec.structs import replace
 
-from gridcore.clock import Clock
+from gridcore.clients.retry import Backoff
 from openadr import model as m
 from openadr.errors import ApplicationError, Code
 from openadr.events import Event
+from openadr.ven.callbacks import StalledError, called
+from openadr.ven.clock import VtnClock
 from openadr.ven.events import Entry, EventBook, Known
 from openadr.ven.settings import VenSettings
 from openadr.ven.state import State
+from openadr.wire.salvage import UnreadableEvent
 
 log = logging.getLogger(__name__)
 
+_LOOK_EVERY = 60.0  # at the clock, while there are events
+
 OnEvent: TypeAlias = Callable[[Event], Awaitable[bool | None] | bool | None]
 OnChange: TypeAlias = Callable[[Sequence[Event]], Awaitable[None] | None]
-
-
-async def called(function: Callable[..., Any], *arguments: object) -> Any:
-    """The result of a plain or an async function."""
-    result = function(*arguments)
-    return await result if inspect.isawaitable(result) else result
 
 
 def _stage(event: Event) -> object:
@@ -47,7 +45,7 @@ class Following:
         self,
         state: State,
         settings: VenSettings,
-        clock: Clock,
+        clock: VtnClock,
         seed: str,
         on_event: OnEvent | None,
         on_change: OnChange | None,
@@ -55,13 +53,19 @@ class Following:
         self.book = EventBook(state.load("event", Known), settings, seed)
         self.calling = asyncio.Lock()  # the application's functions never overlap
         self.wake = asyncio.Event()
+        # Whatever else, beside the events in force, makes `on_change` due when it changes.
+        self.context: Callable[[], object] = lambda: None
+        self.is_incomplete = False  # whether an event of the last list is yet to be decided
         self._state = state
+        self._timeout = settings.callback_timeout
+        self._backoff = Backoff(longest=_LOOK_EVERY, seed=seed)
         self._clock = clock
         self._on_event = on_event or (lambda _: True)
         self._on_change = on_change
         self._told: dict[str, object] = {}
-        self._in_force: list[object] = []
+        self._in_force: object = [], None
         self._recalled = False
+        clock.watchers.append(self.wake.set)
 
     def keep(self, known: Known) -> None:
         name = known.event.id
@@ -81,9 +85,11 @@ class Following:
         event = known.effective.at(self._clock.now())
         self._told[event.id] = _stage(event)
         try:
-            return await called(self._on_event, event) not in (False,)
+            return await called("on_event", self._timeout, self._on_event, event) not in (False,)
         except ApplicationError:
             raise
+        except StalledError as error:
+            raise ApplicationError(Code.DEPLOYMENT, str(error)) from error
         except Exception as error:
             log.exception("on_event failed for %s", event.id)
             raise ApplicationError(Code.DEPLOYMENT, "the VEN's application failed") from error
@@ -99,7 +105,7 @@ class Following:
             try:
                 entry.accepted = await self._ask(known)
             except ApplicationError as error:
-                entry.error = error
+                entry.error, entry.is_undecided = error, isinstance(error.__cause__, StalledError)
                 if not known.event.cancelled:
                     return
             if known.event.cancelled:
@@ -110,11 +116,17 @@ class Following:
                 known.accepted = entry.accepted
         self.keep(known)
 
-    async def receive(self, given: m.OadrDistributeEvent, ven_id: str) -> m.OadrCreatedEvent | None:
+    async def receive(
+        self, given: m.OadrDistributeEvent, unreadable: Sequence[UnreadableEvent], ven_id: str
+    ) -> m.OadrCreatedEvent | None:
+        """Take the VTN's whole list, and return the answer that it is owed."""
+        for each in given.oadr_event:
+            self._clock.hear_past(each.ei_event.event_descriptor.created_date_time.timestamp())
+        listing: list[m.OadrEvent | UnreadableEvent] = [*given.oadr_event, *unreadable]
         async with self.calling:
             await self._recall()
             now, entries = self._clock.now(), []
-            for event in given.oadr_event:
+            for event in listing:
                 entries.append(entry := self.book.judge(event, given.request_id, ven_id, now))
                 if entry.news is not None:
                     await self._take(entry, entry.news)
@@ -122,6 +134,10 @@ class Following:
                     log.warning("event %s: %d %s", entry.id, entry.error.code, entry.error)
             # An event whose modification is refused ends too: the VTN counts on it no more.
             listed = {e.id for e in entries if not e.error or e.error.code == Code.OUT_OF_SEQUENCE}
+            listed |= {e.id for e in entries if e.is_undecided}
+            if not all(each.id for each in unreadable):  # it may be any of them
+                listed |= self.book.known.keys()
+            self.is_incomplete = any(e.is_undecided for e in entries)
             await self._advance()
             for name, known in list(self.book.known.items()):
                 if name in listed or known.stop is not None:
@@ -133,6 +149,8 @@ class Following:
                 if ended.stop is None:
                     await self._tell(ended)
                 self.keep(ended)
+            if any(entry.news for entry in entries):
+                self._clock.save()
         self.wake.set()
         responses = [entry.response(given.request_id) for entry in entries if entry.wants_answer]
         return created_event(ven_id, responses) if responses else None
@@ -161,20 +179,32 @@ class Following:
             ):
                 await self._tell(known)
 
+    async def _round(self) -> float | None:
+        """Tell the application what has changed, and return the seconds until more may."""
+        now = self._clock.now()
+        await self._recall()
+        await self._advance()
+        in_force = self.book.in_force(now)
+        stages = [_stage(event) for event in in_force], self.context()
+        has_changed = stages != self._in_force
+        if self._on_change and has_changed:
+            self._in_force = None  # should the call fail, nobody knows what the application holds
+            await called("on_change", self._timeout, self._on_change, in_force)
+        self._in_force = stages
+        self._clock.save(if_due=not has_changed)
+        if (due := self.book.next_change(now)) is None:
+            return _LOOK_EVERY if in_force else None
+        return min(due.timestamp() - self._clock.time(), _LOOK_EVERY)
+
     async def run(self) -> None:
         while True:
             self.wake.clear()
-            async with self.calling:
-                now = self._clock.now()
-                await self._recall()
-                await self._advance()
-                in_force = self.book.in_force(now)
-                stages = [_stage(event) for event in in_force]
-                if self._on_change and stages != self._in_force:
-                    self._in_force = stages
-                    try:
-                        await called(self._on_change, in_force)
-                    except Exception:
-                        log.exception("on_change failed")
-            due = self.book.next_change(now)
-            await self._clock.wait(self.wake, due.timestamp() if due else None)
+            try:
+                async with self.calling:
+                    pause = await self._round()
+                self._backoff.reset()
+            except Exception as error:
+                is_stall = isinstance(error, StalledError)
+                log.error("on_change failed, and is tried again: %s", error, exc_info=not is_stall)
+                pause = self._backoff.failed()
+            await self._clock.wait_for(self.wake, pause)

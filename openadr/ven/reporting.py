@@ -21,6 +21,7 @@ from openadr.ven.state import State
 _BATCH = 500
 _UPDATE = 4000
 _SKEW = 60  # a start this near is the VTN's "now"
+_MOST_LATE = 30  # periods; a longer backlog goes in large batches, not report by report
 _KEPT_UNSENT = timedelta(days=31).total_seconds()
 
 
@@ -46,6 +47,7 @@ class Running(Struct):
 
 @dataclass
 class Update:
+    at: float
     reports: list[Report] = field(default_factory=list)
     parts: list[tuple[Running, bool]] = field(default_factory=list)  # and whether more waits
 
@@ -188,12 +190,23 @@ class Reporting:
             return request.start.timestamp() if request.start else 0
         return request.end.timestamp() if request.end else math.inf
 
-    def next_due(self) -> float:
-        return min(map(self._due, self.running.values()), default=math.inf)
+    def realign(self, now: float) -> None:
+        """So that a clock that was put back leaves no report waiting for the difference."""
+        for running in self.running.values():
+            request, latest = running.request, now
+            if request.report_back > ZERO and not running.final:
+                start = request.start.timestamp() if request.start else now
+                latest = self._boundary(request, max(now, start))
+            running.due = min(running.due, latest)
 
-    def metadata_due(self, now: float) -> Running | None:
+    def next_due(self) -> float:
+        """Of the next report but metadata."""
+        updates = (each for each in self.running.values() if each.request.offering != METADATA)
+        return min(map(self._due, updates), default=math.inf)
+
+    def next_metadata(self) -> Running | None:
         asked = (each for each in self.running.values() if each.request.offering == METADATA)
-        return next((running for running in asked if running.due <= now), None)
+        return min(asked, key=lambda running: running.due, default=None)
 
     def prepare(self, now: float) -> Update | None:
         """The next update to send, if one is due. It may be empty, and must then be settled too."""
@@ -204,7 +217,7 @@ class Reporting:
         ]
         due = [running for running in due if running.batch_end] or due
         due.sort(key=lambda running: running.request.offering)
-        update, size = Update(), 0
+        update, size = Update(now), 0
         with self._state.atomic():
             for running in due:
                 request, source = running.request, self.sources[running.request.offering]
@@ -222,6 +235,14 @@ class Reporting:
                         break
         return update if due else None
 
+    def _is_in_step(self, running: Running, now: float) -> bool:
+        """Whether its next report holds one period's samples, however late it is (rule 317)."""
+        request, source = running.request, self.sources.get(running.request.offering)
+        if source is None or source.recorded or running.final:
+            return False
+        is_over = request.end is not None and request.end.timestamp() <= now
+        return not is_over and now - running.due < _MOST_LATE * request.report_back.total_seconds()
+
     def _samples(self, running: Running, source: Source, time: float) -> tuple[list[Sample], bool]:
         request, offering, more = running.request, source.offering, False
         now = datetime.fromtimestamp(int(time), UTC)
@@ -230,8 +251,11 @@ class Reporting:
             samples = [*filter(None, (self._state.latest(point.id) for point in points))]
         else:
             most = len(points) * (1 if source.singly else max(1, _BATCH // len(points)))
-            rows = self._state.samples(request.points, running.cursor, most)
-            more = len(rows) == most or bool(running.batch_end)
+            before = math.inf
+            if in_step := self._is_in_step(running, time):
+                before = running.due + (offering.points[0].min_period or ZERO).total_seconds()
+            rows = self._state.samples(request.points, running.cursor, most, before)
+            more = len(rows) == most or bool(running.batch_end and not in_step)
             if running.batch_end:
                 rows = [row for row in rows if row[0] <= running.batch_end]
             if rows:
@@ -269,9 +293,9 @@ class Reporting:
         granularity = request.granularity.total_seconds()
         return _thinned(samples, period, granularity) if granularity > period else samples
 
-    def settle(self, update: Update, now: float) -> None:
+    def settle(self, update: Update) -> None:
         """The update was acknowledged, or refused for good."""
-        sent = {report.request: report.samples for report in update.reports}
+        sent, now = {report.request: report.samples for report in update.reports}, update.at
         with self._state.atomic():
             for running, more in update.parts:
                 request = running.request
@@ -287,7 +311,8 @@ class Reporting:
                 elif running.final or over or request.report_back <= ZERO:
                     self._end(running, resumable=False)
                 else:
-                    running.due = self._boundary(request, now)
+                    served = running.due if self._is_in_step(running, now) else now
+                    running.due = self._boundary(request, served)
                     self._save(running)
             for name in {running.request.offering for running, _ in update.parts}:
                 if name in self._stirred and not self._has_unsent(name):

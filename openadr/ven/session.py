@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable, Sequence
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -12,13 +12,16 @@ from msgspec import Struct
 
 from gridcore.binding import Model
 from gridcore.clients.errors import TransportError
-from gridcore.clock import Clock
+from gridcore.clients.retry import Backoff
 from gridcore.identity import Identity
 from openadr import codec
 from openadr import model as m
 from openadr.errors import ApplicationError, Code
 from openadr.reports import STATUS
 from openadr.terms import new_id
+from openadr.ven.agenda import Activity, Agenda
+from openadr.ven.callbacks import StalledError
+from openadr.ven.clock import VtnClock
 from openadr.ven.connection import Connection
 from openadr.ven.consuming import Consumer, Consuming
 from openadr.ven.following import Following
@@ -26,23 +29,39 @@ from openadr.ven.reporting import Reporting, Update
 from openadr.ven.settings import VenSettings
 from openadr.ven.state import State
 from openadr.wire import reports as wire
-from openadr.wire.payloads import answer, error_of, name_of, outcome, ven_id_of
+from openadr.wire.payloads import answer, error_of, name_of, outcome, request_id_of, ven_id_of
+from openadr.wire.salvage import Received, UnreadableEvent
 
 log = logging.getLogger(__name__)
 
 M = TypeVar("M", bound=Model)
 _DEFAULT_POLL = 10.0
-_LONGEST_BACKOFF = 300.0
 _MOST_CRASHES = 5
-_LONGEST_DRAIN = 100  # a VTN may repeat its events at every poll
+_LONGEST_DRAIN = 25  # polls in one period, if each brings something new
 
 
 class Registration(Struct, frozen=True):
+    """What the VTN said at registration. `poll` is the period that it asks for, in seconds."""
+
     id: str
     ven_id: str
     vtn_id: str
     poll: float
     market_context: str | None = None  # the VTN's default, if it says
+
+
+def _gist(polled: Received) -> Hashable:
+    """Equal for two answers to a poll of which the second adds nothing; None if it is empty."""
+    match model := polled.model:
+        case None | m.OadrResponse():
+            return None
+        case m.OadrDistributeEvent():
+            described = (each.ei_event.event_descriptor for each in model.oadr_event)
+            listed = [(d.event_id, d.modification_number, d.event_status) for d in described]
+            return frozenset([*listed, *(each.id for each in polled.unreadable)])
+        case m.OadrUpdateReport() | m.OadrCreateReport() | m.OadrCancelReport():
+            return name_of(model), request_id_of(model)
+    return name_of(model)
 
 
 class Session:
@@ -51,7 +70,7 @@ class Session:
         identity: Identity,
         connection: Connection,
         settings: VenSettings,
-        clock: Clock,
+        clock: VtnClock,
         state: State,
         following: Following,
         consumer: Consumer,
@@ -60,26 +79,46 @@ class Session:
         self.connection = connection
         self.reporting = Reporting(state)
         self.registration = state.load("registration", Registration).get("")
-        self.connected = False
         self.tried = asyncio.Event()
-        self.outage: Exception | None = None
         self.wake = asyncio.Event()
         self.turn = asyncio.Lock()  # one exchange at a time, so that a push cannot overtake
         self.owes_registration = self.owes_metadata = True
-        self.join_at = 0.0
+        self.join_at = -math.inf  # this, and the other times here, are on the monotonic clock
+        self.consuming = Consuming(state, consumer, settings.callback_timeout)
         self._identity = identity
         self._settings = settings
         self._clock = clock
         self._state = state
         self._following = following
-        self._consumer = consumer
         self._catch_up = catch_up
         self._random = random.Random(identity.fingerprint)
-        self.consuming = Consuming(state, consumer)
-        self._owes_event_request = True
+        self._is_answered = False
+        self._owes_event_request = self._is_new = True
         self._crashes = 0  # of the VTN, on the oldest queued message
-        self._reports_fail = False
-        self._poll_at = 0.0
+        self._poll_at = self._repeat_metadata_at = clock.monotonic()
+        self._drained: set[Hashable] = set()  # what the polls of this period have brought
+        self._offset = clock.time() - clock.monotonic()
+        self._agenda = Agenda()
+
+        def activity(run: Callable[[], Awaitable[None]], is_vital: bool = False) -> Activity:
+            return Activity(run, Backoff(seed=identity.fingerprint + run.__name__), is_vital)
+
+        self._registering = activity(self._register, is_vital=True)
+        self._requesting = activity(self._request_events, is_vital=True)
+        self._polling = activity(self._poll, is_vital=True)
+        self._offering = activity(self._send_metadata)
+        self._answering = activity(self._send_queued)
+        self._updating = activity(self._send_update)
+        clock.watchers.append(self.wake.set)
+
+    @property
+    def connected(self) -> bool:
+        return self._is_answered and self.registration is not None
+
+    @property
+    def outage(self) -> Exception | None:
+        """What keeps the events from being followed."""
+        return self._registering.error or self._requesting.error or self._polling.error
 
     @property
     def ven_id(self) -> str:
@@ -96,83 +135,92 @@ class Session:
         self.wake.set()
 
     def poll_now(self) -> None:
-        self._poll_at = 0
+        self._poll_at = self._clock.monotonic()
         self.wake.set()
 
     async def run(self) -> None:
-        failures = 0
-        while True:
-            self.wake.clear()
-            try:
+        try:
+            while True:
+                self.wake.clear()
                 async with self.turn:
-                    due = await self._work()
-            except Exception as error:
-                self.connected, self.outage = False, error
-                self.tried.set()
-                if isinstance(error, ApplicationError) and error.code == Code.NOT_REGISTERED:
-                    self.forget()
-                expected = isinstance(error, ApplicationError | TransportError)
-                code = f"{error.code} " if isinstance(error, ApplicationError) else ""
-                log.warning("%s: %s%s", self._identity.name, code, error, exc_info=not expected)
-                cap = min(max(self._poll_period, 1), _LONGEST_BACKOFF)
-                pause = min(2.0 ** min(failures, 16), cap) * self._random.uniform(0.9, 1.1)
-                failures += 1
-                await self._clock.sleep(pause)
-            else:
-                failures, self.connected = 0, self.registration is not None
-                self.outage = None
-                self.tried.set()
-                await self._clock.wait(self.wake, None if math.isinf(due) else due)
+                    activity, due = self._agenda.first(self._wanted(), self._clock.monotonic())
+                    if activity is not None:
+                        await self._attempt(activity)
+                if activity is None:
+                    self.tried.set()
+                    left = None if math.isinf(due) else due - self._clock.monotonic()
+                    await self._clock.wait_for(self.wake, left)
+        finally:
+            self._is_answered = False
 
-    async def _work(self) -> float:
-        """Do all that is due, and return when more will be."""
-        polls, pulls = 0, not self.connection.address
-        while True:
-            now = self._clock.time()
-            if self.owes_registration and now < self.join_at:
-                return self.join_at
-            await self._catch_up()
-            if self.owes_registration:
-                await self._flush()
-                await self._register()
-            elif self.owes_metadata:
-                await self._send_metadata()
-            elif self._state.oldest():
-                await self._flush()
-            elif self._owes_event_request:
-                await self._request_events()
-            elif asked := self.reporting.metadata_due(now):
-                await self._send_metadata(asked.request.id)
-                self.reporting.settle(Update(parts=[(asked, False)]), now)
-            # Reports that keep failing must not keep the events away.
-            elif not (self._reports_fail and pulls and self._poll_at <= now) and (
-                update := self.reporting.prepare(now)
-            ):
-                self._reports_fail = True
-                await self._send_update(update)
-                self._reports_fail = False
-            elif pulls and self._poll_at <= now:
-                polls += 1
-                if not await self._poll() or polls >= _LONGEST_DRAIN:
-                    jitter = self._random.uniform(0, self._settings.jitter)
-                    self._poll_at = self._clock.time() + self._poll_period + jitter
-                    return min(self._poll_at, self.reporting.next_due())
-            else:
-                return min(self._poll_at if pulls else math.inf, self.reporting.next_due())
+    def _wanted(self) -> list[tuple[Activity, float]]:
+        """What is owed and from when, in the order of the standard's start-up."""
+        time, now, wanted = self._clock.time(), self._clock.monotonic(), []
+        if abs(time - now - self._offset) > 1:  # events may have been judged by the wrong time
+            self._offset, self._owes_event_request = time - now, True
+        queued = self._state.oldest()
+        if self.owes_registration:
+            if queued and b"oadrResponse " in queued[1]:  # to oadrRequestReregistration
+                wanted.append((self._answering, now))
+            wanted.append((self._registering, self.join_at))
+        if self.registration is None:
+            return wanted
+        if self.owes_metadata and not self.owes_registration:
+            wanted.append((self._offering, now))
+        if queued:
+            wanted.append((self._answering, now))
+        if self._owes_event_request and not self._settings.report_only:
+            wanted.append((self._requesting, now))
+        poll = [] if self.connection.address else [(self._polling, self._poll_at)]
+        if self.owes_registration or self.owes_metadata:
+            return wanted + poll
+        self.reporting.realign(time)
+        if asked := self.reporting.next_metadata():
+            paced = self._repeat_metadata_at if asked.request.report_back else now
+            wanted.append((self._offering, max(now + (asked.due - time), paced)))
+        update = [(self._updating, now + (self.reporting.next_due() - time))]
+        is_overdue = now - self._poll_at > self._poll_period / 2  # behind a backlog of reports
+        return wanted + (poll + update if is_overdue else update + poll)
+
+    async def _attempt(self, activity: Activity) -> None:
+        try:
+            await activity.run()
+        except Exception as error:
+            self._is_answered = False
+            if isinstance(error, ApplicationError) and error.code == Code.NOT_REGISTERED:
+                self.forget()
+            expected = isinstance(error, ApplicationError | TransportError | StalledError)
+            code = f"{error.code} " if isinstance(error, ApplicationError) else ""
+            log.warning("%s: %s%s", self._identity.name, code, error, exc_info=not expected)
+            self._agenda.failed(activity, error, self._clock.monotonic(), self._poll_period)
+            if activity.is_vital:
+                self.tried.set()
+        else:
+            self._agenda.succeeded(activity)
+
+    async def _exchange(self, request: Model) -> Received:
+        """Raises TransportError, or the VTN's refusal as an ApplicationError."""
+        received = await self.connection.send(request)
+        if error := error_of(received.model):
+            raise error
+        if received.is_old and isinstance(received.model, m.OadrDistributeEvent):
+            raise TransportError("a list of events is older than the answer before it")
+        if isinstance(received.model, m.OadrRequestReregistration) and not isinstance(
+            request, m.OadrPoll
+        ):  # some VTNs say so at any service
+            self.owes_registration = True
+            raise ApplicationError(Code.DEPLOYMENT, "the VTN asks for a new registration")
+        self._is_answered = True
+        return received
 
     async def ask(self, request: Model, expect: type[M]) -> M | None:
         """The answer, or None if it is a bare acknowledgement. Raises its error."""
-        answered = await self.connection.send(request)
-        if error := error_of(answered):
-            raise error
-        if isinstance(answered, m.OadrRequestReregistration):  # some VTNs say so at any service
-            self.owes_registration = True
-            raise ApplicationError(Code.DEPLOYMENT, "the VTN asks for a new registration")
+        answered = (await self._exchange(request)).model
         return answered if isinstance(answered, expect) else None
 
     def forget(self) -> None:
         """Rule 407."""
-        self.registration, self.owes_registration, self.connected = None, True, False
+        self.registration, self.owes_registration = None, True
         self._state.drop("registration", "")
         self.reporting.void(metadata_too=True)
         self.consuming.subscribe(replacing=True)
@@ -192,34 +240,45 @@ class Session:
             oadr_http_pull_model=None if self.connection.by_xmpp else not address,
         )
         try:
-            told = await self.ask(request, m.OadrCreatedPartyRegistration)
+            granted = await self.ask(request, m.OadrCreatedPartyRegistration)
         except ApplicationError as error:
             if before is None or error.code != Code.INVALID_ID:
                 raise
             self.forget()
             return
-        if told is None or not (told.registration_id and told.ven_id):
+        if granted is None or not (granted.registration_id and granted.ven_id):
             raise ApplicationError(
                 Code.NOT_REGISTERED, "not registered: the VTN gave no registrationID or venID"
             )
-        if settings.vtn_id not in (None, told.vtn_id):
+        if settings.vtn_id not in (None, granted.vtn_id):
             raise ApplicationError(
-                Code.INVALID_ID, f"the vtnID is {told.vtn_id!r}, not {settings.vtn_id!r}"
+                Code.INVALID_ID, f"the vtnID is {granted.vtn_id!r}, not {settings.vtn_id!r}"
             )
-        services = told.oadr_service_specific_info
+        services = granted.oadr_service_specific_info
         facts = [i for each in (services.oadr_service if services else ()) for i in each.oadr_info]
         context = next((i.oadr_value for i in facts if i.oadr_key == "marketContext"), None)
-        poll = (told.oadr_requested_oadr_poll_freq or timedelta(0)).total_seconds()
+        poll = (granted.oadr_requested_oadr_poll_freq or timedelta(0)).total_seconds()
         self.registration = Registration(
-            told.registration_id, told.ven_id, told.vtn_id, max(poll, 0) or _DEFAULT_POLL, context
+            granted.registration_id,
+            granted.ven_id,
+            granted.vtn_id,
+            max(poll, 0) or _DEFAULT_POLL,
+            context,
         )
         self._state.put("registration", "", self.registration)
-        log.info("%s is registered with %s", told.ven_id, told.vtn_id)
-        self.owes_registration, self.owes_metadata, self._poll_at = False, True, 0
-        self._owes_event_request = not settings.report_only
+        log.info("%s is registered with %s", granted.ven_id, granted.vtn_id)
+        self.owes_registration, self.owes_metadata = False, True
+        self._owes_event_request = self._is_new = True
+        self._poll_at = self._clock.monotonic()
+        self.join_at = self._poll_at + self._poll_period  # however often the VTN asks
+        for activity in (self._offering, self._requesting, self._polling):
+            activity.error, activity.not_before = None, -math.inf
 
-    async def _send_metadata(self, asked_by: str | None = None) -> None:
-        offerings = self.reporting.offerings()
+    async def _send_metadata(self) -> None:
+        asked, offerings = self.reporting.next_metadata(), self.reporting.offerings()
+        if asked and asked.due > self._clock.time() + 0.001:
+            asked = None
+        asked_by = asked.request.id if asked else None
         metadata = wire.write_metadata(offerings, self.ven_id, self._clock.now(), asked_by)
         self.owes_metadata = True
         try:
@@ -229,6 +288,9 @@ class Session:
                 raise
             log.warning("the VTN refuses the metadata: %d %s", error.code, error)
             registered = None
+        if asked:
+            self.reporting.settle(Update(self._clock.time(), parts=[(asked, False)]))
+            self._repeat_metadata_at = self._clock.monotonic() + self._poll_period
         self.reporting.void()
         self.owes_metadata = self.reporting.offerings() != offerings
         if registered and registered.oadr_report_request:
@@ -250,42 +312,50 @@ class Session:
             return error
         return None
 
-    async def _flush(self) -> None:
-        while queued := self._state.oldest():
-            payload: Any = codec.read(queued[1]).model
-            if self.owes_registration and not isinstance(payload, m.OadrResponse):
-                return
-            if isinstance(payload, m.OadrCreateOpt | m.OadrCancelOpt):  # perhaps older than the ID
-                payload.ven_id = self.ven_id
-            if isinstance(payload, m.OadrCreateOpt) and payload.ei_target.ven_id:
-                payload.ei_target.ven_id = [self.ven_id]
-            try:
-                await self.ask(payload, Model)
-            except (ApplicationError, TransportError) as error:
-                if isinstance(error, TransportError) and not error.is_final:
-                    self._crashes += error.status == 500
-                    if self._crashes < _MOST_CRASHES:
-                        raise
-                unregistered = (
-                    self.owes_registration or getattr(error, "code", 0) == Code.NOT_REGISTERED
-                )
-                if unregistered and not isinstance(payload, m.OadrResponse):
+    async def _send_queued(self) -> None:
+        queued = self._state.oldest()
+        assert queued
+        payload: Any = codec.read(queued[1]).model
+        if isinstance(payload, m.OadrCreateOpt | m.OadrCancelOpt):  # perhaps older than the ID
+            payload.ven_id = self.ven_id
+        if isinstance(payload, m.OadrCreateOpt) and payload.ei_target.ven_id:
+            payload.ei_target.ven_id = [self.ven_id]
+        try:
+            await self.ask(payload, Model)
+        except (ApplicationError, TransportError) as error:
+            if isinstance(error, TransportError) and not error.is_final:
+                self._crashes += error.status == 500
+                if self._crashes < _MOST_CRASHES:
                     raise
-                log.warning("the VTN refuses %s: %s", name_of(payload), error)
-            self._state.unqueue(queued[0])
-            self._crashes = 0
+            unregistered = isinstance(error, ApplicationError) and (
+                self.owes_registration or error.code == Code.NOT_REGISTERED
+            )
+            if unregistered and not isinstance(payload, m.OadrResponse):
+                raise
+            log.warning("the VTN refuses %s: %s", name_of(payload), error)
+        self._state.unqueue(queued[0])
+        self._crashes = 0
 
     async def _request_events(self) -> None:
         asked = m.EiRequestEvent(request_id=new_id("req"), ven_id=self.ven_id)
-        listed = await self.ask(m.OadrRequestEvent(ei_request_event=asked), m.OadrDistributeEvent)
+        listed = await self._exchange(m.OadrRequestEvent(ei_request_event=asked))
         assert self.registration
-        # Some VTNs answer with oadrResponse when they have no events.
-        await self._handle(
-            listed or m.OadrDistributeEvent(request_id="", vtn_id=self.registration.vtn_id)
-        )
-        self._owes_event_request = False
+        if isinstance(listed.model, m.OadrDistributeEvent):
+            await self._handle(listed)
+        elif listed.is_old:
+            raise TransportError("the answer to oadrRequestEvent is older than the one before it")
+        elif self._is_new and isinstance(listed.model, m.OadrResponse):
+            # So some VTNs say that they have no events. Later on, it may mean no new ones.
+            empty = m.OadrDistributeEvent(request_id="", vtn_id=self.registration.vtn_id)
+            await self._handle(Received(empty))
+        self._owes_event_request = self._is_new = False
 
-    async def _send_update(self, update: Update) -> None:
+    async def _send_update(self) -> None:
+        await self._catch_up()
+        # The two clocks' roundings differ.
+        time = max(self._clock.time(), min(self.reporting.next_due(), self._clock.time() + 0.001))
+        if (update := self.reporting.prepare(time)) is None:
+            return
         updated, now = None, self._clock.now()
         if update.reports:
             reports = [wire.write_report(report, now) for report in update.reports]
@@ -304,51 +374,65 @@ class Session:
                     raise
                 log.warning("the VTN refuses a report: %d %s", error.code, error)
                 for report in update.reports:
-                    await self._consumer.on_refused(report, error)
-        self.reporting.settle(update, self._clock.time())
+                    await self.consuming.tell_refused(report, error)
+        self.reporting.settle(update)
         if updated and (cancel := updated.oadr_cancel_report):
             own = {report.request for report in update.reports} & self.reporting.running.keys()
             named = [name for name in cancel.report_request_id if name in own]
             self.reporting.cancel(named, cancel.report_to_follow, self._clock.time())
 
-    async def _poll(self) -> bool:
-        """Whether to poll again at once."""
+    async def _poll(self) -> None:
         try:
-            polled = await self.connection.send(m.OadrPoll(ven_id=self.ven_id))
-            if error := error_of(polled):
-                raise error
+            polled = await self._exchange(m.OadrPoll(ven_id=self.ven_id))
         except ApplicationError as error:
             if error.code == Code.INVALID_ID:
                 self.forget()
             raise
-        if polled is None or isinstance(polled, m.OadrResponse):
-            return False
-        answered = await self._handle(polled)
+        except TransportError as error:
+            # The VTN may count as delivered what was lost on the way.
+            self._owes_event_request |= error.status is None or error.status >= 500
+            raise
+        self._owes_event_request |= polled.is_old
+        news = _gist(polled)
+        if news is None or news in self._drained or len(self._drained) >= _LONGEST_DRAIN:
+            jitter = self._random.uniform(0, self._settings.jitter)
+            self._poll_at = self._clock.monotonic() + self._poll_period + jitter
+            # A list with a flaw is asked for again, once a period.
+            self._owes_event_request |= self._following.is_incomplete and not self._drained
+            self._drained.clear()
+        else:
+            self._drained.add(news)
+        answered = None if news is None else await self._handle(polled)
         if isinstance(answered, m.OadrCanceledPartyRegistration):
             await self.connection.send(answered)
         elif answered is not None:
             self.queue(answered)
-        return True
 
-    async def on_push(self, request: Model) -> Model | None:
+    async def on_push(self, pushed: Received) -> Model | None:
+        request = pushed.model
+        assert request
         async with self.turn:
             self.wake.set()
             if self.registration is None:
                 refusal = ApplicationError(Code.NOT_REGISTERED, "this VEN is not registered")
                 refused: Model = answer(request, self.ven_id or None, refusal)
                 return refused
-            return await self._handle(request)
+            return await self._handle(pushed)
 
-    async def _handle(self, request: Model) -> Model | None:
+    async def _handle(self, received: Received) -> Model | None:
         """Act on a request of the VTN's, polled or pushed."""
         registration, ven_id, error = self.registration, self.ven_id, None
-        assert registration
+        request = received.model
+        assert registration and request
         try:
+            if received.refusal:
+                log.warning("%s is refused: %s", name_of(request), received.refusal)
+                raise received.refusal
             if ven_id_of(request) not in (None, ven_id):
                 raise ApplicationError(Code.INVALID_ID, f"this VEN's venID is {ven_id!r}")
             match request:
                 case m.OadrDistributeEvent():
-                    await self._take_events(request, registration)
+                    await self._take_events(request, received.unreadable, registration)
                     return None
                 case m.OadrRegisterReport():
                     return self.consuming.choose(request, ven_id)
@@ -366,7 +450,7 @@ class Session:
                         raise ApplicationError(Code.INVALID_ID, "that is not its registrationID")
                     log.warning("%s: the VTN cancelled the registration", ven_id)
                     self.forget()
-                    self.join_at = self._clock.time() + self._settings.rejoin_after
+                    self.join_at = self._clock.monotonic() + self._settings.rejoin_after
                 case m.OadrCreatedReport():
                     pass
                 case _:
@@ -378,11 +462,16 @@ class Session:
         answered: Model = answer(request, ven_id, error, pending=self.reporting.running)
         return answered
 
-    async def _take_events(self, given: m.OadrDistributeEvent, registration: Registration) -> None:
+    async def _take_events(
+        self,
+        given: m.OadrDistributeEvent,
+        unreadable: Sequence[UnreadableEvent],
+        registration: Registration,
+    ) -> None:
         if given.vtn_id != registration.vtn_id:
             error = ApplicationError(Code.INVALID_ID, f"the vtnID {given.vtn_id!r} is unknown")
             log.warning("events are refused: %s", error)
             refusal = m.EiCreatedEvent(ei_response=outcome(given, error), ven_id=self.ven_id)
             self.queue(m.OadrCreatedEvent(ei_created_event=refusal))
-        elif created := await self._following.receive(given, self.ven_id):
+        elif created := await self._following.receive(given, unreadable, self.ven_id):
             self.queue(created)

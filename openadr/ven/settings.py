@@ -12,6 +12,8 @@ class VenSettings:
     poll: float | None = None  # by default, what the VTN asks for
     jitter: float = 0.0  # each poll comes up to this much later
     timeout: float = 10.0
+    callback_timeout: float = 10.0  # an async function of the application's is cancelled after it
+    vtn_time: bool = True  # run the events on the time that the VTN's HTTP answers give
     compress: bool = True
     rejoin_after: float = 300.0  # when the VTN has cancelled the registration
 
@@ -30,3 +32,4 @@ class VenSettings:
     # Its groups, resources and so on. None takes every event that does not name only other VENs.
     member_of: Target | None = None
     signals: frozenset[str] = field(default_factory=frozenset)  # names; none: any
+    currency: str | None = None  # the ISO 4217 code in which prices must be; None: any

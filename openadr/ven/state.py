@@ -1,6 +1,7 @@
 """A VEN's memory: notes, messages to send, and samples, in one SQLite file."""
 
 import contextlib
+import math
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -66,11 +67,12 @@ class State(StateFile):
             self._db.executemany("INSERT INTO samples VALUES (NULL, ?, ?, ?)", rows)
 
     def samples(
-        self, points: Collection[str], after: int = 0, most: int = -1
+        self, points: Collection[str], after: int = 0, most: int = -1, before: float = math.inf
     ) -> list[tuple[int, Sample]]:
         """With their numbers, in the order in which they were added."""
-        query = f"SELECT number, body FROM samples WHERE {_OF_POINTS} AND number > ?"
-        rows = self._db.execute(query + " ORDER BY number LIMIT ?", (_listed(points), after, most))
+        query = f"SELECT number, body FROM samples WHERE {_OF_POINTS} AND number > ? AND taken < ?"
+        values = _listed(points), after, before, most
+        rows = self._db.execute(query + " ORDER BY number LIMIT ?", values)
         return [(number, _SAMPLE.decode(body)) for number, body in rows]
 
     def latest(self, point: str) -> Sample | None:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import math
 from collections.abc import Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from openadr.events import Event, ranked
 from openadr.opts import Opt, Window
 from openadr.reports import Offering, Point, Request, ResourceStatus, Sample
 from openadr.terms import Target, Unit, new_id
+from openadr.ven.clock import VtnClock
 from openadr.ven.connection import Connection
 from openadr.ven.consuming import Consumer
 from openadr.ven.events import Entry, Known
@@ -44,10 +45,12 @@ class Ven(Running):
     `on_event` is called when an event is new, modified or cancelled, and opts out by returning
     False. It is called again whenever an accepted event changes status or interval, unless
     `on_change` is given to hear of that instead. `read_power` returns the demand in W, or None.
-    Each may be a plain or an async function.
+    Each may be a plain function, which must not block, or an async one, which is cancelled if it
+    stalls. An event whose `test` is set is to be answered, but not acted on.
 
     `state` is the file that carries the events and the unsent messages over a restart. By
-    default it is in the identity folder; ":memory:" keeps none.
+    default it is in the identity folder; ":memory:" keeps none. `every` is how often
+    `read_power` is called. Raises TielineError if the identity, the URL or the state is unusable.
     """
 
     def __init__(
@@ -66,10 +69,13 @@ class Ven(Running):
     ) -> None:
         identity = identity_of(identity)
         self.settings = settings = settings or VenSettings()
-        self._clock, self._name = clock or SystemClock(), identity.name
+        self._name = identity.name
         connection = Connection(identity, url, settings, lambda push: self._session.on_push(push))
         self._state = State(state or identity.folder / FILE_NAME)
-        self._sampler = Sampler(self._state, self._clock)
+        self._clock = connection.clock = VtnClock(
+            clock or SystemClock(), self._state, identity.name, settings.vtn_time
+        )
+        self._sampler = Sampler(self._state, self._clock, settings.callback_timeout)
         self._following = Following(
             self._state, settings, self._clock, identity.fingerprint, on_event, on_change
         )
@@ -92,11 +98,19 @@ class Ven(Running):
 
     @classmethod
     def from_identity(cls, folder: Path | str, **options: Any) -> Self:
-        """`options` are the constructor's keywords and the fields of VenSettings."""
+        """A VEN, not yet started, for the identity in `folder`.
+
+        `options` are the constructor's keywords and the fields of VenSettings. Raises TypeError
+        for any other, and TielineError as the constructor does.
+        """
         return build(cls, VenSettings, folder, options)
 
     async def ready(self) -> None:
-        """Wait for the first round with the VTN, and raise what keeps it from being followed."""
+        """Wait for the first round with the VTN, and raise what keeps it from being followed.
+
+        That is RegistrationError, TransportError, or the VTN's refusal as an ApplicationError.
+        Reports that fail are only logged. The VEN keeps trying either way.
+        """
         if not self._loops:
             raise TielineError("the VEN is not started; use it in `async with`")
         await self._session.tried.wait()
@@ -116,6 +130,15 @@ class Ven(Running):
     def registration(self) -> Registration | None:
         return self._session.registration
 
+    def now(self) -> datetime:
+        """The time that events run on: the VTN's, whatever the device's own clock does."""
+        return self._clock.now()
+
+    @property
+    def knows_time(self) -> bool:
+        """False after a start with a clock in doubt. `now` is then the earliest that it can be."""
+        return self._clock.is_known
+
     @property
     def events(self) -> list[Event]:
         """Every known event as of now, with its randomised start, the most urgent first."""
@@ -132,7 +155,9 @@ class Ven(Running):
     ) -> None:
         """Offer a point, and sample it `every` so often from now on.
 
-        For energy `usage`, `read` returns what was used since it was last called.
+        For energy `usage`, `read` returns what was used since it was last called. None is no
+        data. `history` is how much is held. Raises TielineError for an ID that is taken, or a
+        period that is not whole seconds.
         """
         if every < timedelta(seconds=1) or every.microseconds or history < every:
             raise TielineError("sample once in a whole number of seconds, at most `history` apart")
@@ -141,7 +166,7 @@ class Ven(Running):
         point.subject.require_device_classes(f"the subject of {point.id}")
         point = replace(point, min_period=every, max_period=history, on_change=True)
         item, usage = point.unit.item if point.unit else "", point.report_type == "usage"
-        accumulates = usage and (item.startswith("energy") or item == "pulseCount")
+        accumulates = usage and (item.startswith("energy") or item in ("pulseCount", "Therm"))
         names = ["TELEMETRY_STATUS" if point.report_type == "x-resourceStatus" else "x-READINGS"]
         standard = item in ("powerReal", "energyReal", "pulseCount")
         if usage and standard and point.reading_type == "Direct Read":
@@ -172,7 +197,11 @@ class Ven(Running):
     def record(
         self, offering: Offering, samples: Sequence[Sample], *, singly: bool = False
     ) -> None:
-        """Store samples that carry their own times. Each is sent once, when it is asked for."""
+        """Store samples that carry their own times. Each is sent once, when it is asked for.
+
+        `offering` describes their points, and is offered if it is new. `singly` sends each
+        interval in an update of its own. Raises MessageError if the schema refuses the offering.
+        """
         self._offer(offering, recorded=True, singly=singly)
         self._reporting.record(offering.id, samples, self._clock.time())
         self._session.wake.set()
@@ -183,7 +212,10 @@ class Ven(Running):
         return known
 
     def answer(self, event_id: str, accept: bool) -> None:
-        """Change the answer to an event, as when the household opts out later."""
+        """Change the answer to an event, as when the household opts out later.
+
+        Raises TielineError if the event is unknown or over.
+        """
         known = self._known(event_id)
         if known.refined:
             self.opt(event_id, accept)
@@ -198,7 +230,11 @@ class Ven(Running):
     def opt(
         self, event_id: str, accept: bool, *, resources: Sequence[str] = (), reason: str = ""
     ) -> None:
-        """Opt in or out through EiOpt, perhaps for some resources. It outlasts modifications."""
+        """Opt in or out through EiOpt, perhaps for some resources. It outlasts modifications.
+
+        `reason` is an optReason. Raises TielineError if the event is unknown, or asks for no
+        response.
+        """
         known = self._known(event_id)
         if not known.event.response_required:
             raise TielineError(f"the event {event_id!r} asks for no response, so it takes no opt")
@@ -218,7 +254,11 @@ class Ven(Running):
         market_context: str = "",
         reason: str = "",
     ) -> str:
-        """Say when the VEN is unavailable, or available. Returns the optID."""
+        """Say in which `windows` the VEN is unavailable, or `available`. Returns the optID.
+
+        `resources` and `market_context` narrow it, and `reason` is an optReason. Raises
+        MessageError for a value that the schema refuses.
+        """
         return self._send_opt(
             available, reason, resources, windows=tuple(windows), market_context=market_context
         )
@@ -231,6 +271,7 @@ class Ven(Running):
         return opt.id
 
     def cancel_schedule(self, opt_id: str) -> None:
+        """Withdraw the schedule whose optID `schedule` returned. A refusal is logged."""
         ven_id = self._session.ven_id
         self._session.queue(m.OadrCancelOpt(request_id=new_id("req"), opt_id=opt_id, ven_id=ven_id))
 
@@ -245,6 +286,7 @@ class Ven(Running):
         return asked[0].report_request_id
 
     def cancel_report(self, request_id: str) -> None:
+        """Stop the report whose ID `request_report` returned. A refusal is logged."""
         self._session.consuming.unsubscribe(request_id)
         self._session.queue(
             m.OadrCancelReport(
@@ -260,11 +302,15 @@ class Ven(Running):
         self._session.poll_now()
 
     def reregister(self) -> None:
-        self._session.owes_registration, self._session.join_at = True, 0
+        """Register again at once, as after a change of address or after `unregister`."""
+        self._session.owes_registration, self._session.join_at = True, -math.inf
         self._session.wake.set()
 
     async def unregister(self) -> None:
-        """Cancel the registration, and stay away until `reregister`. Not from within `on_event`."""
+        """Cancel the registration, and stay away until `reregister`. Not from within `on_event`.
+
+        Raises TransportError or ApplicationError if the VTN does not confirm it.
+        """
         session = self._session
         async with session.turn:
             if (registration := session.registration) is not None:
@@ -301,8 +347,11 @@ class Ven(Running):
             loop.cancel()
         await asyncio.gather(*loops, return_exceptions=True)
         await self._session.connection.close()
-        self._session.connected = False
-        self._state.close()
+        try:
+            if loops:
+                self._clock.save()
+        finally:
+            self._state.close()
 
     async def run(self) -> None:
         """Start, unless it has been started, and go on until cancelled."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cryptography.hazmat.primitives.asymmetric import rsa
+from lxml import etree
 
 from gridcore import binding
 from gridcore.binding import MessageError, Model
@@ -14,9 +15,26 @@ from openadr.model import OadrPoll
 from openadr.signatures import SignatureError, Verifier, sign
 from openadr.vtn.mail import Mailbox
 from openadr.vtn.settings import VtnSettings
-from openadr.wire import profile_a
+from openadr.wire import lenient, profile_a
 
 LONGEST_POLL_KEPT = 2048
+
+
+def _read(root: etree._Element, device: Device | None) -> codec.Message[Model]:
+    try:
+        return codec.read(root)
+    except MessageError as fault:
+        if device is None:
+            raise
+        is_lenient = device.options.get("xml") == "lenient"
+        try:
+            message = codec.read(lenient.mended(root))
+        except MessageError as remaining:
+            raise remaining if is_lenient else fault from None
+        if is_lenient:
+            return message
+        remedy = "the VEN's option xml=lenient at this VTN would accept it"
+        raise MessageError(f"{fault.cause}; {remedy}", fault.path, fault.line) from None
 
 
 class Envelopes:
@@ -48,7 +66,7 @@ class Envelopes:
             if device and known and known[0] == body and not self._required(device):
                 return known[1], False
             root = binding.parse(body, max_depth=self._max_depth)
-            message = codec.read(root)
+            message = _read(root, device)
             if device is None:
                 return message.model, False
             if message.signed:

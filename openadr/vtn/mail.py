@@ -46,7 +46,7 @@ class Mailbox:
     empty_answers: dict[str | None, bytes] = field(default_factory=dict)  # by compression
 
 
-class Letter(NamedTuple):
+class OutboundMessage(NamedTuple):
     payload: Model
     keys: Sequence[Hashable]
 
@@ -90,7 +90,7 @@ class Mail:
         again = awaits_answer and sent[1] < self._settings.attempts
         return sent[0] + self._settings.resend_after if again else math.inf
 
-    def next(self, box: Mailbox) -> Letter | None:
+    def next(self, box: Mailbox) -> OutboundMessage | None:
         """What to send now. If nothing, `quiet_until` says for how long."""
         now = self._clock.time()
         queued = [(self._due(box, row.number), row) for row in box.queued]
@@ -108,11 +108,11 @@ class Mail:
             return self.distribution(box)
         if ready:
             row = (urgent or ready)[0]
-            return Letter(codec.read(row.body).model, [row.number])
+            return OutboundMessage(codec.read(row.body).model, [row.number])
         box.quiet_until = min([news, *(due for due, _ in queued)])
         return None
 
-    def distribution(self, box: Mailbox, limit: int | None = None) -> Letter:
+    def distribution(self, box: Mailbox, limit: int | None = None) -> OutboundMessage:
         now, time = self._clock.now(), self._clock.time()
         listed = ranked((held.event for held in box.events if held.until > time), now)[:limit]
         payload = m.OadrDistributeEvent(
@@ -120,13 +120,13 @@ class Mail:
             vtn_id=self._settings.vtn_id,
             oadr_event=[write_event(event, now) for event in listed],
         )
-        return Letter(payload, [_key(event) for event in listed])
+        return OutboundMessage(payload, [_key(event) for event in listed])
 
-    def sent(self, box: Mailbox, letter: Letter) -> None:
+    def sent(self, box: Mailbox, message: OutboundMessage) -> None:
         owed = {row.number for row in box.queued}
         owed |= {_key(held.event) for held in box.events if not held.answered}
         marks = {k: v for k, v in self._sent.pop(box.device.id, {}).items() if k in owed}
-        for key in owed.intersection(letter.keys):
+        for key in owed.intersection(message.keys):
             marks[key] = self._clock.time(), marks.get(key, (0, 0))[1] + 1
         if marks:
             self._sent[box.device.id] = marks

@@ -10,7 +10,7 @@ from gridcore.core import Core
 from gridcore.devices import registry
 from gridcore.fleet import ConflictError, NotFoundError
 from gridcore.store import Snapshot, Transaction
-from gridcore.vocabulary import Device
+from gridcore.vocabulary import Device, require_identifier
 from openadr import model as m
 from openadr.events import Event
 from openadr.opts import Opt
@@ -20,7 +20,6 @@ from openadr.vtn import publishing, records, registration, reports
 from openadr.vtn.publishing import Published
 from openadr.vtn.records import ASKED, OFFERINGS, OPTS, Asked, Registration
 from openadr.vtn.settings import VtnSettings
-from openadr.wire.reports import write_request
 
 T = TypeVar("T")
 
@@ -103,6 +102,7 @@ class VtnOperator:
 
         def ask(tx: Transaction, device: Device, _: Registration) -> Request:
             whole = replace(request, id=request.id or new_id("rr"))
+            require_identifier(whole.id, "the reportRequestID")
             if whole.report_back and whole.start is None:
                 whole = replace(whole, start=tx.now.replace(microsecond=0))
             if whole.offering != METADATA:
@@ -113,12 +113,7 @@ class VtnOperator:
             if ASKED.get(tx, device, whole.id):
                 raise ConflictError(f"the reportRequestID {whole.id!r} is in use")
             reports.note(tx, device, Asked(whole))
-            message = m.OadrCreateReport(
-                request_id=whole.id,
-                oadr_report_request=[write_request(whole)],
-                ven_id=device.ven_id,
-            )
-            records.queue(tx, device, message)
+            reports.send_request(tx, device, whole)
             return whole
 
         return await self._with(name, ask)

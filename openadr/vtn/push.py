@@ -76,10 +76,10 @@ class Pusher:
             box = await self._mail.box(device)
             if box.registration is None or box.registration.transport == "pull":
                 break
-            if (letter := self._mail.next(box)) is None:
+            if (message := self._mail.next(box)) is None:
                 return None if math.isinf(box.quiet_until) else box.quiet_until
-            await self._push(box, box.registration, letter.payload)
-            self._mail.sent(box, letter)
+            await self._push(box, box.registration, message.payload)
+            self._mail.sent(box, message)
         return None
 
     async def _push(self, box: Mailbox, route: records.Registration, payload: Model) -> None:

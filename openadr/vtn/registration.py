@@ -13,10 +13,10 @@ from gridcore.core import Core
 from gridcore.errors import TielineError
 from gridcore.facts import DeviceRegistered
 from gridcore.store import Transaction
-from gridcore.vocabulary import Device
+from gridcore.vocabulary import Device, require_identifier
 from openadr import model as m
 from openadr.errors import ApplicationError, Code
-from openadr.terms import new_id
+from openadr.terms import new_id, require_id
 from openadr.vtn import records, statements
 from openadr.vtn.records import Registration
 from openadr.vtn.settings import VtnSettings
@@ -31,18 +31,20 @@ def bare(jid: str) -> str:
 def describe(
     settings: VtnSettings, device: Device, request: Model, registration: Registration | None
 ) -> Model:
-    told: m.OadrCreatedPartyRegistration = answer(request, None, vtn_id=settings.vtn_id)
+    created: m.OadrCreatedPartyRegistration = answer(
+        request, None, vtn_id=settings.vtn_id, xmpp=settings.xmpp is not None
+    )
     if registration is not None and not registration.cancelling:
-        told.registration_id, told.ven_id = registration.id, device.ven_id
-    told.oadr_requested_oadr_poll_freq = timedelta(seconds=settings.poll_rate)
+        created.registration_id, created.ven_id = registration.id, device.ven_id
+    created.oadr_requested_oadr_poll_freq = timedelta(seconds=settings.poll_rate)
     contexts = [
         m.OadrInfo(oadr_key="marketContext", oadr_value=context)
         for context in settings.market_contexts
     ]
-    told.oadr_service_specific_info = m.OadrServiceSpecificInfo(
+    created.oadr_service_specific_info = m.OadrServiceSpecificInfo(
         oadr_service=[m.OadrService(oadr_service_name="EiEvent", oadr_info=contexts)]
     )
-    return told
+    return created
 
 
 def _route(
@@ -77,6 +79,7 @@ def register(
         raise ApplicationError(
             Code.INVALID_DATA, "a 2.0a VEN does not register; the operator enrols it as 2.0a"
         )
+    require_id(request.oadr_ven_name or "", "oadrVenName")
     transport, address = _route(core, settings, device, request)
     before = records.registration_of(tx, device)
     if not request.registration_id:
@@ -122,6 +125,7 @@ def cancel(tx: Transaction, device: Device, registration: Registration) -> None:
 
 
 def _check_options(core: Core, device: Device) -> None:
+    require_identifier(device.options.get("jid", ""), f"the JID of {device.name}")
     if (url := device.options.get("push_url")) and (
         reason := targets.refusal(url, core.callback_targets)
     ):

@@ -9,16 +9,17 @@ from datetime import timedelta
 from msgspec.structs import replace
 
 from gridcore.binding import Model
+from gridcore.binding.errors import shown
 from gridcore.bus.decorators import RefusedError
 from gridcore.core import Core
-from gridcore.devices import reports
+from gridcore.devices import registry, reports
 from gridcore.store import Snapshot, Transaction
 from gridcore.store.cache import Cache, Cached
 from gridcore.telemetry import readings
-from gridcore.vocabulary import Capability, Device, Grant, Job
+from gridcore.vocabulary import Capability, Device, Grant, InvalidValueError, Job
 from openadr import model as m
 from openadr.errors import ApplicationError, Code
-from openadr.mapping.telemetry import Interpreter, Told
+from openadr.mapping.report_parser import ParsedReport, ReportParser, parsers_for
 from openadr.reports import METADATA, Offering, Request, offered
 from openadr.terms import ZERO, new_id, to_json
 from openadr.vtn import grants, records
@@ -27,6 +28,7 @@ from openadr.vtn.settings import VtnSettings
 from openadr.wire.payloads import answer, error_of, request_id_of
 from openadr.wire.reports import read_metadata, read_report, write_request
 
+FOLLOW_UP = "openadr-report-follow-up"
 _CAPACITY = 250_000
 _RUNNING = ("sent", "accepted")
 
@@ -34,12 +36,12 @@ _RUNNING = ("sent", "accepted")
 @dataclass(frozen=True, slots=True)
 class _Expected:
     asked: dict[str, Asked]
-    interpreters: dict[str, Interpreter]
+    parsers: dict[str, ReportParser]
 
 
-def _load(db: Snapshot, device: Device) -> Cached[_Expected]:
+def _load(db: Snapshot, device: Device, currency: str) -> Cached[_Expected]:
     offerings = OFFERINGS.get(db, device) or ()
-    expected = _Expected(ASKED.all(db, device), {each.id: Interpreter(each) for each in offerings})
+    expected = _Expected(ASKED.all(db, device), parsers_for(offerings, currency))
     size = 1 + sum(len(each.points) for each in offerings)
     return Cached(expected, (records.reports_key(device.id),), size=size)
 
@@ -49,6 +51,29 @@ def note(tx: Transaction, device: Device, asked: Asked) -> None:
     tx.touch(records.reports_key(device.id))
 
 
+def send_request(tx: Transaction, device: Device, request: Request) -> None:
+    """As an oadrCreateReport whose requestID is the reportRequestID."""
+    message = m.OadrCreateReport(
+        request_id=request.id, oadr_report_request=[write_request(request)], ven_id=device.ven_id
+    )
+    records.unqueue(tx, device, "oadrCreateReport", request.id)
+    records.queue(tx, device, message)
+
+
+def follow_up(tx: Transaction, key: str) -> None:
+    """Ask again for a report that the VEN passed over in oadrRegisteredReport (rule 344)."""
+    device_id, _, name = key.partition(" ")
+    device = registry.find_one(tx, id=int(device_id))
+    known = ASKED.all(tx, device) if device else {}
+    ignored = [each.request for each in known.values() if each.state == "sent"]
+    if device is None or name not in known or not ignored:  # newer metadata has its own follow-up
+        return
+    for request in ignored:
+        send_request(tx, device, request)
+    warning = "it ignored the requests in oadrRegisteredReport, so oadrCreateReport repeats them"
+    reports.record_warnings(tx, device, [warning])
+
+
 def cancellation(device: Device, ids: Sequence[str], last_report: bool) -> m.OadrCancelReport:
     return m.OadrCancelReport(
         request_id=new_id("req"),
@@ -56,6 +81,12 @@ def cancellation(device: Device, ids: Sequence[str], last_report: bool) -> m.Oad
         report_to_follow=last_report,
         ven_id=device.ven_id,
     )
+
+
+def _note_accepted(tx: Transaction, device: Device, request_id: str) -> None:
+    if (asked := ASKED.get(tx, device, request_id)) and asked.state == "sent":
+        note(tx, device, replace(asked, state="accepted"))
+        records.unqueue(tx, device, "oadrCreateReport", request_id)
 
 
 def record_created(tx: Transaction, device: Device, given: m.OadrCreatedReport) -> None:
@@ -73,7 +104,7 @@ def record_created(tx: Transaction, device: Device, given: m.OadrCreatedReport) 
             if error:
                 note(tx, device, replace(asked, state="refused", detail=f"{error.code} {error}"))
             else:
-                note(tx, device, replace(asked, state="accepted"))
+                _note_accepted(tx, device, name)
 
 
 def record_cancelled(tx: Transaction, device: Device, given: m.OadrCanceledReport) -> None:
@@ -130,6 +161,8 @@ class Reports:
                 if request.id == given.report_request_id and not request.report_back:
                     asked = replace(asked, state="done")
                 note(tx, device, asked)
+            elif asked.automatic and asked.state == "sent":
+                records.unqueue(tx, device, "oadrCreateReport", request.id)
             elif asked.state in _RUNNING and not asked.automatic:
                 try:
                     offered(request, offerings)
@@ -146,49 +179,62 @@ class Reports:
         for asked in wanted:
             note(tx, device, asked)
             registered.oadr_report_request.append(write_request(asked.request))
+        if wanted:
+            key = f"{device.id} {wanted[0].request.id}"
+            tx.enqueue(FOLLOW_UP, [key], tx.time + self._settings.resend_after)
         return registered
 
     async def update(self, device: Device, given: m.OadrUpdateReport) -> Model:
-        expected = await self._expected.get(device.id, lambda db: _load(db, device))
-        told, answered, said = Told(), [], []
+        """A report with a name that cannot be stored is refused alone; other faults refuse all."""
+        currency = self._core.currency
+        expected = await self._expected.get(device.id, lambda db: _load(db, device, currency))
+        parsed, answered, said, faults = [], [], [], []
         for report in map(read_report, given.oadr_report):
             if (asked := expected.asked.get(report.request)) is None:
                 raise ApplicationError(
-                    Code.INVALID_ID, f"the reportRequestID {report.request!r} is unknown"
+                    Code.INVALID_ID, f"the reportRequestID {shown(report.request)} is unknown"
                 )
-            interpreter = expected.interpreters.get(report.offering)
-            if interpreter is None or report.offering != asked.request.offering:
+            parser = expected.parsers.get(report.offering)
+            if parser is None or report.offering != asked.request.offering:
                 raise ApplicationError(
                     Code.INVALID_ID,
-                    f"{report.request!r} is not for the reportSpecifierID {report.offering!r}",
+                    f"{report.request!r} is not for the reportSpecifierID {shown(report.offering)}",
                 )
-            interpreter.read(report.samples, told)
             answered.append(asked)
+            try:
+                parsed.append(parser.parse(report.samples))
+            except InvalidValueError as error:
+                faults.append(f"the report {shown(report.offering)} is refused: {error}")
             said += [(report.offering, each) for each in report.samples if not each.missing]
         digest = hashlib.sha256(to_json(said)).hexdigest()[:32]
-        updated: m.OadrUpdatedReport = answer(given, device.ven_id)
+        refusal = ApplicationError(Code.INVALID_DATA, faults[0]) if faults else None
+        updated: m.OadrUpdatedReport = answer(given, device.ven_id, refusal)
         if unwanted := [asked.request.id for asked in answered if asked.state == "cancelling"]:
             updated.oadr_cancel_report = cancellation(device, unwanted, last_report=False)
 
         def store(tx: Transaction) -> None:
             # A VEN that missed our answer sends the same again; handlers should hear it once.
             if LAST_UPDATE.swap(tx, device, "", digest):
-                self._record(tx, device, told)
+                self._record(tx, device, parsed)
+            reports.record_warnings(tx, device, faults)
             for asked in answered:
                 if not asked.request.report_back and asked.state in _RUNNING:
                     note(tx, device, replace(asked, state="done"))
+                elif asked.state == "sent":  # it reports, though it never said that it would
+                    _note_accepted(tx, device, asked.request.id)
 
         await self._core.store.write(store)
         return updated
 
-    def _record(self, tx: Transaction, device: Device, told: Told) -> None:
-        readings.record(tx, device, told.readings)
-        if told.capability:
-            self._core.record_capability(tx, device, Capability(**told.capability))
-        for offer in told.offers:
-            reports.record_offer(tx, device, offer)
-        for job in told.jobs:
-            self._record_job(tx, device, job)
+    def _record(self, tx: Transaction, device: Device, parsed: Sequence[ParsedReport]) -> None:
+        readings.record(tx, device, [reading for each in parsed for reading in each.readings])
+        if capability := {k: v for each in parsed for k, v in each.capability.items()}:
+            self._core.record_capability(tx, device, Capability(**capability))
+        for each in parsed:
+            for offer in each.offers:
+                reports.record_offer(tx, device, offer)
+            for job in each.jobs:
+                self._record_job(tx, device, job)
 
     def _record_job(self, tx: Transaction, device: Device, job: Job) -> None:
         try:

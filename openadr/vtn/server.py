@@ -9,6 +9,7 @@ from sqlalchemy import select
 from gridcore.binding import Model
 from gridcore.clients.errors import TransportError
 from gridcore.core import Core
+from gridcore.devices.reports import record_warnings
 from gridcore.devices.tables import devices
 from gridcore.errors import import_extra
 from gridcore.http import Site, read_body
@@ -18,7 +19,7 @@ from gridcore.vocabulary import Device
 from openadr import model as m
 from openadr.errors import ApplicationError, Code
 from openadr.transports import http
-from openadr.vtn import records, registration, statements
+from openadr.vtn import records, registration, reports, statements
 from openadr.vtn.edge import VtnEdge
 from openadr.vtn.envelopes import LONGEST_POLL_KEPT, Envelopes
 from openadr.vtn.mail import Mail
@@ -50,6 +51,7 @@ class Vtn:
         core.leadership.while_leading(self._join_xmpp, self._leave_xmpp)
         core.outbox.register(records.PUSH, self._pusher.send)
         core.outbox.register(statements.REPEAT, self._repeat_metadata)
+        core.outbox.register(reports.FOLLOW_UP, self._follow_up)
 
     async def start(self, site: Site) -> None:
         self._envelopes.credentials = site.credentials
@@ -84,7 +86,26 @@ class Vtn:
             lambda tx: statements.repeat_metadata(tx, self._core, key)
         )
 
+    async def _follow_up(self, key: str, _failing_for: float) -> None:
+        await self._core.store.write(lambda tx: reports.follow_up(tx, key))
+
+    async def _open(self, body: bytes, device: Device | None, as_2_0a: bool) -> tuple[Model, bool]:
+        """A refusal goes on the VEN's page, as the VEN itself may tell nobody of it."""
+        try:
+            return self._envelopes.open(body, device, as_2_0a)
+        except TransportError as error:
+            if device is not None:
+                warning = f"a message was refused with HTTP {error.status}: {error}"
+                await self._core.store.write(lambda tx: record_warnings(tx, device, [warning]))
+            raise
+
     async def handle(self, request: web.BaseRequest, peer: Peer | None) -> web.StreamResponse:
+        response = await self._respond(request, peer)
+        # A VEN may keep its time by this, so it is the time that the events run on.
+        response.headers["Date"] = http.date_header(int(self._core.clock.time()))
+        return response
+
+    async def _respond(self, request: web.BaseRequest, peer: Peer | None) -> web.Response:
         try:
             service = http.service_called(request)
             if peer is None:
@@ -120,7 +141,7 @@ class Vtn:
         coding: str | None,
     ) -> web.Response:
         as_2_0a = service is None
-        payload, signed = self._envelopes.open(body, device, as_2_0a)
+        payload, signed = await self._open(body, device, as_2_0a)
         if service_of(payload) != (service or "EiEvent") and not isinstance(
             payload, m.OadrResponse
         ):
@@ -158,7 +179,7 @@ class Vtn:
             device, revoked = await self._core.callers.identify(fingerprint or "")
             if revoked:
                 raise TransportError("this VEN's certificate is revoked", 403)
-            payload, _ = self._envelopes.open(body, device, as_2_0a=False)
+            payload, _ = await self._open(body, device, as_2_0a=False)
             if isinstance(payload, m.OadrPoll) or service_of(payload) is None:
                 raise TransportError(f"{name_of(payload)} is not taken over XMPP", 404)
             answer: Model | None

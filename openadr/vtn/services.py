@@ -33,7 +33,8 @@ class Services:
 
     def refuse(self, request: Model, error: ApplicationError, who: str) -> Model:
         log.info("%s from %s: %d %s", name_of(request), who, error.code, error)
-        refusal: Model = answer(request, None, error, vtn_id=self._settings.vtn_id)
+        vtn_id, xmpp = self._settings.vtn_id, self._settings.xmpp is not None
+        refusal: Model = answer(request, None, error, vtn_id=vtn_id, xmpp=xmpp)
         return refusal
 
     async def serve(self, device: Device, request: Model) -> Model | None:
@@ -58,9 +59,9 @@ class Services:
             case m.OadrUpdateReport():
                 return await self._reports.update(device, request)
             case m.OadrRequestEvent():
-                letter = self._mail.distribution(box, request.ei_request_event.reply_limit)
-                self._mail.sent(box, letter)
-                return _as_answer(letter.payload, request)
+                message = self._mail.distribution(box, request.ei_request_event.reply_limit)
+                self._mail.sent(box, message)
+                return _as_answer(message.payload, request)
             case m.OadrCreatedEvent():
                 if fault := await write(lambda tx: events.record_answers(tx, device, request)):
                     raise fault
@@ -116,12 +117,12 @@ class Services:
     def _poll(self, box: Mailbox, request: m.OadrPoll) -> Model:
         if box.registration and box.registration.transport != "pull":
             raise ApplicationError(Code.NOT_ALLOWED, "this VEN registered for push, not to poll")
-        if (letter := self._mail.next(box)) is None:
+        if (message := self._mail.next(box)) is None:
             if box.registration and box.registration.cancelling:
                 raise ApplicationError(Code.NOT_REGISTERED, "this VEN's registration is cancelled")
             return m.OadrResponse(ei_response=outcome(request), ven_id=box.device.ven_id)
-        self._mail.sent(box, letter)
-        return _as_answer(letter.payload, request)
+        self._mail.sent(box, message)
+        return _as_answer(message.payload, request)
 
 
 def _as_answer(payload: Model, request: Model) -> Model:

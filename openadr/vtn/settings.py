@@ -8,6 +8,7 @@ EDITIONS = ("2.0a", "2.0b")
 OPTIONS: dict[str, tuple[str, ...]] = {  # of one VEN, each with its choices if it has some
     "signatures": ("optional", "required"),
     "reports": ("automatic", "manual"),
+    "xml": ("strict", "lenient"),
     "jid": (),
     "push_url": (),
 }

@@ -8,7 +8,7 @@ from openadr import model as m
 from openadr.errors import ApplicationError, Code
 from openadr.events import Baseline, Event, Interval, Signal, Status
 from openadr.opts import Opt, Window
-from openadr.terms import ZERO, Target, new_id
+from openadr.terms import ZERO, Target, new_id, require_id
 from openadr.wire.terms import read_target, read_unit, write_optional, write_target, write_unit
 
 
@@ -193,6 +193,7 @@ def read_opt(given: m.OadrCreateOpt) -> Opt:
     classes.require_device_classes("oadrDeviceClass")
     if not given.opt_id:
         raise ApplicationError(Code.INVALID_ID, "the optID is empty")
+    require_id(given.opt_id, "optID")
     if event is not None and (given.vavailability or given.market_context):
         raise ApplicationError(
             Code.COMPLIANCE, "an opt for an event has no vavailability and no marketContext"

@@ -75,16 +75,15 @@ def outcome(request: Model, error: ApplicationError | None = None) -> m.EiRespon
     )
 
 
-def profiles() -> m.OadrProfiles:
+def profiles(xmpp: bool) -> m.OadrProfiles:
     def profile(name: str, *transports: str) -> m.OadrProfile:
         offered = [m.OadrTransport(oadr_transport_name=transport) for transport in transports]
         return m.OadrProfile(
             oadr_profile_name=name, oadr_transports=m.OadrTransports(oadr_transport=offered)
         )
 
-    return m.OadrProfiles(
-        oadr_profile=[profile("2.0b", "simpleHttp", "xmpp"), profile("2.0a", "simpleHttp")]
-    )
+    current = profile("2.0b", "simpleHttp", *["xmpp"] * xmpp)
+    return m.OadrProfiles(oadr_profile=[current, profile("2.0a", "simpleHttp")])
 
 
 def answer(
@@ -93,6 +92,7 @@ def answer(
     error: ApplicationError | None = None,
     *,
     vtn_id: str = "",
+    xmpp: bool = False,
     pending: Iterable[str] = (),
 ) -> Any:
     """The payload that answers this request, with nothing in it but the outcome."""
@@ -101,7 +101,7 @@ def answer(
     match request:
         case m.OadrQueryRegistration() | m.OadrCreatePartyRegistration():
             return m.OadrCreatedPartyRegistration(
-                ei_response=response, vtn_id=vtn_id, oadr_profiles=profiles()
+                ei_response=response, vtn_id=vtn_id, oadr_profiles=profiles(xmpp)
             )
         case m.OadrCancelPartyRegistration():
             return m.OadrCanceledPartyRegistration(

@@ -18,7 +18,7 @@ from openadr.reports import (
     Sample,
     check_offerings,
 )
-from openadr.terms import ZERO, new_id, require_distinct
+from openadr.terms import ZERO, new_id, require_distinct, require_id
 from openadr.wire.terms import read_target, read_unit, write_optional, write_unit
 
 LOAD_STATES = ("capacity", "level_offset", "percent_offset", "set_point")
@@ -117,6 +117,7 @@ def read_requests(given: list[m.OadrReportRequest]) -> list[Request]:
     require_distinct((request.report_request_id for request in given), "reportRequestID")
     requests = []
     for request in given:
+        require_id(request.report_request_id, "reportRequestID")
         specifier = request.report_specifier
         period = specifier.report_interval.properties if specifier.report_interval else None
         if period and period.duration.days > (9000 - period.dtstart.year) * 365:

@@ -64,6 +64,8 @@ def read_unit(given: Any) -> Unit | None:
         return Unit(item, scale=given.si_scale_code, hertz=hertz, voltage=voltage, ac=supply.ac)
     if item == "customUnit":
         return Unit(item, given.item_units, given.si_scale_code, given.item_description)
+    if item == "currency":  # the currency elements share a type, whose description says per what
+        item = given.item_description
     named = item == "temperature" or item.startswith("currency")
     return Unit(item, given.item_units if named else "", given.si_scale_code)
 

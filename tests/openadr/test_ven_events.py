@@ -9,55 +9,15 @@ from aiohttp import web
 
 from gridcore.tls import openadr_client_context
 from openadr import ApplicationError, Code, Event, Interval, Signal, Target, Window
-from openadr.mapping.instructions import order_of
+from openadr.mapping.instructions import orders_of
 from openadr.terms import normal_uri
 from tests.support import openadr as raw
 from tests.support.headend import NOON
 from tests.support.openadr import RawVtn, payload, request_id, sample, tag, ven_id
+from tests.support.openadr_messages import event, listing, verdicts
 from tests.support.pki import NAMES, shared_authority
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
-
-
-def event(name="ev", number=0, status="far", start="13:00", length="PT1H", **more):
-    interval = (
-        raw.span("x:duration", more.get("interval", length)),
-        tag("x:uid", tag("x:text", more.get("uid", 0))),
-        tag("ei:signalPayload", raw.number(1)),
-    )
-    signal, kind = more.get("signal", ("SIMPLE", "level"))
-    spread = more.get("spread")
-    tolerance = tag("x:tolerance", tag("x:tolerate", tag("x:startafter", spread))) if spread else ""
-    body = tag(
-        "ei:eiEvent",
-        tag(
-            "ei:eventDescriptor",
-            tag("ei:eventID", name) + tag("ei:modificationNumber", number),
-            tag("ei:eiMarketContext", tag("emix:marketContext", more.get("market", raw.MARKET))),
-            tag("ei:createdDateTime", "2030-06-03T11:00:00Z") + tag("ei:eventStatus", status),
-            raw.optional("ei:testEvent", more.get("test")),
-        ),
-        tag("ei:eiActivePeriod", raw.period(start, length, tolerance), "<x:components/>"),
-        tag(
-            "ei:eiEventSignals",
-            tag(
-                "ei:eiEventSignal",
-                tag("s:intervals", tag("ei:interval", *interval)) + more.get("classes", ""),
-                tag("ei:signalName", signal) + tag("ei:signalType", kind) + tag("ei:signalID", "s"),
-            ),
-        ),
-        tag("ei:eiTarget", more.get("target", "")),
-    )
-    return tag("o:oadrEvent", body, tag("o:oadrResponseRequired", "always"))
-
-
-def listing(*events, vtn="VTN-A"):
-    return payload("oadrDistributeEvent", request_id("req-e"), tag("ei:vtnID", vtn), *events)
-
-
-def verdicts(said):
-    names = ("eventID", "eventResponse/responseCode", "optType")
-    return list(zip(*(said.all(name) for name in names), strict=True))
 
 
 @pytest.fixture
@@ -283,7 +243,7 @@ def test_an_order_is_for_one_resource():
     signal = Signal("LOAD_DISPATCH", "setpoint", (Interval(HOUR, 5),))
     both = Event(start=NOON, duration=HOUR, signals=(signal,), target=Target(resources=("a", "b")))
     with pytest.raises(ApplicationError) as refusal:
-        order_of(both, None)
+        orders_of(both, None)
     assert refusal.value.code == 469
 
 

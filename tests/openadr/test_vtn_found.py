@@ -10,7 +10,7 @@ from gridcore.store import Store
 from gridcore.store.outbox import Outbox
 from gridcore.vocabulary import Level
 from openadr import codec
-from openadr.mapping.instructions import order_of
+from openadr.mapping.instructions import orders_of
 from openadr.wire.events import read_event
 from tests.support.headend import make_head_end
 from tests.support.openadr import event_request, raw_ven
@@ -34,7 +34,7 @@ async def test_a_modified_dispatch_keeps_what_is_past(tmp_path):
         kept = [("PT10M", 1), ("PT10M", 2), ("PT30M", 3)]
         assert await intervals() == kept
         (given,) = codec.read((await ven.send(event_request())).body).model.oadr_event
-        assert order_of(read_event(given), None).instruction == Level(3)
+        assert orders_of(read_event(given), None)[0].instruction == Level(3)
         await ven.clock.advance(60)
         await ven.fleet.cancel(sent.id)
         assert await intervals() == kept

@@ -12,61 +12,9 @@ from openadr import Request
 from tests.support import openadr as raw
 from tests.support.headend import NOON, make_head_end, same_ports
 from tests.support.openadr import outcome, payload, raw_ven, request_id, sample, tag, ven_id
+from tests.support.openadr_messages import KW, interval, metadata, pending, point, unit, update
 
 MINUTE = timedelta(minutes=1)
-CREATED = tag("ei:createdDateTime", "2030-06-03T12:00:00Z")
-
-
-def unit(element, description, symbol, scale="k", more=""):
-    prefix = element.partition(":")[0]
-    words = tag(f"{prefix}:itemDescription", description), tag(f"{prefix}:itemUnits", symbol)
-    return tag(element, *words, tag("sc:siScaleCode", scale), more)
-
-
-SUPPLY = tag("pw:powerAttributes", tag("pw:hertz", 50), tag("pw:voltage", 230), tag("pw:ac", 1))
-KWH = unit("pw:energyReal", "RealEnergy", "Wh")
-KW = unit("pw:powerReal", "RealPower", "W", more=SUPPLY)
-
-
-def point(name, item=KWH, kind="usage", reading="Direct Read", source=""):
-    rate = tag("o:oadrMinPeriod", "PT5M"), tag("o:oadrMaxPeriod", "PT1H"), tag("o:oadrOnChange", 0)
-    return tag(
-        "o:oadrReportDescription",
-        tag("ei:rID", name) + source + tag("ei:reportType", kind) + item,
-        tag("ei:readingType", reading) + tag("o:oadrSamplingRate", *rate),
-    )
-
-
-def metadata(*points, specifier="spec", name="METADATA_TELEMETRY_USAGE", asked_by=None):
-    ids = tag("ei:reportRequestID", 0), tag("ei:reportSpecifierID", specifier)
-    names = tag("ei:reportName", name), CREATED
-    report = tag("o:oadrReport", raw.span("x:duration", "P1D"), *points, *ids, *names)
-    asked = raw.optional("ei:reportRequestID", asked_by)
-    return payload("oadrRegisterReport", request_id(), report, ven_id(), asked)
-
-
-def interval(start="11:00", length="PT15M", quality=None, **values):
-    payloads = [
-        tag(
-            "o:oadrReportPayload",
-            tag("ei:rID", name) + tag("ei:confidence", 90) + tag("ei:accuracy", 0.1),
-            raw.number(value) + raw.optional("o:oadrDataQuality", quality),
-        )
-        for name, value in values.items()
-    ]
-    return tag("ei:interval", raw.moment(start), raw.span("x:duration", length), *payloads)
-
-
-def update(request, *intervals, specifier="spec", start="11:00"):
-    head = raw.moment(start) + tag("s:intervals", *intervals) + tag("ei:eiReportID", "ignored")
-    ids = tag("ei:reportRequestID", request), tag("ei:reportSpecifierID", specifier)
-    report = tag("o:oadrReport", head, *ids, CREATED)
-    return payload("oadrUpdateReport", request_id("req-u"), report, ven_id())
-
-
-def pending(name, echo, *requests, code=200):
-    listed = tag("o:oadrPendingReports", *(tag("ei:reportRequestID", r) for r in requests))
-    return payload(name, outcome(echo, code), listed, ven_id())
 
 
 @pytest.fixture

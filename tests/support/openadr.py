@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import inspect
 import re
+from email.utils import formatdate
 
 import aiohttp
 from aiohttp import web
@@ -12,7 +13,8 @@ from lxml import etree
 from gridcore.clock import SimulatedClock
 from gridcore.identity import Identity, write_identity
 from gridcore.tls import ServerTls, openadr_client_context
-from openadr.ven import Ven, VenSettings
+from gridcore.uplink import Answer, Follower
+from openadr.ven import Ven, VenSettings, VenUplink
 from tests.support.environment import shared
 from tests.support.headend import NOON, enroll, make_head_end
 from tests.support.pki import NAMES, shared_authority
@@ -250,7 +252,7 @@ async def raw_ven(folder, *handlers, server=(), **settings):
 
 
 @contextlib.asynccontextmanager
-async def raw_server(credentials, respond):
+async def raw_server(credentials, respond, around=lambda handle: handle):
     """Mutual TLS on loopback. `respond(request, said)` returns XML text or a response."""
     tls, faults = ServerTls.openadr(credentials, shared_authority().roots()), []
 
@@ -264,7 +266,7 @@ async def raw_server(credentials, respond):
             return web.Response(body=answer.encode(), headers=XML)
         return answer
 
-    server = web.Server(handle)
+    server = web.Server(around(handle))
     loop = asyncio.get_running_loop()
     listening = await loop.create_server(server, "127.0.0.1", 0, ssl=tls.context)
     try:
@@ -288,7 +290,7 @@ class RawVtn:
 
     def __init__(self):
         self.heard, self.times, self.mail, self.answers, self.events = [], [], [], {}, []
-        self.clock = SimulatedClock(NOON)
+        self.clock = self.device_clock = SimulatedClock(NOON)
 
     def respond(self, request, said):
         assert request.path == f"/OpenADR2/Simple/2.0b/{service_for(said.name)}"
@@ -335,7 +337,7 @@ class RawVtn:
                 read_power,
                 url=url,
                 state=":memory:",
-                clock=self.clock,
+                clock=self.device_clock,
                 settings=VenSettings(**settings),
             )
             for point, read in points:
@@ -343,3 +345,67 @@ class RawVtn:
             async with self.ven:
                 await self.clock.settle()
                 yield self
+
+
+class Site(Follower):
+    """Keeps what it is told. It declines the orders whose instruction is of a `declined` type."""
+
+    def __init__(self, clock, declined=()):
+        self.clock, self.declined = clock, declined
+        self.orders, self.in_force, self.messages = [], [], []
+
+    async def on_order(self, order):
+        self.orders.append(order)
+        return Answer(accept=not isinstance(order.instruction, self.declined))
+
+    async def on_change(self, in_force, defaults):
+        self.in_force = list(in_force)
+
+    async def on_message(self, message):
+        self.messages.append(message)
+
+    @property
+    def actions(self):
+        """What it does now, by its own clock."""
+        return [action for o in self.in_force if (action := o.action_at(self.clock.now()))]
+
+
+class ListingVtn(RawVtn):
+    """Answers oadrRequestEvent with `listed`, gives its own time as the Date, and can be away."""
+
+    def __init__(self, has_date=True):
+        super().__init__()
+        self.listed, self.is_away, self.has_date = None, False, has_date
+
+    def respond(self, request, said):
+        if self.is_away:
+            return web.Response(status=503)
+        is_scripted = self.answers.get(said.name)
+        answer = super().respond(request, said)
+        if said.name == "oadrRequestEvent" and self.listed and not is_scripted:
+            answer = self.listed
+        if isinstance(answer, str):
+            date = formatdate(self.clock.time(), usegmt=True) if self.has_date else ""
+            return web.Response(body=answer.encode(), headers={**XML, "Date": date})
+        return answer
+
+    async def publish(self, listed):
+        self.listed = listed
+        return await self.tell(listed)
+
+    @contextlib.asynccontextmanager
+    async def listening(self, folder, **options):
+        self.identity = issue_identity(folder)
+        credentials = shared_authority().openadr_server(NAMES)
+        async with raw_server(credentials, self.respond, **options) as self.url:
+            yield self
+
+    @contextlib.asynccontextmanager
+    async def site(self, clock=None, declined=(), **settings):
+        """A VenUplink, whose state outlasts it."""
+        site = Site(clock := clock or self.clock, declined)
+        chosen = VenSettings(**settings)
+        async with VenUplink(self.identity, site, clock, url=self.url, settings=chosen) as uplink:
+            site.uplink = uplink
+            await self.clock.settle()
+            yield site

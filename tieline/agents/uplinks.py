@@ -25,12 +25,19 @@ def open_uplink(
     url: str | None = None,
     state: Path | None = None,
     sampling: timedelta = timedelta(minutes=1),
+    currency: str | None = None,
 ) -> Uplink:
-    """Not yet started. `sampling` is how often the device means to report."""
-    if (protocol or protocol_of(identity, url)) == "openadr":
-        from openadr.ven import VenUplink
+    """Not yet started. `sampling` is how often the device means to report.
 
-        return VenUplink(identity, follower, clock, url=url, state=state, sampling=sampling)
+    With a `currency`, a VEN bids in it and refuses a price in any other.
+    """
+    if (protocol or protocol_of(identity, url)) == "openadr":
+        from openadr.ven import VenSettings, VenUplink
+
+        settings = VenSettings(compress=False, currency=currency)
+        return VenUplink(
+            identity, follower, clock, url=url, state=state, settings=settings, sampling=sampling
+        )
     from ieee2030_5.client import ClientUplink
 
     return ClientUplink(identity, follower, clock, url=url, state=state)

@@ -149,12 +149,12 @@ def opt(
     if cancel:
         request = model.OadrCancelOpt(request_id=new_id("req"), opt_id=name, ven_id=own.ven_id)
 
-    async def no_push(_: Model) -> None:
+    async def no_push(_: object) -> None:
         return None
 
     async def work() -> None:
         async with Connection(own, url, VenSettings(), no_push) as connection:
-            if error := error_of(await connection.send(request)):
+            if error := error_of((await connection.send(request)).model):
                 raise TielineError(f"the VTN refuses it with {error.code}: {error}")
 
     run_loop(work())

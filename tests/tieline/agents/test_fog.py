@@ -8,6 +8,7 @@ from gridcore.clock import SimulatedClock
 from gridcore.telemetry.usage import mean_power
 from gridcore.uplink import Answer, Follower
 from gridcore.vocabulary import Level, Price, Reading, Schedule, Shed, Step
+from openadr import Event, Interval, Signal, Target, Unit
 from tests.support.headend import NOON
 from tests.support.pki import copy_pki
 from tieline.agents.fog.community import community_views
@@ -221,3 +222,40 @@ def test_the_network_model_gives_the_papers_figures():
         900,
         948,
     )
+
+
+def shed_event(name, *, test=False, classes=()):
+    steps, aimed = (Interval(60 * MINUTE, -2000),), Target(device_classes=classes)
+    shed = Signal("LOAD_DISPATCH", "delta", steps, Unit("powerReal"), target=aimed)
+    return Event(id=name, start=NOON, duration=60 * MINUTE, signals=(shed,), test=test)
+
+
+async def test_a_test_or_a_device_class_sheds_no_home(tmp_path):
+    async with tiers(tmp_path, "openadr") as (clock, utility, fog):
+
+        async def state(name):
+            await clock.advance(2 * MINUTE)
+            reply = (await vtn.event(name)).replies["node"]
+            return reply.status, [len(home.in_force) for home in fog.homes.values()]
+
+        vtn, heaters = utility.head_end.openadr, ("Water_Heater",)
+        await meter(clock, fog, 2000)
+        for name, details, status in [
+            ("drill", {"test": True}, "opted_in"),
+            ("heaters", {"classes": heaters}, "opted_out"),
+            ("both", {"test": True, "classes": heaters}, "opted_out"),
+        ]:
+            await vtn.publish(shed_event(name, **details), to="node")
+            assert await state(name) == (status, [0, 0])
+        await vtn.modify(shed_event("drill"))
+        assert await state("drill") == ("opted_in", [1, 1])
+        await vtn.modify(shed_event("drill", test=True))
+        assert await state("drill") == ("opted_in", [0, 0])
+
+
+async def test_an_order_for_a_resource_stays_one_below(tmp_path):
+    async with tiers(tmp_path, "openadr") as (clock, utility, fog):
+        fleet = utility.head_end.fleet
+        await fleet.dispatch(Level(2), to="node", duration=60 * MINUTE, resource="pump")
+        await clock.advance(2 * MINUTE)
+        assert {o.resource for home in fog.homes.values() for o in home.in_force} == {"pump"}

@@ -11,6 +11,8 @@ from coap_proxy import Battery, EvCharger, Meter, ShiftableLoad, Thermostat
 from gridcore.clock import SimulatedClock
 from gridcore.errors import TielineError
 from gridcore.vocabulary import ExportLimit, ImportLimit, Level, Price, Setpoint, Shed
+from openadr import Event, Interval, Signal, Target
+from tests.support.clocks import DeviceClock
 from tests.support.headend import NOON, enroll, make_head_end
 from tieline.agents.gateway import Gateway, load_gateway_settings, memory
 from tieline.simulation.appliances import gateway_file, serving
@@ -55,7 +57,8 @@ async def home_under(tmp_path, kind="ven", top="", more=""):
             top + "\n" + gateway_file("identities/home", uris) + more
         )
         home.settings = load_gateway_settings(tmp_path / "gateway.toml")
-        home.start = lambda: Gateway(home.settings, clock)
+        home.start = lambda own=clock: Gateway(home.settings, own)
+        home.vtn = head_end.openadr
         yield clock, head_end.fleet, home
 
 
@@ -205,3 +208,41 @@ def test_a_bad_file_is_refused_by_key_and_line(tmp_path, old, new, message):
     path.write_text(gateway_file("home", {"car": "coap://127.0.0.1:1"}).replace(old, new))
     with pytest.raises(TielineError, match=re.escape(message)):
         load_gateway_settings(path)
+
+
+@pytest.mark.parametrize(
+    ("test", "aimed", "status"),
+    [
+        (True, Target(), "opted_in"),
+        (True, Target(device_classes=("Water_Heater",)), "opted_out"),
+        (False, Target(device_classes=("Water_Heater",)), "opted_out"),
+        (False, Target(resources=("sauna",)), "opted_out"),
+    ],
+    ids=["test", "test-for-heaters", "heaters", "unknown-resource"],
+)
+async def test_a_test_or_another_appliances_event_moves_nothing(tmp_path, test, aimed, status):
+    async with home_under(tmp_path, "ven", PATIENT) as (clock, _, home), home.start():
+        off = (Signal("SIMPLE", "level", (Interval(HOUR, 3),)),)
+        event = Event(id="e", start=NOON, duration=HOUR, signals=off, test=test, target=aimed)
+        await home.vtn.publish(event, to="home")
+        await clock.advance(MINUTE)
+        assert home["meter"] == 7600
+        assert (await home.vtn.event("e")).replies["home"].status == status
+
+
+@pytest.mark.parametrize("step", [-3600, 3600])
+async def test_a_step_of_its_clock_stops_no_round_and_lifts_no_limit(tmp_path, step):
+    async with (
+        home_under(tmp_path, "ven", PATIENT) as (clock, fleet, home),
+        home.start(own := DeviceClock(clock)),
+    ):
+        await fleet.dispatch(ImportLimit(1000), to="home", duration=4 * MINUTE)
+        await clock.advance(MINUTE)
+        own.step(step)
+        for _ in range(8):
+            await clock.advance(15)
+            assert home["meter"] <= 1000
+            latest = (await fleet.readings(quantity="power"))[-1]
+            assert latest.start == clock.now()
+        await clock.advance(2 * MINUTE)
+        assert home["meter"] == 7600

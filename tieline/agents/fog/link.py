@@ -48,6 +48,16 @@ def _known(db: Snapshot, order_id: str) -> _Known | None:
     return None if body is None else msgspec.json.decode(body, type=_Known)
 
 
+def _is_for_a_class(order: Order) -> bool:
+    """A dispatch cannot name a device class, so the homes would take it for their whole site."""
+    return bool(order.device_classes) and order.resource is not None
+
+
+def _is_passed_on(order: Order) -> bool:
+    """Handlers hear only of what may move power."""
+    return not (order.test or _is_for_a_class(order))
+
+
 def _keep(tx: Transaction, known: _Known) -> None:
     order = known.order
     until = None if order.duration is None else (order.start + order.duration).timestamp()
@@ -84,6 +94,7 @@ class UpstreamLink(Follower):
             protocol=settings.protocol,
             url=settings.url,
             sampling=timedelta(seconds=settings.interval),
+            currency=self._core.currency,
         )
         await uplink.start()
         self._uplink = uplink
@@ -99,7 +110,10 @@ class UpstreamLink(Follower):
         known = await store.read(lambda db: _known(db, order.id))
         if known is not None and known.order == order:
             return known.answer
-        claimed = known.claimed if known else self._core.bus.claims_order(order)
+        # A mechanism acts for the whole neighbourhood, so it is given no order for a part.
+        bus, is_new = self._core.bus, known is None or not _is_passed_on(known.order)
+        claimed = known.claimed if known and not is_new else bus.claims_order(order)
+        claimed = claimed and order.resource is None
         answer = Answer(accept=claimed or order.cancelled or await self._can_relay(order))
 
         def take(tx: Transaction) -> None:
@@ -107,12 +121,18 @@ class UpstreamLink(Follower):
                 delete(upstream_orders).where(upstream_orders.c.until < tx.time - _KEPT_SECONDS)
             )
             _keep(tx, _Known(order, claimed, answer))
-            tx.publish(OrderReceived(order, claimed))
+            if known and not is_new and (claimed != known.claimed or not _is_passed_on(order)):
+                ended = msgspec.structs.replace(known.order, cancelled=True)
+                tx.publish(OrderReceived(ended, known.claimed))
+            if _is_passed_on(order):
+                tx.publish(OrderReceived(order, claimed))
 
         await store.write(take)
         return answer
 
     async def _can_relay(self, order: Order) -> bool:
+        if _is_for_a_class(order):
+            return False
         try:
             await relay.share_of(self._core.fleet, order, self._settings.group)
         except (UnreachableError, NotFoundError, InvalidValueError):

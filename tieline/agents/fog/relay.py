@@ -69,6 +69,7 @@ async def share_of(fleet: Fleet, order: Order, group: str) -> Instruction:
         to=group,
         start=order.start,
         duration=_duration(order),
+        resource=order.resource,
         preview=True,
     )
     return divided(order.instruction, len(dispatches.require_reach(trial).reached))
@@ -122,13 +123,20 @@ class Relay:
         share, duration = await share_of(fleet, order, self._group), _duration(order)
         sent = None
         if earlier:
-            try:
-                sent = await fleet.modify(earlier, share, start=order.start, duration=duration)
-            except ConflictError:  # it is over, or has begun and would have to move
+            # It cannot be modified if it is over, or has begun and would have to move.
+            if (await fleet.delivery(earlier)).dispatch.resource == order.resource:
+                with contextlib.suppress(ConflictError):
+                    sent = await fleet.modify(earlier, share, start=order.start, duration=duration)
+            if sent is None:
                 await fleet.cancel(earlier)
                 await fleet.state.delete(f"dispatch/{earlier}")
         sent = sent or await fleet.dispatch(
-            share, to=self._group, start=order.start, duration=duration, mandatory=order.mandatory
+            share,
+            to=self._group,
+            start=order.start,
+            duration=duration,
+            mandatory=order.mandatory,
+            resource=order.resource,
         )
         await fleet.state.set(f"order/{order.id}", sent.id)
         await fleet.state.set(f"dispatch/{sent.id}", _Passed(order.id, sent.id))

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Self
@@ -38,6 +37,8 @@ from tieline.agents.gateway.settings import GatewaySettings
 from tieline.agents.uplinks import open_uplink
 
 log = logging.getLogger(__name__)
+
+_EARLY = 0.001  # seconds by which the two clocks' roundings may differ
 
 
 class Gateway(Follower):
@@ -116,6 +117,8 @@ class Gateway(Follower):
     def _accepts(self, order: Order) -> bool:
         instruction, household = order.instruction, self._settings.household
         action = instruction.steps[0].action if isinstance(instruction, Schedule) else instruction
+        if order.resource is not None and not self._can_steer(order, action):
+            return False
         if isinstance(action, ExportLimit):
             return True
         if isinstance(action, PowerFactor | ReactiveSetpoint):
@@ -127,22 +130,30 @@ class Gateway(Follower):
             or (not isinstance(action, Price) and household.forbids(order.start, order.duration))
         )
 
+    def _can_steer(self, order: Order, action: Action) -> bool:
+        """One appliance takes a set-point or a limit, by its name. None has a device class."""
+        steered = {one.name for one in self._settings.appliances if not one.opt_out}
+        is_named = order.resource in steered and not order.device_classes
+        return is_named and isinstance(action, Setpoint | ImportLimit)
+
     async def _run(self) -> None:
-        period = self._settings.poll_seconds
+        period, clock = self._settings.poll_seconds, self._clock
         if any(self._memory.overrides.values()):
             # After a restart, hear what is still in force before restoring anything.
-            await self._clock.wait(self._changed, self._clock.time() + period)
-        due = self._clock.time()
+            await clock.wait_for(self._changed, period)
+        due = clock.monotonic()
         while True:
             self._changed.clear()
-            reporting = self._clock.time() >= due
+            # The rounds fall on multiples of the period, but are timed where no step reaches.
+            reporting = clock.monotonic() >= due - _EARLY
             if reporting:
-                due = (math.floor(self._clock.time() / period) + 1) * period
+                left = period - clock.time() % period
+                due = clock.monotonic() + (left if left > 2 * _EARLY else left + period)
             try:
                 await self._step(reporting)
             except Exception:  # a full disk, say, must not leave the appliances unattended for good
                 log.exception("the gateway's round failed")
-            await self._clock.wait(self._changed, due)
+            await clock.wait_for(self._changed, due - clock.monotonic())
 
     async def _step(self, reporting: bool) -> None:
         now = self._clock.now()
@@ -201,7 +212,9 @@ class Gateway(Follower):
         asked: list[tuple[str | None, Action]] = []
         baselines = {}
         for order in self._in_force:
-            action = order.action_at(now)
+            # Just after a step of the clock, the uplink has yet to shift the order's times.
+            last = order.start + order.duration - timedelta.resolution if order.duration else now
+            action = order.action_at(max(order.start, min(now, last)))
             if action is None or not self._accepts(order):
                 continue
             if isinstance(action, Shed):

@@ -50,9 +50,12 @@ class HomeAgent(Follower):
 
     def _asked(self, order: Order) -> tuple[float, _Deal] | None:
         cut = order.instruction
-        if not isinstance(cut, Shed | ImportLimit) or not order.duration:
+        if not isinstance(cut, Shed | ImportLimit) or not order.duration or order.resource:
             return None
-        deal = self._deals.setdefault(order.start + order.duration, _Deal(self._demand))
+        if order.test:  # it is weighed like any other, and leaves no trace
+            deal = _Deal(self._demand)
+        else:
+            deal = self._deals.setdefault(order.start + order.duration, _Deal(self._demand))
         return cut.watts if isinstance(cut, Shed) else max(0.0, deal.basis - cut.watts), deal
 
     async def on_order(self, order: Order) -> Answer:
@@ -70,7 +73,8 @@ class HomeAgent(Follower):
         capacity = sum(one.rated for one in self.appliances)
         given = float(self._controller.answer(asked, self.available(order.duration), capacity)[0])
         deal.promised = max(deal.promised, given)
-        if isinstance(order.instruction, Shed):  # OpenADR's yes has no amount, but an offer has
+        # OpenADR's yes has no amount, but an offer has.
+        if isinstance(order.instruction, Shed) and not order.test:
             self._counter = order.id, given
             await self._offer()
         return Answer(accept=given > 0, limit_watts=max(0.0, deal.basis - given))
