@@ -12,6 +12,7 @@ from ieee2030_5.client.poller import Poller, Watched
 from ieee2030_5.client.settings import FunctionSet
 from ieee2030_5.codec import FlawedItem
 
+RESERVATIONS = "reservations"  # the key of the program that stands for flow reservations
 _IMMUTABLE = "once"
 _ABSENCES, _ABSENT_FOR = 3, 900  # answers in a row, and seconds, until a default counts as gone
 
@@ -110,7 +111,7 @@ class ProgramReader:
             await self._assignment(one, assigned.rate)
         if "reservation" in self._follow:
             grants = device.flow_reservation_response_list_link
-            await self._events(Program("reservations"), grants, m.FlowReservationResponseList, rate)
+            await self._events(Program(RESERVATIONS), grants, m.FlowReservationResponseList, rate)
         return self._found
 
     def _listing(self, function_set: str, watched: Watched) -> list[Any]:
@@ -119,6 +120,7 @@ class ProgramReader:
         return items_of(watched.model)
 
     async def _assignment(self, links: m.FunctionSetAssignmentsBase, above: float) -> None:
+        self._poller.time_url = self._poller.time_url or self._poller.url_of(links.time_link)
         await self._read(links.time_link, m.Time)
         skew, before = self._poller.skew_of(links.time_link), set(self._found.programs)
         shared = {"assignment": getattr(links, "description", None), "skew": skew or 0}

@@ -189,8 +189,9 @@ class OrderRelay:
             await self._call(self._follower.on_message, message)
             if bill:
                 self._session.state.put("bill", *bill)
-        if self._stalled:
-            self._stalled, wait = False, min(wait, 1)
+        if self._stalled and wait == math.inf:
+            wait = 1  # for what the stall kept back
+        self._stalled = False
         return min(wait, _CLOCK_CHECKED_EVERY if self._orders else math.inf)
 
     def _order_in_force(self, entry: Entry, mode: str) -> Order | None:

@@ -21,18 +21,23 @@ class RemoteServer:
 
     @property
     def links(self) -> m.DeviceCapability:
+        """The server's DeviceCapability. Raises TielineError until it has been read."""
         return self._session.links()
 
     @property
     def edition(self) -> str:
+        """The edition in use: "2018" or "2023"."""
         return self._connection.edition
 
     def now(self) -> int:
-        """The server's time, in seconds since 1970."""
+        """The server's time, in seconds since 1970; a guess until it has been read."""
         return self._session.now()
 
     async def get(self, target: m.Link | str, expect: type[M]) -> M | None:
-        """A resource, or None if the answer is empty. A list comes whole."""
+        """The resource at a link or URL as an `expect`, or None if the answer is empty.
+
+        A list comes with all its pages. An item that cannot be read is logged and left out.
+        """
         return await self._connection.get(target, expect)
 
     async def items(self, link: m.Link | None) -> list[Any]:
@@ -40,11 +45,13 @@ class RemoteServer:
         return items_of(await self._connection.read(link)) if link else []
 
     async def put(self, target: m.Link | str, resource: Model) -> None:
+        """Replace the resource at a link or URL. Raises MessageError if it is not valid."""
         await self._connection.send("PUT", target, resource)
 
     async def post(self, target: m.Link | str, resource: Model) -> str | None:
-        """Returns the Location, if the server names one."""
+        """Add to a list, and return the Location, if any. Raises MessageError as `put` does."""
         return await self._connection.send("POST", target, resource)
 
     async def delete(self, target: m.Link | str) -> None:
+        """Delete the resource at a link or URL."""
         await self._connection.delete(target)

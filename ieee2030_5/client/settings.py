@@ -14,7 +14,7 @@ EVENT_SETS: frozenset[FunctionSet] = frozenset({"der", "load", "price", "message
 
 @dataclass(frozen=True, kw_only=True)
 class ClientSettings:
-    """Times are in seconds."""
+    """How a client behaves. Times are in seconds. A wrong choice raises TielineError."""
 
     encoding: Literal["xml", "exi"] = "xml"
     edition: Literal["2018", "2023"] | None = None  # None: the one that the server answers in
@@ -30,7 +30,7 @@ class ClientSettings:
     trust_counts: bool = False  # do not read a list whose link says that it is empty
     other_program_status: Literal[7, 14] = 7  # for an event that another program's supersedes
     pen: int = 32473  # ends our mRIDs; this is RFC 5612's number for examples
-    timeout: float = 30.0
+    timeout: float = 30.0  # for each request, and each call to an uplink's follower
     connections: int = 8
     modes: Collection[str] | None = None  # the DER modes that the device has; None: all
     confirm: bool = False  # say "started" only after `confirm`

@@ -15,7 +15,7 @@ from ieee2030_5.client.connection import items_of
 from ieee2030_5.client.outbox import Outbox
 from ieee2030_5.client.pacing import Pacer, new_backoff
 from ieee2030_5.client.poller import DEFAULT_RATE, NOT_YET, Poller, Watched
-from ieee2030_5.client.programs import ProgramReader, ProgramSnapshot
+from ieee2030_5.client.programs import RESERVATIONS, ProgramReader, ProgramSnapshot
 from ieee2030_5.client.session import Session
 from ieee2030_5.client.subscriptions import Subscriptions
 
@@ -38,7 +38,7 @@ class Synchronizer:
         if session.settings.register:
             self._registrar.applying.add(own.lfdi)
         self._entry_error: TielineError | None = None  # of the root, or of its list of devices
-        self._has_programs = False
+        self._has_programs = self._was_out = False
         self._moves = 0
         self._next_poll = math.inf
         self._unlisted, self._look_again = new_backoff(), math.inf
@@ -129,7 +129,8 @@ class Synchronizer:
             await self.outbox.deliver(self._agent_of, self._between_messages)
         if self.connection.moves != self._moves:
             self._follow_move()
-        if pacer.outage:
+        if self._was_out != bool(self.outage):
+            self._was_out = not self._was_out
             self._subscriptions.doubt()
         self.session.remember()
         is_informed = self.own.end_device and (self._has_programs or not pacer.busy)
@@ -201,6 +202,8 @@ class Synchronizer:
 
     async def _keep_time(self, link: m.Link | None) -> None:
         poller, clock = self._poller, self.session.time
+        if link is None and poller.time_url in poller.watched:  # an assignment's stands in
+            link = m.Link(href=poller.time_url or "")
         poller.time_url = poller.url_of(link)
         time = await poller.read(link, m.Time)
         if not (clock.known or clock.tells_no_time) and poller.failed_for(time) >= DEFAULT_RATE:
@@ -222,17 +225,17 @@ class Synchronizer:
             self._note_problem(agent, error)
             return
         agent.end_device, agent.problem = own, None
-        if session.links().time_link is None and not session.time.known:
-            session.time.tells_no_time = True
-            session.wake_schedule.set()
         if agent is not self.own:
             registrar.applying.discard(agent.lfdi)  # one that the operator removes stays removed
         elif session.settings.aggregator:
             return
         reader = ProgramReader(self._poller, session.settings.follow)
         snapshot = await reader.read(own, session.links(), listing.rate)
+        if self._poller.time_url is None and snapshot.whole and not session.time.tells_no_time:
+            session.time.tells_no_time = True
+            session.wake_schedule.set()
         agent.learn(snapshot)
-        self._has_programs |= bool(snapshot.programs.keys() - snapshot.unread)
+        self._has_programs |= bool(snapshot.programs.keys() - snapshot.unread - {RESERVATIONS})
         await self._poller.read(own.der_list_link, m.DERList, version="once")
 
     def _note_problem(self, agent: Agent, error: RegistrationError) -> None:

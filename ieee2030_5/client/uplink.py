@@ -80,6 +80,7 @@ class ClientUplink(Running):
         return Capability(**self._recall("capability").get("", {}))
 
     async def report(self, readings: Sequence[Reading]) -> None:
+        """Store readings for the server's mirrors. Consumption is positive."""
         await self.client.report(readings)
         before = self._output
         for one in sorted(readings, key=lambda reading: reading.end):
@@ -109,6 +110,7 @@ class ClientUplink(Running):
             await self.client.send(reserve)
 
     async def describe(self, capability: Capability) -> None:
+        """Send ratings, settings and status. A field that is None keeps its earlier value."""
         old, now = self._capability, self._session.now()
         new = Capability(**msgspec.to_builtins(old) | msgspec.to_builtins(capability))
         # Each start sends all once, as the server may have lost it.
@@ -123,10 +125,14 @@ class ClientUplink(Running):
         self._session.wake_schedule.set()
 
     async def offer(self, offer: Offer) -> None:
+        """Say how much load could be shed."""
         await self.client.send(translation.availability_of(offer))
 
     async def request(self, job: Job) -> None:
-        """A request cannot change, so other terms cancel it and make a new one."""
+        """Ask for a flow reservation, whose answer comes to the follower as a Grant.
+
+        A request cannot change, so other terms for the same job cancel it and make a new one.
+        """
         now, jobs = self._session.now(), self._recall("job")
         known = jobs.get(job.id)
         old = unpacked(known["request"]) if known else None
@@ -155,6 +161,7 @@ class ClientUplink(Running):
         return next((name for name, note in jobs if note["mrid"] == mrid.hex()), None)
 
     async def answer(self, order_id: str, answer: Answer) -> None:
+        """Change the answer to an order's whole event. Raises TielineError if it is unknown."""
         try:
             mrid = bytes.fromhex(order_id.partition(":")[0])
         except ValueError:

@@ -145,6 +145,15 @@ async def test_without_a_time_resource_a_step_waits_for_the_event_to_end(limited
         assert device.server.now() == T0 + HOUR + 240
 
 
+async def test_an_assignments_time_stands_in_for_the_servers(limited):
+    limited.pages[ENTRY] = xml("DeviceCapability", EndDeviceListLink="/who")
+    limited.pages["/groups"][2][1] = limited.group(2, DERProgramListLink="/ps", TimeLink="/clock")
+    limited.controls(1, export_limit(1, 100, 100, 500))
+    async with limited.client(clock=(clock := DeviceClock(limited.clock, HOUR))) as device:
+        clock.step(HOUR)
+        assert await limits_at(limited, device, 99, 100, 200) == [1500, 500, 1500]
+
+
 async def test_a_time_that_never_comes_gives_way_to_the_devices_clock(limited, caplog):
     limited.pages["/clock"] = 404
     limited.controls(1, export_limit(1, 0, 2000, 4000))

@@ -6,6 +6,7 @@ stop, the right limit is in force within two polls.
 
 import asyncio
 import contextlib
+import itertools
 import math
 import re
 import tempfile
@@ -137,7 +138,7 @@ class Utility:
             if one.path == "/clock" and one.answer and (one.answer.body or b"").endswith(b"</Time>")
         ]
         fresh = [f">{int(one.at)}<".encode() in one.answer.body for one in times]
-        return fresh[:1] == [False] and (True, True) not in zip(fresh, fresh[1:], strict=False)
+        return fresh[:1] == [False] and (True, True) not in itertools.pairwise(fresh)
 
 
 def limit_of(device):
