@@ -188,8 +188,8 @@ class Subscriptions:
             return web.Response(status=400)
         self._notify(*urls)
         if notice.status:  # the server has ended it, and the links may have changed
+            # It is polled, but stays held: envoy says 4 of one deleted item, and goes on notifying.
             for url in urls:
-                self._held.pop(url)
                 self._refused.add(url)
                 if url in self._poller.watched:
                     self._poller.watched[url].subscribed = False

@@ -273,9 +273,9 @@ async def subscribed(server):
     tls = tls_context(ssl.PROTOCOL_TLS_CLIENT, server.identity, server.identity.ca)
     tls.check_hostname = False
 
-    async def notify(about, resource=""):
+    async def notify(about, resource="", status=0):
         address = server.sent("/subs")[0]["notificationURI"]
-        body = xml("Notification", subscribedResource=about, status=0, subscriptionURI="/sub/77")
+        body = xml("Notification", subscribedResource=about, status=status, subscriptionURI="/s/77")
         body = body.replace("<status>", f"{resource}<status>")
         async with session.post(address, data=body, headers={"Content-Type": XML}) as answer:
             await server.clock.settle()
@@ -300,6 +300,17 @@ async def test_a_notification_under_another_address_is_taken(limited, caplog):
         assert (limit(device), limited.polls(base)) == (3000, [0, 0, 300, 900])
         assert await notify("/elsewhere") == 400
     assert "nothing like '/elsewhere' is subscribed to" in caplog.text
+
+
+@pytest.mark.rule("SUB-7")
+async def test_a_server_may_go_on_notifying_after_it_said_that_something_was_deleted(limited):
+    async with subscribed(limited) as (device, notify, base):
+        assert await notify(base, status=4) == 201
+        limited.pages[base][2].insert(0, program(1, primacy=0))
+        assert (await notify(base), limit(device)) == (201, 1500)
+        limited.pages[base][2].pop(0)  # in case it really has ended, the list is polled
+        await limited.clock.advance(60)
+        assert limit(device) == 3000
 
 
 async def test_a_notification_is_taken_though_its_resource_is_flawed(limited):
