@@ -9,7 +9,7 @@ from sqlalchemy import URL
 from gridcore.bus.bus import Bus
 from gridcore.clock import Clock
 from gridcore.control import defaults, dispatches
-from gridcore.control.adapter import Edges
+from gridcore.control.adapter import Adapters
 from gridcore.devices import reports
 from gridcore.devices.callers import Callers
 from gridcore.facts import JobReceived
@@ -22,7 +22,7 @@ from gridcore.vocabulary import Capability, Device, Job
 
 
 class Core:
-    """The store and what stands on it. A protocol server adds itself to `edges` and `outbox`."""
+    """The store and what stands on it. A protocol server adds itself to `adapters` and `outbox`."""
 
     def __init__(
         self,
@@ -41,10 +41,10 @@ class Core:
         self.currency = currency
         self.callback_targets = callback_targets
         self.store = Store(database, clock)
-        self.edges = Edges()
+        self.adapters = Adapters()
         self.callers = Callers(self.store)
         self.outbox = Outbox(self.store)
-        self.fleet = Fleet(self.store, self.edges, has_upstream=has_upstream)
+        self.fleet = Fleet(self.store, self.adapters, has_upstream=has_upstream)
         self.bus = Bus(self.store, self._handler_fleet, self.limits.handler_seconds)
         self.leadership = Leadership(self.store)
         self.leadership.while_leading(self.outbox.start, self.outbox.close)
@@ -52,7 +52,7 @@ class Core:
 
     def _handler_fleet(self, name: str) -> Fleet:
         has_upstream = self.fleet.upstream.exists
-        return Fleet(self.store, self.edges, name, deferred=True, has_upstream=has_upstream)
+        return Fleet(self.store, self.adapters, name, deferred=True, has_upstream=has_upstream)
 
     async def start(self) -> None:
         """Run the handlers and the senders, if no other process does. The command line does not."""
@@ -78,5 +78,5 @@ class Core:
         known = reports.capabilities_of(tx, [device]).get(device.id, Capability())
         reports.record_capability(tx, device, reported)
         if reported.max_watts not in (None, known.max_watts):
-            defaults.apply(tx, self.edges, [device])
-            dispatches.retry_unreached(tx, self.edges, device)
+            defaults.apply(tx, self.adapters, [device])
+            dispatches.retry_unreached(tx, self.adapters, device)

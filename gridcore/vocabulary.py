@@ -134,6 +134,7 @@ class Device(Struct, frozen=True, kw_only=True):
     fingerprint: str | None = None
     ven_id: str | None = None
     options: dict[str, str] = {}  # settings that only the device's protocol understands
+    protocol: str = ""  # "sep2" or "openadr"
 
     def belongs_to(self, audience: str) -> bool:
         """Whether a device name, a group name or `all` takes in this device."""

@@ -40,10 +40,10 @@ async def enroll(head_end: HeadEnd, kind: Kind, count: int, silent: int = 0) -> 
     ]
     await head_end.operator.enroll_all(asked)
     more = [
-        enrolment.Applicant(name=f"silent-{n}", kind="device", lfdi=os.urandom(20))
+        enrolment.Applicant(name=f"silent-{n}", kind="device", protocol="sep2", lfdi=os.urandom(20))
         for n in range(silent)
     ]
-    await head_end.core.store.write(lambda tx: enrolment.enroll(tx, head_end.core.edges, more))
+    await head_end.core.store.write(lambda tx: enrolment.enroll(tx, head_end.core.adapters, more))
     return [
         context_for(Identity.load(out / one.name), OPENADR if kind == "ven" else SEP2)
         for one in asked
@@ -101,10 +101,10 @@ async def served(folder: Path, *more: object) -> AsyncIterator[Served]:
         urls, token = data.last_start(), data.token_file.read_text().strip()
         workers = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
         sep2, openadr = (
-            int(str(url).rpartition(":")[2]) for url in (urls.sep2_url, urls.openadr_url)
+            int(str(url).rpartition(":")[2]) for url in (urls["sep2_url"], urls["openadr_url"])
         )
         headers = {"Authorization": f"Bearer {token}"}
         async with aiohttp.ClientSession(
-            urls.console_url, headers=headers, raise_for_status=True
+            urls["console_url"], headers=headers, raise_for_status=True
         ) as session:
             yield Served([pid, *map(int, workers)], sep2, openadr, session)

@@ -1,24 +1,32 @@
 """What the fleet needs from a protocol. Every method runs on a database thread."""
 
-from collections.abc import Collection, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 from gridcore.store import Snapshot, Transaction
-from gridcore.vocabulary import Device, Dispatch, Group, Kind, Message
+from gridcore.vocabulary import Device, Dispatch, Group, Message
 
-Refusals = dict[int, str]  # by device id: why not, and what would help
+Unreached = dict[int, str]  # by device id: why not, and what would help
 
 
-class Edge(Protocol):
+class Abilities(NamedTuple):
+    """What a mechanism must know of how a device is instructed."""
+
+    sheds_to_level: bool = False  # a shed reaches it as a level to stay below, from a baseline
+
+
+class ProtocolAdapter(Protocol):
     """Translates the fleet's vocabulary for the devices of one protocol.
 
     The command line calls it too, with no listener running, so all its effects go through `tx`.
     """
 
     @property
-    def kinds(self) -> Collection[Kind]: ...
+    def protocol(self) -> str: ...
 
-    def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Refusals:
+    def abilities(self, device: Device) -> Abilities: ...
+
+    def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Unreached:
         """Name the devices to which this dispatch cannot be expressed."""
 
     def issue(self, tx: Transaction, dispatch: Dispatch, devices: Sequence[Device]) -> None:
@@ -27,7 +35,7 @@ class Edge(Protocol):
     def withdraw(self, tx: Transaction, dispatch: Dispatch, devices: Sequence[Device]) -> None:
         """Cancel it for these devices: it was cancelled, or they are no longer its targets."""
 
-    def apply_defaults(self, tx: Transaction, devices: Sequence[Device]) -> Refusals:
+    def apply_defaults(self, tx: Transaction, devices: Sequence[Device]) -> Unreached:
         """Publish what `defaults.effective` now gives for each device."""
 
     def deliver(self, tx: Transaction, device: Device, message: Message) -> str | None:
@@ -42,32 +50,30 @@ class Edge(Protocol):
         """Forget what is kept for an empty group, or raise ConflictError."""
 
 
-class Edges:
+class Adapters:
     """The protocols of one head-end."""
 
     def __init__(self) -> None:
-        self._edges: list[Edge] = []
+        self._by_protocol: dict[str, ProtocolAdapter] = {}
 
-    def add(self, edge: Edge) -> None:
-        self._edges.append(edge)
+    def add(self, adapter: ProtocolAdapter) -> None:
+        self._by_protocol[adapter.protocol] = adapter
 
-    def of(self, device: Device) -> Edge | None:
-        return next((edge for edge in self._edges if device.kind in edge.kinds), None)
+    def of(self, device: Device) -> ProtocolAdapter | None:
+        return self._by_protocol.get(device.protocol)
 
-    def split(self, devices: Sequence[Device]) -> Iterator[tuple[Edge, list[Device]]]:
-        for edge in self._edges:
-            kinds = edge.kinds
-            if own := [device for device in devices if device.kind in kinds]:
-                yield edge, own
+    def split(self, devices: Sequence[Device]) -> Iterator[tuple[ProtocolAdapter, list[Device]]]:
+        for protocol, adapter in self._by_protocol.items():
+            if own := [device for device in devices if device.protocol == protocol]:
+                yield adapter, own
 
     def devices_changed(
         self, tx: Transaction, changes: Sequence[tuple[Device | None, Device | None]]
     ) -> None:
-        for edge in self._edges:
-            kinds = edge.kinds
-            if own := [pair for pair in changes if any(d and d.kind in kinds for d in pair)]:
-                edge.devices_changed(tx, own)
+        for protocol, adapter in self._by_protocol.items():
+            if own := [pair for pair in changes if any(d and d.protocol == protocol for d in pair)]:
+                adapter.devices_changed(tx, own)
 
     def remove_group(self, tx: Transaction, group: Group) -> None:
-        for edge in self._edges:
-            edge.remove_group(tx, group)
+        for adapter in self._by_protocol.values():
+            adapter.remove_group(tx, group)

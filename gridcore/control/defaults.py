@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sqlalchemy import select
 
-from gridcore.control.adapter import Edges
+from gridcore.control.adapter import Adapters
 from gridcore.control.tables import defaults
 from gridcore.devices import registry
 from gridcore.store import Snapshot, Transaction, batches
@@ -39,7 +39,7 @@ def effective(db: Snapshot, devices: Sequence[Device]) -> dict[int, Limits]:
     return result
 
 
-def store(tx: Transaction, edges: Edges, audience: str, limits: Limits) -> dict[str, str]:
+def store(tx: Transaction, adapters: Adapters, audience: str, limits: Limits) -> dict[str, str]:
     """Replace an audience's limits. Returns the devices that cannot be told, with the reason."""
     devices = registry.audience_of(tx, audience)
     if limits == Limits():
@@ -47,12 +47,14 @@ def store(tx: Transaction, edges: Edges, audience: str, limits: Limits) -> dict[
     else:
         row = {"export_watts": limits.export_watts, "import_watts": limits.import_watts}
         tx.upsert(defaults, {"audience": audience, **row})
-    return apply(tx, edges, devices)
+    return apply(tx, adapters, devices)
 
 
-def apply(tx: Transaction, edges: Edges, devices: Sequence[Device]) -> dict[str, str]:
+def apply(tx: Transaction, adapters: Adapters, devices: Sequence[Device]) -> dict[str, str]:
     refused = {}
-    for edge, own in edges.split([device for device in devices if device.kind != "aggregator"]):
-        reasons = edge.apply_defaults(tx, own) | registry.cut_off(tx, own)
+    for adapter, own in adapters.split(
+        [device for device in devices if device.kind != "aggregator"]
+    ):
+        reasons = adapter.apply_defaults(tx, own) | registry.cut_off(tx, own)
         refused.update({device.name: reasons[device.id] for device in own if device.id in reasons})
     return refused

@@ -9,7 +9,7 @@ import msgspec
 from msgspec.structs import replace
 from sqlalchemy import ColumnElement, insert, select, true, update
 
-from gridcore.control.adapter import Edges, Refusals
+from gridcore.control.adapter import Adapters, Unreached
 from gridcore.control.tables import dispatches, replies, targets
 from gridcore.devices import registry
 from gridcore.devices.registry import ConflictError, NotFoundError
@@ -119,24 +119,28 @@ def _addressed(db: Snapshot, dispatch: Dispatch) -> list[Device]:
     return [device for device in found if device.kind != "aggregator"]
 
 
-def _check(db: Snapshot, edges: Edges, dispatch: Dispatch, some: Sequence[Device]) -> Refusals:
-    refusals = {d.id: "this head-end does not serve its protocol" for d in some if not edges.of(d)}
-    for edge, own in edges.split(some):
-        refusals |= edge.check(db, dispatch, own)
-    return refusals | registry.cut_off(db, some)
+def _check(
+    db: Snapshot, adapters: Adapters, dispatch: Dispatch, some: Sequence[Device]
+) -> Unreached:
+    unreached = {
+        d.id: "this head-end does not serve its protocol" for d in some if not adapters.of(d)
+    }
+    for adapter, own in adapters.split(some):
+        unreached |= adapter.check(db, dispatch, own)
+    return unreached | registry.cut_off(db, some)
 
 
-def _outcome(dispatch: Dispatch, some: Sequence[Device], refusals: Refusals) -> Delivery:
+def _outcome(dispatch: Dispatch, some: Sequence[Device], unreached: Unreached) -> Delivery:
     return Delivery(
         dispatch,
-        [device.name for device in some if device.id not in refusals],
-        {device.name: refusals[device.id] for device in some if device.id in refusals},
+        [device.name for device in some if device.id not in unreached],
+        {device.name: unreached[device.id] for device in some if device.id in unreached},
     )
 
 
-def preview(db: Snapshot, edges: Edges, dispatch: Dispatch) -> Delivery:
+def preview(db: Snapshot, adapters: Adapters, dispatch: Dispatch) -> Delivery:
     addressed = _addressed(db, dispatch)
-    return _outcome(dispatch, addressed, _check(db, edges, dispatch, addressed))
+    return _outcome(dispatch, addressed, _check(db, adapters, dispatch, addressed))
 
 
 def require_reach(outcome: Delivery) -> Delivery:
@@ -155,28 +159,32 @@ def require_reach(outcome: Delivery) -> Delivery:
     )
 
 
-def _send(tx: Transaction, edges: Edges, dispatch: Dispatch, some: Sequence[Device]) -> Refusals:
-    refusals = _check(tx, edges, dispatch, some)
+def _send(
+    tx: Transaction, adapters: Adapters, dispatch: Dispatch, some: Sequence[Device]
+) -> Unreached:
+    unreached = _check(tx, adapters, dispatch, some)
     tx.upsert(
         targets,
         [
             {
                 "dispatch_id": dispatch.id,
                 "device_id": d.id,
-                "refusal": refusals.get(d.id),
+                "refusal": unreached.get(d.id),
                 "reply": None,
             }
             for d in some
         ],
     )
-    for edge, own in edges.split([device for device in some if device.id not in refusals]):
-        edge.issue(tx, dispatch, own)
-    return refusals
+    for adapter, own in adapters.split([device for device in some if device.id not in unreached]):
+        adapter.issue(tx, dispatch, own)
+    return unreached
 
 
-def _withdraw(tx: Transaction, edges: Edges, dispatch: Dispatch, some: Sequence[Device]) -> None:
-    for edge, own in edges.split(some):
-        edge.withdraw(tx, dispatch, own)
+def _withdraw(
+    tx: Transaction, adapters: Adapters, dispatch: Dispatch, some: Sequence[Device]
+) -> None:
+    for adapter, own in adapters.split(some):
+        adapter.withdraw(tx, dispatch, own)
 
 
 def _holders(db: Snapshot, dispatch: Dispatch) -> list[Device]:
@@ -194,14 +202,14 @@ def _save(tx: Transaction, dispatch: Dispatch) -> None:
     tx.publish(DispatchChanged(dispatch))
 
 
-def create(tx: Transaction, edges: Edges, dispatch: Dispatch) -> Delivery:
+def create(tx: Transaction, adapters: Adapters, dispatch: Dispatch) -> Delivery:
     if earlier := made_before(tx, dispatch):
         return earlier
     addressed = _addressed(tx, dispatch)
     identity = {"id": dispatch.id, "key": dispatch.key, "audience": dispatch.to}
     tx.execute(insert(dispatches), {**identity, **_columns(dispatch)})
     tx.publish(DispatchChanged(dispatch))
-    return _outcome(dispatch, addressed, _send(tx, edges, dispatch, addressed))
+    return _outcome(dispatch, addressed, _send(tx, adapters, dispatch, addressed))
 
 
 def revised(
@@ -233,28 +241,28 @@ def revised(
     )
 
 
-def reissue(tx: Transaction, edges: Edges, dispatch: Dispatch) -> Delivery:
+def reissue(tx: Transaction, adapters: Adapters, dispatch: Dispatch) -> Delivery:
     """Replace the stored dispatch by its next revision."""
     holders, addressed = _holders(tx, dispatch), _addressed(tx, dispatch)
     _save(tx, dispatch)
-    refusals = _send(tx, edges, dispatch, addressed)
-    _withdraw(tx, edges, dispatch, [device for device in holders if device.id in refusals])
-    return _outcome(dispatch, addressed, refusals)
+    unreached = _send(tx, adapters, dispatch, addressed)
+    _withdraw(tx, adapters, dispatch, [device for device in holders if device.id in unreached])
+    return _outcome(dispatch, addressed, unreached)
 
 
-def cancel(tx: Transaction, edges: Edges, dispatch_id: str) -> Dispatch:
+def cancel(tx: Transaction, adapters: Adapters, dispatch_id: str) -> Dispatch:
     """Cancel it. One that is already cancelled or over is returned as it is."""
     current = get(tx, dispatch_id)
     if current.status(tx.now) in ("cancelled", "completed"):
         return current
     cancelled = replace(current, cancelled=True, revision=current.revision + 1, changed=tx.now)
     _save(tx, cancelled)
-    _withdraw(tx, edges, cancelled, _holders(tx, cancelled))
+    _withdraw(tx, adapters, cancelled, _holders(tx, cancelled))
     return cancelled
 
 
 def follow_membership(
-    tx: Transaction, edges: Edges, changes: Sequence[tuple[Device | None, Device]]
+    tx: Transaction, adapters: Adapters, changes: Sequence[tuple[Device | None, Device]]
 ) -> None:
     """Give devices the unfinished dispatches of audiences that they joined, and end the others."""
     managers = {d.aggregator_id for pair in changes for d in pair if d and d.aggregator_id}
@@ -281,28 +289,28 @@ def follow_membership(
                 continue
             if gone := left.get(dispatch.to):
                 holding = {device.id for device in _holders(tx, dispatch)}
-                _withdraw(tx, edges, dispatch, [d for d in gone if d.id in holding])
+                _withdraw(tx, adapters, dispatch, [d for d in gone if d.id in holding])
                 row = {"dispatch_id": dispatch.id, "refusal": _LEFT}
                 tx.upsert(targets, [{**row, "device_id": device.id} for device in gone])
             if come := joined.get(dispatch.to):
-                _send(tx, edges, dispatch, come)
+                _send(tx, adapters, dispatch, come)
 
 
-def retry_unreached(tx: Transaction, edges: Edges, device: Device) -> None:
+def retry_unreached(tx: Transaction, adapters: Adapters, device: Device) -> None:
     """Send what waited for the device's ratings, or for it to be let in again."""
     owed = select(targets.c.dispatch_id).where(
         targets.c.device_id == device.id, targets.c.refusal.is_not(None), targets.c.refusal != _LEFT
     )
     for dispatch in reversed(find(tx, dispatches.c.id.in_(owed) & (dispatches.c.until > tx.time))):
         if not dispatch.cancelled:
-            _send(tx, edges, dispatch, [device])
+            _send(tx, adapters, dispatch, [device])
 
 
-def send_again(tx: Transaction, edges: Edges, device: Device, ids: Sequence[str]) -> None:
+def send_again(tx: Transaction, adapters: Adapters, device: Device, ids: Sequence[str]) -> None:
     """Replace what a device holds of these dispatches, as their form for it has changed."""
     for dispatch in reversed(find(tx, dispatches.c.id.in_(ids))):
-        if _send(tx, edges, dispatch, [device]):
-            _withdraw(tx, edges, dispatch, [device])
+        if _send(tx, adapters, dispatch, [device]):
+            _withdraw(tx, adapters, dispatch, [device])
 
 
 def record_reply(tx: Transaction, device: Device, reply: Reply) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from sqlalchemy import bindparam, update
 
@@ -21,6 +21,23 @@ _MARK_SEEN = (
 )
 
 
+class ClientId(NamedTuple):
+    """What a client has proved itself by, as text."""
+
+    scheme: Literal["lfdi", "fingerprint"]
+    text: str
+
+    @classmethod
+    def of_lfdi(cls, lfdi: bytes) -> "ClientId":
+        return cls("lfdi", lfdi.hex().upper())
+
+    @classmethod
+    def of_device(cls, device: Device) -> "ClientId":
+        if device.lfdi:
+            return cls.of_lfdi(device.lfdi)
+        return cls("fingerprint", device.fingerprint or "")
+
+
 class Caller(NamedTuple):
     """`device` is None for a certificate that is unknown or revoked."""
 
@@ -33,21 +50,23 @@ class Callers:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._cache: Cache[bytes | str, Caller] = Cache(store, _CAPACITY)
-        self.on_stranger: Callable[[bytes | str, bool], None] | None = None  # told if it is revoked
+        self._cache: Cache[ClientId, Caller] = Cache(store, _CAPACITY)
+        self.on_stranger: Callable[[ClientId, bool], None] | None = None  # told if it is revoked
         self._seen: dict[int, float] = {}
         self._flushing: asyncio.Task[None] | None = None
 
-    async def identify(self, credential: bytes | str) -> Caller:
-        """Look up an LFDI (bytes) or an OpenADR fingerprint (text)."""
-        if (hit := self._cache.peek(credential)) is not None:
+    async def identify(self, client: ClientId, protocol: str) -> Caller:
+        """A device of another protocol is a stranger here."""
+        if (hit := self._cache.peek(client)) is not None:
             caller = hit.value
         else:
-            caller = await self._cache.get(credential, lambda db: _look_up(db, credential))
+            caller = await self._cache.get(client, lambda db: _look_up(db, client))
+        if caller.device is not None and caller.device.protocol != protocol:
+            caller = Caller(None, False)
         if caller.device is not None:
             self._seen[caller.device.id] = self._store.clock.time()
         elif self.on_stranger:
-            self.on_stranger(credential, caller.revoked)
+            self.on_stranger(client, caller.revoked)
         return caller
 
     def start(self) -> None:
@@ -75,10 +94,9 @@ class Callers:
             await self.flush()
 
 
-def _look_up(db: Snapshot, credential: bytes | str) -> Cached[Caller]:
-    if isinstance(credential, bytes):
-        text, device = credential.hex().upper(), registry.find_one(db, lfdi=credential)
-    else:
-        text, device = credential, registry.find_one(db, fingerprint=credential)
-    revoked = registry.is_revoked(db, text)
-    return Cached(Caller(None if revoked else device, revoked), (registry.credential_key(text),))
+def _look_up(db: Snapshot, client: ClientId) -> Cached[Caller]:
+    stored = bytes.fromhex(client.text) if client.scheme == "lfdi" else client.text
+    device = registry.find_one(db, **{client.scheme: stored})
+    revoked = registry.is_revoked(db, client.text)
+    depends = (registry.credential_key(client.text),)
+    return Cached(Caller(None if revoked else device, revoked), depends)

@@ -81,6 +81,7 @@ def _devices(rows: Iterable[Any]) -> list[Device]:
             id=row.id,
             name=row.name,
             kind=row.kind,
+            protocol=row.protocol,
             enrolled=datetime.fromtimestamp(row.enrolled, UTC),
             groups=tuple(member_of),
             lfdi=row.lfdi,

@@ -46,6 +46,7 @@ devices = Table(
     Column("expires", Double, index=True),
     Column("pinned", Boolean, nullable=False),
     Column("last_seen", Double),
+    Column("protocol", Text, nullable=False, server_default="sep2"),
     sqlite_autoincrement=True,  # ids appear in URLs, so none is ever used again
 )
 

@@ -8,7 +8,7 @@ import msgspec
 from sqlalchemy import delete, insert, select, update
 
 from gridcore.control import defaults, dispatches, tables
-from gridcore.control.adapter import Edges
+from gridcore.control.adapter import Adapters
 from gridcore.devices import registry
 from gridcore.devices.registry import ALL, ConflictError, credential_key, credential_of
 from gridcore.devices.tables import devices, groups, memberships, revocations
@@ -26,6 +26,7 @@ class Applicant(msgspec.Struct, frozen=True, kw_only=True):
 
     name: str
     kind: Kind
+    protocol: str
     groups: tuple[str, ...] = ()
     lfdi: bytes | None = None
     pin: int | None = None
@@ -117,12 +118,22 @@ def vet(db: Snapshot, applicants: Sequence[Applicant]) -> None:
             raise ApplicantError(index, str(error)) from error
 
 
-def enroll(tx: Transaction, edges: Edges, applicants: Sequence[Applicant]) -> list[Device]:
+def enroll(tx: Transaction, adapters: Adapters, applicants: Sequence[Applicant]) -> list[Device]:
     """Admit all or none. Groups that do not exist yet are made."""
     if not applicants:
         return []
     vet(tx, applicants)
-    plain = ("name", "kind", "lfdi", "pin", "edition", "profile", "fingerprint", "ven_id")
+    plain = (
+        "name",
+        "kind",
+        "protocol",
+        "lfdi",
+        "pin",
+        "edition",
+        "profile",
+        "fingerprint",
+        "ven_id",
+    )
     ids: dict[str, int] = {}
     # Managed devices come second, when their aggregators have ids.
     for managed in (False, True):
@@ -158,7 +169,7 @@ def enroll(tx: Transaction, edges: Edges, applicants: Sequence[Applicant]) -> li
         tx.touch(registry.PINS)
     by_name = {device.name: device for device in registry.by_ids(tx, list(ids.values()))}
     admitted = [by_name[applicant.name] for applicant in applicants]
-    _announce(tx, edges, [(None, device) for device in admitted])
+    _announce(tx, adapters, [(None, device) for device in admitted])
     for device in admitted:
         tx.publish(DeviceEnrolled(device.name))
     return admitted
@@ -172,35 +183,35 @@ def _touch(tx: Transaction, device: Device) -> None:
 
 
 def _announce(
-    tx: Transaction, edges: Edges, changes: Sequence[tuple[Device | None, Device]]
+    tx: Transaction, adapters: Adapters, changes: Sequence[tuple[Device | None, Device]]
 ) -> None:
     for pair in changes:
         for device in filter(None, pair):
             _touch(tx, device)
-    edges.devices_changed(tx, changes)
-    defaults.apply(tx, edges, [after for _, after in changes])
-    dispatches.follow_membership(tx, edges, changes)
+    adapters.devices_changed(tx, changes)
+    defaults.apply(tx, adapters, [after for _, after in changes])
+    dispatches.follow_membership(tx, adapters, changes)
 
 
-def _reload(tx: Transaction, edges: Edges, before: Sequence[Device]) -> list[Device]:
+def _reload(tx: Transaction, adapters: Adapters, before: Sequence[Device]) -> list[Device]:
     old = {device.id: device for device in before}
     after = registry.by_ids(tx, list(old))
-    _announce(tx, edges, [(old[device.id], device) for device in after])
+    _announce(tx, adapters, [(old[device.id], device) for device in after])
     return after
 
 
-def amend(tx: Transaction, edges: Edges, device: Device, **columns: Any) -> Device:
+def amend(tx: Transaction, adapters: Adapters, device: Device, **columns: Any) -> Device:
     """Change a device's `pin`, `edition`, `profile` or `options`."""
     if "options" in columns:
         columns["options"] = msgspec.json.encode(columns["options"])
     tx.execute(update(devices).where(devices.c.id == device.id), columns)
-    (amended,) = _reload(tx, edges, [device])
+    (amended,) = _reload(tx, adapters, [device])
     for one in (amended, *registry.managed_by(tx, device.id)):
-        dispatches.retry_unreached(tx, edges, one)
+        dispatches.retry_unreached(tx, adapters, one)
     return amended
 
 
-def rekey(tx: Transaction, edges: Edges, device: Device, new: Applicant) -> Device:
+def rekey(tx: Transaction, adapters: Adapters, device: Device, new: Applicant) -> Device:
     """Bind a device to the credential of `new`. Its history stays; its old certificate is void."""
     credential = credential_of(new.lfdi, new.fingerprint)
     holder = registry.find_one(tx, lfdi=new.lfdi) or registry.find_one(
@@ -215,7 +226,7 @@ def rekey(tx: Transaction, edges: Edges, device: Device, new: Applicant) -> Devi
     columns = {
         c: getattr(new, c) for c in ("lfdi", "fingerprint", "certificate", "expires", "pinned")
     }
-    return amend(tx, edges, device, **columns)
+    return amend(tx, adapters, device, **columns)
 
 
 def revoke(tx: Transaction, credential: str) -> None:
@@ -226,14 +237,14 @@ def revoke(tx: Transaction, credential: str) -> None:
             _touch(tx, device)  # its aggregator's answers hold it too
 
 
-def remove(tx: Transaction, edges: Edges, device: Device) -> None:
+def remove(tx: Transaction, adapters: Adapters, device: Device) -> None:
     """Forget a device, with its readings and replies."""
     if managed := registry.managed_by(tx, device.id):
         raise ConflictError(
             f"{device.name!r} manages {len(managed)} device(s), such as {managed[0].name!r}; "
             "remove those first"
         )
-    edges.devices_changed(tx, [(device, None)])
+    adapters.devices_changed(tx, [(device, None)])
     _touch(tx, device)
     tx.execute(delete(tables.defaults).where(tables.defaults.c.audience == device.name))
     tx.execute(delete(devices).where(devices.c.id == device.id))
@@ -256,15 +267,15 @@ def add_group(tx: Transaction, name: str, primacy: int = DEFAULT_PRIMACY) -> Gro
     return Group(tx.execute(statement).scalar_one(), name, primacy)
 
 
-def set_primacy(tx: Transaction, edges: Edges, group: Group, primacy: int) -> Group:
+def set_primacy(tx: Transaction, adapters: Adapters, group: Group, primacy: int) -> Group:
     _check_primacy(primacy)
     members = registry.audience_of(tx, group.name)
     tx.execute(update(groups).where(groups.c.id == group.id), {"primacy": primacy})
-    _reload(tx, edges, members)
+    _reload(tx, adapters, members)
     return Group(group.id, group.name, primacy)
 
 
-def remove_group(tx: Transaction, edges: Edges, group: Group) -> None:
+def remove_group(tx: Transaction, adapters: Adapters, group: Group) -> None:
     """Forget an empty group, with its default limits and what is published for it."""
     if members := registry.audience_of(tx, group.name):
         raise ConflictError(
@@ -278,12 +289,14 @@ def remove_group(tx: Transaction, edges: Edges, group: Group) -> None:
             raise ConflictError(
                 f"the event {dispatch.id} is for the group {group.name!r}; cancel that first"
             )
-    edges.remove_group(tx, group)
+    adapters.remove_group(tx, group)
     tx.execute(delete(tables.defaults).where(tables.defaults.c.audience == group.name))
     tx.execute(delete(groups).where(groups.c.id == group.id))
 
 
-def regroup(tx: Transaction, edges: Edges, wanted: Mapping[str, Sequence[str]]) -> list[Device]:
+def regroup(
+    tx: Transaction, adapters: Adapters, wanted: Mapping[str, Sequence[str]]
+) -> list[Device]:
     """Put each named device in exactly the groups given for it."""
     before = [registry.named(tx, name) for name in wanted]
     group_ids = {n: registry.group_named(tx, n).id for n in set().union(*wanted.values())}
@@ -293,4 +306,4 @@ def regroup(tx: Transaction, edges: Edges, wanted: Mapping[str, Sequence[str]]) 
         memberships,
         [{"device_id": d.id, "group_id": group_ids[g]} for d in before for g in wanted[d.name]],
     )
-    return _reload(tx, edges, before)
+    return _reload(tx, adapters, before)

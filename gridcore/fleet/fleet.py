@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from gridcore.clock import Clock
 from gridcore.control import dispatches
-from gridcore.control.adapter import Edges
+from gridcore.control.adapter import Abilities, Adapters
 from gridcore.control.dispatches import Delivery, UnreachableError
 from gridcore.devices import registry, reports
 from gridcore.devices.registry import ALL
@@ -38,20 +38,20 @@ class Fleet:
     happens. `state` reads its own waiting writes, and other queries do not.
     Anywhere else a write is durable when its call returns.
 
-    Internal: `__init__`, `read`, `take_writes`, `write`.
+    Internal: `__init__`, `abilities`, `read`, `take_writes`, `write`.
     """
 
     def __init__(
         self,
         store: Store,
-        edges: Edges,
+        adapters: Adapters,
         owner: str = "",
         *,
         deferred: bool = False,
         has_upstream: bool = False,
     ) -> None:
         self._store = store
-        self._edges = edges
+        self._adapters = adapters
         self._owner = owner
         self._deferred = deferred
         self._writes: list[Callable[[Transaction], object]] = []
@@ -86,6 +86,10 @@ class Fleet:
 
     async def devices(self, group: str = ALL) -> list[Device]:
         return await self.read(lambda db: registry.audience_of(db, group))
+
+    def abilities(self, device: Device) -> Abilities:
+        adapter = self._adapters.of(device)
+        return adapter.abilities(device) if adapter else Abilities()
 
     async def demand(self, group: str = ALL) -> float:
         """The sum of each device's latest demand, in W. Readings over an hour old are left out."""
@@ -184,12 +188,12 @@ class Fleet:
             resource=resource,
             key=key,
         )
-        edges = self._edges
+        adapters = self._adapters
         if preview:
-            return await self.read(lambda db: dispatches.preview(db, edges, dispatch))
+            return await self.read(lambda db: dispatches.preview(db, adapters, dispatch))
         if not self._deferred:
             return await self._store.write(
-                lambda tx: dispatches.require_reach(dispatches.create(tx, edges, dispatch))
+                lambda tx: dispatches.require_reach(dispatches.create(tx, adapters, dispatch))
             )
         if key is not None:
             waiting = next((d for d in self._unsent.values() if d.dispatch.key == key), None)
@@ -200,11 +204,11 @@ class Fleet:
         return await self._defer(dispatch, dispatches.create)
 
     async def _defer(
-        self, dispatch: Dispatch, send: Callable[[Transaction, Edges, Dispatch], Delivery]
+        self, dispatch: Dispatch, send: Callable[[Transaction, Adapters, Dispatch], Delivery]
     ) -> Delivery:
-        outcome = await self.read(lambda db: dispatches.preview(db, self._edges, dispatch))
+        outcome = await self.read(lambda db: dispatches.preview(db, self._adapters, dispatch))
         self._unsent[dispatch.id] = dispatches.require_reach(outcome)
-        await self.write(lambda tx: send(tx, self._edges, dispatch))
+        await self.write(lambda tx: send(tx, self._adapters, dispatch))
         return outcome
 
     async def modify(
@@ -224,13 +228,13 @@ class Fleet:
         def change(tx: Transaction) -> Delivery:
             current = dispatches.get(tx, dispatch_id)
             changed = dispatches.revised(current, tx.now, instruction, start, duration)
-            return dispatches.require_reach(dispatches.reissue(tx, self._edges, changed))
+            return dispatches.require_reach(dispatches.reissue(tx, self._adapters, changed))
 
         return await self._store.write(change)
 
     async def cancel(self, dispatch_id: str) -> None:
         """Cancel a dispatch. One that is over, or cancelled already, stays as it is."""
-        await self.write(lambda tx: dispatches.cancel(tx, self._edges, dispatch_id))
+        await self.write(lambda tx: dispatches.cancel(tx, self._adapters, dispatch_id))
 
     async def delivery(self, dispatch_id: str) -> Delivery:
         return self._unsent.get(dispatch_id) or await self.read(
@@ -245,13 +249,13 @@ class Fleet:
 
         If its protocol cannot carry that, the reason shows among the device's warnings.
         """
-        if self._edges.of(await self.device(to)) is None:
+        if self._adapters.of(await self.device(to)) is None:
             raise UnreachableError(f"this head-end does not serve the protocol of {to!r}")
 
         def deliver(tx: Transaction) -> None:
             device = registry.find_one(tx, name=to)
-            edge = device and self._edges.of(device)
-            if device and edge and (reason := edge.deliver(tx, device, message)):
+            adapter = device and self._adapters.of(device)
+            if device and adapter and (reason := adapter.deliver(tx, device, message)):
                 what = type(message).__name__.lower()
                 reports.record_warnings(tx, device, [f"a {what} was not delivered: {reason}"])
 
@@ -265,8 +269,8 @@ class Fleet:
         await self.write(lambda tx: state.cancel_timer(tx, self._owner, name))
 
 
-def _reissue_unless_changed(tx: Transaction, edges: Edges, dispatch: Dispatch) -> Delivery:
+def _reissue_unless_changed(tx: Transaction, adapters: Adapters, dispatch: Dispatch) -> Delivery:
     if dispatches.get(tx, dispatch.id).revision != dispatch.revision - 1:
         # The bus runs the handler again, and it then sees the other change.
         raise registry.ConflictError(f"event {dispatch.id} changed while the handler ran")
-    return dispatches.reissue(tx, edges, dispatch)
+    return dispatches.reissue(tx, adapters, dispatch)

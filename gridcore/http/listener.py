@@ -46,10 +46,10 @@ class Site:
 
 
 class Observer(Protocol):
-    """Is shown the exchanges of the clients whose LFDI or fingerprint is in `watched`."""
+    """Is shown every exchange while it has any client in `watched`."""
 
     @property
-    def watched(self) -> Collection[bytes | str]: ...
+    def watched(self) -> Collection[object]: ...
 
     async def exchanged(
         self, peer: Peer, request: web.BaseRequest, response: web.StreamResponse

@@ -1,4 +1,4 @@
-"""The IEEE 2030.5 server: a table of resources (`sets`) and one engine that serves them.
+"""The IEEE 2030.5 server: a table of resources (`sets`) and one application that serves them.
 
 `Sep2Operator` is the operator's way to what only IEEE 2030.5 has.
 """

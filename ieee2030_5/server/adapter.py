@@ -1,6 +1,6 @@
 """The fleet's side of the server: dispatches, defaults and messages, made ready to be read."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
@@ -9,17 +9,18 @@ from sqlalchemy import bindparam, delete, func, insert, select, update
 from gridcore import vocabulary as words
 from gridcore.control import defaults, dispatches
 from gridcore.control import tables as control_tables
-from gridcore.control.adapter import Refusals
+from gridcore.control.adapter import Abilities, Unreached
 from gridcore.devices import registry, reports
 from gridcore.devices import tables as device_tables
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.telemetry import readings
-from gridcore.vocabulary import Device, Dispatch, Group, Kind
+from gridcore.vocabulary import Device, Dispatch, Group
 from ieee2030_5.server import action_mapping, audiences, dispatch_events, documents, tables, values
 from ieee2030_5.server.action_mapping import Form, Target
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.routing import Trust
 from ieee2030_5.server.sets import billing, flow_reservation, messaging
+from ieee2030_5.server.settings import PROTOCOL
 from ieee2030_5.server.tables import default_limits, deliveries, issues
 from ieee2030_5.server.view import ServerContext, View, is_withdrawn, trust_in
 
@@ -46,12 +47,15 @@ _BASELINES = select(deliveries.c.device_id, deliveries.c.basis).where(
 
 
 class Sep2Adapter:
-    kinds: Collection[Kind] = ("device", "aggregator")
+    protocol = PROTOCOL
 
     def __init__(self, context: ServerContext) -> None:
         self._context = context
 
-    def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Refusals:
+    def abilities(self, device: Device) -> Abilities:
+        return Abilities(sheds_to_level=True)
+
+    def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Unreached:
         chosen = self._forms(db, dispatch, devices)
         refused = {number: form for number, form in chosen.items() if isinstance(form, str)}
         return refused | _withdrawn(db, devices)
@@ -143,7 +147,7 @@ class Sep2Adapter:
             if (profiles.get(device.aggregator_id, device.profile) or usual).startswith("csip-aus")
         }
 
-    def apply_defaults(self, tx: Transaction, devices: Sequence[Device]) -> Refusals:
+    def apply_defaults(self, tx: Transaction, devices: Sequence[Device]) -> Unreached:
         devices = [device for device in devices if device.kind == "device"]
         wanted, nothing = defaults.effective(tx, devices), words.Limits()
         known: dict[int, Any] = {
@@ -156,7 +160,7 @@ class Sep2Adapter:
             self._using_csip_aus(tx, devices),
             reports.capabilities_of(tx, devices),
         )
-        refusals = {n: _LIMITED for n in _limited(tx, devices) if wanted[n] != nothing}
+        unreached = {n: _LIMITED for n in _limited(tx, devices) if wanted[n] != nothing}
         rows = []
         for device in devices:
             limits, old = wanted[device.id], known.get(device.id)
@@ -166,9 +170,9 @@ class Sep2Adapter:
                 new |= {"export_watts": limits.export_watts, "import_watts": limits.import_watts}
             else:
                 if limits.import_watts is not None:
-                    refusals[device.id] = _NO_DEFAULT_IMPORT
+                    unreached[device.id] = _NO_DEFAULT_IMPORT
                 if limits.export_watts and not rating:
-                    refusals[device.id] = _NO_DEFAULT_RATING
+                    unreached[device.id] = _NO_DEFAULT_RATING
                 elif limits.export_watts is not None:
                     new["export_percent"] = action_mapping.percent_of(limits.export_watts, rating)
             if any(value != getattr(old, name, None) for name, value in new.items()):
@@ -176,7 +180,7 @@ class Sep2Adapter:
                 rows.append({"device_id": device.id, **new, "version": version, "updated": tx.time})
                 tx.touch(dispatch_events.change_key(device.id))
         tx.upsert(default_limits, rows)
-        return refusals | _withdrawn(tx, devices)
+        return unreached | _withdrawn(tx, devices)
 
     def deliver(self, tx: Transaction, device: Device, message: words.Message) -> str | None:
         view = View(self._context, tx, Trust.MEMBER, device)
@@ -222,10 +226,10 @@ class Sep2Adapter:
                 if action_mapping.Plan(dispatch).kind in (words.ExportLimit, words.ImportLimit)
                 and not dispatch.cancelled
             ]
-            dispatches.send_again(tx, self._context.core.edges, device, limits)
+            dispatches.send_again(tx, self._context.core.adapters, device, limits)
 
 
-def _withdrawn(db: Snapshot, devices: Sequence[Device]) -> Refusals:
+def _withdrawn(db: Snapshot, devices: Sequence[Device]) -> Unreached:
     managers = registry.by_ids(db, list({d.aggregator_id for d in devices if d.aggregator_id}))
     names: dict[int | None, str] = {d.id: d.name for d in (*devices, *managers) if is_withdrawn(d)}
     return {

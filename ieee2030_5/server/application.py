@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import re
+from collections.abc import Awaitable
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
@@ -11,7 +12,7 @@ from aiohttp import hdrs, web
 from sqlalchemy import bindparam, select
 
 from gridcore.devices import registry, reports
-from gridcore.devices.callers import Caller
+from gridcore.devices.callers import Caller, ClientId
 from gridcore.facts import DeviceRegistered
 from gridcore.http import read_body
 from gridcore.store import Snapshot, StoreUnavailableError, Transaction
@@ -24,6 +25,7 @@ from ieee2030_5.server import download, media, rendering
 from ieee2030_5.server.errors import BAD_FORMAT, RequestError, not_found
 from ieee2030_5.server.media import Media
 from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
+from ieee2030_5.server.settings import PROTOCOL
 from ieee2030_5.server.tables import arrivals
 from ieee2030_5.server.view import ServerContext, View, is_withdrawn, trust_in
 
@@ -46,7 +48,7 @@ class Sep2Application:
     def __init__(self, context: ServerContext) -> None:
         self._context = context
         self._store = context.core.store
-        self._identify = context.core.callers.identify
+        self._callers = context.core.callers
         self._cache: Cache[tuple[bytes | None, str, str], _Answer] = Cache(
             self._store, context.core.limits.cache_bytes
         )
@@ -66,6 +68,9 @@ class Sep2Application:
             return await self._refuse(request, peer, caller.device, error)
         except InvalidValueError as error:
             return await self._refuse(request, peer, caller.device, RequestError(str(error)))
+
+    def _identify(self, lfdi: bytes) -> Awaitable[Caller]:
+        return self._callers.identify(ClientId.of_lfdi(lfdi), PROTOCOL)
 
     def _trust(self, peer: Peer | None, caller: Caller) -> Trust:
         if peer is None or caller.revoked:
@@ -273,7 +278,8 @@ def _look_up(db: Snapshot, peer: Peer | None) -> Caller:
     if peer is None:
         return _NOBODY
     revoked = registry.is_revoked(db, registry.credential_of(peer.lfdi, None))
-    return Caller(None if revoked else registry.find_one(db, lfdi=peer.lfdi), revoked)
+    device = None if revoked else registry.find_one(db, lfdi=peer.lfdi)
+    return Caller(device if device and device.protocol == PROTOCOL else None, revoked)
 
 
 def _refuse_server_parts(view: View, path: ResolvedPath, model: Any) -> None:

@@ -27,6 +27,7 @@ from ieee2030_5.server.sets import (
     pricing,
     subscription,
 )
+from ieee2030_5.server.settings import PROTOCOL
 from ieee2030_5.server.view import ACCESS, RATES, ServerContext, View
 
 T = TypeVar("T")
@@ -269,7 +270,7 @@ class Sep2Operator:
             options = {key: value for key, value in device.options.items() if key != ACCESS}
             if access != "standard":
                 options[ACCESS] = access
-            enrolment.amend(view.tx, self._context.core.edges, device, options=options)
+            enrolment.amend(view.tx, self._context.core.adapters, device, options=options)
 
         if access not in ("standard", "full", "withdrawn"):
             raise InvalidValueError(f"access is standard, full or withdrawn, not {access!r}")
@@ -278,7 +279,7 @@ class Sep2Operator:
 
 def _device(view: View, name: str) -> Device:
     device = registry.named(view.db, name)
-    if device.kind == "ven":
+    if device.protocol != PROTOCOL:
         raise TielineError(f"{name!r} is an OpenADR VEN, and this is for IEEE 2030.5 clients")
     return device
 

@@ -19,6 +19,7 @@ from ieee2030_5.server.documents import Document
 from ieee2030_5.server.resources import Resource
 from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets import der_programs, software
+from ieee2030_5.server.settings import PROTOCOL
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import save, slot_for
 
@@ -201,7 +202,8 @@ def unreached(view: View, published: Document) -> dict[str, str]:
         )
 
     audience = audiences.name_for(view.db, published.audience)
-    addressed = [d for d in registry.audience_of(view.db, audience) if d.kind == "device"]
+    everyone = registry.audience_of(view.db, audience)
+    addressed = [d for d in everyone if (d.protocol, d.kind) == (PROTOCOL, "device")]
     managers = {
         d.id: d for d in registry.by_ids(view.db, list({d.aggregator_id or 0 for d in addressed}))
     }

@@ -31,11 +31,15 @@ class Sep2Server:
         self._plain: Listener | None = None
         self._advertising = AsyncExitStack()
         self.operator = Sep2Operator(context)
-        self.handle: Application = Sep2Application(context).handle
-        core.edges.add(Sep2Adapter(context))
+        self._application = Sep2Application(context)
+        core.adapters.add(Sep2Adapter(context))
         core.store.before_commit(wake_watchers)
         core.outbox.register(CHANNEL, self._notifier.send)
         core.outbox.register(upkeep.CHANNEL, partial(upkeep.run, core.store))
+
+    @property
+    def handle(self) -> Application:
+        return self._application.handle
 
     @property
     def http_port(self) -> int | None:

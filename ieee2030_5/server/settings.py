@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+PROTOCOL = "sep2"
 EDITIONS = ("2018", "2023")
 PROFILES = ("base", "csip", "csip-aus", "csip-aus-1.3", "csip-aus-storage")
 OPTIONS: dict[str, tuple[str, ...]] = {"target_reduction": ("level", "amount")}  # of one device

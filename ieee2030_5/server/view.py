@@ -20,7 +20,7 @@ from ieee2030_5.server import audiences, documents, tables, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.routing import ResolvedPath, Router, Trust
-from ieee2030_5.server.settings import Sep2Settings
+from ieee2030_5.server.settings import PROTOCOL, Sep2Settings
 
 T = TypeVar("T")
 
@@ -157,7 +157,7 @@ class View:
         return self.once(device_id, lambda: self._checked(registry.find_one(self.db, id=device_id)))
 
     def _checked(self, device: Device | None) -> Device | None:
-        if device is None or device.kind == "ven":
+        if device is None or device.protocol != PROTOCOL:
             return None
         self.depends.add(registry.device_key(device.id))
         if self.trust is Trust.OPERATOR:

@@ -132,11 +132,11 @@ class TransactiveAgent(Mechanism[TdrSettings]):
 
     async def _open(self, fleet: Fleet, event: Event) -> None:
         now, others = fleet.now(), await running(fleet, Event)
-        kinds = {device.name: device.kind for device in await members_of(fleet, self._group)}
-        if not kinds:
+        members = {device.name: device for device in await members_of(fleet, self._group)}
+        if not members:
             await self._give_up(fleet, event, f"No home is enrolled in {self._group!r}.")
             return
-        homes, demands = sorted(kinds), await fleet.demands(self._group)
+        homes, demands = sorted(members), await fleet.demands(self._group)
         target = (
             sum(demands.values()) - event.limit_watts
             if event.limit_watts is not None
@@ -165,8 +165,9 @@ class TransactiveAgent(Mechanism[TdrSettings]):
             available.append(0 if home in taken else min(watts, demands.get(home, watts)))
         scores = await fleet.state.get("scores", dict[str, float]) or {}
         event.homes = homes
-        # A VEN is told an amount. A baseline would only change how openleadr lays out the signals.
-        event.by_level = [home in demands and kinds[home] != "ven" for home in homes]
+        event.by_level = [
+            home in demands and fleet.abilities(members[home]).sheds_to_level for home in homes
+        ]
         event.deadline = min(max(event.start, now + self._lead), event.end - self._round / 2)
         talks = open_talks(
             round(target),

@@ -135,7 +135,8 @@ class Recruiter:
         await self.recall(fleet, duty, now)
         try:
             # A VEN is told an amount, and an IEEE 2030.5 load a level.
-            by_level, sheds = (await fleet.device(name)).kind != "ven", duty.kind == "load"
+            by_level = fleet.abilities(await fleet.device(name)).sheds_to_level
+            sheds = duty.kind == "load"
             for instruction, start, end in members.instructions(
                 slices, reactive=one.reactive, sheds=sheds, by_level=by_level
             ):

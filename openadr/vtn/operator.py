@@ -19,7 +19,7 @@ from openadr.terms import new_id
 from openadr.vtn import publishing, records, registration, reports
 from openadr.vtn.publishing import Published
 from openadr.vtn.records import ASKED, OFFERINGS, OPTS, Asked, Registration
-from openadr.vtn.settings import VtnSettings
+from openadr.vtn.settings import PROTOCOL, VtnSettings
 
 T = TypeVar("T")
 
@@ -78,7 +78,7 @@ class VtnOperator:
 
     async def vens(self, group: str = registry.ALL) -> list[VenView]:
         def views(db: Snapshot) -> list[VenView]:
-            return [_view(db, d) for d in registry.audience_of(db, group) if d.kind == "ven"]
+            return [_view(db, d) for d in registry.audience_of(db, group) if d.protocol == PROTOCOL]
 
         return await self._store.read(views)
 
@@ -88,7 +88,7 @@ class VtnOperator:
     async def _with(self, name: str, work: Callable[[Transaction, Device, Registration], T]) -> T:
         def run(tx: Transaction) -> T:
             device = registry.named(tx, name)
-            if device.kind != "ven" or device.edition == "2.0a":
+            if device.protocol != PROTOCOL or device.edition == "2.0a":
                 raise ConflictError(f"{name!r} is no OpenADR 2.0b VEN")
             registered = records.registration_of(tx, device)
             if registered is None or registered.cancelling:

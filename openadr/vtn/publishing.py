@@ -20,6 +20,7 @@ from openadr import model as m
 from openadr.events import Event, check_sendable
 from openadr.terms import new_id
 from openadr.vtn import events, records, tables
+from openadr.vtn.settings import PROTOCOL
 from openadr.vtn.tables import holders
 from openadr.wire.events import write_event
 
@@ -83,7 +84,7 @@ def _audiences(db: Snapshot, event: Event, to: str | None) -> list[str]:
 
 def _members(db: Snapshot, audiences: Sequence[str]) -> list[Device]:
     found = {d.id: d for name in audiences for d in registry.audience_of(db, name)}
-    return [device for device in found.values() if device.kind == "ven"]
+    return [device for device in found.values() if device.protocol == PROTOCOL]
 
 
 def _holders(db: Snapshot, event_id: str) -> list[Device]:

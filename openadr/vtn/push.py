@@ -13,6 +13,7 @@ from gridcore.binding import Model
 from gridcore.clients.errors import TransportError
 from gridcore.core import Core
 from gridcore.devices import registry, reports
+from gridcore.devices.callers import ClientId
 from gridcore.devices.tables import devices
 from gridcore.http import Site
 from gridcore.store import Transaction
@@ -24,7 +25,7 @@ from openadr.vtn import records
 from openadr.vtn.envelopes import Envelopes
 from openadr.vtn.mail import Mail, Mailbox
 from openadr.vtn.services import Services
-from openadr.vtn.settings import VtnSettings
+from openadr.vtn.settings import PROTOCOL, VtnSettings
 from openadr.wire.payloads import error_of, name_of, request_id_of, service_of
 
 _CONTEXTS_KEPT = 2000
@@ -70,7 +71,13 @@ class Pusher:
     async def send(self, key: str, _failing_for: float) -> float | None:
         known = await self._core.store.read(lambda db: registry.find_one(db, id=int(key)))
         device = (
-            (await self._core.callers.identify(known.fingerprint or "")).device if known else None
+            (
+                await self._core.callers.identify(
+                    ClientId("fingerprint", known.fingerprint or ""), PROTOCOL
+                )
+            ).device
+            if known
+            else None
         )
         while device is not None:
             box = await self._mail.box(device)

@@ -9,6 +9,7 @@ from sqlalchemy import select
 from gridcore.binding import Model
 from gridcore.clients.errors import TransportError
 from gridcore.core import Core
+from gridcore.devices.callers import ClientId
 from gridcore.devices.reports import record_warnings
 from gridcore.devices.tables import devices
 from gridcore.errors import import_extra
@@ -20,13 +21,13 @@ from openadr import model as m
 from openadr.errors import ApplicationError, Code
 from openadr.transports import http
 from openadr.vtn import records, registration, reports, statements
-from openadr.vtn.edge import VtnEdge
+from openadr.vtn.adapter import VtnAdapter
 from openadr.vtn.envelopes import LONGEST_POLL_KEPT, Envelopes
 from openadr.vtn.mail import Mail
 from openadr.vtn.operator import VtnOperator
 from openadr.vtn.push import Pusher
 from openadr.vtn.services import Services
-from openadr.vtn.settings import VtnSettings
+from openadr.vtn.settings import PROTOCOL, VtnSettings
 from openadr.vtn.tables import jids
 from openadr.wire.payloads import error_of, name_of, service_of
 
@@ -46,7 +47,7 @@ class Vtn:
         self._pusher = Pusher(core, settings, self._mail, self._services, self._envelopes)
         self._component: Component | None = None
         self.operator = VtnOperator(core, settings)
-        core.edges.add(VtnEdge(core, settings))
+        core.adapters.add(VtnAdapter(core, settings))
         # An XMPP server takes one connection for a component.
         core.leadership.while_leading(self._join_xmpp, self._leave_xmpp)
         core.outbox.register(records.PUSH, self._pusher.send)
@@ -112,7 +113,9 @@ class Vtn:
                 raise TransportError(
                     "no client certificate was presented, and a VEN needs one", 403
                 )
-            device, revoked = await self._core.callers.identify(peer.fingerprint)
+            device, revoked = await self._core.callers.identify(
+                ClientId("fingerprint", peer.fingerprint), PROTOCOL
+            )
             if revoked:
                 raise TransportError("this certificate is revoked", 403)
             body = await read_body(request, self._core.limits)
@@ -176,7 +179,9 @@ class Vtn:
         query = query.where(jids.c.jid == registration.bare(sender))
         try:
             fingerprint = await self._core.store.read(lambda db: db.execute(query).scalar())
-            device, revoked = await self._core.callers.identify(fingerprint or "")
+            device, revoked = await self._core.callers.identify(
+                ClientId("fingerprint", fingerprint or ""), PROTOCOL
+            )
             if revoked:
                 raise TransportError("this VEN's certificate is revoked", 403)
             payload, _ = await self._open(body, device, as_2_0a=False)

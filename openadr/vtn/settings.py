@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+PROTOCOL = "openadr"
 EDITIONS = ("2.0a", "2.0b")
 OPTIONS: dict[str, tuple[str, ...]] = {  # of one VEN, each with its choices if it has some
     "signatures": ("optional", "required"),

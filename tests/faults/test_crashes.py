@@ -102,7 +102,7 @@ async def test_when_the_leading_worker_dies_another_takes_over_and_handles_each_
     await fleet.enroll(url := postgres.new_database())
     (fleet.folder / "counter.py").write_text(COUNTER)
     onlooker = make_head_end(fleet.folder, server={"database": url})
-    state = Fleet(onlooker.core.store, onlooker.core.edges, "handlers.counter").state
+    state = Fleet(onlooker.core.store, onlooker.core.adapters, "handlers.counter").state
     with serving(
         fleet.folder, *fleet.arguments, "--workers", 2, TIELINE_SERVER__HANDLERS="counter.py"
     ) as server:

@@ -7,10 +7,10 @@ from gridcore.store import metadata
 from tests.support.headend import NOON
 
 
-class RecordingEdge:
+class RecordingAdapter:
     """A protocol that can say anything, except to devices whose names begin with `deaf`."""
 
-    kinds = ("device", "aggregator")
+    protocol = "test"
 
     def __init__(self):
         self.calls = []
@@ -46,8 +46,8 @@ async def new_core(database_url, clock):
 
     async def make():
         core = Core(database_url, clock)
-        core.edge = RecordingEdge()
-        core.edges.add(core.edge)
+        core.adapter = RecordingAdapter()
+        core.adapters.add(core.adapter)
         await core.store.write(lambda tx: metadata.create_all(tx.connection))
         made.append(core)
         return core
@@ -67,7 +67,9 @@ async def core(new_core):
 def admit(core):
     async def admit(name, *groups, kind="device", **details):
         lfdi = name.encode().ljust(20, b"\0")
-        one = enrolment.Applicant(name=name, kind=kind, groups=groups, lfdi=lfdi, **details)
-        return (await core.store.write(lambda tx: enrolment.enroll(tx, core.edges, [one])))[0]
+        one = enrolment.Applicant(
+            name=name, kind=kind, protocol="test", groups=groups, lfdi=lfdi, **details
+        )
+        return (await core.store.write(lambda tx: enrolment.enroll(tx, core.adapters, [one])))[0]
 
     return admit

@@ -54,7 +54,7 @@ def identity_of(name, certificate, head_end, out):
     out.mkdir(parents=True, exist_ok=True)
     is_ven = name.startswith("ven")
     details = {"ven_id": name} if is_ven else {"pin": PIN}
-    details["url"] = head_end.folder.entry_point("ven" if is_ven else "device")
+    details["url"] = head_end.folder.entry_point("openadr" if is_ven else "sep2")
     (out / "identity.json").write_text(json.dumps({"name": name, **details}))
     (out / "cert.pem").write_bytes(certificate)
     (out / "ca.pem").write_bytes(head_end.folder.authority.roots())

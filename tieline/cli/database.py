@@ -36,7 +36,6 @@ def move(database: str, folder: Path) -> None:
 
 
 def move_to(folder: Path, url: str) -> None:
-    from msgspec.structs import replace
 
     from gridcore.store import metadata
     from tieline.storage.copying import copy_database
@@ -50,7 +49,7 @@ def move_to(folder: Path, url: str) -> None:
             )
         with data.exclusive(), output.progress("Copying", len(metadata.tables)) as step:
             rows = copy_database(data.database(), url, step)
-            data.remember(replace(data.last_start(), database=url))
+            data.remember(data.last_start() | {"database": url})
         return rows
 
     rows = session.run_on(folder, copy)

@@ -65,7 +65,6 @@ def _prepare_process(config: "Config", verbose: bool) -> None:
 
 
 async def _serve(config: "Config", verbose: bool) -> None:
-    from openadr.vtn.settings import BASE_PATH
     from tieline.server.headend import HeadEnd
     from tieline.server.workers import supervised
 
@@ -74,10 +73,11 @@ async def _serve(config: "Config", verbose: bool) -> None:
         async with (
             HeadEnd(config) if alone else supervised(config, partial(_work, verbose)) as head_end
         ):
-            urls, token = head_end.folder.last_start(), head_end.folder.token_file
-            click.echo(f"IEEE 2030.5   {urls.sep2_url}/dcap")
-            click.echo(f"OpenADR       {urls.openadr_url}{BASE_PATH}")
-            click.echo(f"Console       {urls.console_url}  (the token is in {token})")
+            folder = head_end.folder
+            for plugin in config.settings.served():
+                click.echo(f"{plugin.title:13} {folder.entry_point(plugin.name)}")
+            console = folder.last_start()["console_url"]
+            click.echo(f"Console       {console}  (the token is in {folder.token_file})")
             click.echo("Ready. Enrol a client with `tieline enroll`; stop with Ctrl-C.")
             await stopped.wait()
 

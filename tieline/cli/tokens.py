@@ -40,7 +40,7 @@ def create(name: str, role: Any, device: str | None, folder: Path, as_json: bool
 
     async def make(head_end: "HeadEnd") -> None:
         secret = await head_end.operator.create_token(name, role, device)
-        console = head_end.folder.last_start().console_url
+        console = head_end.folder.last_start().get("console_url")
         link = console and f"{console}/sign-in?token={secret}"
         if as_json:
             output.print_json({"name": name, "role": role, "token": secret, "link": link})

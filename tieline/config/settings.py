@@ -5,14 +5,16 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import msgspec
 from msgspec import Meta, Struct, field
+from msgspec.structs import replace
 
 from gridcore.callback_targets import check_rule
 from gridcore.http import ProxySettings
 from gridcore.limits import ServerLimits
+from gridcore.protocols import ProtocolPlugin
 from gridcore.settings import check_zone, convert_settings, load_settings
 from gridcore.telemetry.retention import Retention
 from ieee2030_5.server.settings import Sep2Settings
@@ -20,6 +22,7 @@ from openadr.vtn.settings import VtnSettings
 from tieline.agents.fog.settings import CommunitySettings, UpstreamSettings
 from tieline.config.formats import check_format, folder_format
 from tieline.config.markets import MarketSettings
+from tieline.config.protocols import PROTOCOLS
 
 FILE_NAME = "tieline.toml"
 
@@ -90,6 +93,41 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     tls: TlsSettings = field(default_factory=TlsSettings)
     proxy: ProxySettings = field(default_factory=ProxySettings)
     limits: ServerLimits = field(default_factory=ServerLimits)
+
+    def _holder(self, protocol: str, key: str) -> tuple[str, str]:
+        """The table and the key of a protocol's `port` or `url`."""
+        in_server = f"{protocol}_{key}"
+        return ("server", in_server) if hasattr(self.server, in_server) else (protocol, key)
+
+    def port_of(self, protocol: str) -> int | None:
+        """None if the protocol is switched off."""
+        table, key = self._holder(protocol, "port")
+        return getattr(getattr(self, table), key, None)
+
+    def url_of(self, protocol: str) -> str | None:
+        table, key = self._holder(protocol, "url")
+        return getattr(getattr(self, table), key, None)
+
+    def with_port(self, protocol: str, port: int) -> Self:
+        table, key = self._holder(protocol, "port")
+        return replace(self, **{table: replace(getattr(self, table), **{key: port})})
+
+    def served(self) -> list[ProtocolPlugin]:
+        return [one for name, one in PROTOCOLS.items() if self.port_of(name) is not None]
+
+
+if not TYPE_CHECKING:  # each further protocol adds its table
+    Settings = msgspec.defstruct(
+        "Settings",
+        [
+            (name, plugin.settings, field(default_factory=plugin.settings))
+            for name, plugin in PROTOCOLS.items()
+            if name not in Settings.__struct_fields__
+        ],
+        bases=(Settings,),
+        module=__name__,
+        kw_only=True,
+    )
 
 
 class Config(Struct, frozen=True):

@@ -1,4 +1,4 @@
-"""One head-end: its store, its two protocol servers, its handlers and its ports."""
+"""One head-end: its store, its protocol servers, its handlers and its ports."""
 
 import asyncio
 import contextlib
@@ -12,18 +12,18 @@ from zoneinfo import ZoneInfo
 from gridcore.clock import Clock, SystemClock
 from gridcore.core import Core
 from gridcore.fleet import Fleet
-from gridcore.http import Application, Listener, Site
+from gridcore.http import Listener, Site
 from gridcore.identity import Identity
 from gridcore.lifetime import Running
-from gridcore.tls import OPENADR, SEP2, Profile, ServerTls
+from gridcore.protocols import ProtocolPlugin
+from gridcore.tls import ServerTls
 from gridcore.tls.contexts import load_credential
 from gridcore.vocabulary import Kind
 from ieee2030_5.server import Sep2Operator
-from ieee2030_5.server.server import Sep2Server
 from openadr.vtn import VtnOperator
-from openadr.vtn.server import Vtn
 from tieline.agents.fog.link import UpstreamLink
 from tieline.config import Config, is_loopback
+from tieline.config.protocols import PROTOCOLS
 from tieline.server.plugins import configured_handlers
 from tieline.server.upkeep import Upkeep
 from tieline.services import (
@@ -34,7 +34,7 @@ from tieline.services.context import Services
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
 from tieline.storage import database
-from tieline.storage.folder import DataFolder, LastStart
+from tieline.storage.folder import DataFolder
 
 log = logging.getLogger(__name__)
 
@@ -65,10 +65,14 @@ class HeadEnd(Running):
             callback_targets=callback_targets,
             has_upstream=settings.upstream is not None,
         )
-        self._sep2 = Sep2Server(self.core, settings.sep2)
-        self._vtn = Vtn(self.core, settings.openadr)
-        self.sep2: Sep2Operator = self._sep2.operator
-        self.openadr: VtnOperator = self._vtn.operator
+        self._servers = {
+            name: plugin.server(self.core, getattr(settings, name))
+            for name, plugin in PROTOCOLS.items()
+        }
+        self._urls: dict[str, str] = {}  # by protocol, as are the servers and their TLS
+        self._tls: dict[str, ServerTls] = {}
+        self.sep2: Sep2Operator = self._servers["sep2"].operator
+        self.openadr: VtnOperator = self._servers["openadr"].operator
         self.operator = Operator(self.core, self.folder)
         self.link = (
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
@@ -91,7 +95,6 @@ class HeadEnd(Running):
         )
         self.listeners = self.services.listeners
         self._opened = False
-        self._tls: dict[str, ServerTls] = {}  # by profile
         self._shares_ports = server.workers > 1
         self._running = contextlib.AsyncExitStack()
 
@@ -130,30 +133,21 @@ class HeadEnd(Running):
 
     async def start(self) -> None:
         await self.open()
-        server = self.config.settings.server
         if not self._shares_ports:  # else the workers' supervisor holds the folder
             self._running.enter_context(self.folder.exclusive())
         for handler in configured_handlers(self.config):
             self.add_handler(handler)
-        sep2_site, vtn_site = await self._load_sites()
-        roots, refused = sep2_site.roots, self.monitor.refused
-        if not self.config.settings.proxy.plain_http:
-            self._tls = {
-                SEP2.name: ServerTls.sep2(sep2_site.credentials[0], roots, refused),
-                OPENADR.name: ServerTls.openadr(vtn_site.credentials, roots, refused),
-            }
-        sep2 = await self._bind(self._sep2.handle, server.sep2_port, SEP2)
-        vtn = await self._bind(self._vtn.handle, server.openadr_port, OPENADR)
-        console = await self._bind_console()
-        self.sep2_url = (server.sep2_url or self.folder.url("https", sep2.port)).rstrip("/")
-        self.openadr_url = (server.openadr_url or self.folder.url("https", vtn.port)).rstrip("/")
+        sites = await self._load_sites()
+        for name, site in sites.items():
+            await self._bind(PROTOCOLS[name], site)
+        await self._bind_console()
+        self.sep2_url, self.openadr_url = self._urls["sep2"], self._urls["openadr"]
         self.folder.remember(
-            LastStart(
-                database=self.folder.named_database(),
-                sep2_url=self.sep2_url,
-                openadr_url=self.openadr_url,
-                console_url=self.console_url,
-            )
+            {
+                "database": self.folder.named_database(),
+                **{f"{name}_url": url for name, url in self._urls.items()},
+                "console_url": self.console_url,
+            }
         )
         await self.core.store.follow()
         upkeep = Upkeep(self.core, self.folder, self._tls, self._renew_certificates)
@@ -161,13 +155,12 @@ class HeadEnd(Running):
         await upkeep.start()
         self._running.push_async_callback(self.monitor.close)
         await self.monitor.start()
-        await self._sep2.start(replace(sep2_site, url=self.sep2_url))
-        self._running.push_async_callback(self._sep2.close)
-        await self._vtn.start(replace(vtn_site, url=self.openadr_url))
-        self._running.push_async_callback(self._vtn.close)
+        for name, site in sites.items():
+            await self._servers[name].start(replace(site, url=self._urls[name]))
+            self._running.push_async_callback(self._servers[name].close)
         self._running.push_async_callback(self.core.stop)
         await self.core.start()
-        for listener in (sep2, vtn, console):
+        for listener in self.listeners.values():
             self._running.push_async_callback(listener.close)
             await listener.serve()
         self.services.ready = True
@@ -180,21 +173,25 @@ class HeadEnd(Running):
         finally:
             await self.core.store.close()
 
-    async def _bind(self, application: Application, port: int, profile: Profile) -> Listener:
-        settings = self.config.settings
-        listener = self.listeners[profile.name] = Listener(
-            application,
-            self._tls.get(profile.name),
+    async def _bind(self, plugin: ProtocolPlugin, site: Site) -> None:
+        settings, name = self.config.settings, plugin.name
+        if not settings.proxy.plain_http:
+            refused = self.monitor.refused
+            self._tls[name] = ServerTls(plugin.tls, site.credentials, site.roots, refused)
+        listener = self.listeners[plugin.title] = Listener(
+            self._servers[name].handle,
+            self._tls.get(name),
             settings.limits,
             proxy=settings.proxy,
-            profile=profile,
+            profile=plugin.tls,
             observer=self.monitor,
         )
-        await listener.bind(settings.server.host, port, shared=self._shares_ports)
+        await listener.bind(site.host, settings.port_of(name) or 0, shared=site.shared)
         self._running.push_async_callback(listener.close)
-        return listener
+        url = settings.url_of(name) or self.folder.url("https", listener.port)
+        self._urls[name] = url.rstrip("/")
 
-    async def _bind_console(self) -> Listener:
+    async def _bind_console(self) -> None:
         # Commands that serve nothing need not load it.
         from tieline.server.operator_port import OperatorPort, console_tls
 
@@ -208,29 +205,33 @@ class HeadEnd(Running):
         name = server.console_host if is_loopback(server.console_host) else None
         own_url = self.folder.url("https" if tls else "http", listener.port, name)
         self.console_url = self.services.console_url = (server.console_url or own_url).rstrip("/")
-        return listener
 
-    async def _load_sites(self) -> tuple[Site, Site]:
-        folder, host = self.folder, self.config.settings.server.host
+    async def _load_sites(self) -> dict[str, Site]:
+        folder, settings = self.folder, self.config.settings
 
-        def load() -> tuple[Site, Site]:
-            roots = folder.authority.anchors()
-            return (
-                Site(self.sep2_url, host, [folder.sep2_credential()], roots, self._shares_ports),
-                Site(self.openadr_url, host, folder.openadr_credentials(), roots),
-            )
+        def load() -> dict[str, Site]:
+            roots, host = folder.authority.anchors(), settings.server.host
+            return {
+                plugin.name: Site(
+                    self._urls.get(plugin.name, ""),
+                    host,
+                    folder.credentials(plugin.tls),
+                    roots,
+                    self._shares_ports,
+                )
+                for plugin in settings.served()
+            }
 
         return await asyncio.to_thread(load)
 
     async def _renew_certificates(self) -> None:
         """Show new connections what the files hold now. Open ones go on as they are."""
-        sep2, vtn = await self._load_sites()
-        for profile, site in ((SEP2, sep2), (OPENADR, vtn)):
-            if tls := self._tls.get(profile.name):
-                tls.reload(site.credentials)
-                tls.trust(site.roots)
+        sites = await self._load_sites()
+        for name, tls in self._tls.items():
+            tls.reload(sites[name].credentials)
+            tls.trust(sites[name].roots)
         if isinstance(console := self.listeners["console"].tls, ssl.SSLContext):
             load_credential(console, self.folder.console_credential())
-        self._sep2.renew(sep2)
-        self._vtn.renew(vtn)
+        for name, site in sites.items():
+            self._servers[name].renew(site)
         log.info("the certificates are loaded anew")

@@ -15,7 +15,7 @@ from gridcore.errors import TielineError
 from gridcore.loops import keep_running, start_loop
 from gridcore.store import EVERYTHING, StoreUnavailableError
 from gridcore.telemetry import retention
-from gridcore.tls import OPENADR, SEP2, ServerTls
+from gridcore.tls import ServerTls
 from tieline.services.certificates import expiring
 from tieline.storage.folder import DataFolder
 
@@ -26,7 +26,7 @@ _DAY = 86_400.0
 
 
 class Upkeep:
-    """`tls` is by profile name. `renewed` is awaited after the certificates have changed."""
+    """`tls` is by protocol. `renewed` is awaited after the certificates have changed."""
 
     def __init__(
         self,
@@ -80,9 +80,9 @@ class Upkeep:
 
     async def _load_pins(self) -> None:
         """Let the self-signed certificates that the operator admits through the handshake."""
-        query = select(devices.c.kind, devices.c.certificate).where(devices.c.pinned)
-        for kind, der in await self._core.store.read(lambda db: db.execute(query).all()):
-            tls = self._tls.get((OPENADR if kind == "ven" else SEP2).name)
+        query = select(devices.c.protocol, devices.c.certificate).where(devices.c.pinned)
+        for protocol, der in await self._core.store.read(lambda db: db.execute(query).all()):
+            tls = self._tls.get(protocol)
             if tls and der not in self._pinned:
                 tls.pin(der)
                 self._pinned.add(der)

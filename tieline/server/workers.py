@@ -39,20 +39,18 @@ async def supervised(config: Config, worker: Worker) -> AsyncIterator[HeadEnd]:
         await head_end.open()
         stack.enter_context(head_end.folder.exclusive())
         # Made here once, or the workers would race to issue them.
-        head_end.folder.sep2_credential()
-        head_end.folder.openadr_credentials()
-        hosts = {
-            "sep2_port": server.host,
-            "openadr_port": server.host,
-            "console_port": server.console_host,
-        }
-        ports = {}
-        for name, host in hosts.items():
+        settings = config.settings
+        for plugin in settings.served():
+            head_end.folder.credentials(plugin.tls)
+        ports = {one.name: (server.host, settings.port_of(one.name)) for one in settings.served()}
+        ports["console"] = server.console_host, server.console_port
+        for name, (host, asked) in ports.items():
             # A port that is shared could not be found to be in use, so first take it alone.
-            with take_port(host, getattr(server, name)) as alone:
-                ports[name] = alone.getsockname()[1]
-            stack.enter_context(take_port(host, ports[name], shared=True, listen=False))
-        config = replace(config, settings=replace(config.settings, server=replace(server, **ports)))
+            with take_port(host, asked or 0) as alone:
+                port = alone.getsockname()[1]
+            stack.enter_context(take_port(host, port, shared=True, listen=False))
+            settings = settings.with_port(name, port)
+        config = replace(config, settings=settings)
         processes: list[BaseProcess] = []
         stack.push_async_callback(_stop, processes)
         for ready in [_start(worker, config, processes) for _ in range(server.workers)]:

@@ -15,10 +15,10 @@ from gridcore.errors import TielineError
 from gridcore.fleet.enrolment import Applicant, check_name
 from gridcore.identity import fingerprint_of, lfdi_of, new_pin
 from gridcore.pem import der_of, is_issued_by, leaf_first, parse_certificates, pem_of
-from gridcore.tls import OPENADR, SEP2, check_pinnable
+from gridcore.protocols import ProtocolPlugin
+from gridcore.tls import SEP2, Profile, check_pinnable
 from gridcore.vocabulary import Kind
-from ieee2030_5.server import settings as sep2_settings
-from openadr.vtn import settings as vtn_settings
+from tieline.config.protocols import PROTOCOLS, protocol_for
 from tieline.storage.folder import DataFolder
 
 
@@ -43,6 +43,15 @@ class Enrolment:
     ven_id: str | None = None
     key_type: KeyType = "ecc"
     options: dict[str, str] = field(default_factory=dict)
+    enrolled_under: str | None = None  # the protocol of a client that is being changed
+
+    @property
+    def protocol(self) -> ProtocolPlugin:
+        return (
+            PROTOCOLS[self.enrolled_under]
+            if self.enrolled_under
+            else protocol_for(self.kind, self.edition)
+        )
 
     @property
     def needs_identity(self) -> bool:
@@ -65,29 +74,31 @@ class Admission:
 
     def prepare(self, asked: Enrolment) -> tuple[Applicant, Issued | None]:
         check_name(asked.name)
-        is_ven = asked.kind == "ven"
         check_fit(asked)
+        protocol = asked.protocol
+        by_lfdi = protocol.identified_by == "lfdi"
         issued, der, pinned, intermediates = None, None, False, b""
         if asked.cert is not None:
-            der, pinned, intermediates = self._read(asked.cert, is_ven)
+            der, pinned, intermediates = self._read(asked.cert, protocol.tls)
         elif asked.needs_identity:
             authority = self._folder.authority
-            if is_ven:
-                issued = authority.issue_ven(asked.name, asked.key_type)
-            else:
+            if protocol.tls is SEP2:
                 issued = authority.issue_device(asked.name)
+            else:
+                issued = authority.issue_ven(asked.name, asked.key_type)
             der = issued.der
         applicant = Applicant(
             name=asked.name,
             kind=asked.kind,
+            protocol=protocol.name,
             groups=tuple(dict.fromkeys(asked.groups)),
-            lfdi=None if is_ven else lfdi_of(der) if der else asked.lfdi,
-            pin=None if is_ven else new_pin() if asked.pin is None else asked.pin,
+            lfdi=None if not by_lfdi else lfdi_of(der) if der else asked.lfdi,
+            pin=new_pin() if asked.pin is None and "pin" in protocol.details else asked.pin,
             aggregator=asked.aggregator,
             edition=asked.edition,
             profile=asked.profile,
-            fingerprint=None if not is_ven else fingerprint_of(der) if der else asked.fingerprint,
-            ven_id=(asked.ven_id or _ven_id(asked.name)) if is_ven else None,
+            fingerprint=None if by_lfdi else fingerprint_of(der) if der else asked.fingerprint,
+            ven_id=(asked.ven_id or _ven_id(asked.name)) if "ven_id" in protocol.details else None,
             options=asked.options,
             certificate=der,
             expires=x509.load_der_x509_certificate(der).not_valid_after_utc.timestamp()
@@ -98,7 +109,7 @@ class Admission:
         )
         return applicant, issued
 
-    def _read(self, cert: Path | bytes, is_ven: bool) -> tuple[bytes, bool, bytes]:
+    def _read(self, cert: Path | bytes, profile: Profile) -> tuple[bytes, bool, bytes]:
         """The certificate, whether it is self-signed and must be pinned, and its issuers."""
         path = cert if isinstance(cert, Path) else "The certificate"
         chain = (
@@ -106,7 +117,7 @@ class Admission:
             if isinstance(cert, Path)
             else leaf_first(parse_certificates(cert, str(path)))
         )
-        leaf, profile = chain[0], OPENADR if is_ven else SEP2
+        leaf = chain[0]
         if pinned := is_issued_by(leaf, leaf):
             check_pinnable(der_of(leaf))
         # A lone leaf may bring its intermediates to the handshake, so only its own form counts.
@@ -124,22 +135,22 @@ class Admission:
 
 def check_fit(asked: Enrolment) -> None:
     """Refuse details that do not go together, or not with this kind of client."""
-    is_ven = asked.kind == "ven"
+    protocol = asked.protocol
     if sum(given is not None for given in (asked.cert, asked.lfdi, asked.fingerprint)) > 1:
         raise TielineError("give only one of a certificate, an LFDI and a fingerprint")
-    foreign = ("lfdi", "pin", "profile", "aggregator") if is_ven else ("fingerprint", "ven_id")
-    for name in foreign:
-        if getattr(asked, name) is not None:
-            owner = "IEEE 2030.5 clients" if is_ven else "VENs"
-            raise TielineError(f"`{name}` is for {owner}, and {asked.name!r} is a {asked.kind}")
-    editions = vtn_settings.EDITIONS if is_ven else sep2_settings.EDITIONS
-    for name, known in (("edition", editions), ("profile", sep2_settings.PROFILES)):
+    for name in ("lfdi", "pin", "profile", "aggregator", "fingerprint", "ven_id"):
+        if getattr(asked, name) is not None and not _takes(protocol, name):
+            owners = " and ".join(one.title for one in PROTOCOLS.values() if _takes(one, name))
+            raise TielineError(
+                f"`{name}` is for {owners} clients, and {asked.name!r} is a {asked.kind}"
+            )
+    for name, known in (("edition", protocol.editions), ("profile", protocol.profiles)):
         if getattr(asked, name) not in (None, *known):
             raise TielineError(
                 f"{getattr(asked, name)!r} is no {name} of a {asked.kind}; "
                 f"choose {' or '.join(known)}"
             )
-    options = vtn_settings.OPTIONS if is_ven else sep2_settings.OPTIONS
+    options = protocol.options
     for name, value in asked.options.items():
         if name not in options:
             raise TielineError(
@@ -149,6 +160,11 @@ def check_fit(asked: Enrolment) -> None:
             raise TielineError(f"{asked.name}: `{name}` is {' or '.join(options[name])}")
     if asked.ven_id is not None:
         check_name(asked.ven_id)
+
+
+def _takes(protocol: ProtocolPlugin, detail: str) -> bool:
+    has_profiles = detail == "profile" and bool(protocol.profiles)
+    return has_profiles or detail in (protocol.identified_by, *protocol.details)
 
 
 def _ven_id(name: str) -> str:

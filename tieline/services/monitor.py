@@ -9,6 +9,7 @@ from collections.abc import Collection
 from aiohttp import web
 
 from gridcore.core import Core
+from gridcore.devices.callers import ClientId
 from gridcore.http.body import BODY
 from gridcore.loops import start_loop
 from gridcore.store import EVERYTHING, StoreUnavailableError
@@ -26,7 +27,7 @@ class Monitor:
 
     def __init__(self, core: Core) -> None:
         self._store = core.store
-        self.watched: dict[bytes | str, int] = {}
+        self.watched: dict[ClientId, int] = {}
         self.load: load.Load | None = None
         self.refusal_count = 0
         self._refusals: Counter[str] = Counter()
@@ -52,19 +53,17 @@ class Monitor:
         if reason in self._refusals or len(self._refusals) < traffic.REFUSALS_KEPT:
             self._refusals[reason] += 1
 
-    def _stranger(self, credential: bytes | str, revoked: bool) -> None:
-        flag, text = (
-            ("lfdi", credential.hex().upper())
-            if isinstance(credential, bytes)
-            else ("fingerprint", credential)
-        )
-        remedy = "is revoked." if revoked else f"is not enrolled. Admit it with --{flag}."
-        self.refused(f"The certificate with {flag.replace('lfdi', 'LFDI')} {text} {remedy}")
+    def _stranger(self, client: ClientId, revoked: bool) -> None:
+        remedy = "is revoked." if revoked else f"is not enrolled. Admit it with --{client.scheme}."
+        label = client.scheme.replace("lfdi", "LFDI")
+        self.refused(f"The certificate with {label} {client.text} {remedy}")
 
     async def exchanged(
         self, peer: Peer, request: web.BaseRequest, response: web.StreamResponse
     ) -> None:
-        device_id = self.watched.get(peer.lfdi) or self.watched.get(peer.fingerprint)
+        device_id = self.watched.get(ClientId.of_lfdi(peer.lfdi)) or self.watched.get(
+            ClientId("fingerprint", peer.fingerprint)
+        )
         if device_id is None:
             return
         body = getattr(response, "body", None)
@@ -96,9 +95,7 @@ class Monitor:
     async def _load_watches(self) -> None:
         found = await self._store.read(traffic.watched)
         self.watched.clear()
-        self.watched.update(
-            {device.lfdi or device.fingerprint or "": device.id for device in found}
-        )
+        self.watched.update({ClientId.of_device(device): device.id for device in found})
 
     async def _run(self) -> None:
         next_sample = time.monotonic() + 5 * _TICK_SECONDS

@@ -68,7 +68,7 @@ class Operator:
         self.fleet = core.fleet
         self.zone = core.zone
         self._store = core.store
-        self._edges = core.edges
+        self._adapters = core.adapters
         self._folder = folder
 
     async def enroll(self, name: str, **details: object) -> Enrolled:
@@ -86,13 +86,16 @@ class Operator:
         with self._identities() as written:
             await asyncio.to_thread(self._write_identities, asked, prepared, written)
             admitted = await self._store.write(
-                lambda tx: enrolment.enroll(tx, self._edges, applicants)
+                lambda tx: enrolment.enroll(tx, self._adapters, applicants)
             )
-        urls = {kind: self._folder.entry_point(kind) for kind in {one.kind for one in asked}}
+        urls = self._entry_points(applicants)
         return [
-            Enrolled(device, urls[device.kind], issued, one.out if issued else None)
+            Enrolled(device, urls[device.protocol], issued, one.out if issued else None)
             for one, (_, issued), device in zip(asked, prepared, admitted, strict=True)
         ]
+
+    def _entry_points(self, applicants: Sequence[Applicant]) -> dict[str, str]:
+        return {name: self._folder.entry_point(name) for name in {a.protocol for a in applicants}}
 
     def _prepare(
         self, asked: Sequence[Enrolment], progress: Callable[[], object] | None = None
@@ -127,14 +130,14 @@ class Operator:
         prepared: Sequence[tuple[Applicant, Issued | None]],
         written: list[Path],
     ) -> None:
-        urls = {kind: self._folder.entry_point(kind) for kind in {one.kind for one in asked}}
+        urls = self._entry_points([applicant for applicant, _ in prepared])
         for chain in {applicant.intermediates for applicant, _ in prepared} - {b""}:
             self._folder.authority.add_intermediates(parse_certificates(chain, "The chain"))
         for index, (one, (applicant, issued)) in enumerate(zip(asked, prepared, strict=True)):
             if issued is None or one.out is None:
                 continue
             try:
-                issued.write(one.out, identity_details(applicant, urls[one.kind]))
+                issued.write(one.out, identity_details(applicant, urls[applicant.protocol]))
             except (TielineError, OSError) as error:
                 raise ApplicantError(index, str(error)) from error
             written.append(one.out)
@@ -143,7 +146,11 @@ class Operator:
         """Give a device another certificate, as in Enrolment, and revoke its old one."""
         device = await self.fleet.device(name)
         kept = {"kind": device.kind, "pin": device.pin, "ven_id": device.ven_id}
-        kept |= {"edition": device.edition, "profile": device.profile}
+        kept |= {
+            "edition": device.edition,
+            "profile": device.profile,
+            "enrolled_under": device.protocol,
+        }
         asked = Enrolment(name=name, **kept, **credential)  # type: ignore[arg-type]
         if device.aggregator_id is not None and asked.needs_identity:
             raise ConflictError(
@@ -156,9 +163,9 @@ class Operator:
         with self._identities() as written:
             await asyncio.to_thread(self._write_identities, [asked], prepared, written)
             device = await self._store.write(
-                lambda tx: enrolment.rekey(tx, self._edges, registry.named(tx, name), applicant)
+                lambda tx: enrolment.rekey(tx, self._adapters, registry.named(tx, name), applicant)
             )
-        url = self._folder.entry_point(device.kind)
+        url = self._folder.entry_point(device.protocol)
         return Enrolled(device, url, issued, asked.out if issued else None)
 
     async def amend(
@@ -168,16 +175,17 @@ class Operator:
 
         def change(tx: Transaction) -> None:
             device = registry.named(tx, name)
-            asked = Enrolment(name=name, kind=device.kind, options=options or {}, **columns)  # type: ignore[arg-type]
+            kept: dict[str, Any] = {"kind": device.kind, "enrolled_under": device.protocol}
+            asked = Enrolment(name=name, options=options or {}, **kept, **columns)  # type: ignore[arg-type]
             check_fit(asked)
             merged = {k: v for k, v in {**device.options, **(options or {})}.items() if v}
-            enrolment.amend(tx, self._edges, device, options=merged, **columns)
+            enrolment.amend(tx, self._adapters, device, options=merged, **columns)
 
         await self._store.write(change)
 
     async def remove(self, name: str) -> None:
         await self._store.write(
-            lambda tx: enrolment.remove(tx, self._edges, registry.named(tx, name))
+            lambda tx: enrolment.remove(tx, self._adapters, registry.named(tx, name))
         )
 
     async def revoke(
@@ -227,7 +235,7 @@ class Operator:
             if primacy is None:
                 return enrolment.add_group(tx, name)
             if group := registry.find_group(tx, name):
-                return enrolment.set_primacy(tx, self._edges, group, primacy)
+                return enrolment.set_primacy(tx, self._adapters, group, primacy)
             return enrolment.add_group(tx, name, primacy)
 
         return await self._store.write(add)
@@ -237,7 +245,7 @@ class Operator:
 
         def remove(tx: Transaction) -> None:
             for name in dict.fromkeys(names):
-                enrolment.remove_group(tx, self._edges, registry.group_named(tx, name))
+                enrolment.remove_group(tx, self._adapters, registry.group_named(tx, name))
 
         await self._store.write(remove)
 
@@ -254,7 +262,7 @@ class Operator:
                     raise ConflictError(f"{name!r} is not in the group {stranger!r}")
                 kept = [] if leave is None else [g for g in current if g not in leave]
                 wanted[name] = list(dict.fromkeys([*kept, *to]))
-            enrolment.regroup(tx, self._edges, wanted)
+            enrolment.regroup(tx, self._adapters, wanted)
 
         await self._store.write(move)
 
@@ -269,7 +277,7 @@ class Operator:
 
         def change(tx: Transaction) -> dict[str, str]:
             limits = replace(defaults.listed(tx, [to]).get(to, Limits()), **watts)
-            return defaults.store(tx, self._edges, to, limits)
+            return defaults.store(tx, self._adapters, to, limits)
 
         return await self._store.write(change)
 
@@ -279,7 +287,7 @@ class Operator:
         """One dispatch for each audience, or none. `terms` are those of `Fleet.dispatch`."""
         audiences = list(dict.fromkeys(audiences))
         several = len(audiences) > 1
-        fleet = Fleet(self._store, self._edges, deferred=several)
+        fleet = Fleet(self._store, self._adapters, deferred=several)
         made = []
         for to in audiences:
             own_key = f"{key} to {to}" if several and key is not None else key

@@ -6,7 +6,7 @@ import secrets
 import socket
 import sqlite3
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,23 +18,15 @@ from certs import Authority
 from gridcore.errors import TielineError
 from gridcore.files import PRIVATE, create_file, locked, replace_file
 from gridcore.pem import Credential
-from openadr.vtn.settings import BASE_PATH
+from gridcore.tls import SEP2, Profile
 from tieline.config import FILE_NAME, CertificateFiles, Config, Settings
 from tieline.config.formats import FORMAT_FILE, folder_format, mark_current
+from tieline.config.protocols import PROTOCOLS
 
 _REMEMBERED = "last-start.json"
 DATABASE_FILE = "tieline.db"
 TRANSIENT = (_REMEMBERED, ".lock", ".log", "-wal", "-shm", "-journal")  # not part of a backup
 _ANY_ADDRESS = ("0.0.0.0", "::")
-
-
-class LastStart(msgspec.Struct, frozen=True, kw_only=True):
-    """What `serve` was last told, so that other commands need not be told again."""
-
-    database: str | None = None
-    sep2_url: str | None = None
-    openadr_url: str | None = None
-    console_url: str | None = None
 
 
 def sqlite_url(path: Path) -> URL:
@@ -93,20 +85,21 @@ class DataFolder:
     def authority(self) -> Authority:
         return Authority.open(self.path / "pki", pen=self.settings.sep2.pen)
 
-    def last_start(self) -> LastStart:
+    def last_start(self) -> dict[str, str | None]:
+        """The `database` and each `NAME_url` of the last `serve`, which other commands go by."""
         path = self.path / _REMEMBERED
         try:
-            return msgspec.json.decode(path.read_bytes(), type=LastStart)
+            return msgspec.json.decode(path.read_bytes(), type=dict[str, str | None])
         except FileNotFoundError:
-            return LastStart()
+            return {}
         except msgspec.DecodeError as error:
             raise TielineError(f"{path} is damaged ({error}); delete it and start again") from error
 
-    def remember(self, start: LastStart) -> None:
+    def remember(self, start: Mapping[str, str | None]) -> None:
         replace_file(self.path / _REMEMBERED, msgspec.json.encode(start), PRIVATE)
 
     def named_database(self) -> str | None:
-        return self.settings.server.database or self.last_start().database
+        return self.settings.server.database or self.last_start().get("database")
 
     def database(self) -> str | URL:
         return self.named_database() or sqlite_url(self.path / DATABASE_FILE)
@@ -121,14 +114,16 @@ class DataFolder:
         name = name or self.names()[0]
         return f"{scheme}://{f'[{name}]' if ':' in name else name}:{port}"
 
-    def entry_point(self, kind: str) -> str:
-        """Where a client of this kind begins."""
-        server, last = self.settings.server, self.last_start()
-        if kind == "ven":
-            base = server.openadr_url or last.openadr_url or self.url("https", server.openadr_port)
-            return base.rstrip("/") + BASE_PATH
-        base = server.sep2_url or last.sep2_url or self.url("https", server.sep2_port)
-        return base.rstrip("/") + "/dcap"
+    def entry_point(self, protocol: str) -> str:
+        """Where a client of this protocol begins."""
+        plugin, port = PROTOCOLS[protocol], self.settings.port_of(protocol)
+        base = self.settings.url_of(protocol) or self.last_start().get(f"{protocol}_url")
+        if not base and port is None:
+            raise TielineError(f"{plugin.title} is switched off; give [{protocol}] a port")
+        return (base or self.url("https", port or 0)).rstrip("/") + plugin.entry_path
+
+    def credentials(self, profile: Profile) -> list[Credential]:
+        return [self.sep2_credential()] if profile is SEP2 else self.openadr_credentials()
 
     def sep2_credential(self) -> Credential:
         own = self.settings.tls.sep2

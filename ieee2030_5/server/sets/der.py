@@ -65,7 +65,7 @@ def _rated(view: View, path: ResolvedPath, _model: Any) -> None:
     )
     device = view.owner(path)
     if outdated := dispatch_events.shares_of_old_ratings(view.db, device):
-        dispatches.send_again(view.tx, view.context.core.edges, device, outdated)
+        dispatches.send_again(view.tx, view.context.core.adapters, device, outdated)
 
 
 def _status(view: View, path: ResolvedPath, status: m.DERStatus) -> None:

@@ -17,6 +17,7 @@ from ieee2030_5.server import audiences
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource, open_to
 from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
+from ieee2030_5.server.settings import PROTOCOL
 from ieee2030_5.server.tables import arrivals
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import device_list, discard, keep, save
@@ -84,6 +85,7 @@ def _register(view: View, path: ResolvedPath, model: m.EndDevice) -> WriteResult
         raise RequestError("devices are enrolled by the operator here", 403)
     name = f"device-{model.sfdi}"
     applicant = enrolment.Applicant(
+        protocol=PROTOCOL,
         name=f"device-{lfdi.hex().upper()}" if registry.find_one(tx, name=name) else name,
         kind="device",
         lfdi=lfdi,
@@ -92,7 +94,7 @@ def _register(view: View, path: ResolvedPath, model: m.EndDevice) -> WriteResult
         options=_IN_BAND,
     )
     try:
-        (device,) = enrolment.enroll(tx, view.context.core.edges, [applicant])
+        (device,) = enrolment.enroll(tx, view.context.core.adapters, [applicant])
     except enrolment.ApplicantError as error:
         raise RequestError(str(error), 403) from error
     tx.upsert(arrivals, {"device_id": device.id})
@@ -128,7 +130,7 @@ def _deregister(view: View, path: ResolvedPath, _model: None) -> WriteResult:
         )
     if device.aggregator_id is not None and not view.manages:
         raise RequestError("only its aggregator removes this device", 403)
-    enrolment.remove(view.tx, view.context.core.edges, device)
+    enrolment.remove(view.tx, view.context.core.adapters, device)
     return WriteResult()
 
 

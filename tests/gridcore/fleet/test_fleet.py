@@ -5,6 +5,7 @@ import pytest
 
 from gridcore.control import defaults, dispatches
 from gridcore.devices import registry, reports
+from gridcore.devices.callers import ClientId
 from gridcore.fleet import ConflictError, NotFoundError, UnreachableError, enrolment
 from gridcore.fleet.enrolment import Applicant, ApplicantError
 from gridcore.telemetry import readings
@@ -91,7 +92,11 @@ async def test_a_dispatch_is_modified_and_cancelled_under_one_id(core, clock, ad
     assert (changed.id, changed.dispatch.end) == (sent.id, NOON + 61 * MINUTE)
     await core.fleet.cancel(sent.id)
     await core.fleet.cancel(sent.id)
-    assert [call[:2] for call in core.edge.calls] == [("issue", 0), ("issue", 1), ("withdraw", 2)]
+    assert [call[:2] for call in core.adapter.calls] == [
+        ("issue", 0),
+        ("issue", 1),
+        ("withdraw", 2),
+    ]
     with pytest.raises(ConflictError, match="cancelled"):
         await core.fleet.modify(sent.id, Level(1))
 
@@ -102,10 +107,10 @@ async def test_running_dispatches_follow_a_device_between_groups(core, admit):
     north = await core.fleet.dispatch(Level(1), to="north", duration=HOUR)
     south = await core.fleet.dispatch(Level(2), to="south", duration=HOUR)
     await admit("new", "north")
-    await core.store.write(lambda tx: enrolment.regroup(tx, core.edges, {"a": ["south"]}))
+    await core.store.write(lambda tx: enrolment.regroup(tx, core.adapters, {"a": ["south"]}))
     assert (await core.fleet.delivery(north.id)).reached == ["new"]
     assert (await core.fleet.delivery(south.id)).reached == ["a", "b"]
-    assert ("withdraw", 0, ["a"]) in core.edge.calls
+    assert ("withdraw", 0, ["a"]) in core.adapter.calls
 
 
 async def test_naming_an_aggregator_addresses_its_devices(core, admit):
@@ -116,7 +121,7 @@ async def test_naming_an_aggregator_addresses_its_devices(core, admit):
     await admit("b", aggregator="boss")
     assert (await core.fleet.delivery(sent.id)).reached == ["a", "b"]
     with pytest.raises(ConflictError, match="manages 2"):
-        await core.store.write(lambda tx: enrolment.remove(tx, core.edges, boss))
+        await core.store.write(lambda tx: enrolment.remove(tx, core.adapters, boss))
 
 
 async def test_a_repeated_reply_is_stored_once_but_a_change_of_mind_is_kept(core, admit):
@@ -141,7 +146,7 @@ async def test_each_default_limit_comes_from_the_nearest_audience(core, admit):
         "street": Limits(export_watts=0),
     }.items():
         await core.store.write(
-            lambda tx, a=audience, x=limits: defaults.store(tx, core.edges, a, x)
+            lambda tx, a=audience, x=limits: defaults.store(tx, core.adapters, a, x)
         )
     found = await core.store.read(lambda db: defaults.effective(db, [device]))
     assert found == {device.id: Limits(export_watts=0, import_watts=9000)}
@@ -173,22 +178,27 @@ async def test_capabilities_merge_and_undelivered_messages_show_as_warnings(core
     ],
 )
 async def test_a_batch_with_one_bad_applicant_admits_nobody(core, second, cause):
-    first = Applicant(name="a", kind="device", lfdi=b"a" * 20, groups=("street",))
-    batch = [first, Applicant(**{"kind": "device", "lfdi": b"b" * 20, **second})]
+    first = Applicant(name="a", kind="device", protocol="test", lfdi=b"a" * 20, groups=("street",))
+    batch = [
+        first,
+        Applicant(**{"kind": "device", "protocol": "test", "lfdi": b"b" * 20, **second}),
+    ]
     with pytest.raises(ApplicantError, match=cause) as refused:
-        await core.store.write(lambda tx: enrolment.enroll(tx, core.edges, batch))
+        await core.store.write(lambda tx: enrolment.enroll(tx, core.adapters, batch))
     assert refused.value.index == 1
     assert await core.fleet.devices() == []
 
 
 async def test_a_caller_is_known_from_enrolment_until_its_certificate_changes(core, admit):
     old, new = b"home".ljust(20, b"\0"), b"n" * 20
-    assert await core.callers.identify(old) == (None, False)
+    assert await core.callers.identify(ClientId.of_lfdi(old), "test") == (None, False)
     device = await admit("home")
-    assert await core.callers.identify(old) == (device, False)
-    applicant = Applicant(name="home", kind="device", lfdi=new)
-    await core.store.write(lambda tx: enrolment.rekey(tx, core.edges, device, applicant))
-    assert await core.callers.identify(old) == (None, True)
-    assert (await core.callers.identify(new)).device.id == device.id
-    await core.store.write(lambda tx: enrolment.remove(tx, core.edges, registry.named(tx, "home")))
-    assert await core.callers.identify(new) == (None, False)
+    assert await core.callers.identify(ClientId.of_lfdi(old), "test") == (device, False)
+    applicant = Applicant(name="home", kind="device", protocol="test", lfdi=new)
+    await core.store.write(lambda tx: enrolment.rekey(tx, core.adapters, device, applicant))
+    assert await core.callers.identify(ClientId.of_lfdi(old), "test") == (None, True)
+    assert (await core.callers.identify(ClientId.of_lfdi(new), "test")).device.id == device.id
+    await core.store.write(
+        lambda tx: enrolment.remove(tx, core.adapters, registry.named(tx, "home"))
+    )
+    assert await core.callers.identify(ClientId.of_lfdi(new), "test") == (None, False)

@@ -142,7 +142,9 @@ class UpstreamLink(Follower):
     async def on_change(self, in_force: Sequence[Order], defaults: Limits) -> None:
         if defaults != self._defaults:
             core, group = self._core, self._settings.group
-            await core.store.write(lambda tx: relay.share_defaults(tx, core.edges, group, defaults))
+            await core.store.write(
+                lambda tx: relay.share_defaults(tx, core.adapters, group, defaults)
+            )
             self._defaults = defaults
 
     async def _send_queued(self, _key: str, _failing_for: float) -> None:

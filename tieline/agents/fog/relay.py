@@ -10,7 +10,7 @@ from sqlalchemy import select
 
 from gridcore.bus import on
 from gridcore.control import defaults, dispatches
-from gridcore.control.adapter import Edges
+from gridcore.control.adapter import Adapters
 from gridcore.devices import registry
 from gridcore.facts import OrderReceived, ReplyReceived, TimerFired
 from gridcore.fleet import ConflictError, Fleet, NotFoundError, UnreachableError
@@ -75,7 +75,7 @@ async def share_of(fleet: Fleet, order: Order, group: str) -> Instruction:
     return divided(order.instruction, len(dispatches.require_reach(trial).reached))
 
 
-def share_defaults(tx: Transaction, edges: Edges, group: str, limits: Limits) -> None:
+def share_defaults(tx: Transaction, adapters: Adapters, group: str, limits: Limits) -> None:
     """Split the utility's default limits. The node's own stand until the utility sets some."""
     key = (handler_state.c.handler == _NAME) & (handler_state.c.key == "defaults")
     before = tx.execute(select(handler_state.c.body).where(key)).scalar()
@@ -85,7 +85,7 @@ def share_defaults(tx: Transaction, edges: Edges, group: str, limits: Limits) ->
     with contextlib.suppress(NotFoundError):
         homes = len(registry.audience_of(tx, group)) or 1
         shares = {k: v and v / homes for k, v in msgspec.structs.asdict(limits).items()}
-        defaults.store(tx, edges, group, Limits(**shares))
+        defaults.store(tx, adapters, group, Limits(**shares))
         tx.upsert(handler_state, {"handler": _NAME, "key": "defaults", "body": body})
 
 

@@ -3,21 +3,21 @@
 from collections.abc import Sequence
 
 from gridcore.control import defaults
-from gridcore.control.adapter import Refusals
+from gridcore.control.adapter import Abilities, Unreached
 from gridcore.core import Core
 from gridcore.store import Snapshot, Transaction
-from gridcore.vocabulary import Device, Dispatch, Grant, Group, Kind, Limits, Message
+from gridcore.vocabulary import Device, Dispatch, Grant, Group, Limits, Message
 from openadr.events import Event
 from openadr.mapping.instructions import event_of
 from openadr.vtn import events, grants, publishing, records, registration, statements
 from openadr.vtn.past import with_past_of
-from openadr.vtn.settings import VtnSettings
+from openadr.vtn.settings import PROTOCOL, VtnSettings
 
 _NO_DEFAULTS = "OpenADR has no limit that holds between events; send it a long dispatch instead"
 
 
-class VtnEdge:
-    kinds: tuple[Kind, ...] = ("ven",)
+class VtnAdapter:
+    protocol = PROTOCOL
 
     def __init__(self, core: Core, settings: VtnSettings) -> None:
         self._core = core
@@ -32,7 +32,11 @@ class VtnEdge:
             event = with_past_of(before, event, dispatch.changed or tx.now)
         events.save(tx, event, "dispatch")
 
-    def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Refusals:
+    def abilities(self, device: Device) -> Abilities:
+        # A VEN is told an amount. A baseline would only change how openleadr lays out the signals.
+        return Abilities(sheds_to_level=False)
+
+    def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Unreached:
         event = self._event(dispatch)
         if objection := publishing.unwritable(event, db.now):
             return {device.id: objection for device in devices}
@@ -49,7 +53,7 @@ class VtnEdge:
         else:
             events.withdraw(tx, dispatch.id, devices)
 
-    def apply_defaults(self, tx: Transaction, devices: Sequence[Device]) -> Refusals:
+    def apply_defaults(self, tx: Transaction, devices: Sequence[Device]) -> Unreached:
         limits = defaults.effective(tx, devices)
         return {device_id: _NO_DEFAULTS for device_id, own in limits.items() if own != Limits()}
 

@@ -1,0 +1,76 @@
+"""A whole third protocol: a client GETs its export limit as JSON, and POSTs its power."""
+
+from aiohttp import web
+from msgspec import Struct
+
+from gridcore.control import dispatches
+from gridcore.control.adapter import Abilities
+from gridcore.devices.callers import ClientId
+from gridcore.protocols import ProtocolPlugin
+from gridcore.telemetry import readings
+from gridcore.tls import OPENADR
+from gridcore.vocabulary import ExportLimit, Reading
+
+
+class ToySettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    port: int | None = None
+
+
+class ToyAdapter:
+    protocol = "toy"
+
+    def abilities(self, device):
+        return Abilities()
+
+    def check(self, db, dispatch, devices):
+        is_limit = isinstance(dispatch.instruction, ExportLimit)
+        return {} if is_limit else {device.id: "it takes only export limits" for device in devices}
+
+    def apply_defaults(self, tx, devices):
+        return {}
+
+    def nothing_is_kept(self, *_):
+        pass
+
+    issue = withdraw = devices_changed = remove_group = nothing_is_kept
+
+
+class ToyServer:
+    operator = None
+
+    def __init__(self, core, settings):
+        self._core = core
+        core.adapters.add(ToyAdapter())
+
+    async def handle(self, request, peer):
+        core = self._core
+        device, _ = await core.callers.identify(ClientId("fingerprint", peer.fingerprint), "toy")
+        if device is None:
+            return web.Response(status=403)
+        if request.method == "POST":
+            power = Reading(quantity="power", value=await request.json(), start=core.clock.now())
+            await core.store.write(lambda tx: readings.record(tx, device, [power]))
+        sent = await core.store.read(lambda db: dispatches.find(db, dispatches.sent_to(device)))
+        return web.json_response([one.instruction.watts for one in sent])
+
+    async def start(self, site):
+        pass
+
+    def renew(self, site):
+        pass
+
+    async def close(self):
+        pass
+
+
+PLUGIN = ProtocolPlugin(
+    name="toy",
+    title="Toy",
+    settings=ToySettings,
+    server=ToyServer,
+    tls=OPENADR,
+    entry_path="/limit",
+    kinds=("ven",),
+    identified_by="fingerprint",
+    editions=("toy-1",),
+)
