@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 from conformance.capabilities import Capabilities
 from conformance.cases import Case, Rule
@@ -15,9 +15,6 @@ from conformance.drivers import Action, Driver
 from conformance.exchange import Exchange
 from gridcore.clock import Clock, SystemClock
 from gridcore.errors import TielineError
-
-if TYPE_CHECKING:
-    from conformance.trial import Trial
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,7 @@ class Suite:
     tests: Literal["server", "client"]
     rules: Sequence[Rule]
     cases: Sequence[Case]
-    open: Callable[["Run"], AbstractAsyncContextManager[Callable[[Case], "Trial"]]]
+    open: Callable[["Run"], AbstractAsyncContextManager[Callable[[Case], Any]]]
     features: Mapping[str, bool] = field(default_factory=dict)
     settings: Mapping[str, Setting] = field(default_factory=dict)
     actions: Sequence[Action] = ()
