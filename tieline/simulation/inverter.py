@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 _LOW_INPUT_POWER = (1 << 9).to_bytes(4)
 _AUSTRALIAN = Nameplate(volts=230, hertz=50)
+# In watts a second. CSIP-AUS gives 15 s from one control to the next, whatever setGradW is.
+_BETWEEN_CONTROLS = 1000
 
 
 @contextlib.asynccontextmanager
@@ -60,18 +62,25 @@ async def _logged(work: Awaitable[None]) -> None:
         log.warning("the made-up inverter: %s", error, exc_info=not isinstance(error, TielineError))
 
 
+def _controls(change: Change | None) -> set[bytes]:
+    return {one.event.mrid for one in change.of(m.DERControl)} if change else set()
+
+
 class SimulatedInverter:
     """It gives a registered device's controls to the model, and reports what the model does."""
 
     def __init__(self, device: Device, clock: Clock, scenario: Scenario | None = None) -> None:
         self._device, self._clock, self._scenario = device, clock, scenario or Scenario()
         # Only a CSIP-AUS server links a connection point.
-        australian = device.registration and device.registration.connection_point_link
-        self.model = InverterModel(_AUSTRALIAN if australian else Nameplate())
+        self._is_australian = bool(
+            device.registration and device.registration.connection_point_link
+        )
+        self.model = InverterModel(_AUSTRALIAN if self._is_australian else Nameplate())
         self.model.command(Commands(generation_watts=0))  # until it knows what is in force
         self._to_come = deque(sorted(self._scenario.changes, key=lambda one: one.after_seconds))
         self._started = self._stepped = clock.monotonic()
         self._applied: Change | None = None
+        self._between_controls = False
         self._drm: int | None = None
         self._status = m.DERStatus(alarm_status=_LOW_INPUT_POWER, reading_time=device.server.now())
 
@@ -93,13 +102,22 @@ class SimulatedInverter:
             model.conditions = self._to_come.popleft().applied_to(model.conditions)
         await self._measure()
         if (change := self._device.current) and change is not self._applied:
-            self._applied = change
-            model.command(commands_of(change, model.nameplate))
-            if self._scenario.reports_drm:
-                self._drm = demand_response_mode(change.effective)
+            self._apply(change)
         await self._report_status()
         if self._drm != drm:
             await self._device.send(self._settings())
+
+    def _apply(self, change: Change) -> None:
+        before, after = _controls(self._applied), _controls(change)
+        if before != after:
+            self._between_controls = bool(before and after)
+        self._applied, commands = change, commands_of(change, self.model.nameplate)
+        gradient = commands.ramp_watts_per_second
+        if self._is_australian and self._between_controls and 0 < gradient < _BETWEEN_CONTROLS:
+            commands = replace(commands, ramp_watts_per_second=_BETWEEN_CONTROLS)
+        self.model.command(commands)
+        if self._scenario.reports_drm:
+            self._drm = demand_response_mode(change.effective)
 
     def _settings(self) -> m.DERSettings:
         own = der_reports.settings(self.model.nameplate, self._device.server.now())

@@ -80,6 +80,21 @@ async def test_a_limit_is_reached_at_the_ramp_rate_as_in_all_25(tmp_path, ramp, 
     assert got == pytest.approx(averages, abs=100)  # it lags by about two seconds
 
 
+async def test_one_control_follows_another_within_15_seconds_as_in_all_28(tmp_path):
+    async with australian(tmp_path) as server:
+        default(server, DERControlBase={"aus_opModExpLimW": scaled(0)}, setGradW=27)
+        server.controls(
+            1,
+            control(1, 0, 405, aus_opModExpLimW=scaled(5000)),
+            control(2, 405, 75, aus_opModExpLimW=scaled(2000)),
+        )
+        async with simulating(server):
+            await server.clock.advance(545)
+    exported = {start: -value for start, _, value in readings(server, SITE, WATTS)}
+    assert exported[420] == 2000
+    assert exported[480] == pytest.approx(2000 - 405, abs=50)  # to the default at setGradW
+
+
 async def test_five_minutes_bring_three_readings_of_each_kind_as_in_mul_02(tmp_path):
     async with australian(tmp_path) as server:
         await server.clock.advance(18)
