@@ -46,6 +46,8 @@ _LONGEST = timedelta(days=36_600)
 
 
 class Interval(Value, frozen=True):
+    """One step of a signal. The value is in the signal's unit, before its scale is applied."""
+
     duration: timedelta
     value: float
 
@@ -63,6 +65,8 @@ class Signal(Value, frozen=True):
 
 
 class Baseline(Value, frozen=True, kw_only=True):
+    """What would have been used without the event, by the `resources` or else by the VEN."""
+
     start: datetime
     intervals: tuple[Interval, ...]
     unit: Unit | None = None
@@ -103,6 +107,7 @@ class Event(Value, frozen=True, kw_only=True):
         return self.status == "cancelled"
 
     def signal(self, name: str) -> Signal | None:
+        """The first signal with this signalName, or None."""
         return next((signal for signal in self.signals if signal.name == name), None)
 
     def phase(self, now: datetime) -> Status:
@@ -131,6 +136,7 @@ class Event(Value, frozen=True, kw_only=True):
         return [interval.value for start, interval in self.spans(signal) if start <= now][-1]
 
     def next_change(self, now: datetime) -> datetime | None:
+        """The first moment after `now` at which its status or a value changes, or None."""
         moments = [self.start - (self.ramp_up or ZERO), self.end]
         moments += [start for signal in self.signals for start, _ in self.spans(signal)]
         return min((moment for moment in moments if moment and moment > now), default=None)

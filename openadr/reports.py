@@ -57,6 +57,8 @@ class Request(Value, frozen=True, kw_only=True):
 
 
 class LoadState(Value, frozen=True):
+    """Where one of a load's controls stands, with its range and its usual value."""
+
     current: float
     min: float | None = None
     max: float | None = None
@@ -64,6 +66,8 @@ class LoadState(Value, frozen=True):
 
 
 class ResourceStatus(Value, frozen=True, kw_only=True):
+    """A value of TELEMETRY_STATUS. Each state answers to one of LOAD_CONTROL's signal types."""
+
     online: bool = True
     manual_override: bool = False
     capacity: LoadState | None = None
@@ -91,6 +95,8 @@ class Sample(Value, frozen=True):
 
 
 class Report(Value, frozen=True):
+    """Samples, with the reportRequestID, reportSpecifierID and reportName that they answer."""
+
     request: str
     offering: str
     name: str

@@ -96,10 +96,12 @@ class Target(Value, frozen=True, kw_only=True):
         return any(msgspec.structs.astuple(self))
 
     def meets(self, other: Self) -> bool:
+        """Whether the two share a name under any one criterion."""
         pairs = zip(msgspec.structs.astuple(self), msgspec.structs.astuple(other), strict=True)
         return any(set(mine) & set(theirs) for mine, theirs in pairs if mine)
 
     def require_device_classes(self, what: str) -> None:
+        """Raise ApplicationError, naming `what`, unless it holds known device classes alone."""
         if msgspec.structs.replace(self, device_classes=()):
             raise ApplicationError(Code.COMPLIANCE, f"{what} may hold only device classes")
         for name in self.device_classes:

@@ -2,7 +2,7 @@
 
 from gridcore.clients.errors import RegistrationError, TransportError
 from openadr.ven.consuming import Consumer
-from openadr.ven.session import Registration
+from openadr.ven.registration import Registration
 from openadr.ven.settings import VenSettings
 from openadr.ven.uplink import VenUplink
 from openadr.ven.ven import Ven

@@ -5,10 +5,7 @@ import logging
 import math
 import random
 from collections.abc import Awaitable, Callable, Hashable, Sequence
-from datetime import timedelta
 from typing import Any, TypeVar
-
-from msgspec import Struct
 
 from gridcore.binding import Model
 from gridcore.clients.errors import TransportError
@@ -25,43 +22,24 @@ from openadr.ven.clock import VtnClock
 from openadr.ven.connection import Connection
 from openadr.ven.consuming import Consumer, Consuming
 from openadr.ven.following import Following
+from openadr.ven.registration import (
+    DEFAULT_POLL,
+    Registration,
+    registration_of,
+    registration_request,
+)
 from openadr.ven.reporting import Reporting, Update
 from openadr.ven.settings import VenSettings
 from openadr.ven.state import State
 from openadr.wire import reports as wire
-from openadr.wire.payloads import answer, error_of, name_of, outcome, request_id_of, ven_id_of
+from openadr.wire.payloads import answer, error_of, name_of, outcome, ven_id_of
 from openadr.wire.salvage import Received, UnreadableEvent
 
 log = logging.getLogger(__name__)
 
 M = TypeVar("M", bound=Model)
-_DEFAULT_POLL = 10.0
 _MOST_CRASHES = 5
 _LONGEST_DRAIN = 25  # polls in one period, if each brings something new
-
-
-class Registration(Struct, frozen=True):
-    """What the VTN said at registration. `poll` is the period that it asks for, in seconds."""
-
-    id: str
-    ven_id: str
-    vtn_id: str
-    poll: float
-    market_context: str | None = None  # the VTN's default, if it says
-
-
-def _gist(polled: Received) -> Hashable:
-    """Equal for two answers to a poll of which the second adds nothing; None if it is empty."""
-    match model := polled.model:
-        case None | m.OadrResponse():
-            return None
-        case m.OadrDistributeEvent():
-            described = (each.ei_event.event_descriptor for each in model.oadr_event)
-            listed = [(d.event_id, d.modification_number, d.event_status) for d in described]
-            return frozenset([*listed, *(each.id for each in polled.unreadable)])
-        case m.OadrUpdateReport() | m.OadrCreateReport() | m.OadrCancelReport():
-            return name_of(model), request_id_of(model)
-    return name_of(model)
 
 
 class Session:
@@ -127,7 +105,7 @@ class Session:
     @property
     def _poll_period(self) -> float:
         return self._settings.poll or (
-            self.registration.poll if self.registration else _DEFAULT_POLL
+            self.registration.poll if self.registration else DEFAULT_POLL
         )
 
     def queue(self, payload: Model) -> None:
@@ -226,18 +204,9 @@ class Session:
         self.consuming.subscribe(replacing=True)
 
     async def _register(self) -> None:
-        before, settings, address = self.registration, self._settings, self.connection.address
-        request = m.OadrCreatePartyRegistration(
-            request_id=new_id("req"),
-            registration_id=before.id if before else None,
-            ven_id=self.ven_id or None,
-            oadr_profile_name="2.0b",
-            oadr_transport_name="xmpp" if self.connection.by_xmpp else "simpleHttp",
-            oadr_transport_address=address or None,
-            oadr_report_only=settings.report_only,
-            oadr_xml_signature=settings.sign,
-            oadr_ven_name=self._identity.name,
-            oadr_http_pull_model=None if self.connection.by_xmpp else not address,
+        before = self.registration
+        request = registration_request(
+            self._identity.name, self.ven_id, before, self._settings, self.connection
         )
         try:
             granted = await self.ask(request, m.OadrCreatedPartyRegistration)
@@ -246,27 +215,9 @@ class Session:
                 raise
             self.forget()
             return
-        if granted is None or not (granted.registration_id and granted.ven_id):
-            raise ApplicationError(
-                Code.NOT_REGISTERED, "not registered: the VTN gave no registrationID or venID"
-            )
-        if settings.vtn_id not in (None, granted.vtn_id):
-            raise ApplicationError(
-                Code.INVALID_ID, f"the vtnID is {granted.vtn_id!r}, not {settings.vtn_id!r}"
-            )
-        services = granted.oadr_service_specific_info
-        facts = [i for each in (services.oadr_service if services else ()) for i in each.oadr_info]
-        context = next((i.oadr_value for i in facts if i.oadr_key == "marketContext"), None)
-        poll = (granted.oadr_requested_oadr_poll_freq or timedelta(0)).total_seconds()
-        self.registration = Registration(
-            granted.registration_id,
-            granted.ven_id,
-            granted.vtn_id,
-            max(poll, 0) or _DEFAULT_POLL,
-            context,
-        )
+        self.registration = registration_of(granted, self._settings)
         self._state.put("registration", "", self.registration)
-        log.info("%s is registered with %s", granted.ven_id, granted.vtn_id)
+        log.info("%s is registered with %s", self.ven_id, self.registration.vtn_id)
         self.owes_registration, self.owes_metadata = False, True
         self._owes_event_request = self._is_new = True
         self._poll_at = self._clock.monotonic()
@@ -393,7 +344,7 @@ class Session:
             self._owes_event_request |= error.status is None or error.status >= 500
             raise
         self._owes_event_request |= polled.is_old
-        news = _gist(polled)
+        news = polled.gist()
         if news is None or news in self._drained or len(self._drained) >= _LONGEST_DRAIN:
             jitter = self._random.uniform(0, self._settings.jitter)
             self._poll_at = self._clock.monotonic() + self._poll_period + jitter

@@ -101,13 +101,16 @@ class VenUplink(Running):
         self._following.context = lambda: (self._clock.skew, self._held())
 
     async def start(self) -> None:
+        """Begin to connect and follow. Raises TielineError if a port for pushes is taken."""
         await self.ven.start()
 
     async def close(self) -> None:
+        """Stop. What is unsent stays in the state file."""
         await self.ven.close()
 
     @property
     def connected(self) -> bool:
+        """Whether it is registered, and its last exchange succeeded."""
         return self.ven.connected
 
     def _offering(self, described: telemetry.Points) -> Offering:
@@ -121,6 +124,7 @@ class VenUplink(Running):
         return timedelta(seconds=self._clock.skew if self._clock.is_known else 0)
 
     async def report(self, readings: Sequence[Reading]) -> None:
+        """Store readings to be sent. Raises MessageError for a name that XML cannot carry."""
         # A report for each series, as one must hold every point that was requested (rule 300).
         samples: dict[str, list[Sample]] = defaultdict(list)
         skew = self._reporting_skew()
@@ -133,14 +137,17 @@ class VenUplink(Running):
             self.ven.record(self._series[series], own)
 
     async def describe(self, capability: Capability) -> None:
+        """Store the fields that are not None, to be sent as the report x-CAPABILITY."""
         if samples := telemetry.capability_samples(capability, self._clock.now()):
             self.ven.record(self._offering(telemetry.capability_points()), samples)
 
     async def offer(self, offer: Offer) -> None:
+        """Store what could be shed now, to be sent as the report x-AVAILABILITY."""
         sample = telemetry.offer_sample(offer, self._clock.now())
         self.ven.record(self._offering(telemetry.offer_points()), [sample])
 
     async def request(self, job: Job) -> None:
+        """Store a job or a bid to be sent. Its Grant comes to the follower's `on_message`."""
         skew = self._reporting_skew()
         job = replace(job, start=job.start + skew, end=job.end + skew)
         offering = self._offering(telemetry.job_points(job, self._currency))
@@ -188,20 +195,25 @@ class VenUplink(Running):
     async def _propose(self, event: Event, orders: list[Order]) -> bool:
         """Tell the follower an event's orders, and take back all if it declines one."""
         names, taken = {order.id for order in orders}, []
-        for gone in self._orders.get(event.id, ()):
-            if gone.id not in names:
-                await self._follower.on_order(replace(gone, cancelled=True))
+        await self._take_back([o for o in self._orders.get(event.id, ()) if o.id not in names])
         self._orders[event.id] = orders
         self._declined -= names
-        for order in orders:
-            if (await self._follower.on_order(order)).accept:
-                taken.append(order)
+        try:
+            for order in orders:
+                if (await self._follower.on_order(order)).accept:
+                    taken.append(order)
+        except Exception:
+            await self._take_back(taken)
+            raise
         if len(taken) < len(orders) and not event.cancelled:
             self._declined |= names - {order.id for order in taken}
-            for order in taken:
-                await self._follower.on_order(replace(order, cancelled=True))
+            await self._take_back(taken)
             self._opt_out_if_known(event)
         return len(taken) == len(orders)
+
+    async def _take_back(self, orders: Sequence[Order]) -> None:
+        for order in orders:
+            await self._follower.on_order(replace(order, cancelled=True))
 
     def _held(self) -> list[Order] | None:
         """While time is unknown, any restriction that is not surely over holds, at its tightest."""
@@ -226,7 +238,8 @@ class VenUplink(Running):
         self._orders = {name: own for name, own in self._orders.items() if name in known}
         self._declined &= {order.id for own in self._orders.values() for order in own}
         for name, own in list(self._orders.items()):
-            if own[0].start != known[name].start - timedelta(seconds=self._clock.skew):
+            is_shifted = own[0].start != known[name].start - timedelta(seconds=self._clock.skew)
+            if is_shifted and self._following.book.known[name].accepted:
                 await self._propose(known[name], self._orders_of(known[name]))
         held = self._held()
         orders = self._real_orders(in_force) if held is None else held

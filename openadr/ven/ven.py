@@ -28,8 +28,9 @@ from openadr.ven.connection import Connection
 from openadr.ven.consuming import Consumer
 from openadr.ven.events import Entry, Known
 from openadr.ven.following import Following, OnChange, OnEvent, created_event
+from openadr.ven.registration import Registration
 from openadr.ven.sampling import Read, Sampled, Sampler
-from openadr.ven.session import Registration, Session
+from openadr.ven.session import Session
 from openadr.ven.settings import VenSettings
 from openadr.ven.state import FILE_NAME, State
 from openadr.wire.events import write_opt

@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 
 class VenView(Struct, frozen=True):
+    """One VEN: its registration if it has one, the reports offered and asked for, and its opts."""
+
     name: str
     ven_id: str | None
     edition: str
@@ -57,19 +59,30 @@ class VtnOperator:
         self._context = settings.market_contexts[0]
 
     async def publish(self, *events: Event, to: str | None = None) -> list[Published]:
-        """Send all or none to a VEN, a group or `all`; by default, to those that each names."""
+        """Send all or none to a VEN, a group or `all`; by default, to those that each names.
+
+        Returns each event with its VENs. Raises ApplicationError or InvalidValueError for an
+        illogical event, ConflictError for an ID in use, NotFoundError for an unknown audience,
+        and UnreachableError if no VEN can be sent it.
+        """
         return await self._store.write(
             lambda tx: [publishing.publish(tx, event, to, self._context) for event in events]
         )
 
     async def modify(self, *events: Event) -> list[Published]:
-        """Replace the published events with these IDs. The modification number is counted here."""
+        """Replace the published events with these IDs. The modification number is counted here.
+
+        Returns and raises as `publish` does, and ConflictError for an event that is over, or a
+        change to its past or to its VENs.
+        """
         return await self._store.write(lambda tx: [publishing.modify(tx, e) for e in events])
 
     async def cancel(self, event_id: str) -> Published:
+        """Cancel a published event. Raises NotFoundError, or ConflictError if it is over."""
         return await self._store.write(lambda tx: publishing.cancel(tx, event_id))
 
     async def event(self, event_id: str) -> Published:
+        """An event as of now, with each VEN's reply. Raises NotFoundError."""
         return await self._store.read(lambda db: publishing.view(db, event_id))
 
     async def events(self, last: int = 50, *, after: str = "") -> list[Published]:
@@ -77,12 +90,15 @@ class VtnOperator:
         return await self._store.read(lambda db: publishing.latest(db, last, after))
 
     async def vens(self, group: str = registry.ALL) -> list[VenView]:
+        """The VENs that a name, a group or `all` takes in. Raises NotFoundError."""
+
         def views(db: Snapshot) -> list[VenView]:
             return [_view(db, d) for d in registry.audience_of(db, group) if d.protocol == PROTOCOL]
 
         return await self._store.read(views)
 
     async def ven(self, name: str) -> VenView:
+        """The VEN that was enrolled under this name. Raises NotFoundError."""
         return await self._store.read(lambda db: _view(db, registry.named(db, name)))
 
     async def _with(self, name: str, work: Callable[[Transaction, Device, Registration], T]) -> T:
@@ -98,7 +114,11 @@ class VtnOperator:
         return await self._store.write(run)
 
     async def request_report(self, name: str, request: Request) -> Request:
-        """With no points it asks for all; a periodic request with no start begins now."""
+        """With no points it asks for all; a periodic request with no start begins now.
+
+        Returns the request as it is sent, with its ID. Raises ApplicationError if it goes beyond
+        the VEN's offer, and ConflictError if the VEN is not registered or the ID is in use.
+        """
 
         def ask(tx: Transaction, device: Device, _: Registration) -> Request:
             whole = replace(request, id=request.id or new_id("rr"))
@@ -119,6 +139,8 @@ class VtnOperator:
         return await self._with(name, ask)
 
     async def cancel_report(self, name: str, request_id: str, *, last_report: bool = False) -> None:
+        """Stop a report, after a `last_report` if asked. Raises NotFoundError or ConflictError."""
+
         def cancel(tx: Transaction, device: Device, _: Registration) -> None:
             asked = ASKED.get(tx, device, request_id)
             if asked is None or asked.state in ("refused", "done"):
@@ -134,6 +156,8 @@ class VtnOperator:
         await self._with(name, cancel)
 
     async def reregister(self, name: str) -> None:
+        """Ask a VEN to register again. Raises ConflictError if it is not registered."""
+
         def ask(tx: Transaction, device: Device, _: Registration) -> None:
             records.unqueue(tx, device, "oadrRequestReregistration", None)
             records.queue(tx, device, m.OadrRequestReregistration(ven_id=device.ven_id or ""))
@@ -141,5 +165,5 @@ class VtnOperator:
         await self._with(name, ask)
 
     async def cancel_registration(self, name: str) -> None:
-        """The VEN stays enrolled, so it may register again."""
+        """End a registration; the VEN stays enrolled. Raises ConflictError if it has none."""
         await self._with(name, registration.cancel)

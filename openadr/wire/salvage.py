@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from lxml import etree
@@ -12,6 +13,7 @@ from openadr import codec
 from openadr import model as m
 from openadr.errors import ApplicationError, Code
 from openadr.reports import METADATA
+from openadr.wire.payloads import name_of, request_id_of
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +39,19 @@ class Received:
     unreadable: list[UnreadableEvent] = field(default_factory=list)
     refusal: ApplicationError | None = None
     is_old: bool = False  # a copy of an earlier answer, by its Date
+
+    def gist(self) -> Hashable:
+        """Equal for two answers to a poll of which the second adds nothing; None if it is empty."""
+        match model := self.model:
+            case None | m.OadrResponse():
+                return None
+            case m.OadrDistributeEvent():
+                described = (each.ei_event.event_descriptor for each in model.oadr_event)
+                listed = [(d.event_id, d.modification_number, d.event_status) for d in described]
+                return frozenset([*listed, *(each.id for each in self.unreadable)])
+            case m.OadrUpdateReport() | m.OadrCreateReport() | m.OadrCancelReport():
+                return name_of(model), request_id_of(model)
+        return name_of(model)
 
 
 def _text(element: etree._Element, path: str) -> str:

@@ -9,6 +9,7 @@ from gridcore.telemetry.usage import mean_power
 from gridcore.uplink import Answer, Follower
 from gridcore.vocabulary import Level, Price, Reading, Schedule, Shed, Step
 from openadr import Event, Interval, Signal, Target, Unit
+from tests.support.clocks import DeviceClock
 from tests.support.headend import NOON
 from tests.support.pki import copy_pki
 from tieline.agents.fog.community import community_views
@@ -32,7 +33,7 @@ class Home(Follower):
 
 
 @contextlib.asynccontextmanager
-async def tiers(tmp_path, above, homes=2, community=None, **upstream):
+async def tiers(tmp_path, above, homes=2, community=None, fog_clock=None, **upstream):
     clock = SimulatedClock(NOON)
     for name in ("utility", "fog"):
         copy_pki(tmp_path / name / "pki")
@@ -40,9 +41,11 @@ async def tiers(tmp_path, above, homes=2, community=None, **upstream):
         identity = (await utility.enroll({"node": above}, "nodes"))["node"]
         tables = {"upstream": {"identity": str(identity.folder), **upstream}}
         tables |= {"community": community} if community else {}
-        async with Neighbourhood(tmp_path / "fog", clock, poll=MINUTE / 2, **tables) as fog:
+        own = fog_clock(clock) if fog_clock else clock
+        async with Neighbourhood(tmp_path / "fog", own, poll=MINUTE / 2, **tables) as fog:
             fog.homes = {f"home-{n}": Home() for n in range(1, homes + 1)}
-            await fog.connect(fog.homes, group="street", sampling=MINUTE)
+            protocols = dict.fromkeys(fog.homes, "openadr") if fog_clock else None
+            await fog.connect(fog.homes, group="street", sampling=MINUTE, protocols=protocols)
             await clock.advance(MINUTE)
             yield clock, utility, fog
 
@@ -259,3 +262,27 @@ async def test_an_order_for_a_resource_stays_one_below(tmp_path):
         await fleet.dispatch(Level(2), to="node", duration=60 * MINUTE, resource="pump")
         await clock.advance(2 * MINUTE)
         assert {o.resource for home in fog.homes.values() for o in home.in_force} == {"pump"}
+
+
+@pytest.mark.parametrize("step", [-3600, 3600])
+async def test_a_step_of_the_nodes_clock_ends_no_event_and_stops_no_totals(tmp_path, step):
+    async with tiers(tmp_path, "openadr", fog_clock=DeviceClock) as (clock, utility, fog):
+        own = fog.head_end.core.clock
+        await utility.head_end.fleet.dispatch(Level(1), to="node", duration=15 * MINUTE)
+        await clock.advance(2 * MINUTE)
+        own.step(step)
+        await clock.advance(3 * MINUTE)
+        for home in fog.homes.values():
+            assert [order.action_at(own.now()) for order in home.in_force] == [Level(1)]
+        for _ in range(3):
+            await clock.advance(MINUTE)
+            reading = Reading(
+                quantity="power", value=100, start=own.now() - MINUTE, duration=MINUTE
+            )
+            for uplink in fog.uplinks.values():
+                await uplink.report([reading])
+        await clock.advance(10 * MINUTE)
+        assert [home.in_force for home in fog.homes.values()] == [[], []]
+        totals = await utility.head_end.fleet.readings("node", quantity="power")
+        assert [total.value for total in totals] == [200] * 3
+        assert abs(totals[0].start - (NOON + 6 * MINUTE)).total_seconds() <= 1

@@ -15,7 +15,7 @@ HEATERS = {"resource": "Water_Heater", "device_classes": ("Water_Heater",)}
 
 class Uplink:
     async def report(self, readings):
-        self.watts = readings[0].value
+        self.watts, self.span = readings[0].value, readings[0].duration
 
     async def offer(self, offer):
         pass
@@ -38,3 +38,14 @@ async def test_only_a_real_order_for_the_whole_home_sheds(details, accepts, watt
     await clock.advance(HOUR / 4)
     await agent.meter(0)
     assert agent.uplink.watts == watts
+
+
+@pytest.mark.parametrize("step", [-HOUR, HOUR])
+async def test_a_step_of_the_clock_is_not_metered(step):
+    clock = SimulatedClock(NOON)
+    agent = HomeAgent([Deferrable(2000, 3000)], Controller(), clock)
+    agent.uplink = Uplink()
+    clock.jump(step)
+    await clock.advance(HOUR / 4)
+    await agent.meter(100)
+    assert (agent.uplink.watts, agent.uplink.span) == (2100, HOUR / 4)

@@ -1,9 +1,9 @@
 """What the utility learns of the neighbourhood: totals, and nothing of any appliance."""
 
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 from gridcore.bus import on
-from gridcore.facts import IntervalClosed, ReadingReceived
+from gridcore.facts import IntervalClosed, ReadingReceived, TimerFired
 from gridcore.fleet import Fleet, NotFoundError
 from gridcore.telemetry.usage import TELLS_DEMAND
 from gridcore.vocabulary import Quality, Reading
@@ -14,6 +14,10 @@ _CORRECTS_WITHIN = timedelta(days=1)
 
 def totals_handler(settings: UpstreamSettings) -> object:
     interval = timedelta(seconds=settings.interval)
+    after = min(interval / 4, timedelta(seconds=5))
+
+    def last_end(now: datetime) -> datetime:
+        return datetime.fromtimestamp(now.timestamp() // settings.interval * settings.interval, UTC)
 
     class Totals:
         """Reports each interval's mean power, and again if a home's readings for it come late."""
@@ -26,10 +30,22 @@ def totals_handler(settings: UpstreamSettings) -> object:
             if reading.quantity not in TELLS_DEMAND or reading.quality == "forecast":
                 return
             owed = await fleet.state.get("owed from", datetime)
-            if owed is not None and fleet.now() - _CORRECTS_WITHIN < reading.start < owed:
+            if owed is not None and owed > fleet.now() + interval:  # the clock was put back
+                start = last_end(min(reading.start, fleet.now()))
+                await fleet.state.set("owed from", max(start, last_end(fleet.now()) - interval))
+                await fleet.set_timer("catch up", last_end(fleet.now()) + after, owed.timestamp())
+            elif owed is not None and fleet.now() - _CORRECTS_WITHIN < reading.start < owed:
                 await fleet.state.set("owed from", reading.start)
 
-        @on(IntervalClosed, every=interval, after=min(interval / 4, timedelta(seconds=5)))
+        @on(TimerFired)
+        async def catch_up(self, fact: TimerFired, fleet: Fleet) -> None:
+            """No interval closes twice, so this stands in until the clock is back where it was."""
+            end = last_end(fleet.now())
+            await self.report(IntervalClosed(end - interval, end), fleet)
+            if end.timestamp() < fact.data:
+                await fleet.set_timer(fact.name, end + interval + after, fact.data)
+
+        @on(IntervalClosed, every=interval, after=after)
         async def report(self, fact: IntervalClosed, fleet: Fleet) -> None:
             owed = await fleet.state.get("owed from", datetime) or fact.start
             start = min(fact.start + (owed - fact.start) // interval * interval, fact.start)

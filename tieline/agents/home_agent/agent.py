@@ -44,6 +44,15 @@ class HomeAgent(Follower):
         self._counter: tuple[str, float] | None = None  # an order, and the offer that answers it
         self._cut = self._demand = self._used_wh = 0.0
         self._ran_to = self._metered_to = clock.now().replace(microsecond=0)
+        self._offset = clock.time() - clock.monotonic()
+
+    def _follow_clock(self) -> None:
+        """A step of the clock is no time in which the appliances ran."""
+        if abs(step := self._clock.time() - self._clock.monotonic() - self._offset) > 1:
+            self._offset += step
+            shift = timedelta(seconds=round(step))
+            self._ran_to, self._metered_to = self._ran_to + shift, self._metered_to + shift
+            self._deals = {end + shift: deal for end, deal in self._deals.items()}
 
     def available(self, span: timedelta) -> float:
         return math.floor(sum(one.sheddable(span / _HOUR) for one in self.appliances) + 1e-6)
@@ -59,6 +68,7 @@ class HomeAgent(Follower):
         return cut.watts if isinstance(cut, Shed) else max(0.0, deal.basis - cut.watts), deal
 
     async def on_order(self, order: Order) -> Answer:
+        self._follow_clock()
         if order.cancelled:
             if self._counter and self._counter[0] == order.id:
                 self._counter = None
@@ -93,6 +103,7 @@ class HomeAgent(Follower):
             self.bills.append(message)
 
     def _run(self) -> None:
+        self._follow_clock()
         now = self._clock.now().replace(microsecond=0)
         hours, self._ran_to = (now - self._ran_to) / _HOUR, now
         if hours <= 0:
