@@ -268,7 +268,7 @@ class Agent:
             if item.key is None or item.key in self.scheduler.entries:
                 continue
             response = effective.refusal_of(item, self.lfdi, self.scheduler.now + program.skew)
-            if response and item.key.hex() not in before | refused:
+            if response and (name := item.key.hex()) not in before and name not in refused:
                 self.session.queue(self.lfdi, item.reply_to or "", response)
             refused[item.key.hex()] = program.key
         self._notes.put("flawed", refused)

@@ -194,6 +194,7 @@ async def scripted(folder):
     server = Scripted(folder)
     server.tls = tls_context(ssl.PROTOCOL_TLS_SERVER, None, server.identity.ca)
     server.present(NAMES)
+    xsd.assert_valid_sep2(server.time(0).encode())  # loading it must not use up a request's time
     runner = web.ServerRunner(web.Server(lambda request: server.handler(request)))
     await runner.setup()
     await web.TCPSite(runner, "127.0.0.1", 0, ssl_context=server.tls).start()

@@ -1,5 +1,6 @@
 """One flawed item, one dead list or one failing step spoils only itself."""
 
+import asyncio
 import contextlib
 import copy
 import ssl
@@ -12,7 +13,7 @@ from lxml import etree
 from gridcore.vocabulary import Reading
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
-from ieee2030_5.client import Client, RegistrationError
+from ieee2030_5.client import Client, RegistrationError, pacing
 from ieee2030_5.client.connection import items_of
 from ieee2030_5.dialects import dialect
 from tests.support.environment import shared
@@ -121,6 +122,23 @@ async def test_a_list_that_never_answers_holds_up_no_other(limited, path):
         await device.ready()
         await becomes(device, 0)
         assert limited.said() == [(1, 1, 0), (1, 2, 0)]
+
+
+async def test_a_server_that_is_slow_at_everything_is_still_followed(limited, monkeypatch):
+    async def slowly(request):
+        await asyncio.sleep(0.05)
+        return await limited.handle(request)
+
+    monkeypatch.setattr(pacing, "_PATIENCE", 0.01)
+    monkeypatch.setattr(pacing, "_LEAST_PATIENCE", 0.01)
+    limited.handler = slowly
+    limited.controls(1, export_limit(1, 0, 100, 0))
+    async with limited.client() as device:
+        await device.ready()
+        assert limit(device) == 0
+        await limited.clock.advance(120)
+    assert limited.said() == [(1, 1, 0), (1, 2, 0), (1, 3, 100)]
+    assert limited.polls("/p1") == limited.polls("/ps") == [0, 60, 120]
 
 
 async def test_polls_go_on_beside_a_list_that_times_out(limited):

@@ -100,3 +100,25 @@ async def test_each_quantity_is_combined_in_its_own_way(server):
         "energy_total": "400",
         "power_max": "3000000",
     }
+
+
+async def test_a_mirror_of_the_applications_own_goes_out_as_given(server):
+    kind = m.ReadingType(flow_direction=1, uom=38)
+    meter = m.MirrorMeterReading(mrid=b"\2", reading_type=kind, reading=m.Reading(value=5))
+    async with server.client(edition="2023") as device:
+        fields = {"service_category_kind": 0, "status": 1, "device_lfdi": device.lfdi}
+        await device.send(
+            m.MirrorUsagePoint(
+                mrid=b"\1", role_flags=b"\0\x49", mirror_meter_reading=[meter], **fields
+            )
+        )
+        await server.clock.settle()
+    assert server.sent("/meters")[0]["MirrorMeterReading/ReadingType/flowDirection"] == "1"
+
+
+async def test_a_status_is_repeated_at_the_rate_that_is_learnt_after_it(server):
+    list_mirrors(server, 60)
+    async with server.client() as device:
+        await device.send(m.DERStatus(reading_time=T0))
+        await sample_for(server, device, 120)
+    assert [int(one["readingTime"]) - T0 for one in server.sent("/state")] == [0, 60, 120]

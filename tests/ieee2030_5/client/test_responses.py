@@ -128,3 +128,22 @@ async def test_slips_are_named(server):
     async with server.client() as device:
         with pytest.raises(TielineError, match="set confirm=True"):
             await device.confirm(device.current)
+
+
+async def test_envelopes_follow_and_replace_each_other_with_no_default_between(limited):
+    first, second = export_limit(1, 0, 300, 4000), export_limit(2, 300, 300, 5000)
+    limited.controls(1, first, second)
+    async with limited.client() as device:
+        changes = device.controls()
+        seen = [await anext(changes)]
+        await limited.clock.advance(330)
+        cancelled = export_limit(2, 300, 300, 5000, status=2)
+        limited.controls(1, first, cancelled, export_limit(3, 330, 270, 3000))
+        await limited.clock.advance(270)
+    seen += [change async for change in changes]
+    assert [(change.at - T0, change.export_watts) for change in seen] == [
+        (0, 4000),
+        (300, 5000),
+        (360, 3000),
+        (600, 1500),
+    ]
