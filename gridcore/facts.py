@@ -1,12 +1,14 @@
 """What has happened, as handlers hear of it."""
 
-from datetime import datetime
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from msgspec import Struct
 
+from gridcore.columns import Packed, unpack
 from gridcore.uplink import Order
-from gridcore.vocabulary import Capability, Dispatch, Job, Offer, Reading, Reply
+from gridcore.vocabulary import QUALITIES, Capability, Dispatch, Job, Offer, Reading, Reply
 
 __all__ = [
     "CapabilityReported",
@@ -50,6 +52,36 @@ class DeviceRemoved(Fact, frozen=True):
 
 class ReadingReceived(Fact, frozen=True):
     reading: Reading
+
+
+class Posted(Fact, frozen=True, array_like=True):
+    """How the readings of one post are stored in the log. Readers get a ReadingReceived each."""
+
+    device: str
+    count: int
+    series: list[tuple[str, str, str, str]]  # quantity, resource, channel and unit
+    which: Packed
+    starts: Packed
+    durations: Packed
+    values: Packed
+    qualities: Packed
+
+    def readings(self, skip: int = 0) -> Iterator[Reading]:
+        packed = self.which, self.starts, self.durations, self.values, self.qualities
+        columns = (unpack(column, self.count)[skip:] for column in packed)
+        for which, start, seconds, value, quality in zip(*columns, strict=True):
+            quantity, resource, channel, unit = self.series[which]
+            yield Reading(
+                device=self.device,
+                quantity=quantity,
+                resource=resource,
+                channel=channel,
+                unit=unit,
+                start=datetime.fromtimestamp(start, UTC),
+                duration=timedelta(0, seconds),
+                value=float(value),
+                quality=QUALITIES[quality],
+            )
 
 
 class CapabilityReported(Fact, frozen=True):

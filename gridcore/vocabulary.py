@@ -8,7 +8,7 @@ import math
 import re
 from datetime import datetime, timedelta
 from decimal import Decimal
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 from msgspec import Struct
 
@@ -46,6 +46,7 @@ __all__ = [
 
 Kind: TypeAlias = Literal["device", "aggregator", "ven"]
 Quality: TypeAlias = Literal["good", "estimated", "questionable", "forecast"]
+QUALITIES: tuple[Quality, ...] = get_args(Quality)  # stored by their place here, the worst last
 DispatchStatus: TypeAlias = Literal["scheduled", "active", "completed", "cancelled"]
 ReplyStatus: TypeAlias = Literal[
     "received",

@@ -72,12 +72,14 @@ def _fill(database: Path, devices: int, each: int) -> None:
     rows = f"""
         WITH RECURSIVE n(i) AS
             (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i + 1 < {devices * each})
-        INSERT INTO readings (device_id, start, value,
-            quantity, resource, channel, forecast, duration, unit, quality)
-        SELECT 1 + i / {each}, 1700006400 + 300 * (i % {each}), i % 977,
-            'power', '', 'past', 0, 300, 'W', 'good' FROM n
+        INSERT INTO samples
+        SELECT 1 + i / {each}, 1700006400 + 300 * (i % {each}), i % 977, 300, 0, 0 FROM n
     """
     with contextlib.closing(sqlite3.connect(database)) as connection, connection:
+        connection.execute(
+            "INSERT INTO series (id, device_id, quantity, resource, channel, forecast, unit, "
+            "aggregation) SELECT id, id, 'power', '', 'past', 0, 'W', 'mean' FROM devices"
+        )
         connection.execute(rows)
 
 

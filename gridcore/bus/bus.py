@@ -10,12 +10,13 @@ import msgspec
 from sqlalchemy import delete, func, select, update
 
 from gridcore.bus.decorators import Handler
-from gridcore.bus.runner import LAST_FACT, Runner
+from gridcore.bus.runner import Runner
 from gridcore.bus.tables import PARKED, parked, places
 from gridcore.errors import TielineError
 from gridcore.fleet import Fleet
 from gridcore.loops import keep_running, start_loop
 from gridcore.store import Snapshot, Store, StoreUnavailableError, Transaction
+from gridcore.store.log import LAST_FACT
 from gridcore.store.tables import facts
 from gridcore.uplink import Order
 from gridcore.vocabulary import Device, Job, require_identifier

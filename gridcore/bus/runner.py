@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import msgspec
-from sqlalchemy import delete, func, insert, select, update
+from sqlalchemy import delete, insert, select, update
 
 from gridcore.bus.decorators import Handler, Interest
 from gridcore.bus.tables import PARKED, parked, places
@@ -18,7 +18,8 @@ from gridcore.facts import Fact, IntervalClosed, Started, TimerFired
 from gridcore.fleet import Fleet, state
 from gridcore.fleet.state import timers
 from gridcore.store import EVERYTHING, Snapshot, Store, StoreUnavailableError, Transaction
-from gridcore.store.tables import FACTS, facts
+from gridcore.store.log import LAST_FACT, facts_after
+from gridcore.store.tables import FACTS
 from gridcore.vocabulary import storable
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,6 @@ Step = Callable[[Transaction], object]
 ATTEMPTS = 5
 _PAGE = 500
 _INTERVAL = "@every "  # begins the names of the timers behind IntervalClosed
-LAST_FACT = select(func.coalesce(func.max(facts.c.id), 0))
 
 
 class _ReplacedError(StoreUnavailableError):
@@ -104,14 +104,13 @@ class Runner:
                 await self._clock.wait(self._wake, until)
 
     def _read_waiting(self, db: Snapshot) -> tuple[int, Sequence[Any], Any, Any]:
-        news = select(facts).where(facts.c.id > self.place, facts.c.kind.in_(self._kinds))
         timer = select(timers).where(timers.c.handler == self.name)
         retry = select(parked).where(
             parked.c.handler == self.name, parked.c.retry_asked.is_not(None)
         )
         return (
             db.execute(LAST_FACT).scalar_one(),
-            db.execute(news.order_by(facts.c.id).limit(_PAGE)).all(),
+            facts_after(db, self.place, self._kinds, _PAGE),
             db.execute(timer.order_by(timers.c.due, timers.c.name).limit(1)).first(),
             db.execute(retry.order_by(parked.c.id).limit(1)).first(),
         )

@@ -15,6 +15,7 @@ from gridcore.devices.tables import devices, groups, memberships, revocations
 from gridcore.errors import TielineError
 from gridcore.facts import DeviceEnrolled, DeviceRemoved
 from gridcore.store import Snapshot, Transaction, batches
+from gridcore.telemetry import recording
 from gridcore.vocabulary import Device, Group, InvalidValueError, Kind
 
 DEFAULT_PRIMACY = 128  # the middle of the range that IEEE 2030.5 leaves to the utility
@@ -247,6 +248,7 @@ def remove(tx: Transaction, adapters: Adapters, device: Device) -> None:
     adapters.devices_changed(tx, [(device, None)])
     _touch(tx, device)
     tx.execute(delete(tables.defaults).where(tables.defaults.c.audience == device.name))
+    recording.forget(tx, device)
     tx.execute(delete(devices).where(devices.c.id == device.id))
     tx.publish(DeviceRemoved(device.name))
 

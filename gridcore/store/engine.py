@@ -16,9 +16,11 @@ from sqlalchemy import URL, Connection, bindparam, delete, func, insert, select
 from sqlalchemy.exc import DBAPIError
 
 from gridcore.clock import Clock
+from gridcore.facts import Fact, Posted
 from gridcore.loops import start_loop
 from gridcore.store.connect import open_engine
 from gridcore.store.errors import StoreUnavailableError, for_caller, is_outage, unavailable
+from gridcore.store.log import LAST_FACT
 from gridcore.store.tables import EVERYTHING, FACTS, changes, facts
 from gridcore.store.transaction import Snapshot, Transaction
 
@@ -247,7 +249,7 @@ class Store:
 
     def _commit(self, group: list[_Job]) -> set[str]:
         touched: set[str] = set()
-        published: list[dict[str, Any]] = []
+        published: list[tuple[Fact, float, bytes]] = []
         with self._transaction(_BEGIN_WRITE) as connection:
             for write in group:
                 tx = Transaction(connection, self.clock.time())
@@ -259,10 +261,7 @@ class Store:
                     if tx.touched:
                         for hook in self._hooks:
                             hook(tx)
-                    published += [
-                        {"kind": type(f).__name__, "at": tx.time, "body": msgspec.json.encode(f)}
-                        for f in tx.facts
-                    ]
+                    published += [(fact, tx.time, msgspec.json.encode(fact)) for fact in tx.facts]
                     touched |= tx.touched
                 except Exception as error:
                     if is_outage(error):
@@ -271,7 +270,7 @@ class Store:
                     tx.execute_raw("ROLLBACK TO SAVEPOINT one")
                 tx.execute_raw("RELEASE SAVEPOINT one")
             if published:
-                tx.insert(_ADD_FACTS, published)
+                _add_facts(tx, published)
                 touched.add(FACTS)
             if touched:
                 keys = msgspec.json.encode(touched)
@@ -306,6 +305,14 @@ class Store:
             except Exception:
                 self._announce({EVERYTHING})  # what it failed to read may have been a revocation
                 raise
+
+
+def _add_facts(tx: Transaction, published: list[tuple[Fact, float, bytes]]) -> None:
+    last, rows = tx.rows(LAST_FACT, {})[0][0], []
+    for fact, at, body in published:
+        last += fact.count if isinstance(fact, Posted) else 1
+        rows.append({"id": last, "kind": type(fact).__name__, "at": at, "body": body})
+    tx.insert(_ADD_FACTS, rows)
 
 
 def _prune_changes(tx: Transaction) -> None:

@@ -1,111 +1,21 @@
-"""Storing readings, and telling demand from them."""
+"""Reading samples back, and telling demand from them."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+import heapq
+import math
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from functools import cache
+from operator import itemgetter
 from typing import Any
 
-from msgspec.structs import replace
-from sqlalchemy import ColumnElement, Executable, case, delete, func, null, select
+from sqlalchemy import ColumnElement, Table, func, select
 
 from gridcore.devices.tables import devices
-from gridcore.facts import ReadingReceived
-from gridcore.store import Snapshot, Transaction, batches
-from gridcore.store.transaction import dialect_insert
-from gridcore.telemetry import retention
-from gridcore.telemetry.tables import latest_demand, readings
-from gridcore.telemetry.usage import FRESH_FOR, ROLL_OVER_WH, TELLS_DEMAND, site_watts
-from gridcore.vocabulary import Device, Reading, require_identifier
+from gridcore.store import Snapshot, batches
+from gridcore.telemetry.tables import rollups, samples, series
+from gridcore.telemetry.usage import FRESH_FOR, site_watts
+from gridcore.vocabulary import QUALITIES, Device, Reading
 
-
-@cache
-def _note_latest(dialect: str) -> Executable:
-    statement = dialect_insert(dialect, latest_demand)
-    old, new = latest_demand.c, statement.excluded
-    # A register gives demand only against its previous value.
-    restarted = (func.abs(new.value) < func.abs(old.value) / 2) & (
-        func.abs(old.value) - func.abs(new.value) > ROLL_OVER_WH
-    )
-    register_watts = case(
-        (restarted, null()),
-        (new.until > old.until, (new.value - old.value) * 3600 / (new.until - old.until)),
-        else_=old.watts,
-    )
-    return statement.on_conflict_do_update(
-        index_elements=list(latest_demand.primary_key),
-        set_={
-            "until": new.until,
-            "value": new.value,
-            "watts": case((new.quantity == "energy_total", register_watts), else_=new.watts),
-        },
-        where=new.until >= old.until,
-    )
-
-
-def record(tx: Transaction, device: Device, received: Sequence[Reading]) -> None:
-    """Store what a device sent, and publish each reading under the device's name.
-
-    Raises InvalidValueError for a name that the database could not index.
-    """
-    rows = []
-    series: dict[tuple[str, str, str], list[tuple[int, int, float]]] = defaultdict(list)
-    for names in {(r.quantity, r.resource, r.channel, r.unit) for r in received}:
-        for what, name in zip(("quantity", "resource", "channel", "unit"), names, strict=True):
-            require_identifier(name, f"a reading's {what}")
-    for reading in received:
-        start, seconds = int(reading.start.timestamp()), round(reading.duration.total_seconds())
-        forecast, unit = reading.quality == "forecast", reading.unit_symbol
-        rows.append(
-            {
-                "device_id": device.id,
-                "start": start,
-                "quantity": reading.quantity,
-                "resource": reading.resource,
-                "channel": reading.channel,
-                "forecast": forecast,
-                "duration": seconds,
-                "value": reading.value,
-                "unit": unit,
-                "quality": reading.quality,
-            }
-        )
-        tx.publish(ReadingReceived(replace(reading, device=device.name, unit=unit)))
-        # A reading from the far future would stay "the latest" for good.
-        plausible = start <= tx.time + FRESH_FOR.total_seconds()
-        if reading.quantity in TELLS_DEMAND and not forecast and plausible:
-            key = (reading.quantity, reading.resource, reading.channel)
-            series[key].append((start + seconds, seconds, reading.value))
-    tx.upsert(readings, retention.not_rolled_up(tx, device, rows))
-    latest = [
-        {
-            "device_id": device.id,
-            "quantity": quantity,
-            "resource": resource,
-            "channel": channel,
-            "until": until,
-            "value": value,
-            "watts": _watts(quantity, value, seconds),
-        }
-        for (quantity, resource, channel), values in series.items()
-        for until, seconds, value in sorted(values)[-2 if quantity == "energy_total" else -1 :]
-    ]
-    for row in latest:
-        tx.change(_note_latest(tx.dialect), row)
-
-
-def retire(tx: Transaction, device: Device, series: Iterable[tuple[str, str, str]]) -> None:
-    """Stop counting each (quantity, resource, channel) as demand. Its readings stay."""
-    own = latest_demand.c
-    for quantity, resource, channel in series:
-        named = own.quantity == quantity, own.resource == resource, own.channel == channel
-        tx.execute(delete(latest_demand).where(own.device_id == device.id, *named))
-
-
-def _watts(quantity: str, value: float, seconds: int) -> float | None:
-    if quantity == "power":
-        return value
-    return value * 3600 / seconds if quantity == "energy" and seconds else None
+_NAMES = (series.c.quantity, series.c.resource, series.c.channel)
 
 
 def demand_where(
@@ -113,13 +23,14 @@ def demand_where(
 ) -> dict[int, float]:
     """Latest demand in W by device id. A device with no fresh reading is absent, never zero."""
     query = (
-        select(latest_demand)
+        select(series.c.device_id, *_NAMES, series.c.latest_end, series.c.watts)
         .join(devices)
-        .where(condition, latest_demand.c.watts.is_not(None))
-        .where(latest_demand.c.until >= db.time - fresh_for.total_seconds())
+        .where(condition, series.c.watts.is_not(None))
+        .where(series.c.latest_end >= db.time - fresh_for.total_seconds())
     )
-    rows = db.execute(query)
-    return site_watts((row.device_id, row.resource, row.quantity, row.watts) for row in rows)
+    # Of two that differ only in their unit, the later has replaced the other.
+    newest = {row[:4]: row[5] for row in sorted(db.execute(query), key=itemgetter(4))}
+    return site_watts((device, part, name, w) for (device, name, part, _), w in newest.items())
 
 
 def demand_of(db: Snapshot, some: Sequence[Device]) -> dict[int, float]:
@@ -141,31 +52,76 @@ def between(
     last: int | None = None,
 ) -> list[Reading]:
     """Readings that start in [start, end), oldest first. `forecast=None` gives both kinds."""
-    query = select(readings, devices.c.name).join(devices).where(condition)
-    if start is not None:
-        query = query.where(readings.c.start >= start.timestamp())
-    if end is not None:
-        query = query.where(readings.c.start < end.timestamp())
-    if quantity is not None:
-        query = query.where(readings.c.quantity == quantity)
-    if resource is not None:
-        query = query.where(readings.c.resource == resource)
-    if forecast is not None:
-        query = query.where(readings.c.forecast == forecast)
-    order = [readings.c[n] for n in ("start", "device_id", "quantity", "resource", "channel")]
-    rows = db.execute(query.order_by(*(column.desc() for column in order)).limit(last)).all()
-    return [_reading(row) for row in reversed(rows)]
+    equal = {"quantity": quantity, "resource": resource, "forecast": forecast}
+    chosen = [condition, *(series.c[n] == value for n, value in equal.items() if value is not None)]
+    found: list[Any] = []
+    for table in (rollups, samples):
+        own = [*chosen, *[series.c.rolled_up_until.is_not(None)] * (table is rollups)]
+        period = within(table, start, end)
+        found += (
+            _all(db, table, own, period) if last is None else _last(db, table, own, period, last)
+        )
+    found.sort(key=itemgetter(slice(5)))
+    return [
+        _reading(row) for row in (found if last is None else found[max(0, len(found) - last) :])
+    ]
+
+
+def within(table: Table, start: datetime | None, end: datetime | None) -> list[ColumnElement[bool]]:
+    """In whole numbers, which PostgreSQL needs in order to choose partitions and use the key."""
+    return [
+        *([table.c.start >= math.ceil(start.timestamp())] if start else []),
+        *([table.c.start < math.ceil(end.timestamp())] if end else []),
+    ]
+
+
+def _rows(table: Table) -> Any:
+    values = table.c.value, table.c.duration, table.c.quality
+    columns = table.c.start, series.c.device_id, *_NAMES, devices.c.name, series.c.unit, *values
+    return select(*columns).select_from(devices.join(series)).join(table, _of_series(table))
+
+
+def _of_series(table: Table) -> ColumnElement[bool]:
+    return table.c.series_id == series.c.id
+
+
+def _all(db: Snapshot, table: Table, chosen: list[Any], period: list[Any]) -> Sequence[Any]:
+    """By the series' ids, so that no plan can begin by scanning the samples."""
+    ids = db.execute(select(series.c.id).join(devices).where(*chosen)).scalars().all()
+    return [
+        row
+        for some in batches(ids)
+        for row in db.execute(_rows(table).where(table.c.series_id.in_(some), *period))
+    ]
+
+
+def _last(db: Snapshot, table: Table, chosen: list[Any], period: list[Any], most: int) -> list[Any]:
+    """The newest can only be in the series that end the latest."""
+    ends = select(func.max(table.c.start)).where(_of_series(table), *period).scalar_subquery()
+    query = select(ends, series.c.device_id, *_NAMES, series.c.id).select_from(series.join(devices))
+    latest = (row for row in db.execute(query.where(*chosen)) if row[0] is not None)
+    found: list[Any] = []
+    for end, *_, series_id in heapq.nlargest(most, latest, key=tuple):
+        if len(found) == most and end < found[-1][0]:
+            break
+        newest = _rows(table).where(table.c.series_id == series_id, *period)
+        if len(found) == most:
+            newest = newest.where(table.c.start >= found[-1][0])
+        found += db.execute(newest.order_by(table.c.start.desc()).limit(most))
+        found = sorted(found, key=itemgetter(slice(5)), reverse=True)[:most]
+    return found
 
 
 def _reading(row: Any) -> Reading:
+    start, _, quantity, resource, channel, device, unit, value, duration, quality = row
     return Reading(
-        device=row.name,
-        quantity=row.quantity,
-        value=row.value,
-        unit=row.unit,
-        start=datetime.fromtimestamp(row.start, UTC),
-        duration=timedelta(seconds=row.duration),
-        resource=row.resource,
-        channel=row.channel,
-        quality=row.quality,
+        device=device,
+        quantity=quantity,
+        value=value,
+        unit=unit,
+        start=datetime.fromtimestamp(start, UTC),
+        duration=timedelta(0, duration),
+        resource=resource,
+        channel=channel,
+        quality=QUALITIES[quality],
     )

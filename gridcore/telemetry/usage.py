@@ -12,9 +12,15 @@ K = TypeVar("K")
 
 FRESH_FOR = timedelta(hours=1)  # how long a snapshot is taken to hold
 TELLS_DEMAND = ("power", "energy", "energy_total")  # the most direct first
-# A register that loses over half of its value, and more than this, rolled over or was replaced.
-ROLL_OVER_WH = 100_000
+_ROLL_OVER_WH = 100_000
 _HOUR = timedelta(hours=1)
+
+
+def register_watts(before: float, after: float, seconds: float) -> float | None:
+    """None if it lost so much that it must have rolled over, or been replaced."""
+    if abs(before) - abs(after) > max(abs(after), _ROLL_OVER_WH):
+        return None
+    return (after - before) * 3600 / seconds
 
 
 def site_watts(series: Iterable[tuple[K, str, str, float]]) -> dict[K, float]:
@@ -62,10 +68,10 @@ def mean_power(
 def _spans(series: list[Reading]) -> Iterator[tuple[datetime, datetime, float]]:
     if series[0].quantity == "energy_total":
         for before, after in pairwise(series):
-            lost = abs(before.value) - abs(after.value)
-            if after.end > before.end and lost <= max(abs(after.value), ROLL_OVER_WH):
-                hours = (after.end - before.end) / _HOUR
-                yield before.end, after.end, (after.value - before.value) / hours
+            seconds = (after.end - before.end).total_seconds()
+            watts = register_watts(before.value, after.value, seconds) if seconds > 0 else None
+            if watts is not None:
+                yield before.end, after.end, watts
         return
     for reading, following in zip(series, [*series[1:], None], strict=True):
         if reading.duration:

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from gridcore.devices import reports
 from gridcore.devices.tables import devices
 from gridcore.telemetry import readings
+from gridcore.telemetry.samples import FORECAST, Sample
 from gridcore.telemetry.usage import FRESH_FOR
 from gridcore.vocabulary import Capability, Device, Reading
 from ieee2030_5 import model as m
@@ -54,9 +55,9 @@ def record(view: View, device: Device, reserve: m.DERAvailability) -> None:
     view.context.core.record_capability(view.tx, device, most)
 
 
-def follow_readings(view: View, device: Device, received: Sequence[Reading]) -> None:
+def follow_readings(view: View, device: Device, received: Sequence[Sample]) -> None:
     """The output at the moment of a reserve may arrive after the reserve."""
-    outputs = [r for r in received if r.quantity in _OUTPUTS and r.quality != "forecast"]
+    outputs = [r[1] for r in received if r[0].quantity in _OUTPUTS and r[4] != FORECAST]
     stored = documents.get(view.db, f"/edev/{device.id}/der/1/dera") if outputs else None
-    if stored and min(r.start for r in outputs) < _moment(view, stored.model) + _SLACK:
+    if stored and min(outputs) < (_moment(view, stored.model) + _SLACK).timestamp():
         record(view, device, stored.model)

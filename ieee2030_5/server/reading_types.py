@@ -5,12 +5,20 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from gridcore.telemetry.aggregation import AMOUNTS
+from gridcore.telemetry.aggregation import AMOUNTS, Aggregation, aggregation_of
+from gridcore.telemetry.samples import (
+    ESTIMATED,
+    FORECAST,
+    GOOD,
+    QUESTIONABLE,
+    Sample,
+    SeriesKey,
+    shortest,
+)
 from gridcore.telemetry.usage import TELLS_DEMAND
-from gridcore.vocabulary import UNITS, Quality, Reading
+from gridcore.vocabulary import UNITS
 from ieee2030_5 import model as m
 from ieee2030_5.server import values
 from ieee2030_5.server.errors import RequestError
@@ -103,8 +111,7 @@ def _accumulated(quantity: str, unit: str, kind: m.ReadingType) -> str:
             return "stored_energy"
         return quantity + "_level" * is_amount
     if behaviour == _DELTA:  # of a rate it is the change, unless it says that it is a mean
-        is_mean = kind.data_qualifier == _AVERAGE or kind.kind == _DEMAND
-        return quantity if is_amount or is_mean else f"{quantity}_delta"
+        return quantity if is_amount or _is_mean(kind) else f"{quantity}_delta"
     return f"{quantity}_accumulation_{behaviour}"
 
 
@@ -176,11 +183,30 @@ def meanings_of(
     return found
 
 
-def _quality(flags: bytes | None) -> Quality:
+def _quality(flags: bytes) -> int:
     bits = values.bits(flags)
     if bits & 1 << 6:
-        return "forecast"
-    return "questionable" if bits & 1 << 4 else "estimated" if bits & 0b1100 else "good"
+        return FORECAST
+    return QUESTIONABLE if bits & 1 << 4 else ESTIMATED if bits & 0b1100 else GOOD
+
+
+def _aggregation(unit: str, kind: m.ReadingType) -> Aggregation:
+    qualifier, behaviour = kind.data_qualifier or 0, kind.accumulation_behaviour or 0
+    if qualifier in (8, 9):
+        return "maximum" if qualifier == 8 else "minimum"
+    if qualifier not in _QUALIFIERS or behaviour not in (0, _DELTA, *_LEVELS):
+        return "last"
+    if _QUALIFIERS[qualifier] or behaviour in _LEVELS:
+        return "mean"
+    return "sum" if unit in AMOUNTS or (behaviour == _DELTA and not _is_mean(kind)) else "mean"
+
+
+def _is_mean(kind: m.ReadingType) -> bool:
+    return kind.data_qualifier == _AVERAGE or kind.kind == _DEMAND
+
+
+def _has_tiers(kind: m.ReadingType) -> bool:
+    return bool(kind.number_of_tou_tiers or kind.number_of_consumption_blocks)
 
 
 def _is_tiered(kind: m.ReadingType, reading: m.Reading) -> bool:
@@ -194,13 +220,14 @@ def _timed(
     meter: m.MirrorMeterReading, kind: m.ReadingType, now: int
 ) -> Iterator[tuple[m.Reading, int, int]]:
     """Each reading with the start and the duration that it has if it names none."""
+    has_tiers = _has_tiers(kind)
     for one in meter.mirror_reading_set:
         period, readings = one.time_period, one.reading
         if all(reading.local_id is not None for reading in readings):
             readings = sorted(readings, key=lambda reading: values.bits(reading.local_id))
         step = kind.interval_length or period.duration // max(1, len(readings))
         for index, reading in enumerate(readings):
-            if _is_tiered(kind, reading):
+            if has_tiers and _is_tiered(kind, reading):
                 yield reading, period.start, period.duration
             else:
                 yield reading, period.start + index * step, step
@@ -210,9 +237,15 @@ def _timed(
         yield meter.reading, (meter.last_update_time or now) - length, length
 
 
-def readings_of(meter: m.MirrorMeterReading, meaning: SeriesMeaning, now: int) -> Iterator[Reading]:
-    exponent = meaning.kind.power_of_ten_multiplier or 0
-    for reading, start, duration in _timed(meter, meaning.kind, now):
+def samples_of(meter: m.MirrorMeterReading, meaning: SeriesMeaning, now: int) -> list[Sample]:
+    quantity, unit, resource, channel, sign, kind = meaning
+    # With no uom, a quantity's own name is all that is declared of it.
+    by_name = not (kind.uom or kind.accumulation_behaviour or kind.data_qualifier)
+    aggregation = aggregation_of(quantity, unit) if by_name else _aggregation(unit, kind)
+    whole = SeriesKey(quantity, resource, channel, unit, aggregation)
+    exponent, has_tiers = kind.power_of_ten_multiplier or 0, _has_tiers(kind)
+    found: list[Sample] = []
+    for reading, start, duration in _timed(meter, kind, now):
         if reading.value is None:
             continue
         if reading.time_period is not None:
@@ -221,17 +254,10 @@ def readings_of(meter: m.MirrorMeterReading, meaning: SeriesMeaning, now: int) -
             raise RequestError(
                 f"a reading starts at {start}, which is no time in seconds since 1970"
             )
-        quantity, channel = meaning.quantity, meaning.channel
-        if _is_tiered(meaning.kind, reading):
-            quantity += "_tier"
-            channel += f" tier {reading.tou_tier or 0} block {reading.consumption_block or 0}"
-        yield Reading(
-            quantity=quantity,
-            value=values.times_ten(meaning.sign * reading.value, exponent),
-            start=datetime.fromtimestamp(start, UTC),
-            duration=timedelta(0, duration),
-            unit=meaning.unit,
-            resource=meaning.resource,
-            channel=channel.strip(),
-            quality=_quality(reading.quality_flags) if reading.quality_flags else "good",
-        )
+        key, value, flags = whole, sign * reading.value, reading.quality_flags
+        if has_tiers and _is_tiered(kind, reading):
+            share = f"tier {reading.tou_tier or 0} block {reading.consumption_block or 0}"
+            key = key._replace(quantity=f"{quantity}_tier", channel=f"{channel} {share}".strip())
+        scaled = shortest(values.times_ten(value, exponent)) if exponent else value
+        found.append((key, start, duration, scaled, _quality(flags) if flags else GOOD))
+    return found

@@ -50,7 +50,8 @@ class Sep2Server:
         context, core = self._context, self._context.core
         context.url, context.lfdi = site.url, lfdi_of(site.credentials[0].der)
         context.started = core.clock.time()
-        await core.store.write(lambda tx: tx.enqueue(upkeep.CHANNEL, ["all"]))
+        chores = upkeep.DOCUMENTS, upkeep.READING_SETS
+        await core.store.write(lambda tx: tx.enqueue(upkeep.CHANNEL, chores))
         if context.settings.http_port is not None:
             answer = self._redirect if context.settings.http_redirect else self.handle
             self._plain = Listener(answer, None, core.limits)

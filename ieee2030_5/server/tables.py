@@ -31,6 +31,18 @@ documents = Table(
     Index(None, "device_id", "parent"),
 )
 
+# Mirrored sets as they were posted. See reading_sets.py.
+reading_sets = Table(
+    "sep2_reading_sets",
+    metadata,
+    device_column(),
+    Column("list_id", BigInteger, primary_key=True, autoincrement=False),
+    Column("mrid", LargeBinary, primary_key=True),
+    Column("until", BigInteger, nullable=False),
+    Column("body", LargeBinary, nullable=False),
+    sqlite_with_rowid=False,
+)
+
 # The content of a File, in pieces, so that a range costs no more than its own size.
 file_pieces = Table(
     "sep2_file_pieces",

@@ -1,14 +1,17 @@
 """Forgetting what is long over."""
 
+from functools import partial
+
 from sqlalchemy import delete, select
 
 from gridcore.store import Store, Transaction
-from ieee2030_5.server import documents, events, tables
+from ieee2030_5.server import documents, events, reading_sets, tables
 
 CHANNEL = "sep2-upkeep"
+DOCUMENTS, READING_SETS = "all", "reading sets"  # its keys
 
 _EVERY = 3600
-_AT_ONCE = 5000
+_AT_ONCE, _DEVICES = 1000, 10
 
 
 def _prune(tx: Transaction) -> bool:
@@ -20,7 +23,12 @@ def _prune(tx: Transaction) -> bool:
     return tx.execute(delete(issues).where(issues.c.stamp.in_(over))).rowcount > 0 or more
 
 
-async def run(store: Store, _key: str, _failing_for: float) -> float:
+async def run(store: Store, key: str, _failing_for: float) -> float:
+    if key == READING_SETS:  # daily, as they have no index on their time and are all looked at
+        after: int | None = 0
+        while after is not None:
+            after = await store.write(partial(reading_sets.prune, after=after, devices=_DEVICES))
+        return store.clock.time() + 24 * _EVERY
     while await store.write(_prune):
         pass
     return store.clock.time() + _EVERY

@@ -15,7 +15,7 @@ from gridcore.core import Core
 from gridcore.devices import registry, reports
 from gridcore.store import Snapshot, Transaction
 from gridcore.store.cache import Cache, Cached
-from gridcore.telemetry import readings
+from gridcore.telemetry import recording
 from gridcore.vocabulary import Capability, Device, Grant, InvalidValueError, Job
 from openadr import model as m
 from openadr.errors import ApplicationError, Code
@@ -227,7 +227,7 @@ class Reports:
         return updated
 
     def _record(self, tx: Transaction, device: Device, parsed: Sequence[ParsedReport]) -> None:
-        readings.record(tx, device, [reading for each in parsed for reading in each.readings])
+        recording.record(tx, device, [reading for each in parsed for reading in each.readings])
         if capability := {k: v for each in parsed for k, v in each.capability.items()}:
             self._core.record_capability(tx, device, Capability(**capability))
         for each in parsed:

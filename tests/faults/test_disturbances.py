@@ -9,7 +9,7 @@ from gridcore.bus import on
 from gridcore.clock import SimulatedClock
 from gridcore.facts import ReadingReceived
 from gridcore.pem import pem_of
-from gridcore.telemetry import readings, retention
+from gridcore.telemetry import recording, retention
 from gridcore.vocabulary import Level, Reading
 from tests.support.headend import NOON, enroll, make_head_end, serving
 from tests.support.openadr import eventually
@@ -205,7 +205,7 @@ async def test_old_readings_are_rolled_up_with_their_energy_and_then_deleted(
             for quantity in ("power", "energy", "energy_total")
             for n, value in enumerate((100, 200, 600))
         ]
-        await store.write(lambda tx: readings.record(tx, device, sent))
+        await store.write(lambda tx: recording.record(tx, device, sent))
         for _ in range(2):
             await retention.apply(
                 store, retention.Retention(roll_up_after_days=30, delete_after_days=90)

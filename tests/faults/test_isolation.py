@@ -22,7 +22,7 @@ from gridcore.facts import DeviceEnrolled
 from gridcore.fleet.state import handler_state
 from gridcore.store import Store, StoreUnavailableError
 from gridcore.store.outbox import DeliveryError
-from gridcore.telemetry import readings, retention
+from gridcore.telemetry import recording, retention
 from gridcore.vocabulary import InvalidValueError, Level, Reading
 from tests.support import sep2
 from tests.support.environment import free_port, missing_peer, peer_module
@@ -68,7 +68,7 @@ async def test_what_reaches_an_index_is_bounded_on_either_database(tmp_path, dat
 
         def report(**names):
             reading = Reading(**{"quantity": "power", "value": 1, "start": NOON, **names})
-            return fleet.write(lambda tx: readings.record(tx, device, [reading]))
+            return fleet.write(lambda tx: recording.record(tx, device, [reading]))
 
         hour = {"to": "home", "duration": timedelta(hours=1)}
         for attempt in (

@@ -15,7 +15,9 @@ from sqlalchemy import MetaData, insert, select, text
 from gridcore.clock import SimulatedClock
 from gridcore.store import metadata
 from gridcore.store.connect import open_engine
+from gridcore.telemetry.partitions import is_partition
 from gridcore.uplink import Follower
+from tests.release.format_0001 import as_format_0001, with_its_set_parsed
 from tests.release.stored import (
     FORMATS,
     STOPPED,
@@ -54,7 +56,7 @@ def rows_of(url):
                 for row in db.execute(select(table).order_by(*table.primary_key)).mappings()
             ]
             for table in tables.sorted_tables
-            if table.name != "alembic_version"
+            if table.name != "alembic_version" and not is_partition(table.name)
         }
 
 
@@ -126,6 +128,9 @@ def test_no_private_key_is_kept():
 async def test_every_row_of_every_table_is_there(head_end, rows):
     await head_end.open()
     now = rows_of(head_end.folder.database())
+    if "readings" in rows:
+        now |= as_format_0001(now)
+        rows["sep2_documents"] = [*map(with_its_set_parsed, rows["sep2_documents"])]
     for name, some in rows.items():
         kept = [{column: row[column] for column in some[0]} for row in now[name]]
         assert sorted(kept, key=repr) == sorted(some, key=repr), name

@@ -22,7 +22,8 @@ from gridcore import vocabulary as v
 from gridcore.bus import on
 from gridcore.clock import SimulatedClock
 from gridcore.facts import DeviceRemoved
-from gridcore.telemetry import retention
+from gridcore.telemetry import recording, retention
+from gridcore.telemetry.tables import epochs
 from gridcore.uplink import Follower
 from tests.release.stored import (
     FORMATS,
@@ -203,6 +204,10 @@ async def live(site, utility, clients):
         await site.head_end.monitor.sample_load()
         await site.head_end.monitor.flush()
         await site.head_end.core.callers.flush()
+        # As after a data lake's first pull.
+        await site.fleet.write(lambda tx: tx.upsert(epochs, {"epoch": 1, "began": tx.time}))
+        device = await site.fleet.device("inverter")
+        await site.fleet.write(lambda tx: recording.record(tx, device, [power(NOON - HOUR, 55)]))
         await retention.apply(site.head_end.core.store, site.head_end.config.settings.readings)
         paths = [f"/{name}" for name in LISTS]
         paths += [f"/devices/{one['name']}" for one in (await api("/devices"))["items"]]

@@ -7,7 +7,7 @@ from gridcore.control import dispatches
 from gridcore.control.adapter import Abilities
 from gridcore.devices.callers import ClientId
 from gridcore.protocols import ProtocolPlugin
-from gridcore.telemetry import readings
+from gridcore.telemetry import recording
 from gridcore.tls import OPENADR
 from gridcore.vocabulary import ExportLimit, Reading
 
@@ -49,7 +49,7 @@ class ToyServer:
             return web.Response(status=403)
         if request.method == "POST":
             power = Reading(quantity="power", value=await request.json(), start=core.clock.now())
-            await core.store.write(lambda tx: readings.record(tx, device, [power]))
+            await core.store.write(lambda tx: recording.record(tx, device, [power]))
         sent = await core.store.read(lambda db: dispatches.find(db, dispatches.sent_to(device)))
         return web.json_response([one.instruction.watts for one in sent])
 

@@ -9,13 +9,12 @@ from typing import Annotated, Any
 from aiohttp import web
 from msgspec import Meta, Struct
 from msgspec.structs import replace
-from sqlalchemy import select
 
-from gridcore.bus.runner import LAST_FACT
 from gridcore.fleet import books
 from gridcore.sheets import write_csv
 from gridcore.store import Snapshot, StoreUnavailableError
-from gridcore.store.tables import FACTS, facts
+from gridcore.store.log import LAST_FACT, facts_after
+from gridcore.store.tables import FACTS
 from gridcore.vocabulary import Reading
 from tieline.api.routing import Call, Page, Routes
 from tieline.services import access
@@ -112,16 +111,14 @@ async def stream_facts(call: Call, query: FactFilter) -> web.StreamResponse:
     place = (
         int(given) if resumes else await store.read(lambda db: db.execute(LAST_FACT).scalar_one())
     )
-    wanted = select(facts).order_by(facts.c.id).limit(1000)
-    if query.kinds:
-        wanted = wanted.where(facts.c.kind.in_(query.kinds.split(",")[:100]))
+    kinds = query.kinds.split(",")[:100] if query.kinds else None
     response = web.StreamResponse(
         headers={"Content-Type": "text/event-stream", "Cache-Control": "no-store"}
     )
 
     def look(db: Snapshot) -> Sequence[Any] | None:
         allowed = call.token is not None and access.is_valid(db, call.token)
-        return db.execute(wanted.where(facts.c.id > place)).all() if allowed else None
+        return facts_after(db, place, kinds, 1000) if allowed else None
 
     with (
         store.listening(lambda touched: stored.set() if FACTS in touched else None),

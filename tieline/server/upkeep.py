@@ -14,7 +14,7 @@ from gridcore.devices.tables import devices
 from gridcore.errors import TielineError
 from gridcore.loops import keep_running, start_loop
 from gridcore.store import EVERYTHING, StoreUnavailableError
-from gridcore.telemetry import retention
+from gridcore.telemetry import partitions, retention
 from gridcore.tls import ServerTls
 from tieline.services.certificates import expiring
 from tieline.storage.folder import DataFolder
@@ -47,6 +47,8 @@ class Upkeep:
 
     async def start(self) -> None:
         await self._load_pins()
+        if self._core.store.engine.dialect.name == "postgresql":
+            await partitions.create_ahead(self._core.store)
         self._loaded = self._stamps()
         clock = self._core.clock
         self._tasks = [

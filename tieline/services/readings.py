@@ -7,14 +7,13 @@ from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct
-from sqlalchemy import Integer, and_, case, func, literal_column, select, tuple_
+from sqlalchemy import Integer, and_, case, func, literal_column, select, tuple_, union_all
 
 from gridcore.devices import registry
 from gridcore.devices.tables import devices
 from gridcore.store import Snapshot
-from gridcore.telemetry.aggregation import aggregation_of
-from gridcore.telemetry.tables import readings
-from gridcore.vocabulary import InvalidValueError, Quality, Reading
+from gridcore.telemetry.tables import rollups, samples, series
+from gridcore.vocabulary import QUALITIES, InvalidValueError, Reading
 
 COLUMNS = (
     "time",
@@ -27,7 +26,6 @@ COLUMNS = (
     "channel",
     "quality",
 )
-_QUALITIES: tuple[Quality, ...] = ("good", "estimated", "questionable", "forecast")  # worst last
 
 Moment = Annotated[datetime, Meta(tz=True)]
 _Number = Annotated[int, Meta(ge=-(2**62), le=2**62)]
@@ -58,6 +56,17 @@ class ReadingFilter(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     limit: Annotated[int, Meta(ge=1, le=10_000)] = 1000
 
 
+# Copies, as msgspec leaves out a value that is the default itself, and the API has always shown it.
+_ALWAYS_SHOWN: list[Any] = [name.encode().decode() for name in QUALITIES]
+
+_values = union_all(select(samples), select(rollups)).subquery()
+readings = (
+    select(*(c for c in series.c if c.name != "id"), _values)
+    .join_from(series, _values, _values.c.series_id == series.c.id)
+    .subquery()
+)
+
+
 def cells(reading: Reading) -> list[object]:
     """For COLUMNS."""
     value = int(reading.value) if reading.value.is_integer() else reading.value
@@ -72,7 +81,9 @@ def reading_page(db: Snapshot, wanted: ReadingFilter) -> tuple[list[Reading], st
     seconds = wanted.interval
     start = r.start - r.start % literal_column(str(int(seconds)), Integer) if seconds else r.start
     key = [r.device_id, start.label("start"), r.quantity, r.resource, r.channel]
-    query = select(*key, devices.c.name).select_from(readings.join(devices))
+    query = select(*key, devices.c.name).select_from(
+        readings.join(devices, devices.c.id == r.device_id)
+    )
     query = query.where(registry.in_audience(db, wanted.device), r.forecast == wanted.forecast)
     if wanted.since:
         query = query.where(r.start >= math.ceil(wanted.since.timestamp()))
@@ -97,12 +108,10 @@ def reading_page(db: Snapshot, wanted: ReadingFilter) -> tuple[list[Reading], st
             quantity=row.quantity,
             resource=row.resource,
             channel=row.channel,
-            value=float(
-                getattr(row, aggregation_of(row.quantity, row.unit)) if seconds else row.value
-            ),
+            value=float(getattr(row, row.aggregation) if seconds else row.value),
             duration=timedelta(seconds=seconds or row.duration),
             unit=row.unit,
-            quality=_QUALITIES[row.worst] if seconds else row.quality,
+            quality=_ALWAYS_SHOWN[row.worst if seconds else row.quality],
         )
         for row in rows
     ]
@@ -121,11 +130,11 @@ def _by_interval(grouped: Any, wanted: ReadingFilter) -> Any:
         func.min(r.value).label("minimum"),
         func.max(r.value).label("maximum"),
         func.max(r.start).label("latest"),
-        func.max(case({q: n for n, q in enumerate(_QUALITIES)}, value=r.quality)).label("worst"),
+        func.max(r.quality).label("worst"),
     ).subquery()
     same = [last.c[n] == page.c[n] for n in ("device_id", "quantity", "resource", "channel")]
     is_last = and_(*same, last.c.start == page.c.latest, last.c.forecast == wanted.forecast)
-    columns = select(page, last.c.value.label("last"), last.c.unit)
+    columns = select(page, last.c.value.label("last"), last.c.unit, last.c.aggregation)
     return columns.join_from(page, last, is_last).order_by(*list(page.c)[:5])
 
 

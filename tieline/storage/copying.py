@@ -2,16 +2,18 @@
 
 import contextlib
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from sqlalchemy import URL, Column, Connection, Engine, Table, func, insert, inspect, select, text
 from sqlalchemy.exc import DBAPIError
 
 from gridcore.errors import TielineError
-from gridcore.store import Transaction, metadata
+from gridcore.store import Snapshot, Transaction, metadata
 from gridcore.store.connect import open_engine
 from gridcore.store.engine import BEGIN_READ
 from gridcore.store.errors import unavailable
+from gridcore.telemetry import partitions
 from tieline.storage import database
 
 _ROWS_AT_ONCE = 5000
@@ -35,6 +37,8 @@ def copy_database(
             reader.exec_driver_sql(BEGIN_READ[reader.dialect.name][0])
             writer.exec_driver_sql("BEGIN")
             database.create(Transaction(writer, 0))
+            if writer.dialect.name == "postgresql":
+                partitions.create(Transaction(writer, 0), partitions.busy_days(Snapshot(reader, 0)))
             rows = 0
             for table in metadata.sorted_tables:
                 rows += _copy_table(reader, writer, table)
@@ -61,13 +65,27 @@ def _copy_table(reader: Connection, writer: Connection, table: Table) -> int:
         fetch = f"FETCH {_ROWS_AT_ONCE} FROM page"
         pages = iter(lambda: reader.exec_driver_sql(fetch).all(), [])
     for page in pages:
-        writer.execute(insert(table), [dict(zip(table.c.keys(), row, strict=True)) for row in page])
+        _load(writer, table, page)
         count += len(page)
     if reader.dialect.name != "sqlite":
         reader.exec_driver_sql("CLOSE page")
     if (column := table.autoincrement_column) is not None:
         _resume_numbering(writer, column, _last_number(reader, column))
     return count
+
+
+def _load(writer: Connection, table: Table, rows: Sequence[Any]) -> None:
+    if writer.dialect.name == "sqlite":
+        writer.execute(insert(table), [dict(zip(table.c.keys(), row, strict=True)) for row in rows])
+        return
+    driver: Any = writer.connection.dbapi_connection
+    names = ", ".join(f'"{column.name}"' for column in table.c)
+    try:
+        with driver.cursor().copy(f'COPY "{table.name}" ({names}) FROM STDIN') as copy:
+            for row in rows:
+                copy.write_row(row)
+    except driver.Error as error:
+        raise DBAPIError("COPY", None, error) from error
 
 
 def _last_number(db: Connection, column: Column[int]) -> int:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import random
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from gridcore.telemetry import readings
-from gridcore.vocabulary import Device, Reading
+from gridcore.telemetry import recording
+from gridcore.telemetry.samples import Sample
+from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, availability, documents, reading_types
+from ieee2030_5.server import audiences, availability, documents, reading_sets, reading_types
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import NO_ROOM, RequestError
 from ieee2030_5.server.reading_types import SeriesMeaning
@@ -72,7 +74,7 @@ def _declare(
     mirror.mirror_meter_reading = list(known.values())
     save(view, path, audience, mirror)
     documents.put(view.tx, *copies)
-    readings.retire(view.tx, device, before - _demand_series(view, audience))
+    recording.retire(view.tx, device, before - _demand_series(view, audience))
 
 
 def _meanings(view: View, audience: str, mirror: m.MirrorUsagePoint) -> dict[bytes, SeriesMeaning]:
@@ -107,24 +109,19 @@ def _record(
 ) -> None:
     audience, until = audiences.own(device.id), view.now + view.settings.reading_seconds
     meaning = _meanings(view, audience, mirror)
-    copies: dict[str, Document] = {}
-    received: list[Reading] = []
+    most, received = view.context.core.limits.objects_per_device, list[Sample]()
     for meter in meters:
-        received += reading_types.readings_of(meter, meaning[meter.mrid], view.now)
+        received += reading_types.samples_of(meter, meaning[meter.mrid], view.now)
         href = _meter_href(path, meter.mrid)
-        for one in meter.mirror_reading_set:
-            of_set = f"{href}/rs/{one.mrid.hex() or 0}"
-            copies[of_set] = Document(of_set, f"{href}/rs", audience, one, None, until)
+        if sets := meter.mirror_reading_set:
+            reading_sets.put(view.tx, device.id, f"{href}/rs", sets, until)
+            # Counting at every post would slow it, so a list may pass its limit by a few in 100.
+            if random.random() * most < _COUNTS_PER_LIMIT * len(sets):
+                reading_sets.trim(view.tx, device.id, f"{href}/rs", most)
         if meter.reading is not None:
-            copies[href] = Document(f"{href}/r", f"{href}/r", audience, meter.reading)
-    documents.put(view.tx, *copies.values())
-    readings.record(view.tx, device, received)
+            documents.put(view.tx, Document(f"{href}/r", f"{href}/r", audience, meter.reading))
+    recording.record_samples(view.tx, device, received)
     availability.follow_readings(view, device, received)
-    # Counting at every post would slow it, so a long list may pass its limit by a few in a hundred.
-    most = view.context.core.limits.objects_per_device
-    if random.random() * most < _COUNTS_PER_LIMIT * len(copies):
-        for parent in {copy.parent for copy in copies.values() if copy.until}:
-            documents.trim(view.tx, parent, audience, most)
 
 
 def _overwrite(
@@ -173,9 +170,11 @@ def delete_mirror(view: View, path: ResolvedPath, _model: None = None) -> WriteR
     """The readings that it brought stay in the fleet's history."""
     device, audience = _owner(view, path), view.audience_of(path)
     before = _demand_series(view, audience)
+    meters = view.stored(path).mirror_meter_reading
+    reading_sets.remove(view.tx, device.id, (f"{_meter_href(path, x.mrid)}/rs" for x in meters))
     for href in (path.href, f"/upt/{path.token}"):
         documents.remove(view.tx, documents.subtree(href, audience))
-    readings.retire(view.tx, device, before - _demand_series(view, audience))
+    recording.retire(view.tx, device, before - _demand_series(view, audience))
     return WriteResult()
 
 
@@ -193,13 +192,35 @@ def _as_set(stored: m.MirrorReadingSet) -> m.ReadingSet:
     return m.ReadingSet(**{name: getattr(stored, name) for name in names})
 
 
+def _mirrored_by(view: View, listing: ResolvedPath) -> int | None:
+    """The device whose sets a list holds. A usage point that the operator published has none."""
+    view.depends.add(documents.change_key(listing.href))
+    return audiences.device_in(view.audience_of(listing.top))
+
+
+def _sets(view: View, path: ResolvedPath) -> list[m.ReadingSet]:
+    device_id = _mirrored_by(view, path)
+    listed = reading_sets.listed(view.db, device_id, path.href) if device_id else []
+    return [_as_set(one) for one, until in listed if not view.passed(until)]
+
+
+def _stored_set(view: View, path: ResolvedPath) -> m.MirrorReadingSet | None:
+    device_id = _mirrored_by(view, path.above)
+    if device_id is None or not re.fullmatch("0|([0-9a-f]{2})+", path.token):
+        return None
+    mrid = b"" if path.token == "0" else bytes.fromhex(path.token)
+    found = reading_sets.get(view.db, device_id, path.above.href, mrid)
+    return found[0] if found and not view.passed(found[1]) else None
+
+
 def _set(view: View, path: ResolvedPath) -> m.ReadingSet | None:
-    stored = view.stored(path)
+    stored = _stored_set(view, path)
     return _as_set(stored) if stored else None
 
 
 def _readings(view: View, path: ResolvedPath) -> list[m.Reading]:
-    stored = view.stored(path.above).reading
+    one_set = _stored_set(view, path.above)
+    stored = one_set.reading if one_set else []
     return [replace(one, href=f"{path.href}/{number}") for number, one in enumerate(stored, 1)]
 
 
@@ -234,7 +255,7 @@ RESOURCES = (
     Resource(
         "ReadingSetList",
         f"{_METER}/rs",
-        load=lambda view, path: [_as_set(one) for one in view.stored_in(path.href)],
+        load=_sets,
         order="time_period.start- mrid-",
         subscribable=1,
     ),

@@ -8,7 +8,7 @@ from gridcore.devices import registry, reports
 from gridcore.devices.callers import ClientId
 from gridcore.fleet import ConflictError, NotFoundError, UnreachableError, enrolment
 from gridcore.fleet.enrolment import Applicant, ApplicantError
-from gridcore.telemetry import readings
+from gridcore.telemetry import recording
 from gridcore.vocabulary import (
     Capability,
     InvalidValueError,
@@ -52,14 +52,14 @@ def reading(quantity, value, minutes_ago=5, minutes=5, **more):
 async def test_demand_is_told_from_the_most_direct_fresh_readings(core, admit, sent, watts):
     device = await admit("home")
     for one in sent:
-        await core.store.write(lambda tx, one=one: readings.record(tx, device, [one]))
+        await core.store.write(lambda tx, one=one: recording.record(tx, device, [one]))
     assert (await core.fleet.demands()).get("home") == watts
 
 
 async def test_a_repeated_reading_replaces_the_first(core, admit):
     device = await admit("home", "street")
     sent = [reading("power", 1), reading("power", 2), reading("power", 3, 10)]
-    await core.store.write(lambda tx: readings.record(tx, device, sent))
+    await core.store.write(lambda tx: recording.record(tx, device, sent))
     found = await core.fleet.readings("street")
     assert [(r.device, r.value, r.unit) for r in found] == [("home", 3, "W"), ("home", 2, "W")]
     assert await core.fleet.readings("home", NOON - 5 * MINUTE, NOON) == found[1:]

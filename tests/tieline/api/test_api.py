@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gridcore.clock import SimulatedClock
 from gridcore.identity import Identity
-from gridcore.telemetry import readings
+from gridcore.telemetry import recording
 from gridcore.vocabulary import Reading
 from openadr import Event, Interval, Signal
 from tests.support.environment import peer_module
@@ -27,7 +27,7 @@ async def store_readings(head_end, name, quantity, values):
         Reading(quantity=quantity, value=v, start=NOON + i * five, duration=five)
         for i, v in enumerate(values)
     ]
-    await head_end.core.store.write(lambda tx: readings.record(tx, device, sent))
+    await head_end.core.store.write(lambda tx: recording.record(tx, device, sent))
 
 
 async def test_an_identity_from_the_api_connects_until_it_is_revoked(head_end, api, tmp_path):
@@ -245,7 +245,7 @@ async def test_a_sites_readings_are_told_from_those_of_its_parts(head_end, api):
     device = await head_end.fleet.device("home")
     parts = {"": 900, "der": -300}
     sent = [Reading(quantity="power", value=v, start=NOON, resource=r) for r, v in parts.items()]
-    await head_end.core.store.write(lambda tx: readings.record(tx, device, sent))
+    await head_end.core.store.write(lambda tx: recording.record(tx, device, sent))
 
     async def printed(*options):
         line = (head_end.folder.path, "readings", "home", "--csv", *options)

@@ -11,6 +11,7 @@ from gridcore.clock import SystemClock
 from gridcore.files import create_file
 from gridcore.store import Store, metadata
 from gridcore.store.connect import open_engine
+from gridcore.telemetry.partitions import is_partition
 from tests.support.environment import ROOT
 from tieline.storage import database
 
@@ -18,8 +19,11 @@ from tieline.storage import database
 async def test_the_migrations_give_the_tables_that_the_code_declares(database_url):
     store = Store(database_url, SystemClock())
     await store.write(lambda tx: database.migrate(tx.connection))
+    options = {"include_name": lambda name, *_: not is_partition(name or "")}
     differences = await store.read(
-        lambda db: compare_metadata(MigrationContext.configure(db.connection), metadata)
+        lambda db: compare_metadata(
+            MigrationContext.configure(db.connection, opts=options), metadata
+        )
     )
     await store.close()
     assert differences == []

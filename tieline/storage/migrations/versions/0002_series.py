@@ -1,13 +1,17 @@
-"""Each device names its protocol, which its kind used to imply."""
+"""Readings become series and samples, and each device names its protocol."""
 
 import sqlalchemy as sa
 from alembic import op
+
+from tieline.storage.migrations.steps import reading_sets, series
 
 revision = "0002"
 down_revision = "0001"
 
 
 def upgrade() -> None:
+    series.upgrade()
+    reading_sets.upgrade()
     # With a default, as SQLite could otherwise add the column only by rebuilding the table.
     op.add_column(
         "devices", sa.Column("protocol", sa.Text(), nullable=False, server_default="sep2")

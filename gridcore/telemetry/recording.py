@@ -1,0 +1,170 @@
+"""Storing what a device has measured."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
+from itertools import chain
+from operator import itemgetter
+from typing import Any, TypeAlias
+
+from sqlalchemy import bindparam, delete, insert, select, text, update
+
+from gridcore.columns import pack
+from gridcore.facts import Posted
+from gridcore.store import Transaction, batches, direct
+from gridcore.telemetry import epochs, rollups
+from gridcore.telemetry.samples import FORECAST, Sample, SeriesKey, samples_of
+from gridcore.telemetry.tables import rollups as rollup_table
+from gridcore.telemetry.tables import samples, series
+from gridcore.telemetry.usage import FRESH_FOR, TELLS_DEMAND, register_watts
+from gridcore.vocabulary import Device, Reading, require_identifier
+
+_Row: TypeAlias = tuple[int, int, float, int, int, int]  # as the columns of `samples`
+
+_AHEAD = FRESH_FOR.total_seconds()
+_OF_DEVICE = select(series, epochs.CURRENT.scalar_subquery().label("epoch")).where(
+    series.c.device_id == bindparam("device")
+)
+_OF_RESOURCE = _OF_DEVICE.where(
+    series.c.quantity == bindparam("quantity"), series.c.resource == bindparam("resource")
+)
+_NOTE_LATEST = update(series).where(series.c.id == bindparam("series"))
+_REPLACING = (
+    "ON CONFLICT (series_id, start) DO UPDATE SET value = excluded.value, "
+    "duration = excluded.duration, epoch = excluded.epoch, quality = excluded.quality"
+)
+# One statement, however many rows. COPY could not replace a sample, and takes more round trips.
+_FROM_ARRAYS = text(
+    "INSERT INTO samples SELECT * FROM unnest(CAST(:a AS bigint[]), CAST(:b AS bigint[]), "
+    "CAST(:c AS float8[]), CAST(:d AS bigint[]), CAST(:e AS integer[]), CAST(:f AS smallint[])) "
+    + _REPLACING
+)
+_ROWS_AT_ONCE = 48
+
+
+def record(tx: Transaction, device: Device, received: Sequence[Reading]) -> None:
+    record_samples(tx, device, samples_of(received))
+
+
+def record_samples(tx: Transaction, device: Device, received: Sequence[Sample]) -> None:
+    """Store what a device sent, and publish it under the device's name.
+
+    Raises InvalidValueError for a name that the database could not index.
+    """
+    if not received:
+        return
+    grouped: dict[tuple[SeriesKey, bool], dict[int, Sample]] = defaultdict(dict)
+    for sample in received:
+        grouped[sample[0], sample[4] == FORECAST][int(sample[1])] = sample
+    known = _series_of(tx, device, grouped)
+    rows: list[_Row] = []
+    spans, epoch = [], 0
+    for (key, forecast), by_start in grouped.items():
+        units = known[key.quantity, key.resource, key.channel, forecast]
+        own = units[key.unit]
+        series_id, epoch = own.id, own.epoch
+        new = [
+            (series_id, start, float(value), round(seconds), epoch, quality)
+            for start, (_, _, seconds, value, quality) in by_start.items()
+        ]
+        if len(units) > 1:
+            _drop_other_units(tx, [one.id for one in units.values() if one is not own], by_start)
+        if key.quantity in TELLS_DEMAND and not forecast:
+            _note_latest(tx, own, new)
+        spans.append((series_id, min(by_start), max(by_start)))
+        if own.rolled_up_until is not None and spans[-1][1] < own.rolled_up_until:
+            new = rollups.not_rolled_up(tx, device, own, new)
+        rows += new
+    _store(tx, rows)
+    if epoch:
+        epochs.note_spans(tx, epoch, spans)
+    tx.publish(_posted(device, received))
+
+
+def _series_of(
+    tx: Transaction, device: Device, wanted: Mapping[tuple[SeriesKey, bool], object]
+) -> dict[tuple[str, str, str, bool], dict[str, Any]]:
+    """Their rows by unit, which are made where they are new."""
+    query, given = _OF_DEVICE, dict[str, Any](device=device.id)
+    if len(wanted) == 1:
+        ((only, _),) = wanted
+        query, given["quantity"], given["resource"] = _OF_RESOURCE, only.quantity, only.resource
+    known: dict[tuple[str, str, str, bool], dict[str, Any]] = defaultdict(dict)
+    for row in tx.rows(query, given):
+        known[row.quantity, row.resource, row.channel, row.forecast][row.unit] = row
+    new = {
+        (*key[:4], forecast): {"device_id": device.id, "forecast": forecast, **key._asdict()}
+        for key, forecast in wanted
+        if key.unit not in known[key.quantity, key.resource, key.channel, forecast]
+    }
+    if not new:
+        return known
+    for row in new.values():
+        for name in ("quantity", "resource", "channel", "unit"):
+            require_identifier(str(row[name]), f"a reading's {name}")
+    tx.execute(insert(series), list(new.values()))
+    return _series_of(tx, device, wanted)
+
+
+def _drop_other_units(tx: Transaction, series_ids: list[int], starts: Iterable[int]) -> None:
+    """A reading replaces one with the same names and start, even if its unit has changed."""
+    for table in (samples, rollup_table):
+        gone = delete(table).where(table.c.series_id.in_(series_ids))
+        for some in batches(list(starts)):
+            tx.execute(gone.where(table.c.start.in_(some)))
+
+
+def _note_latest(tx: Transaction, own: Any, rows: list[_Row]) -> None:
+    # A reading from the far future would stay "the latest" for good.
+    ends = sorted((r[1] + r[3], r[3], r[2]) for r in rows if r[1] <= tx.time + _AHEAD)
+    end, value, watts = before = own.latest_end, own.latest_value, own.watts
+    for new_end, seconds, new_value in ends[-2:]:
+        if end is not None and new_end < end:
+            continue
+        if own.quantity == "power":
+            watts = new_value
+        elif own.quantity == "energy":
+            watts = new_value * 3600 / seconds if seconds else None
+        elif end is not None and new_end > end:
+            watts = register_watts(value, new_value, new_end - end)
+        end, value = new_end, new_value
+    if (end, value, watts) != before:
+        latest = {"latest_end": end, "latest_value": value, "watts": watts}
+        tx.change(_NOTE_LATEST, {"series": own.id, **latest})
+
+
+def _store(tx: Transaction, rows: list[_Row]) -> None:
+    if tx.dialect != "sqlite":
+        columns = (list(map(itemgetter(n), rows)) for n in range(6))
+        tx.execute(_FROM_ARRAYS, dict(zip("abcdef", columns, strict=True)))
+        return
+    for some in batches(rows, _ROWS_AT_ONCE):
+        direct.run(tx.connection, _from_values(len(some)), [*chain.from_iterable(some)])
+
+
+@cache
+def _from_values(count: int) -> str:
+    return f"INSERT INTO samples VALUES {', '.join(['(?, ?, ?, ?, ?, ?)'] * count)} {_REPLACING}"
+
+
+def _posted(device: Device, received: Sequence[Sample]) -> Posted:
+    keys, *columns = zip(*received, strict=True)
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    names = [(key.quantity, key.resource, key.channel, key.unit) for key in numbers]
+    which = pack([numbers[key] for key in keys]) if len(numbers) > 1 else 0
+    return Posted(device.name, len(keys), names, which, *map(pack, columns))
+
+
+def retire(tx: Transaction, device: Device, ended: Iterable[tuple[str, str, str]]) -> None:
+    """Stop counting each (quantity, resource, channel) as demand. Its readings stay."""
+    own, nothing = series.c, dict.fromkeys(("latest_end", "latest_value", "watts"))
+    for quantity, resource, channel in ended:
+        named = own.quantity == quantity, own.resource == resource, own.channel == channel
+        tx.execute(update(series).where(own.device_id == device.id, *named), nothing)
+
+
+def forget(tx: Transaction, device: Device) -> None:
+    """Delete the samples of a device that is being removed. Its series go with it."""
+    own = select(series.c.id).where(series.c.device_id == device.id)
+    for table in (samples, rollup_table):
+        tx.execute(delete(table).where(table.c.series_id.in_(own)))

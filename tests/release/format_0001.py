@@ -1,0 +1,52 @@
+"""Today's rows in the shape of format 0001, so that every migrated value can be compared."""
+
+import json
+from types import SimpleNamespace
+
+import msgspec
+
+from ieee2030_5.server import reading_sets
+
+QUALITIES = ("good", "estimated", "questionable", "forecast")
+
+
+def with_its_set_parsed(document):
+    if document["type"] != "MirrorReadingSet":
+        return document
+    return document | {"body": json.loads(document["body"]) | {"href": None}}
+
+
+def _sets(now):
+    meters = [row["href"] for row in now["sep2_documents"] if row["type"] == "MeterReading"]
+    parents = {reading_sets._list_id(f"{href}/rs"): f"{href}/rs" for href in meters}
+    for row in now["sep2_reading_sets"]:
+        parent = parents[row["list_id"]]
+        model = reading_sets._decode(parent, SimpleNamespace(**row), with_readings=True)
+        yield {
+            "href": model.href,
+            "parent": parent,
+            "audience": f"d{row['device_id']}",
+            "device_id": row["device_id"],
+            "type": "MirrorReadingSet",
+            "key": None,
+            "until": float(row["until"]),
+            "body": json.loads(msgspec.json.encode(model)) | {"href": None},
+        }
+
+
+def as_format_0001(now):
+    series = {row["id"]: row for row in now["series"]}
+    rolled_up = {row["device_id"]: row["rolled_up_until"] for row in series.values()}
+    return {
+        "readings": [
+            series[row["series_id"]] | row | {"quality": QUALITIES[row["quality"]]}
+            for row in (*now["samples"], *now["rollups"])
+        ],
+        "latest_demand": [
+            row | {"until": row["latest_end"], "value": row["latest_value"]}
+            for row in series.values()
+            if row["latest_end"] is not None
+        ],
+        "rolled_up": [{"device_id": k, "until": v} for k, v in rolled_up.items() if v is not None],
+        "sep2_documents": [*now["sep2_documents"], *_sets(now)],
+    }

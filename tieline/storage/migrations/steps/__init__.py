@@ -1,0 +1,1 @@
+"""The larger steps of migrations. Like those, they never change once released."""
