@@ -27,6 +27,11 @@ class _Checkpoint(Struct):
     time: float
     skew: float = 0.0
     newest_date: float | None = None
+    was_known: bool = True
+
+    @property
+    def device_time(self) -> float:
+        return self.time - self.skew
 
 
 @dataclass
@@ -51,8 +56,11 @@ class VtnClock(Clock):
         self._saved = saved = state.load("clock", _Checkpoint).get("") or _Checkpoint(0)
         # The device's clock may or may not have been corrected while the VEN was not running.
         floor = max(saved.time - _TOLERANCE, _NEVER_SET)
-        possible = {time for time in (now, now + saved.skew) if time >= floor}
-        self.is_known = len(possible) == 1
+        # One that was never set may have started again, so its old skew says nothing.
+        possible = {time for time in (now, now + saved.skew) if time >= floor and now >= _NEVER_SET}
+        self.is_known = len(possible) == 1 and saved.was_known
+        if saved.device_time < _NEVER_SET <= now and now >= floor:  # it has been set meanwhile
+            possible, self.is_known = {now}, True
         # Both offsets are from the monotonic clock.
         self._device_offset = now - elapsed
         self._offset = min(possible, default=max(now, saved.time)) - elapsed
@@ -174,10 +182,7 @@ class VtnClock(Clock):
     def save(self, *, if_due: bool = False) -> None:
         """Write the checkpoint. `if_due` spares the disk while there is little to add."""
         saved = self._saved
-        # While time is unknown, so is the skew.
-        now = _Checkpoint(
-            self.time(), self.skew if self.is_known else saved.skew, self._newest_date
-        )
+        now = _Checkpoint(self.time(), self.skew, self._newest_date, self.is_known)
         if not if_due or now.skew != saved.skew or abs(now.time - saved.time) >= _CHECKPOINT_EVERY:
             self._state.put("clock", "", now)
             self._saved = now

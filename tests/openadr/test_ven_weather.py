@@ -182,17 +182,25 @@ async def ride_out(folder, spells):
 
 def check(spells):
     with tempfile.TemporaryDirectory() as folder:
-        asyncio.run(ride_out(Path(folder), spells))
+        try:
+            asyncio.run(ride_out(Path(folder), spells))
+        except AssertionError as error:
+            error.add_note(f"@example({spells})")
+            raise
 
 
 LIMIT = ("limit", 1, 0, 30), [], 70
+AWAY, STEP = (("outage", True), [], 0), (("step", HOUR), [], 10)
+RESTART, IN_1973 = (("restart", "keeps time"), [], 10), (("restart", "boots in 1973"), [], 10)
 
 
 @settings(max_examples=40)
 @given(SPELLS)
 @example([LIMIT, (("step", HOUR), ["503"] * 3, 100)])
-@example([LIMIT, (("outage", True), [], 0), (("restart", "boots in 1973"), [], 100)])
+@example([LIMIT, AWAY, IN_1973])
 @example([LIMIT, (("limit", 0, 0, 30), [], 60), (("limit", 5, 0, 30), ["mangle", "repeat"], 100)])
+@example([LIMIT, AWAY, *[STEP, RESTART] * 2])
+@example([LIMIT, IN_1973, (("step", -2 * HOUR), [], 70), AWAY, IN_1973])
 def test_it_holds_its_limit(spells):
     check(spells)
 
