@@ -32,7 +32,7 @@ class Consumer:
         """The VTN refused one of the VEN's own reports, which is not sent again."""
 
 
-class Consuming:
+class ReportSubscriptions:
     def __init__(self, state: State, consumer: Consumer, timeout: float) -> None:
         self._timeout = timeout
         self._state = state

@@ -16,7 +16,7 @@ from openadr.wire.events import opt_type, read_event
 from openadr.wire.salvage import UnreadableEvent
 
 
-class Known(Struct):
+class KnownEvent(Struct):
     event: Event  # as the VTN sent it
     request_id: str
     delay: timedelta = ZERO
@@ -30,13 +30,13 @@ class Known(Struct):
 
 
 @dataclass
-class Entry:
+class EventVerdict:
     """One event of a distribution. `news` is set if the application must be told."""
 
     id: str
     modification: int
     wants_answer: bool
-    news: Known | None = None
+    news: KnownEvent | None = None
     accepted: bool = True
     error: ApplicationError | None = None
     is_undecided: bool = False  # it could not be read or asked about, so what was known stands
@@ -53,13 +53,13 @@ class Entry:
         )
 
 
-def _unreadable(entry: Entry, given: UnreadableEvent) -> Entry:
+def _unreadable(entry: EventVerdict, given: UnreadableEvent) -> EventVerdict:
     entry.error, entry.is_undecided = ApplicationError(Code.COMPLIANCE, given.cause), True
     return entry
 
 
 class EventBook:
-    def __init__(self, known: dict[str, Known], settings: VenSettings, seed: str) -> None:
+    def __init__(self, known: dict[str, KnownEvent], settings: VenSettings, seed: str) -> None:
         self.known = known
         self._settings = settings
         self._random = random.Random(seed)
@@ -98,7 +98,7 @@ class EventBook:
                     Code.TARGET_MISMATCH, f"{signal.name} is for none of this VEN's device classes"
                 )
 
-    def cancellation(self, known: Known, now: datetime, **changes: int) -> Known:
+    def cancellation(self, known: KnownEvent, now: datetime, **changes: int) -> KnownEvent:
         """Rule 65: an event that began at random also stops at random."""
         running = known.accepted and known.effective.phase(now) == "active"
         wait = self._share_of(known.event.start_after) if running else ZERO
@@ -108,16 +108,20 @@ class EventBook:
 
     def judge(
         self, given: m.OadrEvent | UnreadableEvent, request_id: str, ven_id: str, now: datetime
-    ) -> Entry:
+    ) -> EventVerdict:
         """It changes nothing but the requestID to echo; the caller keeps `news` once it is told."""
         if isinstance(given, UnreadableEvent):
-            entry = Entry(given.id, given.modification or 0, given.wants_answer and bool(given.id))
+            entry = EventVerdict(
+                given.id, given.modification or 0, given.wants_answer and bool(given.id)
+            )
             if given.modification is None or not given.id:
                 return _unreadable(entry, given)
             is_cancelled = given.cancelled
         else:
             descriptor, wants = given.ei_event.event_descriptor, given.oadr_response_required
-            entry = Entry(descriptor.event_id, descriptor.modification_number, wants == "always")
+            entry = EventVerdict(
+                descriptor.event_id, descriptor.modification_number, wants == "always"
+            )
             is_cancelled = descriptor.event_status == "cancelled"
         known, number = self.known.get(entry.id), entry.modification
         try:
@@ -143,8 +147,8 @@ class EventBook:
         return entry
 
     def _revision(
-        self, event: Event, known: Known | None, request_id: str, ven_id: str, now: datetime
-    ) -> Known:
+        self, event: Event, known: KnownEvent | None, request_id: str, ven_id: str, now: datetime
+    ) -> KnownEvent:
         self._check(event, ven_id)
         # A minute's grace, as the two clocks differ.
         past = event.end and event.end + event.start_after + timedelta(minutes=1) < now
@@ -154,7 +158,7 @@ class EventBook:
         if known and known.event.start_after == event.start_after:
             return replace(known, event=event, request_id=request_id, stop=None)
         refined, accepted = (known.refined, known.accepted) if known else (False, True)
-        return Known(event, request_id, self._share_of(event.start_after), accepted, refined)
+        return KnownEvent(event, request_id, self._share_of(event.start_after), accepted, refined)
 
     def in_force(self, now: datetime) -> list[Event]:
         accepted = (known.effective.at(now) for known in self.known.values() if known.accepted)

@@ -13,7 +13,7 @@ from openadr.errors import ApplicationError, Code
 from openadr.events import Event
 from openadr.ven.callbacks import StalledError, called
 from openadr.ven.clock import VtnClock
-from openadr.ven.events import Entry, EventBook, Known
+from openadr.ven.events import EventBook, EventVerdict, KnownEvent
 from openadr.ven.settings import VenSettings
 from openadr.ven.state import State
 from openadr.wire.salvage import UnreadableEvent
@@ -40,7 +40,7 @@ def created_event(ven_id: str, responses: list[m.EventResponse]) -> m.OadrCreate
     )
 
 
-class Following:
+class EventFollower:
     def __init__(
         self,
         state: State,
@@ -50,7 +50,7 @@ class Following:
         on_event: OnEvent | None,
         on_change: OnChange | None,
     ) -> None:
-        self.book = EventBook(state.load("event", Known), settings, seed)
+        self.book = EventBook(state.load("event", KnownEvent), settings, seed)
         self.calling = asyncio.Lock()  # the application's functions never overlap
         self.wake = asyncio.Event()
         # Whatever else, beside the events in force, makes `on_change` due when it changes.
@@ -62,12 +62,12 @@ class Following:
         self._clock = clock
         self._on_event = on_event or (lambda _: True)
         self._on_change = on_change
-        self._told: dict[str, object] = {}
+        self._last_stage: dict[str, object] = {}
         self._in_force: object = [], None
         self._recalled = False
         clock.watchers.append(self.wake.set)
 
-    def keep(self, known: Known) -> None:
+    def keep(self, known: KnownEvent) -> None:
         name = known.event.id
         if known.event.cancelled:
             self._drop(name)
@@ -78,12 +78,12 @@ class Following:
 
     def _drop(self, name: str) -> None:
         self.book.known.pop(name, None)
-        self._told.pop(name, None)
+        self._last_stage.pop(name, None)
         self._state.drop("event", name)
 
-    async def _ask(self, known: Known) -> bool:
+    async def _ask(self, known: KnownEvent) -> bool:
         event = known.effective.at(self._clock.now())
-        self._told[event.id] = _stage(event)
+        self._last_stage[event.id] = _stage(event)
         try:
             return await called("on_event", self._timeout, self._on_event, event) not in (False,)
         except ApplicationError:
@@ -94,13 +94,13 @@ class Following:
             log.exception("on_event failed for %s", event.id)
             raise ApplicationError(Code.DEPLOYMENT, "the VEN's application failed") from error
 
-    async def _tell(self, known: Known) -> None:
+    async def _tell(self, known: KnownEvent) -> None:
         try:
             await self._ask(known)
         except ApplicationError as error:
             log.warning("event %s: %s", known.event.id, error)
 
-    async def _take(self, entry: Entry, known: Known) -> None:
+    async def _take(self, entry: EventVerdict, known: KnownEvent) -> None:
         if known.stop is None:
             try:
                 entry.accepted = await self._ask(known)
@@ -175,7 +175,7 @@ class Following:
             elif (
                 known.accepted
                 and not self._on_change
-                and self._told.get(name) != _stage(known.effective.at(now))
+                and self._last_stage.get(name) != _stage(known.effective.at(now))
             ):
                 await self._tell(known)
 

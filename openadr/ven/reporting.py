@@ -35,7 +35,7 @@ class Source(Struct):
     batch_end: int = 0
 
 
-class Running(Struct):
+class ActiveRequest(Struct):
     request: Request
     due: float
     cursor: int = 0
@@ -49,7 +49,7 @@ class Running(Struct):
 class Update:
     at: float
     reports: list[Report] = field(default_factory=list)
-    parts: list[tuple[Running, bool]] = field(default_factory=list)  # and whether more waits
+    parts: list[tuple[ActiveRequest, bool]] = field(default_factory=list)  # and whether more waits
 
 
 def _thinned(samples: Iterable[Sample], period: float, granularity: float) -> list[Sample]:
@@ -92,8 +92,8 @@ class Reporting:
     def __init__(self, state: State) -> None:
         self._state = state
         self.sources = state.load("source", Source)
-        self.running = state.load("request", Running)
-        self._stirred = {name for name, source in self.sources.items() if source.recorded}
+        self.running = state.load("request", ActiveRequest)
+        self._has_new_samples = {name for name, source in self.sources.items() if source.recorded}
 
     def offerings(self) -> list[Offering]:
         return [source.offering for source in self.sources.values()]
@@ -110,7 +110,7 @@ class Reporting:
 
     def record(self, offering_id: str, samples: Sequence[Sample], now: float) -> None:
         self._state.add_samples(samples, now)
-        self._stirred.add(offering_id)
+        self._has_new_samples.add(offering_id)
 
     def accept(self, requests: Sequence[Request], now: float) -> None:
         """All or none."""
@@ -126,16 +126,16 @@ class Reporting:
                 if request.id not in self.running:
                     self._save(self._begin(request, now))
 
-    def _begin(self, request: Request, now: float) -> Running:
+    def _begin(self, request: Request, now: float) -> ActiveRequest:
         source = self.sources.get(request.offering)
         if source is None or not request.report_back:
-            return Running(request, now)
+            return ActiveRequest(request, now)
         start = request.start.timestamp() if request.start else now
         if source.recorded or (source.cursor is not None and start <= now + _SKEW):
-            self._stirred.add(request.offering)
-            return Running(request, max(now, start), source.cursor or 0, source.batch_end)
+            self._has_new_samples.add(request.offering)
+            return ActiveRequest(request, max(now, start), source.cursor or 0, source.batch_end)
         due = self._boundary(request, max(now, start))
-        return Running(request, due, self._state.last_number_before(start), since=start)
+        return ActiveRequest(request, due, self._state.last_number_before(start), since=start)
 
     @staticmethod
     def _boundary(request: Request, after: float) -> float:
@@ -143,11 +143,11 @@ class Reporting:
         end = request.end.timestamp() if request.end else math.inf
         return min((after // period + 1) * period, end)
 
-    def _save(self, running: Running) -> None:
+    def _save(self, running: ActiveRequest) -> None:
         self.running[running.request.id] = running
         self._state.put("request", running.request.id, running)
 
-    def _end(self, running: Running, resumable: bool) -> None:
+    def _end(self, running: ActiveRequest, resumable: bool) -> None:
         request = running.request
         self.running.pop(request.id, None)
         self._state.drop("request", request.id)
@@ -174,7 +174,7 @@ class Reporting:
             else:
                 self._end(self.running[name], resumable=False)
 
-    def _is_prompt(self, running: Running) -> bool:
+    def _is_prompt(self, running: ActiveRequest) -> bool:
         """Whether it takes each recorded sample as it comes."""
         request, source = running.request, self.sources.get(running.request.offering)
         if source is None or not source.recorded or running.final or not request.report_back:
@@ -182,11 +182,11 @@ class Reporting:
         fastest = source.offering.points[0].min_period or ZERO
         return request.report_back <= max(request.granularity, fastest)
 
-    def _due(self, running: Running) -> float:
+    def _due(self, running: ActiveRequest) -> float:
         request = running.request
         if not self._is_prompt(running):
             return running.due
-        if request.offering in self._stirred:
+        if request.offering in self._has_new_samples:
             return request.start.timestamp() if request.start else 0
         return request.end.timestamp() if request.end else math.inf
 
@@ -204,7 +204,7 @@ class Reporting:
         updates = (each for each in self.running.values() if each.request.offering != METADATA)
         return min(map(self._due, updates), default=math.inf)
 
-    def next_metadata(self) -> Running | None:
+    def next_metadata(self) -> ActiveRequest | None:
         asked = (each for each in self.running.values() if each.request.offering == METADATA)
         return min(asked, key=lambda running: running.due, default=None)
 
@@ -235,7 +235,7 @@ class Reporting:
                         break
         return update if due else None
 
-    def _is_in_step(self, running: Running, now: float) -> bool:
+    def _is_in_step(self, running: ActiveRequest, now: float) -> bool:
         """Whether its next report holds one period's samples, however late it is (rule 317)."""
         request, source = running.request, self.sources.get(running.request.offering)
         if source is None or source.recorded or running.final:
@@ -243,7 +243,9 @@ class Reporting:
         is_over = request.end is not None and request.end.timestamp() <= now
         return not is_over and now - running.due < _MOST_LATE * request.report_back.total_seconds()
 
-    def _samples(self, running: Running, source: Source, time: float) -> tuple[list[Sample], bool]:
+    def _samples(
+        self, running: ActiveRequest, source: Source, time: float
+    ) -> tuple[list[Sample], bool]:
         request, offering, more = running.request, source.offering, False
         now = datetime.fromtimestamp(int(time), UTC)
         points = [point for point in offering.points if point.id in request.points]
@@ -273,7 +275,7 @@ class Reporting:
         return samples + [placeholder(p, *when) for p in points if p.id not in present], more
 
     def _shaped(
-        self, running: Running, offering: Offering, samples: list[Sample], now: datetime
+        self, running: ActiveRequest, offering: Offering, samples: list[Sample], now: datetime
     ) -> list[Sample]:
         request = running.request
         if running.since:  # but a span that ends after it is
@@ -315,8 +317,8 @@ class Reporting:
                     running.due = self._boundary(request, served)
                     self._save(running)
             for name in {running.request.offering for running, _ in update.parts}:
-                if name in self._stirred and not self._has_unsent(name):
-                    self._stirred.discard(name)
+                if name in self._has_new_samples and not self._has_unsent(name):
+                    self._has_new_samples.discard(name)
 
     def _has_unsent(self, offering_id: str) -> bool:
         return any(

@@ -26,7 +26,7 @@ Read: TypeAlias = Callable[[], Awaitable[Measured] | Measured]
 
 
 @dataclass
-class Sampled:
+class SampledPoint:
     point: Point
     read: Read
     period: timedelta
@@ -43,7 +43,7 @@ class Sampler:
     """A function that is slow holds up neither the other points nor the session."""
 
     def __init__(self, state: State, clock: VtnClock, timeout: float) -> None:
-        self.points: dict[str, Sampled] = {}
+        self.points: dict[str, SampledPoint] = {}
         self.wake = asyncio.Event()
         self._state = state
         self._clock = clock
@@ -74,7 +74,7 @@ class Sampler:
                 each.due, each.taken = 0, each.taken and each.taken + timedelta(0, round(moved))
         return now
 
-    def _take(self, sampled: Sampled, now: float) -> asyncio.Task[None] | None:
+    def _take(self, sampled: SampledPoint, now: float) -> asyncio.Task[None] | None:
         """Returns the task that will store the sample, if the function is an async one."""
         period = sampled.period.total_seconds()
         slot, missed_from = now // period * period, sampled.due
@@ -101,7 +101,7 @@ class Sampler:
         sampled.give_up = partial(store, None)
         return sampled.reading
 
-    def _is_busy(self, sampled: Sampled) -> bool:
+    def _is_busy(self, sampled: SampledPoint) -> bool:
         """Whether the last call still runs, and may. One that has had its time is cancelled."""
         if sampled.reading is None or sampled.reading.done():
             return False
@@ -123,7 +123,12 @@ class Sampler:
         store(value)
 
     def _store(
-        self, sampled: Sampled, before: datetime | None, at: datetime, now: float, value: Measured
+        self,
+        sampled: SampledPoint,
+        before: datetime | None,
+        at: datetime,
+        now: float,
+        value: Measured,
     ) -> None:
         point, start, length = sampled.point, at, ZERO
         if sampled.accumulates:

@@ -20,8 +20,8 @@ from openadr.ven.agenda import Activity, Agenda
 from openadr.ven.callbacks import StalledError
 from openadr.ven.clock import VtnClock
 from openadr.ven.connection import Connection
-from openadr.ven.consuming import Consumer, Consuming
-from openadr.ven.following import Following
+from openadr.ven.consuming import Consumer, ReportSubscriptions
+from openadr.ven.following import EventFollower
 from openadr.ven.registration import (
     DEFAULT_POLL,
     Registration,
@@ -50,7 +50,7 @@ class Session:
         settings: VenSettings,
         clock: VtnClock,
         state: State,
-        following: Following,
+        following: EventFollower,
         consumer: Consumer,
         catch_up: Callable[[], Awaitable[None]],
     ) -> None:
@@ -62,7 +62,7 @@ class Session:
         self.turn = asyncio.Lock()  # one exchange at a time, so that a push cannot overtake
         self.owes_registration = self.owes_metadata = True
         self.join_at = -math.inf  # this, and the other times here, are on the monotonic clock
-        self.consuming = Consuming(state, consumer, settings.callback_timeout)
+        self.consuming = ReportSubscriptions(state, consumer, settings.callback_timeout)
         self._identity = identity
         self._settings = settings
         self._clock = clock

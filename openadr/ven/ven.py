@@ -26,10 +26,10 @@ from openadr.terms import Target, Unit, new_id
 from openadr.ven.clock import VtnClock
 from openadr.ven.connection import Connection
 from openadr.ven.consuming import Consumer
-from openadr.ven.events import Entry, Known
-from openadr.ven.following import Following, OnChange, OnEvent, created_event
+from openadr.ven.events import EventVerdict, KnownEvent
+from openadr.ven.following import EventFollower, OnChange, OnEvent, created_event
 from openadr.ven.registration import Registration
-from openadr.ven.sampling import Read, Sampled, Sampler
+from openadr.ven.sampling import Read, SampledPoint, Sampler
 from openadr.ven.session import Session
 from openadr.ven.settings import VenSettings
 from openadr.ven.state import FILE_NAME, State
@@ -77,7 +77,7 @@ class Ven(Running):
             clock or SystemClock(), self._state, identity.name, settings.vtn_time
         )
         self._sampler = Sampler(self._state, self._clock, settings.callback_timeout)
-        self._following = Following(
+        self._following = EventFollower(
             self._state, settings, self._clock, identity.fingerprint, on_event, on_change
         )
         self._session = Session(
@@ -178,7 +178,7 @@ class Ven(Running):
             so_far = self._sampled[key].points if key in self._sampled else ()
             self._sampled[key] = Offering(key, name, (*so_far, point), history)
             self._offer(self._sampled[key], recorded=False, singly=False)
-        self._sampler.points[point.id] = Sampled(point, read, every, accumulates)
+        self._sampler.points[point.id] = SampledPoint(point, read, every, accumulates)
         self._sampler.wake.set()
 
     def add_status(self, resource: str, read: Read, *, every: timedelta = _MINUTE) -> None:
@@ -207,7 +207,7 @@ class Ven(Running):
         self._reporting.record(offering.id, samples, self._clock.time())
         self._session.wake.set()
 
-    def _known(self, event_id: str) -> Known:
+    def _known(self, event_id: str) -> KnownEvent:
         if (known := self._following.book.known.get(event_id)) is None:
             raise TielineError(f"this VEN has no event {event_id!r}; it may be over")
         return known
@@ -224,7 +224,7 @@ class Ven(Running):
         known.accepted = accept
         self._following.keep(known)
         if known.event.response_required:
-            entry = Entry(event_id, known.event.modification, True, accepted=accept)
+            entry = EventVerdict(event_id, known.event.modification, True, accepted=accept)
             responses = [entry.response(known.request_id)]
             self._session.queue(created_event(self._session.ven_id, responses))
 

@@ -36,7 +36,7 @@ _AMEND = update(holders).where(
 )
 
 
-class Held(NamedTuple):
+class HeldEvent(NamedTuple):
     """An event as one VEN is to see it."""
 
     event: Event
@@ -53,7 +53,7 @@ def decode(body: bytes) -> Event:
     return msgspec.json.decode(body, type=Event)
 
 
-def _held(row: Any, device: Device) -> Held:
+def _held(row: Any, device: Device) -> HeldEvent:
     event = decode(row.body)
     # One venID at most (rule 63), and none beside other criteria unless the operator put it there.
     target = event.target
@@ -67,10 +67,10 @@ def _held(row: Any, device: Device) -> Held:
     )
     answered = row.answered == event.modification
     until = (0 if event.cancelled else row.until) if answered else row.owed_until
-    return Held(event, until, answered, row.origin, row.moves, row.refined, row.reply)
+    return HeldEvent(event, until, answered, row.origin, row.moves, row.refined, row.reply)
 
 
-def current(db: Snapshot, device: Device) -> list[Held]:
+def current(db: Snapshot, device: Device) -> list[HeldEvent]:
     rows = db.rows(_CURRENT, {"device": device.id, "now": db.time})
     found = [held for row in rows if (held := _held(row, device)).until > db.time]
     if device.edition == "2.0a":  # to which it is cancelled by being left out
@@ -78,7 +78,7 @@ def current(db: Snapshot, device: Device) -> list[Held]:
     return found
 
 
-def held_by(db: Snapshot, device: Device, event_id: str, modification: int) -> Held:
+def held_by(db: Snapshot, device: Device, event_id: str, modification: int) -> HeldEvent:
     row = db.execute(_NAMED, {"device": device.id, "event": event_id}).first()
     if row is None:
         raise ApplicationError(Code.INVALID_ID, f"this VEN has no event {event_id!r}")
@@ -150,7 +150,7 @@ def withdraw(tx: Transaction, event_id: str, devices: Sequence[Device]) -> None:
 def note_reply(
     tx: Transaction,
     device: Device,
-    held: Held,
+    held: HeldEvent,
     status: ReplyStatus | None,
     code: str = "",
     detail: str = "",
@@ -179,7 +179,7 @@ def note_reply(
         tx.touch(records.mail_key(device.id))
 
 
-def last_reply(held: Held) -> Reply | None:
+def last_reply(held: HeldEvent) -> Reply | None:
     return None if held.reply is None else msgspec.json.decode(held.reply, type=Reply)
 
 

@@ -39,7 +39,7 @@ _QUEUED = (
 class Mailbox:
     device: Device
     registration: records.Registration | None
-    events: Sequence[events.Held]
+    events: Sequence[events.HeldEvent]
     queued: Sequence[Any]
     quiet_until: float = 0.0  # known to hold nothing to send before then
     empty_poll: bytes | None = None  # the last poll that found nothing
@@ -64,7 +64,7 @@ def _key(event: Event) -> Hashable:
     return event.id, event.modification
 
 
-class Mail:
+class Mailboxes:
     def __init__(self, core: Core, settings: VtnSettings) -> None:
         self._clock = core.clock
         self._settings = settings

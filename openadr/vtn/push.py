@@ -23,7 +23,7 @@ from openadr import model as m
 from openadr.transports import http
 from openadr.vtn import records
 from openadr.vtn.envelopes import Envelopes
-from openadr.vtn.mail import Mail, Mailbox
+from openadr.vtn.mail import Mailbox, Mailboxes
 from openadr.vtn.services import Services
 from openadr.vtn.settings import PROTOCOL, VtnSettings
 from openadr.wire.payloads import error_of, name_of, request_id_of, service_of
@@ -36,7 +36,7 @@ class Pusher:
         self,
         core: Core,
         settings: VtnSettings,
-        mail: Mail,
+        mail: Mailboxes,
         services: Services,
         envelopes: Envelopes,
     ) -> None:

@@ -65,7 +65,7 @@ def reports_key(device_id: int) -> str:
 
 
 @dataclass(frozen=True)
-class Shelf(Generic[T]):
+class RecordKind(Generic[T]):
     """One kind of document, by VEN and key."""
 
     kind: str
@@ -97,12 +97,14 @@ class Shelf(Generic[T]):
         tx.execute(delete(records).where(*_OWN, *which), {"device": device.id, "of": self.kind})
 
 
-OFFERINGS: Shelf[tuple[Offering, ...]] = Shelf("offerings", tuple[Offering, ...])
-ASKED = Shelf("asked", Asked)
-LAST_UPDATE = Shelf("last-update", str)
-SUBSCRIPTIONS = Shelf("subscription", Request)  # the VEN's requests for the VTN's reports
-STATEMENTS: Shelf[list[Sample]] = Shelf("statement", list[Sample])  # the latest of each report
-OPTS = Shelf("opt", Opt)
+OFFERINGS: RecordKind[tuple[Offering, ...]] = RecordKind("offerings", tuple[Offering, ...])
+ASKED = RecordKind("asked", Asked)
+LAST_UPDATE = RecordKind("last-update", str)
+SUBSCRIPTIONS = RecordKind("subscription", Request)  # the VEN's requests for the VTN's reports
+STATEMENTS: RecordKind[list[Sample]] = RecordKind(
+    "statement", list[Sample]
+)  # the latest of each report
+OPTS = RecordKind("opt", Opt)
 
 
 def registration_of(db: Snapshot, device: Device) -> Registration | None:
@@ -120,8 +122,8 @@ def forget(tx: Transaction, device: Device) -> None:
     """Wipe the registration and the report state. Events and opts stay."""
     for table in (registrations, messages):
         tx.execute(delete(table).where(table.c.device_id == device.id))
-    for shelf in (OFFERINGS, ASKED, SUBSCRIPTIONS):
-        shelf.drop(tx, device)
+    for kind in (OFFERINGS, ASKED, SUBSCRIPTIONS):
+        kind.drop(tx, device)
     tx.touch(mail_key(device.id), reports_key(device.id))
 
 

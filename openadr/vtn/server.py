@@ -23,7 +23,7 @@ from openadr.transports import http
 from openadr.vtn import records, registration, reports, statements
 from openadr.vtn.adapter import VtnAdapter
 from openadr.vtn.envelopes import LONGEST_POLL_KEPT, Envelopes
-from openadr.vtn.mail import Mail
+from openadr.vtn.mail import Mailboxes
 from openadr.vtn.operator import VtnOperator
 from openadr.vtn.push import Pusher
 from openadr.vtn.services import Services
@@ -41,7 +41,7 @@ class Vtn:
     def __init__(self, core: Core, settings: VtnSettings) -> None:
         self._core = core
         self._settings = settings
-        self._mail = Mail(core, settings)
+        self._mail = Mailboxes(core, settings)
         self._services = Services(core, settings, self._mail)
         self._envelopes = Envelopes(settings, core.limits.xml_depth)
         self._pusher = Pusher(core, settings, self._mail, self._services, self._envelopes)

@@ -11,7 +11,7 @@ from gridcore.vocabulary import Device, InvalidValueError
 from openadr import model as m
 from openadr.errors import ApplicationError, Code
 from openadr.vtn import events, opts, records, registration, reports, statements
-from openadr.vtn.mail import Mail, Mailbox
+from openadr.vtn.mail import Mailbox, Mailboxes
 from openadr.vtn.settings import VtnSettings
 from openadr.wire.events import read_opt
 from openadr.wire.payloads import answer, name_of, outcome, request_id_of, ven_id_of
@@ -25,7 +25,7 @@ _NOT_FOR_REPORTERS = (m.OadrRequestEvent, m.OadrCreatedEvent, m.OadrCreateOpt, m
 
 
 class Services:
-    def __init__(self, core: Core, settings: VtnSettings, mail: Mail) -> None:
+    def __init__(self, core: Core, settings: VtnSettings, mail: Mailboxes) -> None:
         self._core = core
         self._settings = settings
         self._mail = mail
