@@ -3,6 +3,8 @@
 import importlib
 from types import ModuleType
 
+from gridcore.distribution import is_device_only
+
 __all__ = ["TielineError"]
 
 
@@ -15,6 +17,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
+        project = "./device" if extra == "xmpp" and is_device_only() else "."
         raise TielineError(
-            f"{error.name} is not installed. In Tieline's folder, run: pip install '.[{extra}]'"
+            f"{error.name} is not installed. "
+            f"In Tieline's folder, run: pip install '{project}[{extra}]'"
         ) from error

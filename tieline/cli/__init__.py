@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from gridcore import distribution
 from gridcore.errors import TielineError
 from tieline.cli.repeats import refuse_repeats
 
@@ -40,6 +41,36 @@ _COMMANDS = {
     "xml": ("xml", "Check, show or convert a message of either protocol."),
 }
 
+# What tieline-device can run. Its missing dependencies would stop any other part of the way in.
+_DEVICE_COMMANDS = {"certs", "sep2", "ven", "xml"}
+_HEAD_END_SUBCOMMANDS = {"certs revoke", "sep2 publish"}
+
+
+def _require_installed(args: list[str]) -> None:
+    if (name := " ".join(args[:2])) not in _HEAD_END_SUBCOMMANDS:
+        name = args[0]
+        if name in _DEVICE_COMMANDS or name not in _COMMANDS:
+            return
+    if distribution.is_device_only():
+        raise click.ClickException(
+            f"`tieline {name}` needs the full tieline, and only tieline-device is installed. "
+            "In Tieline's folder, run: pip install ."
+        )
+
+
+def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if not wanted or context.resilient_parsing:
+        return
+    versions = distribution.installed()
+    if len(set(versions.values())) > 1:
+        found = " and ".join(f"{name} {version}" for name, version in versions.items())
+        raise click.ClickException(
+            f"{found} have overwritten each other's files. Uninstall both, and install one."
+        )
+    name, version = next(iter(versions.items()), (distribution.FULL, "unknown"))
+    click.echo(f"{name}, version {version}")
+    context.exit()
+
 
 class LazyGroup(click.Group):
     """A group whose commands are imported when they run. `modules` is shaped like _COMMANDS."""
@@ -61,6 +92,8 @@ class LazyGroup(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
+        if ctx.parent is None and not ctx.resilient_parsing:
+            _require_installed(args)
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None and ctx.parent is None:
             refuse_repeats(ctx, command, rest)
@@ -85,7 +118,14 @@ class LazyGroup(click.Group):
 @click.group(
     cls=LazyGroup, modules=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
 )
-@click.version_option(package_name="tieline")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version and exit.",
+)
 def cli() -> None:
     """IEEE 2030.5 and OpenADR 2.0b for utilities, vendors and devices.
 

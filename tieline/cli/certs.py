@@ -248,9 +248,9 @@ def _holder(who: str) -> dict[str, Any]:
 
 def _authority(folder: Path, *, create: bool) -> "Authority":
     from certs import Authority
-    from tieline.config import Config
+    from tieline.cli.enterprise_number import enterprise_number
 
-    return Authority.open(folder / "pki", pen=Config.load(folder).settings.sep2.pen, create=create)
+    return Authority.open(folder / "pki", pen=enterprise_number(folder), create=create)
 
 
 def _chain_at(path: Path) -> "list[x509.Certificate]":
