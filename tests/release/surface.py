@@ -1,5 +1,6 @@
 """The public surface as lines of text. `make surface` adds what is new to the snapshots."""
 
+import ast
 import contextlib
 import dataclasses
 import functools
@@ -221,9 +222,56 @@ def snapshot(name):
     return path.read_text().splitlines() if path.exists() else []
 
 
+def _signature(line):
+    """A function's positional and keyword-only arguments as text, and the rest of its line."""
+    name, _, rest = line.partition("(")
+    if not rest or " " in name:
+        return None
+    function = ast.parse(f"def f({rest.removesuffix(' async')}: ...").body[0]
+    given = function.args
+
+    def texts(arguments, defaults):
+        defaults = [None] * (len(arguments) - len(defaults)) + defaults
+        pairs = zip(arguments, defaults, strict=True)
+        return [(ast.unparse(one), default and ast.unparse(default)) for one, default in pairs]
+
+    positional = texts(given.posonlyargs + given.args, given.defaults)
+    others = [one and ast.unparse(one) for one in (given.vararg, given.kwarg, function.returns)]
+    others += [name, line.endswith(" async"), len(given.posonlyargs)]
+    others += [given.vararg and len(positional)]  # one more would take what *args was given
+    return positional, set(texts(given.kwonlyargs, given.kw_defaults)), others
+
+
+def only_adds_optional_arguments(released, current):
+    if not (old := _signature(released)) or not (new := _signature(current)):
+        return False
+    count = len(old[0])
+    added = [*new[0][count:], *(new[1] - old[1])]
+    is_kept = new[0][:count] == old[0] and old[1] <= new[1] and old[2] == new[2]
+    return is_kept and all(default for _, default in added)
+
+
 def broken(before, now):
+    """The lines of a snapshot that no longer hold."""
     present = set(now)
-    return [line for line in before if line not in present]
+    by_name = {line.partition("(")[0]: line for line in now}
+    return [
+        line
+        for line in before
+        if line not in present
+        and not only_adds_optional_arguments(line, by_name.get(line.partition("(")[0], ""))
+    ]
+
+
+def grown(before, now):
+    """A snapshot with each new line after the one that it now follows. No old line moves."""
+    lines, known, previous = list(before), set(before), None
+    for line in now:
+        if line not in known:
+            lines.insert(lines.index(previous) + 1 if previous else 0, line)
+            known.add(line)
+        previous = line
+    return lines
 
 
 if __name__ == "__main__":
@@ -232,5 +280,5 @@ if __name__ == "__main__":
         lines = list(part())
         if gone := broken(snapshot(name), lines):
             print("Removed or changed:", *gone, sep="\n  ")
-            sys.exit(f"If old programs still work, delete those lines from {name}.txt by hand.")
-        (SNAPSHOTS / f"{name}.txt").write_text("\n".join(lines) + "\n")
+            sys.exit(f"Bring them back. Only a line that no release has may leave {name}.txt.")
+        (SNAPSHOTS / f"{name}.txt").write_text("\n".join(grown(snapshot(name), lines)) + "\n")

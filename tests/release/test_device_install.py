@@ -141,8 +141,8 @@ def test_the_certificate_and_xml_commands_work(device, tmp_path):
 
 
 def test_certificates_have_the_enterprise_number_that_a_head_end_would_give(device, tmp_path):
-    asking = "import pathlib, tieline.cli.enterprise_number as e; print(e.enterprise_number(pathlib.Path()))"
-    python = [device[0], "-c", asking]
+    importing = "import pathlib; from tieline.cli.enterprise_number import enterprise_number"
+    python = [device[0], "-c", f"{importing}; print(enterprise_number(pathlib.Path()))"]
     assert int(printed(python, "", tmp_path)) == Settings().sep2.pen
     (tmp_path / "tieline.toml").write_text("[server]\nworkers = 2\n[sep2]\nstrict = true\npen = 7")
     assert int(printed(python, "", tmp_path)) == 7

@@ -12,7 +12,34 @@ from tests.release import surface
 def test_the_public_surface_is_that_of_the_snapshot(name):
     before, now = surface.snapshot(name), list(surface.PARTS[name]())
     assert surface.broken(before, now) == [], "released, and now removed or changed"
-    assert now == before, "new or in another order; if that is meant, run `make surface`"
+    assert surface.grown(before, now) == before, "new; if that is meant, run `make surface`"
+
+
+@pytest.mark.parametrize(
+    ("current", "holds"),
+    [
+        ("m.f(a: int, b: int = 1, *, c: str = 'x', d: int = 0) -> None", True),
+        ("m.f(a: int, b: int = 1, d: int | None = None, *, c: str = 'x') -> None", True),
+        ("m.f(a: int, b: int = 1, *, d: int = 0, c: str = 'x') -> None", True),
+        ("m.f(a: int, b: int = 1, *, c: str = 'x', d: int) -> None", False),
+        ("m.f(a: int, d: int = 0, b: int = 1, *, c: str = 'x') -> None", False),
+        ("m.f(a: int, b: int = 2, *, c: str = 'x') -> None", False),
+        ("m.f(a: int, *, b: int = 1, c: str = 'x') -> None", False),
+        ("m.f(a: int, b: int = 1) -> None", False),
+        ("m.f(z: int, b: int = 1, *, c: str = 'x') -> None", False),
+        ("m.f(a: str, b: int = 1, *, c: str = 'x') -> None", False),
+        ("m.f(a: int, b: int = 1, *, c: str = 'x') -> int", False),
+        ("m.f(a: int, b: int = 1, *, c: str = 'x') -> None async", False),
+        ("m.g(a: int, b: int = 1, *, c: str = 'x') -> None", False),
+    ],
+)
+def test_a_released_signature_may_only_gain_optional_arguments(current, holds):
+    released = "m.f(a: int, b: int = 1, *, c: str = 'x') -> None"
+    assert surface.broken([released], [current]) == ([] if holds else [released])
+
+
+def test_a_snapshot_grows_without_losing_or_moving_a_line():
+    assert surface.grown(["a", "old", "c"], ["c", "a", "new"]) == ["a", "new", "old", "c"]
 
 
 def test_every_public_name_can_be_imported():
