@@ -12,7 +12,12 @@ class SharedSource(BuildHookInterface[Any]):
             raise RuntimeError("For an editable install, use the repository's root instead.")
         here = Path(self.root)
         source = here if (here / "PKG-INFO").exists() else here.parent  # an sdist has its own copy
-        build_data["force_include"] |= {str(source / n): n for n in self.config["packages"]}
+        unwanted = tuple(f"{folder}/" for folder in self.config["leave-out"])
+        for package in self.config["packages"]:
+            for path in (source / package).rglob("*"):
+                name = path.relative_to(source).as_posix()
+                if path.is_file() and not name.startswith(unwanted) and "__pycache__" not in name:
+                    build_data["force_include"][str(path)] = name
         if self.target_name == "wheel":
             build_data["extra_metadata"][str(source / "LICENSE")] = "LICENSE"
         else:

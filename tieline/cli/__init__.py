@@ -41,7 +41,7 @@ _COMMANDS = {
     "xml": ("xml", "Check, show or convert a message of either protocol."),
 }
 
-# What tieline-device can run. Its missing dependencies would stop any other part of the way in.
+# What tieline-device can run. Any other would fail on an import, perhaps half-way through.
 _DEVICE_COMMANDS = {"certs", "sep2", "ven", "xml"}
 _HEAD_END_SUBCOMMANDS = {"certs revoke", "sep2 publish"}
 

@@ -19,7 +19,7 @@ class _Settings(Struct, frozen=True):
 
 
 def enterprise_number(folder: Path) -> int:
-    if is_device_only():  # the other settings are declared by servers that it cannot import
+    if is_device_only():  # the other settings are declared by servers that it does not have
         path = folder / "tieline.toml"
         return load_settings(path, _Settings, os.environ, missing_ok=True).sep2.pen
     from tieline.config import Config
