@@ -47,6 +47,7 @@ class Core:
         self.fleet = Fleet(self.store, self.adapters, has_upstream=has_upstream)
         self.bus = Bus(self.store, self._handler_fleet, self.limits.handler_seconds)
         self.leadership = Leadership(self.store)
+        self.shared_outbox = Outbox(self.store, self.leadership.token)  # for any worker to send
         self.leadership.while_leading(self.outbox.start, self.outbox.close)
         self.leadership.while_leading(self.bus.start, self.bus.close)
 
@@ -55,11 +56,13 @@ class Core:
         return Fleet(self.store, self.adapters, name, deferred=True, has_upstream=has_upstream)
 
     async def start(self) -> None:
-        """Run the handlers and the senders, if no other process does. The command line does not."""
+        """Run the senders and, if no other process does, the handlers. No command does this."""
         self.callers.start()
         await self.leadership.start()
+        await self.shared_outbox.start()
 
     async def stop(self) -> None:
+        await self.shared_outbox.close()
         await self.leadership.close()
         await self.callers.close()
 

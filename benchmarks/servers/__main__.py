@@ -1,4 +1,4 @@
-"""Run: python -m benchmarks.servers [sep2] [sizes] [openadr] [fleet] [readings] [workers]"""
+"""Run: python -m benchmarks.servers [NAME ...], with the names in WORKLOADS."""
 
 import resource
 import sys
@@ -7,10 +7,12 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks.servers import openadr, scale, sep2
+from benchmarks.servers import openadr, scale, sep2, storing
 
 WORKLOADS = {
     "sep2": sep2.run,
+    "posts": storing.posts,
+    "parallel": storing.parallel,
     "sizes": sep2.sizes,
     "openadr": openadr.run,
     "fleet": scale.fleet,

@@ -140,9 +140,6 @@ async def run(folder: Path) -> None:
                 ]
                 title = f"The same on a new connection, {'resumed' if resume else 'full'} handshake"
                 await compare(title, sides[0], sides[1], 1.2)
-            posting = Side("Tieline", server.pids, [await posts(c) for c in ours], 15)
-            await compare("2030.5 post of 12 readings, stored", posting, floor(), 6)
-            await check_stored(server, "device-0", posting.each * (len(posting.costs) + 1))
 
 
 async def sizes(folder: Path) -> None:

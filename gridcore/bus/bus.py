@@ -82,7 +82,7 @@ class Bus:
         self._tasks = []
 
     async def prune(self) -> None:
-        await self._store.write(self._prune)
+        await self._store.write(self._prune, locks=())
 
     async def _keep_pruning(self) -> None:
         while True:

@@ -224,5 +224,5 @@ class Runner:
             for step in steps:
                 step(tx)
 
-        await self._store.write(commit)
+        await self._store.write(commit, None if steps else ())  # its place alone concerns no other
         self._saved_place = place

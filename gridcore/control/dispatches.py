@@ -162,6 +162,7 @@ def require_reach(outcome: Delivery) -> Delivery:
 def _send(
     tx: Transaction, adapters: Adapters, dispatch: Dispatch, some: Sequence[Device]
 ) -> Unreached:
+    tx.lock_all()  # the protocols number and share what they issue
     unreached = _check(tx, adapters, dispatch, some)
     tx.upsert(
         targets,

@@ -69,6 +69,11 @@ class Callers:
             self.on_stranger(client, caller.revoked)
         return caller
 
+    def is_unknown(self, client: ClientId) -> bool:
+        """Whether it is remembered as not enrolled."""
+        hit = self._cache.peek(client)
+        return hit is not None and hit.value.device is None
+
     def start(self) -> None:
         self._flushing = start_loop("last seen", self._keep_flushing)
 
@@ -82,11 +87,11 @@ class Callers:
         seen, self._seen = self._seen, {}
 
         def mark(tx: Transaction) -> None:
-            tx.execute(_MARK_SEEN, [{"device": key, "at": at} for key, at in seen.items()])
+            tx.execute(_MARK_SEEN, [{"device": key, "at": at} for key, at in sorted(seen.items())])
 
         if seen:
             with contextlib.suppress(StoreUnavailableError):  # the next request says it again
-                await self._store.write(mark)
+                await self._store.write(mark, locks=())
 
     async def _keep_flushing(self) -> None:
         while True:

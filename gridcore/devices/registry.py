@@ -50,6 +50,11 @@ def device_key(device_id: int) -> str:
     return f"device:{device_id}"
 
 
+def locks_of(device: Device) -> tuple[str]:
+    """For a write that concerns this device alone."""
+    return (device_key(device.id),)
+
+
 def members_key(aggregator_id: int) -> str:
     """Touched when a device of this aggregator comes, changes or goes."""
     return f"members:{aggregator_id}"

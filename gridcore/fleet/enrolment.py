@@ -123,6 +123,7 @@ def enroll(tx: Transaction, adapters: Adapters, applicants: Sequence[Applicant])
     """Admit all or none. Groups that do not exist yet are made."""
     if not applicants:
         return []
+    tx.lock_all()
     vet(tx, applicants)
     plain = (
         "name",
@@ -203,6 +204,7 @@ def _reload(tx: Transaction, adapters: Adapters, before: Sequence[Device]) -> li
 
 def amend(tx: Transaction, adapters: Adapters, device: Device, **columns: Any) -> Device:
     """Change a device's `pin`, `edition`, `profile` or `options`."""
+    tx.lock_all()
     if "options" in columns:
         columns["options"] = msgspec.json.encode(columns["options"])
     tx.execute(update(devices).where(devices.c.id == device.id), columns)
@@ -240,6 +242,7 @@ def revoke(tx: Transaction, credential: str) -> None:
 
 def remove(tx: Transaction, adapters: Adapters, device: Device) -> None:
     """Forget a device, with its readings and replies."""
+    tx.lock_all()
     if managed := registry.managed_by(tx, device.id):
         raise ConflictError(
             f"{device.name!r} manages {len(managed)} device(s), such as {managed[0].name!r}; "

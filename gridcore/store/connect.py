@@ -1,13 +1,16 @@
 """Opening SQLite or PostgreSQL with the settings that durability needs."""
 
+import contextlib
 import sqlite3
 import time
+from collections.abc import Iterator
 from typing import Any
 
-from sqlalchemy import URL, Engine, create_engine, event, make_url
-from sqlalchemy.exc import ArgumentError
+from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
+from sqlalchemy.exc import ArgumentError, DBAPIError
 
 from gridcore.errors import TielineError, import_extra
+from gridcore.store.errors import for_caller, is_outage, unavailable
 
 _FORMS = "use sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME"
 _BUSY_SECONDS = 30
@@ -58,6 +61,25 @@ def open_engine(url: str | URL, connections: int) -> Engine:
     )
     event.listen(engine, "connect", _make_durable if on_sqlite else _keep_alive)
     return engine
+
+
+@contextlib.contextmanager
+def transaction(engine: Engine, begin: str) -> Iterator[Connection]:
+    """Leaving the block rolls back whatever has not been committed in it."""
+    try:
+        with engine.connect() as connection:
+            try:
+                connection.exec_driver_sql(begin)
+            except DBAPIError as error:
+                if not error.connection_invalidated:
+                    raise
+                connection.rollback()  # the server restarted since this connection's last use
+                connection.exec_driver_sql(begin)
+            yield connection
+    except DBAPIError as error:
+        if not is_outage(error):
+            raise for_caller(engine, error) from error.orig
+        raise unavailable(engine, error) from error
 
 
 def _keep_alive(connection: Any, _record: Any) -> None:

@@ -1,6 +1,6 @@
-"""SQLite statements of the hot paths, run on the driver itself.
+"""Statements of the hot paths, run on the driver itself.
 
-SQLAlchemy's work around a statement costs several times what SQLite takes to run it, and the
+SQLAlchemy's work around a statement costs several times what SQLite takes to run it, and its
 driver gives up the interpreter lock for every row of an `executemany`.
 """
 
@@ -90,3 +90,40 @@ def insert(connection: Connection, statement: Executable, many: Sequence[Row]) -
         some = many[start : start + _ROWS_AT_ONCE]
         text = _for_many(compiled.text, len(some))
         run(connection, text, [*chain.from_iterable(map(compiled.values, some))])
+
+
+@lru_cache(256)
+def _for_tuples(into: str, width: int, count: int, on_conflict: str) -> str:
+    one = f"({', '.join('?' * width)})"
+    return f"INSERT INTO {into} VALUES {', '.join([one] * count)} {on_conflict}"
+
+
+def insert_tuples(
+    connection: Connection, into: str, many: Sequence[Sequence[Any]], on_conflict: str = ""
+) -> None:
+    for start in range(0, len(many), _ROWS_AT_ONCE):
+        some = many[start : start + _ROWS_AT_ONCE]
+        text = _for_tuples(into, len(some[0]), len(some), on_conflict)
+        run(connection, text, [*chain.from_iterable(some)])
+
+
+def script(
+    connection: Connection, statements: Sequence[str], values: Sequence[Any] = ()
+) -> list[Any]:
+    """PostgreSQL: several statements in one round trip. Returns the rows of the last."""
+    import psycopg
+
+    text = "; ".join(statements)
+    driver: Any = connection.connection.dbapi_connection
+    try:
+        with psycopg.ClientCursor(driver) as cursor:
+            cursor.execute(text, values or None)
+            while cursor.nextset():
+                pass
+            return cursor.fetchall() if cursor.description is not None else []
+    except psycopg.Error as error:
+        if lost := driver.closed:
+            connection.invalidate()
+        raise DBAPIError.instance(
+            text, None, error, psycopg.Error, connection_invalidated=lost
+        ) from error

@@ -1,73 +1,41 @@
-"""Runs reads and writes off the event loop, and commits waiting writes as one group."""
+"""Runs reads and writes off the event loop, and tells of what each commit changed."""
 
 import asyncio
 import contextlib
 import logging
 import secrets
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import msgspec
-from sqlalchemy import URL, Connection, bindparam, delete, func, insert, select
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy import URL, bindparam, delete, func, select
 
 from gridcore.clock import Clock
-from gridcore.facts import Fact, Posted
 from gridcore.loops import start_loop
-from gridcore.store.connect import open_engine
-from gridcore.store.errors import StoreUnavailableError, for_caller, is_outage, unavailable
-from gridcore.store.log import LAST_FACT
-from gridcore.store.tables import EVERYTHING, FACTS, changes, facts
+from gridcore.store import writers
+from gridcore.store.connect import open_engine, transaction
+from gridcore.store.errors import StoreUnavailableError, for_caller, is_outage
+from gridcore.store.jobs import Job, settle
+from gridcore.store.tables import EVERYTHING, changes
 from gridcore.store.transaction import Snapshot, Transaction
 
 T = TypeVar("T")
 Listener = Callable[[Collection[str]], None]
 log = logging.getLogger(__name__)
 
-_READERS = 3
+_READERS, _LONG_READERS = 3, 2
 _READS_AT_ONCE = 16
-_LARGEST_GROUP = 256
 _TAIL_SECONDS = 0.2
+_LONGEST_CATCH_UP = 1.0
 _CHANGES_KEPT_SECONDS = 600
 
-# PostgreSQL writers take one lock, as SQLite's do. So ids commit in order, and a write may read
-# and then update without a race. The lock caps writes at what one connection can commit.
-_BEGIN_WRITE = {
-    "sqlite": ("BEGIN IMMEDIATE",),
-    "postgresql": ("BEGIN", "SELECT pg_advisory_xact_lock(20305)"),
-}
-BEGIN_READ = {
-    "sqlite": ("BEGIN",),
-    "postgresql": ("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",),
-}
+BEGIN_READ = {"sqlite": "BEGIN", "postgresql": "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"}
 
 _LAST_CHANGE = select(func.coalesce(func.max(changes.c.id), 0))
-_ADD_CHANGE = insert(changes).values(id=_LAST_CHANGE.scalar_subquery() + 1).inline()
 _CHANGES_AFTER = select(changes).where(changes.c.id > bindparam("after")).order_by(changes.c.id)
-_ADD_FACTS = insert(facts).inline()
-
-
-@dataclass(slots=True)
-class _Job:
-    work: Callable[[Any], Any]
-    commit_callbacks: tuple[Callable[[Transaction], None], ...]
-    done: asyncio.Future[Any]
-    result: Any = None
-    error: Exception | None = None
-
-
-def _settle(group: list[_Job]) -> None:
-    for job in group:
-        if job.done.cancelled():
-            continue
-        if job.error is None:
-            job.done.set_result(job.result)
-        else:
-            job.done.set_exception(job.error)
 
 
 class Store:
@@ -75,21 +43,25 @@ class Store:
 
     def __init__(self, url: str | URL, clock: Clock) -> None:
         self.clock = clock
-        self.engine = open_engine(url, _READERS + 2)  # the writer and the leader's lock
+        # Two more: for the operator's writes, and for the leader's lock.
+        self.engine = open_engine(url, _READERS + _LONG_READERS + writers.LANES + 2)
+        self.is_shared = self.engine.dialect.name != "sqlite"  # other servers may be on it
         self._origin = secrets.token_hex(8)
+        writer = writers.PostgresWriter if self.is_shared else writers.SqliteWriter
+        self._writer = writer(self.engine, clock, self._origin, self._announce)
         self._readers = ThreadPoolExecutor(_READERS, "store-read")
-        self._writer = ThreadPoolExecutor(1, "store-write")
-        self._waiting: list[_Job] = []
-        self._unread: list[_Job] = []
+        self._long_readers = ThreadPoolExecutor(_LONG_READERS, "store-long-read")
+        self._unread: list[Job] = []
         self._reading: set[asyncio.Task[Any] | None] = set()
-        self._committing: asyncio.Task[None] | None = None
         self._tailing: asyncio.Task[None] | None = None
         self._seen_change = 0
+        self._available = True
+        self._catching_up: asyncio.Task[None] | None = None
+        self._next_catch_up: asyncio.Task[None] | None = None
         self._listeners: list[Listener] = []
         self._commit_callbacks: ContextVar[list[Callable[[Transaction], None]] | None] = ContextVar(
             "commit_callbacks", default=None
         )
-        self._hooks: list[Callable[[Transaction], None]] = []
 
     def on_change(self, listener: Listener) -> None:
         """Call `listener` on the event loop with the keys that each commit touched.
@@ -109,8 +81,8 @@ class Store:
             self._listeners.remove(listener)
 
     def before_commit(self, hook: Callable[[Transaction], None]) -> None:
-        """Run `hook` at the end of every write that touched a key, inside its transaction."""
-        self._hooks.append(hook)
+        """Run `hook` at the end of every transaction that touched a key, with all that it did."""
+        self._writer.hooks.append(hook)
 
     @contextlib.contextmanager
     def with_next_write(self, callback: Callable[[Transaction], None]) -> Iterator[None]:
@@ -123,25 +95,37 @@ class Store:
 
     async def read(self, work: Callable[[Snapshot], T]) -> T:
         """Run `work` on a snapshot. Reads that are waiting share one trip to a thread."""
-        read = _Job(work, (), asyncio.get_running_loop().create_future())
+        read = Job(work, asyncio.get_running_loop().create_future())
         self._unread.append(read)
         if len(self._reading) < _READERS:
             self._reading.add(asyncio.create_task(self._read_waiting(), name="store-read"))
         result: T = await read.done
         return result
 
-    async def write(self, work: Callable[[Transaction], T]) -> T:
+    async def read_long(self, work: Callable[[Snapshot], T]) -> T:
+        """As `read`, on connections that no device waits for."""
+        loop = asyncio.get_running_loop()
+        read = Job(work, loop.create_future())
+        await loop.run_in_executor(self._long_readers, self._read, [read])
+        settle([read])
+        result: T = await read.done
+        return result
+
+    async def write(
+        self, work: Callable[[Transaction], T], locks: Iterable[str] | None = None
+    ) -> T:
         """Run `work`, and return its result once the commit is on disk.
 
-        If it raises, its own writes are undone and the rest of its group goes ahead.
+        If it raises, its own writes are undone and the rest of its group goes ahead. Without
+        `locks` it runs alone. With them it runs beside the writes that have none of the same, and
+        may be undone and run again, so it must change nothing but the database.
         """
-        commit_callbacks = self._commit_callbacks.get() or []
-        write = _Job(work, tuple(commit_callbacks), asyncio.get_running_loop().create_future())
-        self._waiting.append(write)
-        if self._committing is None:
-            self._committing = asyncio.create_task(self._commit_waiting(), name="store-commit")
-        result: T = await write.done
-        commit_callbacks.clear()
+        callbacks = self._commit_callbacks.get() or []
+        done = asyncio.get_running_loop().create_future()
+        named = None if locks is None else frozenset(locks)
+        self._writer.submit(Job(work, done, named, tuple(callbacks)))
+        result: T = await done
+        callbacks.clear()
         return result
 
     async def follow(self) -> None:
@@ -152,7 +136,7 @@ class Store:
     async def catch_up(self) -> None:
         """Announce now what other processes have committed."""
         after = self._seen_change
-        rows = await self.read(lambda db: db.execute(_CHANGES_AFTER, {"after": after}).all())
+        rows = await self.read(lambda db: db.rows(_CHANGES_AFTER, {"after": after}))
         if not rows:
             return
         touched = set() if rows[0].id == after + 1 else {EVERYTHING}
@@ -166,40 +150,37 @@ class Store:
         self._seen_change = max(self._seen_change, rows[-1].id)
         self._announce(touched)
 
+    async def see_other_servers(self) -> None:
+        """Before a cached answer that must hold the caller's own writes, wherever they went.
+
+        Callers share one look at the log. While the database is away, the cache answers as it is.
+        """
+        if not (self.is_shared and self._available):
+            return
+        if self._next_catch_up is None:
+            self._next_catch_up = asyncio.create_task(self._catch_up_next(), name="catch-up")
+        await asyncio.wait([self._next_catch_up], timeout=_LONGEST_CATCH_UP)
+
+    async def _catch_up_next(self) -> None:
+        if self._catching_up is not None:  # it began too early to see what these callers wrote
+            await asyncio.wait([self._catching_up])
+        self._catching_up, self._next_catch_up = self._next_catch_up, None
+        with contextlib.suppress(StoreUnavailableError):
+            await self.catch_up()
+
     async def close(self) -> None:
-        if self._tailing:
-            self._tailing.cancel()
-            await asyncio.wait([self._tailing])
-        if busy := [task for task in (self._committing, *self._reading) if task]:
+        loops = [task for task in (self._tailing, self._catching_up, self._next_catch_up) if task]
+        for task in loops:
+            task.cancel()
+        if busy := [task for task in (*loops, *self._reading) if task]:
             await asyncio.wait(busy)
+        await self._writer.close()
         await asyncio.to_thread(self._release)
 
     def _release(self) -> None:
         self._readers.shutdown()
-        self._writer.shutdown()
+        self._long_readers.shutdown()
         self.engine.dispose()
-
-    @contextlib.contextmanager
-    def _transaction(self, begin: Mapping[str, tuple[str, ...]]) -> Iterator[Connection]:
-        try:
-            with self.engine.connect() as connection:
-                first, *rest = begin[connection.dialect.name]
-                try:
-                    connection.exec_driver_sql(first)
-                except DBAPIError as error:
-                    if not error.connection_invalidated:
-                        raise
-                    connection.rollback()  # the server restarted since this connection's last use
-                    connection.exec_driver_sql(first)
-                # Leaving the block rolls back whatever has not been committed.
-                for statement in rest:
-                    connection.exec_driver_sql(statement)
-                yield connection
-                connection.exec_driver_sql("COMMIT")
-        except DBAPIError as error:
-            if not is_outage(error):
-                raise for_caller(self.engine, error) from error.orig
-            raise unavailable(self.engine, error) from error
 
     async def _read_waiting(self) -> None:
         loop = asyncio.get_running_loop()
@@ -211,12 +192,12 @@ class Store:
                 except Exception as error:
                     for read in group:
                         read.error = error
-                _settle(group)
+                settle(group)
         finally:
             self._reading.discard(asyncio.current_task())
 
-    def _read(self, group: list[_Job]) -> None:
-        with self._transaction(BEGIN_READ) as connection:
+    def _read(self, group: list[Job]) -> None:
+        with transaction(self.engine, BEGIN_READ[self.engine.dialect.name]) as connection:
             for read in group:
                 db = Snapshot(connection, self.clock.time())
                 try:
@@ -228,56 +209,8 @@ class Store:
                     db.execute_raw(
                         "ROLLBACK"
                     )  # PostgreSQL takes nothing more after a failed statement
-                    db.execute_raw(BEGIN_READ[db.dialect][0])
-
-    async def _commit_waiting(self) -> None:
-        loop = asyncio.get_running_loop()
-        try:
-            while self._waiting:
-                group = self._waiting[:_LARGEST_GROUP]
-                del self._waiting[:_LARGEST_GROUP]
-                try:
-                    self._announce(await loop.run_in_executor(self._writer, self._commit, group))
-                except Exception as error:
-                    # A commit whose answer was lost may have happened all the same.
-                    self._announce({EVERYTHING})
-                    for write in group:
-                        write.error = error
-                _settle(group)
-        finally:
-            self._committing = None
-
-    def _commit(self, group: list[_Job]) -> set[str]:
-        touched: set[str] = set()
-        published: list[tuple[Fact, float, bytes]] = []
-        with self._transaction(_BEGIN_WRITE) as connection:
-            for write in group:
-                tx = Transaction(connection, self.clock.time())
-                tx.execute_raw("SAVEPOINT one")
-                try:
-                    write.result = write.work(tx)
-                    for callback in write.commit_callbacks:
-                        callback(tx)
-                    if tx.touched:
-                        for hook in self._hooks:
-                            hook(tx)
-                    published += [(fact, tx.time, msgspec.json.encode(fact)) for fact in tx.facts]
-                    touched |= tx.touched
-                except Exception as error:
-                    if is_outage(error):
-                        raise
-                    write.error = for_caller(self.engine, error)
-                    tx.execute_raw("ROLLBACK TO SAVEPOINT one")
-                tx.execute_raw("RELEASE SAVEPOINT one")
-            if published:
-                _add_facts(tx, published)
-                touched.add(FACTS)
-            if touched:
-                keys = msgspec.json.encode(touched)
-                tx.change(
-                    _ADD_CHANGE, {"origin": self._origin, "wall_time": time.time(), "touched": keys}
-                )
-        return touched
+                    db.execute_raw(BEGIN_READ[db.dialect])
+            connection.exec_driver_sql("COMMIT")  # a rollback would drop prepared statements
 
     def _announce(self, touched: Collection[str]) -> None:
         if not touched:
@@ -289,30 +222,22 @@ class Store:
                 log.exception("a change listener failed")
 
     async def _tail(self) -> None:
-        pruned, available = time.monotonic(), True
+        pruned = time.monotonic()
         while True:
             await asyncio.sleep(_TAIL_SECONDS)
             try:
                 await self.catch_up()
                 if time.monotonic() - pruned > _CHANGES_KEPT_SECONDS / 10:
                     pruned = time.monotonic()
-                    await self.write(_prune_changes)
-                available = True
+                    await self.write(_prune_changes, locks=())
+                self._available = True
             except StoreUnavailableError as error:
-                if available:
+                if self._available:
                     log.error("%s", error)
-                available = False
+                self._available = False
             except Exception:
                 self._announce({EVERYTHING})  # what it failed to read may have been a revocation
                 raise
-
-
-def _add_facts(tx: Transaction, published: list[tuple[Fact, float, bytes]]) -> None:
-    last, rows = tx.rows(LAST_FACT, {})[0][0], []
-    for fact, at, body in published:
-        last += fact.count if isinstance(fact, Posted) else 1
-        rows.append({"id": last, "kind": type(fact).__name__, "at": at, "body": body})
-    tx.insert(_ADD_FACTS, rows)
 
 
 def _prune_changes(tx: Transaction) -> None:

@@ -10,7 +10,8 @@ from gridcore.vocabulary import InvalidValueError
 
 # SQLSTATEs, or their classes.
 _OUTAGE = ("08", "25006", "28", "3D", "53", "57P", "58", "XX")
-_TRANSIENT = ("40", "55P03", "57014")  # a deadlock, or a time limit on a lock or a statement
+_CONTENTION = ("40", "55P03")  # a deadlock, or the time limit on a lock
+_TRANSIENT = (*_CONTENTION, "57014")
 _BAD_DATA = ("22", "54")
 _SQLITE_OUTAGE = {
     *(sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL, sqlite3.SQLITE_NOMEM),
@@ -43,6 +44,10 @@ def is_outage(error: Exception) -> bool:
     if state := _sqlstate(error):
         return state.startswith(_OUTAGE)
     return isinstance(error, OperationalError | InterfaceError)  # no server answered
+
+
+def is_contention(error: Exception) -> bool:
+    return isinstance(error, DBAPIError) and _sqlstate(error).startswith(_CONTENTION)
 
 
 def _cause(error: Exception) -> str:

@@ -1,8 +1,9 @@
-"""Which of several processes on one database runs the handlers, the timers and the senders."""
+"""Which of several processes on one database runs the handlers and the timers."""
 
 import asyncio
 import contextlib
 import logging
+import secrets
 from collections.abc import Awaitable, Callable
 
 from sqlalchemy import Connection
@@ -15,6 +16,8 @@ from gridcore.store.engine import Store
 log = logging.getLogger(__name__)
 
 Step = Callable[[], Awaitable[object]]
+
+ALIVE = 20307  # the class of the advisory locks on tokens
 
 _CHECK_SECONDS = 1.0
 # Advisory locks span a database, in which each schema may hold a head-end of its own.
@@ -32,6 +35,7 @@ class Leadership:
 
     def __init__(self, store: Store) -> None:
         self.leading = False
+        self.token = 1 + secrets.randbelow(2**31 - 1)  # locked for as long as this process lives
         self._engine = store.engine
         self._duties: list[tuple[Step, Step]] = []
         self._doing = contextlib.AsyncExitStack()
@@ -77,6 +81,7 @@ class Leadership:
         try:
             if self._connection is None:
                 self._connection = self._engine.connect()
+                self._connection.exec_driver_sql(f"SELECT pg_advisory_lock({ALIVE}, {self.token})")
             query = "SELECT true" if self.leading else _TRY_LOCK
             return bool(self._connection.exec_driver_sql(query).scalar())
         except SQLAlchemyError:

@@ -4,14 +4,16 @@ import asyncio
 import logging
 import random
 from collections.abc import Awaitable, Callable, Collection
+from functools import partial
 from typing import Any
 
-from sqlalchemy import delete, select, update
+from sqlalchemy import ColumnElement, delete, func, or_, select, tuple_, update
 
 from gridcore.errors import TielineError
-from gridcore.loops import keep_running
+from gridcore.loops import keep_running, start_loop
 from gridcore.store.engine import Store
 from gridcore.store.errors import StoreUnavailableError
+from gridcore.store.leadership import ALIVE
 from gridcore.store.tables import EVERYTHING, OUTBOX, outbox
 from gridcore.store.transaction import Transaction
 from gridcore.vocabulary import storable
@@ -23,6 +25,7 @@ log = logging.getLogger(__name__)
 Sender = Callable[[str, float], Awaitable[float | None]]
 
 _AT_ONCE = 256
+_LOOK_SECONDS = 2.0
 _LEAST_STEP = 2.0
 _LONGEST_BACKOFF = 300.0
 
@@ -35,9 +38,14 @@ class Outbox:
     """Runs a channel's sender for each key that `Transaction.enqueue` named, at least once.
 
     Keys run side by side, so one that hangs delays no other; one key never runs twice at once.
+
+    With a `token` of Leadership, it may run in several processes. Each claims the keys that it
+    sends, and a claim is void once its process is dead.
     """
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, token: int | None = None) -> None:
+        self._token = token if store.is_shared else None
+        self._looking: asyncio.Task[None] | None = None
         self._store = store
         self._clock = store.clock
         self._senders: dict[str, Sender] = {}
@@ -55,9 +63,17 @@ class Outbox:
         self._loop = self._clock.spawn(
             keep_running("outbox", self._run, self._clock.sleep), "outbox"
         )
+        if self._token:
+            self._looking = start_loop("claims", self._keep_looking)
+
+    async def _keep_looking(self) -> None:
+        """No commit tells of a process's death."""
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            self._wake.set()
 
     async def close(self) -> None:
-        tasks = [*self._sending.values(), *([self._loop] if self._loop else [])]
+        tasks = [*self._sending.values(), *filter(None, [self._loop, self._looking])]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -68,13 +84,16 @@ class Outbox:
         if OUTBOX in touched or EVERYTHING in touched:
             self._wake.set()
 
+    def _open_to_us(self) -> ColumnElement[bool]:
+        ours, holder = outbox.c.channel.in_(self._senders), outbox.c.claimed_by
+        if self._token is None:
+            return ours
+        is_dead = func.pg_try_advisory_xact_lock_shared(ALIVE, holder)
+        return ours & or_(holder.is_(None), holder == self._token, is_dead)
+
     async def _run(self) -> None:
-        earliest = (
-            select(outbox)
-            .where(outbox.c.channel.in_(self._senders))
-            .order_by(outbox.c.due)
-            .limit(_AT_ONCE + 1)
-        )
+        earliest = select(outbox).where(self._open_to_us()).order_by(outbox.c.due)
+        earliest = earliest.limit(_AT_ONCE + 1)
         while True:
             self._wake.clear()
             # Released only here, so that a row read before its send ended is not sent again.
@@ -83,24 +102,30 @@ class Outbox:
             try:
                 await self._follow_clock()
                 rows = await self._store.read(lambda db: db.execute(earliest).all())
+                now = self._clock.time()
+                rows = [row for row in rows if (row.channel, row.key) not in self._sending]
+                due = [row for row in rows if row.due <= now][: _AT_ONCE - len(self._sending)]
+                if due and self._token:
+                    due = await self._store.write(partial(self._claim, due), locks=())
                 # A row of another process can be seen before its change is announced. A sender
                 # would then find nothing new in its cache, and the row would count as done.
-                if any(row.due <= self._clock.time() for row in rows):
+                if due:
                     await self._store.catch_up()
             except StoreUnavailableError:
                 await self._clock.sleep(1)
                 continue
-            next_due = None
-            for row in rows:
-                if (row.channel, row.key) in self._sending:
-                    continue
-                if row.due > self._clock.time():
-                    next_due = row.due
-                    break
-                if len(self._sending) < _AT_ONCE:
-                    task = self._clock.spawn(self._send(row), f"{row.channel} {row.key}")
-                    self._sending[row.channel, row.key] = task
+            for row in due:
+                task = self._clock.spawn(self._send(row), f"{row.channel} {row.key}")
+                self._sending[row.channel, row.key] = task
+            next_due = next((row.due for row in rows if row.due > now), None)
             await self._clock.wait_at_most(self._wake, next_due)
+
+    def _claim(self, seen: list[Any], tx: Transaction) -> list[Any]:
+        key = tuple_(outbox.c.channel, outbox.c.key)
+        free = select(outbox.c.channel, outbox.c.key).with_for_update(skip_locked=True)
+        free = free.where(key.in_([(row.channel, row.key) for row in seen]), self._open_to_us())
+        claim = update(outbox).where(key.in_(free.where(outbox.c.due <= tx.time)))
+        return list(tx.execute(claim.values(claimed_by=self._token).returning(outbox)))
 
     async def _follow_clock(self) -> None:
         """After a step back, what was due soon would wait for as long as the step."""
@@ -108,6 +133,7 @@ class Outbox:
         if (back := self._clock_offset - offset) > _LEAST_STEP:
             log.warning("the clock stepped back by %.0f s", back)
             earlier = update(outbox).values(due=outbox.c.due - back)
+            earlier = earlier.where(outbox.c.channel.in_(self._senders))
             await self._store.write(lambda tx: tx.execute(earlier))
         self._clock_offset = offset
 
@@ -128,7 +154,7 @@ class Outbox:
                 "due": self._clock.time() + delay,
             }
         try:
-            await self._store.write(lambda tx: _record(tx, row, outcome))
+            await self._store.write(lambda tx: _record(tx, row, outcome), locks=())
         except Exception as error:
             if not isinstance(error, StoreUnavailableError):
                 log.exception("the outcome of %s %s cannot be stored", row.channel, row.key)
@@ -140,6 +166,10 @@ class Outbox:
 
 def _record(tx: Transaction, row: Any, outcome: dict[str, Any]) -> None:
     this = [outbox.c.channel == row.channel, outbox.c.key == row.key]
+    if row.claimed_by is not None:
+        mine = update(outbox).where(*this, outbox.c.claimed_by == row.claimed_by)
+        if not tx.execute(mine.values(claimed_by=None)).rowcount:
+            return  # this process was taken for dead, and another has the key now
     if outcome["error"] is None:
         this.append(outbox.c.version == row.version)  # a request made meanwhile is still owed
     if outcome["due"] is None:

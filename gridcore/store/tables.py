@@ -58,5 +58,6 @@ outbox = Table(
     Column("attempts", Integer, nullable=False),
     Column("failing_since", Double),
     Column("error", Text),
+    Column("claimed_by", Integer),  # see outbox.py
     Index(None, "due"),
 )

@@ -10,13 +10,12 @@ from sqlalchemy import (
     CursorResult,
     Executable,
     Table,
-    case,
 )
 from sqlalchemy.dialects import postgresql, sqlite
 
 from gridcore.facts import Fact
 from gridcore.store import direct
-from gridcore.store.tables import OUTBOX, outbox
+from gridcore.store.tables import OUTBOX
 
 T = TypeVar("T")
 Row = Mapping[str, Any]
@@ -44,17 +43,14 @@ def _upsert(dialect: str, table: Table, columns: tuple[str, ...], replace: bool)
     return statement.on_conflict_do_update(index_elements=keys, set_=values)
 
 
-@cache
-def _enqueue(dialect: str) -> Executable:
-    statement = dialect_insert(dialect, outbox)
-    due = statement.excluded.due
-    return statement.on_conflict_do_update(
-        index_elements=["channel", "key"],
-        set_={
-            "due": case((due < outbox.c.due, due), else_=outbox.c.due),
-            "version": outbox.c.version + 1,
-        },
-    )
+class LockNeeded(BaseException):
+    """Undoes a write, which then runs again from its start with this lock, or with all of them.
+
+    It is no Exception, so that nothing between takes it for a failure.
+    """
+
+    def __init__(self, key: str | None) -> None:
+        self.key = key
 
 
 class Snapshot:
@@ -93,12 +89,30 @@ class Snapshot:
 class Transaction(Snapshot):
     """One caller's writes. They commit with its facts and change keys, or not at all."""
 
-    __slots__ = ("facts", "touched")
+    __slots__ = ("_held", "facts", "owed", "touched")
 
-    def __init__(self, connection: Connection, time: float) -> None:
+    def __init__(
+        self, connection: Connection, time: float, held: frozenset[str] | None = None
+    ) -> None:
         super().__init__(connection, time)
+        self._held = held
         self.touched: set[str] = set()
         self.facts: list[Fact] = []
+        self.owed: dict[tuple[str, str], float] = {}
+
+    @property
+    def is_alone(self) -> bool:
+        return self._held is None
+
+    def lock(self, key: str) -> None:
+        """Say that no other write with this lock may run beside this one, from its start."""
+        if self._held is not None and key not in self._held:
+            raise LockNeeded(key)
+
+    def lock_all(self) -> None:
+        """Say that no other write at all may run beside this one."""
+        if self._held is not None:
+            raise LockNeeded(None)
 
     def touch(self, *keys: str) -> None:
         """Name what changed. Every process drops the cached answers that depend on these keys."""
@@ -136,10 +150,6 @@ class Transaction(Snapshot):
         Requests for one key merge into one run at the earliest time asked for.
         """
         due = self.time if due is None else due
-        rows = [
-            {"channel": channel, "key": key, "due": due, "version": 0, "attempts": 0}
-            for key in set(keys)
-        ]
-        if rows:
-            self.execute(_enqueue(self.dialect), rows)
-            self.touch(OUTBOX)
+        for key in keys:
+            self.owed[channel, key] = min(due, self.owed.get((channel, key), due))
+            self.touched.add(OUTBOX)

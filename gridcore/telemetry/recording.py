@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
-from itertools import chain
+from functools import lru_cache
 from operator import itemgetter
 from typing import Any, TypeAlias
 
 from sqlalchemy import bindparam, delete, insert, select, text, update
 
 from gridcore.columns import pack
+from gridcore.devices.registry import device_key
 from gridcore.facts import Posted
 from gridcore.store import Transaction, batches, direct
 from gridcore.telemetry import epochs, rollups
@@ -39,7 +39,6 @@ _FROM_ARRAYS = text(
     "CAST(:c AS float8[]), CAST(:d AS bigint[]), CAST(:e AS integer[]), CAST(:f AS smallint[])) "
     + _REPLACING
 )
-_ROWS_AT_ONCE = 48
 
 
 def record(tx: Transaction, device: Device, received: Sequence[Reading]) -> None:
@@ -53,6 +52,7 @@ def record_samples(tx: Transaction, device: Device, received: Sequence[Sample]) 
     """
     if not received:
         return
+    tx.lock(device_key(device.id))
     grouped: dict[tuple[SeriesKey, bool], dict[int, Sample]] = defaultdict(dict)
     for sample in received:
         grouped[sample[0], sample[4] == FORECAST][int(sample[1])] = sample
@@ -81,10 +81,18 @@ def record_samples(tx: Transaction, device: Device, received: Sequence[Sample]) 
     tx.publish(_posted(device, received))
 
 
+@lru_cache(4096)
+def _check_names(key: SeriesKey) -> None:
+    for name in ("quantity", "resource", "channel", "unit"):
+        require_identifier(getattr(key, name), f"a reading's {name}")
+
+
 def _series_of(
     tx: Transaction, device: Device, wanted: Mapping[tuple[SeriesKey, bool], object]
 ) -> dict[tuple[str, str, str, bool], dict[str, Any]]:
     """Their rows by unit, which are made where they are new."""
+    for key, _ in wanted:
+        _check_names(key)
     query, given = _OF_DEVICE, dict[str, Any](device=device.id)
     if len(wanted) == 1:
         ((only, _),) = wanted
@@ -99,9 +107,6 @@ def _series_of(
     }
     if not new:
         return known
-    for row in new.values():
-        for name in ("quantity", "resource", "channel", "unit"):
-            require_identifier(str(row[name]), f"a reading's {name}")
     tx.execute(insert(series), list(new.values()))
     return _series_of(tx, device, wanted)
 
@@ -138,13 +143,7 @@ def _store(tx: Transaction, rows: list[_Row]) -> None:
         columns = (list(map(itemgetter(n), rows)) for n in range(6))
         tx.execute(_FROM_ARRAYS, dict(zip("abcdef", columns, strict=True)))
         return
-    for some in batches(rows, _ROWS_AT_ONCE):
-        direct.run(tx.connection, _from_values(len(some)), [*chain.from_iterable(some)])
-
-
-@cache
-def _from_values(count: int) -> str:
-    return f"INSERT INTO samples VALUES {', '.join(['(?, ?, ?, ?, ?, ?)'] * count)} {_REPLACING}"
+    direct.insert_tuples(tx.connection, "samples", rows, _REPLACING)
 
 
 def _posted(device: Device, received: Sequence[Sample]) -> Posted:

@@ -8,12 +8,13 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 from sqlalchemy import Table, delete, func, select
 
+from gridcore.devices.registry import device_key
 from gridcore.store import Snapshot, Store, Transaction
 from gridcore.telemetry import partitions
 from gridcore.telemetry.rollups import DAY, roll_up_day
 from gridcore.telemetry.tables import rollups, samples, series
 
-_SERIES_AT_ONCE = 500
+_SERIES_AT_ONCE, _AT_A_STEP = 500, 20
 _STEP_SECONDS = 0.02
 
 _Step = Callable[[Transaction, Any, int], object]  # given a series' row and a day
@@ -33,7 +34,7 @@ class Retention(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 async def apply(store: Store, retention: Retention) -> None:
     today = int(store.clock.time()) // DAY * DAY
-    is_partitioned = store.engine.dialect.name == "postgresql"
+    is_partitioned = store.is_shared
     if is_partitioned:
         await partitions.create_ahead(store)
     if retention.delete_after_days is not None:
@@ -68,14 +69,15 @@ async def _each_day_before(store: Store, table: Table, end: int, step: _Step) ->
         if not (owing := [row for row in page if row.oldest is not None]):
             after = page[-1].id
         while owing:
-            owing = await store.write(partial(_for_a_moment, step, owing))
+            some, locks = owing[:_AT_A_STEP], {device_key(x.device_id) for x in owing[:_AT_A_STEP]}
+            del owing[: await store.write(partial(_for_a_moment, step, some), locks)]
 
 
-def _for_a_moment(step: _Step, owing: list[Any], tx: Transaction) -> list[Any]:
-    """Returns the series that must wait for the next write."""
+def _for_a_moment(step: _Step, owing: list[Any], tx: Transaction) -> int:
+    """Returns how many of the series it got to."""
     deadline = time.monotonic() + _STEP_SECONDS
     for done, own in enumerate(owing, 1):
         step(tx, own, own.oldest // DAY * DAY)
         if time.monotonic() > deadline:
-            return owing[done:]
-    return []
+            return done
+    return len(owing)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import re
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
@@ -33,6 +33,9 @@ log = logging.getLogger(__name__)
 
 _READS = ("GET", "HEAD")
 _METHODS = (*_READS, "PUT", "POST", "DELETE")
+# What no device writes, and may therefore be a moment behind another worker.
+_OF_THE_OPERATOR = re.compile(r"/(derp|dr|tp|msg|tm|edev/\d+/fsa)\b")
+_OF_ONE_DEVICE = ("edev", "mup", "rsps")  # the trees in which a write concerns no other device
 _NOBODY = Caller(None, False)
 _LONG_BODY = 64 * 1024  # is read off the event loop
 _ENTRY_BYTES, _DEPENDENCY_BYTES = 600, 250  # what a cached answer costs besides its body
@@ -56,6 +59,8 @@ class Sep2Application:
 
     async def handle(self, request: web.BaseRequest, peer: Peer | None) -> web.StreamResponse:
         lfdi = peer.lfdi if peer else None
+        if self._store.is_shared and not _OF_THE_OPERATOR.match(request.raw_path):
+            await self._see_own_writes(request, lfdi)
         caller = await self._identify(lfdi) if lfdi else _NOBODY
         headers = request.headers
         key = (lfdi, request.raw_path, headers.get(hdrs.ACCEPT, ""))
@@ -68,6 +73,11 @@ class Sep2Application:
             return await self._refuse(request, peer, caller.device, error)
         except InvalidValueError as error:
             return await self._refuse(request, peer, caller.device, RequestError(str(error)))
+
+    async def _see_own_writes(self, request: web.BaseRequest, lfdi: bytes | None) -> None:
+        """A write reads the database itself, so only a newcomer's depends on what is cached."""
+        if lfdi and (request.method in _READS or self._callers.is_unknown(ClientId.of_lfdi(lfdi))):
+            await self._store.see_other_servers()
 
     def _identify(self, lfdi: bytes) -> Awaitable[Caller]:
         return self._callers.identify(ClientId.of_lfdi(lfdi), PROTOCOL)
@@ -158,21 +168,26 @@ class Sep2Application:
             return
         with contextlib.suppress(StoreUnavailableError):  # a full disk must not stop reads
             if await self._store.read(is_new):
-                await self._store.write(note)
+                await self._store.write(note, registry.locks_of(device))
             self._arrived.add(device.id)
 
     async def _write(
         self, request: web.BaseRequest, peer: Peer | None, caller: Caller, path: ResolvedPath
     ) -> web.StreamResponse:
-        resource, message, fault = path.resource, None, None
+        resource, fault = path.resource, None
+        unused: list[codec.Message[Any]] = []
+        parse: Callable[[], codec.Message[Any]] | None = None
         handler = getattr(resource, request.method.lower())
         if request.method != "DELETE":
             try:
-                message = await self._receive(request, path, caller.device)
+                first, parse = await self._receive(request, path, caller.device)
+                unused.append(first)
             except RequestError as error:
                 fault = error
 
         def change(tx: Transaction) -> tuple[WriteResult, Device | None]:
+            # A handler may change its message, so a second attempt reads it anew.
+            message = unused.pop() if unused else parse() if parse else None
             view = self._view(tx, peer, caller, _edition_of(request, message))
             needs_one = resource.is_item or request.method == "DELETE"
             if view.find(path) is None if needs_one else not view.reaches(path):
@@ -187,7 +202,7 @@ class Sep2Application:
                 reports.record_warnings(tx, sender, map(str, notices))
             return done, view.managed_device
 
-        done, managed = await self._store.write(change)
+        done, managed = await self._store.write(change, _locks_for(caller.device, path))
         if managed and managed.lfdi:  # it has been heard from, if only through its aggregator
             await self._identify(managed.lfdi)
             await self._note_first_contact(managed)
@@ -196,7 +211,7 @@ class Sep2Application:
 
     async def _receive(
         self, request: web.BaseRequest, path: ResolvedPath, sender: Device | None
-    ) -> codec.Message[Any]:
+    ) -> tuple[codec.Message[Any], Callable[[], codec.Message[Any]]]:
         limits, resource = self._context.core.limits, path.resource
         body = await read_body(request, limits)
         given = media.received(request.headers.get(hdrs.CONTENT_TYPE, media.XML))
@@ -226,7 +241,7 @@ class Sep2Application:
         if not isinstance(message.model, tuple(getattr(m, name) for name in names)):
             sent = type(message.model).__name__
             raise RequestError(f"this takes {' or '.join(names)}, not {sent}", reason=BAD_FORMAT)
-        return message
+        return message, parse
 
     async def _refuse(
         self,
@@ -242,7 +257,10 @@ class Sep2Application:
         log.log(level, "%s from %s: %d, %s", what, who, error.status, error)
         if device is not None and error.status == 400:
             with contextlib.suppress(StoreUnavailableError):
-                await self._store.write(lambda tx: _warn(tx, device, f"refused {what}: {error}"))
+                await self._store.write(
+                    lambda tx: _warn(tx, device, f"refused {what}: {error}"),
+                    registry.locks_of(device),
+                )
         # An Error has no place for words, so they go into a header and an XML comment.
         words = re.sub(r"-(?=-)", "- ", _printable(str(error)[:500]))
         headers = {**error.headers, "Tieline-Reason": words}
@@ -255,6 +273,14 @@ class Sep2Application:
             body = body.replace(b"</Error>", f"<!-- {words} --></Error>".encode())
         headers["Content-Type"] = media.content_type(wanted.encoding, edition)
         return web.Response(status=400, body=body, headers=headers)
+
+
+def _locks_for(caller: Device | None, path: ResolvedPath) -> tuple[str, ...] | None:
+    """An aggregator's write comes upon the device that it is for, and takes that one's lock."""
+    if caller is None or path.href.split("/")[1] not in _OF_ONE_DEVICE:
+        return None
+    is_own = caller.kind != "aggregator" or path.top.href == f"/edev/{caller.id}"
+    return registry.locks_of(caller) if is_own else ()
 
 
 def _edition_of(request: web.BaseRequest, message: codec.Message[Any] | None) -> str | None:

@@ -1,5 +1,6 @@
 """Stored resources, filed by path, and the change keys that stand for them."""
 
+import contextlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -9,6 +10,7 @@ import msgspec
 from sqlalchemy import ColumnElement, Executable, bindparam, delete, func, select
 
 from gridcore import binding
+from gridcore.devices.registry import device_key
 from gridcore.store import Snapshot, Transaction
 from gridcore.store.transaction import dialect_insert
 from gridcore.vocabulary import require_identifier
@@ -130,13 +132,18 @@ def put(tx: Transaction, *some: Document) -> None:
     for document in some:
         require_identifier(document.href, "a resource's path")
         require_identifier(document.key or "", "what identifies a resource")
+        owner = audiences.device_in(document.audience)
+        if owner is None:
+            tx.lock_all()
+        else:
+            tx.lock(device_key(owner))
         touch(tx, document.parent, document.audience)
         rows.append(
             {
                 "href": document.href,
                 "parent": document.parent,
                 "audience": document.audience,
-                "device_id": audiences.device_in(document.audience),
+                "device_id": owner,
                 "type": type(document.model).__name__,
                 "key": document.key,
                 "until": document.until,
@@ -178,5 +185,8 @@ def _advance(dialect: str) -> Executable:
 
 def next_number(tx: Transaction, counter: str) -> int:
     """A number for a new item's path. None is ever used again."""
-    number: int = tx.execute(_advance(tx.dialect), {"counter": counter}).scalar_one()
+    with contextlib.ExitStack() as stack:
+        # Apart from a write that runs beside others, or they would all wait for its commit.
+        db = tx.connection if tx.is_alone else stack.enter_context(tx.connection.engine.connect())
+        number: int = db.execute(_advance(tx.dialect), {"counter": counter}).scalar_one()
     return number

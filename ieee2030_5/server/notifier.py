@@ -81,7 +81,9 @@ class Notifier:
                 if failing_for < self._context.settings.notification_patience:
                     raise
                 dropped = str(error)
-        return await store.write(partial(_record_outcome, pending, dropped))
+        return await store.write(
+            partial(_record_outcome, pending, dropped), registry.locks_of(pending.device)
+        )
 
     def _look(self, href: str, db: Snapshot) -> PendingNotification | float | None:
         """What to do, or else when to look again."""

@@ -34,8 +34,8 @@ class Sep2Server:
         self._application = Sep2Application(context)
         core.adapters.add(Sep2Adapter(context))
         core.store.before_commit(wake_watchers)
-        core.outbox.register(CHANNEL, self._notifier.send)
-        core.outbox.register(upkeep.CHANNEL, partial(upkeep.run, core.store))
+        core.shared_outbox.register(CHANNEL, self._notifier.send)
+        core.shared_outbox.register(upkeep.CHANNEL, partial(upkeep.run, core.store))
 
     @property
     def handle(self) -> Application:
@@ -51,7 +51,7 @@ class Sep2Server:
         context.url, context.lfdi = site.url, lfdi_of(site.credentials[0].der)
         context.started = core.clock.time()
         chores = upkeep.DOCUMENTS, upkeep.READING_SETS
-        await core.store.write(lambda tx: tx.enqueue(upkeep.CHANNEL, chores))
+        await core.store.write(lambda tx: tx.enqueue(upkeep.CHANNEL, chores), locks=())
         if context.settings.http_port is not None:
             answer = self._redirect if context.settings.http_redirect else self.handle
             self._plain = Listener(answer, None, core.limits)

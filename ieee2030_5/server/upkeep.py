@@ -27,8 +27,10 @@ async def run(store: Store, key: str, _failing_for: float) -> float:
     if key == READING_SETS:  # daily, as they have no index on their time and are all looked at
         after: int | None = 0
         while after is not None:
-            after = await store.write(partial(reading_sets.prune, after=after, devices=_DEVICES))
+            after = await store.write(
+                partial(reading_sets.prune, after=after, devices=_DEVICES), ()
+            )
         return store.clock.time() + 24 * _EVERY
-    while await store.write(_prune):
+    while await store.write(_prune, locks=()):
         pass
     return store.clock.time() + _EVERY

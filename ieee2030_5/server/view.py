@@ -165,6 +165,8 @@ class View:
         ours = self.caller is not None and device.aggregator_id == self.caller.id
         if not ours or is_withdrawn(device) or registry.revoked_among(self.db, [device]):
             return None
+        if isinstance(self.db, Transaction):
+            self.db.lock(registry.device_key(device.id))
         self.managed_device = device
         return device
 

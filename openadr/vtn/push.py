@@ -116,14 +116,14 @@ class Pusher:
             records.unqueue(tx, device, name_of(payload), request_id_of(payload))
 
         if not isinstance(payload, m.OadrDistributeEvent):
-            await self._core.store.write(settle)
+            await self._core.store.write(settle, registry.locks_of(device))
 
     async def _warn(self, device: Device, message: str) -> None:
         def warn(tx: Transaction) -> None:
             if registry.find_one(tx, id=device.id):  # it may have been removed during the push
                 reports.record_warnings(tx, device, [message])
 
-        await self._core.store.write(warn)
+        await self._core.store.write(warn, registry.locks_of(device))
 
     async def _post(self, device: Device, address: str, payload: Model, body: bytes) -> bytes:
         if reason := targets.refusal(address, self._core.callback_targets):

@@ -223,7 +223,7 @@ class Reports:
                 elif asked.state == "sent":  # it reports, though it never said that it would
                     _note_accepted(tx, device, asked.request.id)
 
-        await self._core.store.write(store)
+        await self._core.store.write(store, registry.locks_of(device))
         return updated
 
     def _record(self, tx: Transaction, device: Device, parsed: Sequence[ParsedReport]) -> None:

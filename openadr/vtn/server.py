@@ -10,6 +10,7 @@ from gridcore.binding import Model
 from gridcore.clients.errors import TransportError
 from gridcore.core import Core
 from gridcore.devices.callers import ClientId
+from gridcore.devices.registry import device_key, locks_of
 from gridcore.devices.reports import record_warnings
 from gridcore.devices.tables import devices
 from gridcore.errors import import_extra
@@ -37,6 +38,11 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
+def _locks_for(key: str) -> list[str]:
+    """The keys of these senders begin with their VEN's id."""
+    return [device_key(int(key.partition(" ")[0]))]
+
+
 class Vtn:
     def __init__(self, core: Core, settings: VtnSettings) -> None:
         self._core = core
@@ -50,9 +56,10 @@ class Vtn:
         core.adapters.add(VtnAdapter(core, settings))
         # An XMPP server takes one connection for a component.
         core.leadership.while_leading(self._join_xmpp, self._leave_xmpp)
+        # The leader alone pushes: it holds the XMPP link, and remembers what it has sent.
         core.outbox.register(records.PUSH, self._pusher.send)
-        core.outbox.register(statements.REPEAT, self._repeat_metadata)
-        core.outbox.register(reports.FOLLOW_UP, self._follow_up)
+        core.shared_outbox.register(statements.REPEAT, self._repeat_metadata)
+        core.shared_outbox.register(reports.FOLLOW_UP, self._follow_up)
 
     async def start(self, site: Site) -> None:
         self._envelopes.credentials = site.credentials
@@ -84,11 +91,11 @@ class Vtn:
 
     async def _repeat_metadata(self, key: str, _failing_for: float) -> float | None:
         return await self._core.store.write(
-            lambda tx: statements.repeat_metadata(tx, self._core, key)
+            lambda tx: statements.repeat_metadata(tx, self._core, key), _locks_for(key)
         )
 
     async def _follow_up(self, key: str, _failing_for: float) -> None:
-        await self._core.store.write(lambda tx: reports.follow_up(tx, key))
+        await self._core.store.write(lambda tx: reports.follow_up(tx, key), _locks_for(key))
 
     async def _open(self, body: bytes, device: Device | None, as_2_0a: bool) -> tuple[Model, bool]:
         """A refusal goes on the VEN's page, as the VEN itself may tell nobody of it."""
@@ -97,7 +104,9 @@ class Vtn:
         except TransportError as error:
             if device is not None:
                 warning = f"a message was refused with HTTP {error.status}: {error}"
-                await self._core.store.write(lambda tx: record_warnings(tx, device, [warning]))
+                await self._core.store.write(
+                    lambda tx: record_warnings(tx, device, [warning]), locks_of(device)
+                )
             raise
 
     async def handle(self, request: web.BaseRequest, peer: Peer | None) -> web.StreamResponse:
@@ -128,6 +137,7 @@ class Vtn:
                 and coding in box.empty_answers
             ):
                 return http.xml_response(box.empty_answers[coding], coding)
+            await self._core.store.see_other_servers()
             return await self._answer(request, peer, device, service, body, coding)
         except TransportError as error:
             who = peer.fingerprint if peer else request.remote

@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 
 from gridcore.binding import Model
 from gridcore.clients.errors import TransportError
 from gridcore.core import Core
+from gridcore.devices.registry import locks_of
 from gridcore.store import Transaction
 from gridcore.vocabulary import Device, InvalidValueError
 from openadr import model as m
@@ -52,7 +54,8 @@ class Services:
             return self.refuse(request, fault, device.name)
 
     async def _serve(self, box: Mailbox, request: Model) -> Model | None:
-        core, device, write = self._core, box.device, self._core.store.write
+        core, device = self._core, box.device
+        write = partial(core.store.write, locks=locks_of(device))
         match request:
             case m.OadrPoll():
                 return self._poll(box, request)
@@ -69,7 +72,7 @@ class Services:
                 return registration.describe(self._settings, device, request, box.registration)
             case m.OadrCreatePartyRegistration():
                 self._mail.start_over(device)
-                return await write(
+                return await core.store.write(  # alone, as no two VENs may have one JID
                     lambda tx: registration.register(tx, core, self._settings, device, request)
                 )
             case m.OadrRegisterReport():

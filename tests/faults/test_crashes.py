@@ -7,10 +7,13 @@ import resource
 import signal
 import sqlite3
 import zipfile
+from collections import defaultdict
+from pathlib import Path
 
 import pytest
 
 from gridcore.fleet import Fleet
+from tests.support.environment import peer_module
 from tests.support.headend import make_head_end, serving, tieline
 from tests.support.openadr import eventually
 
@@ -59,22 +62,6 @@ async def test_a_full_disk_gives_503_and_service_resumes_by_itself(fleet):
             await eventually(lambda: fleet.refusals.total() > 16)
             assert await fleet.devices["a"].status("/dcap") == 200
             resource.prlimit(server.pid, resource.RLIMIT_FSIZE, usual)
-            await fleet.more_are_taken()
-    assert set(fleet.refusals) == {(503, "5")}
-    await fleet.assert_stored()
-
-
-async def test_a_postgres_restart_gives_503_and_service_resumes_by_itself(fleet, postgres):
-    await fleet.enroll(postgres.new_database())
-    with serving(fleet.folder, *fleet.arguments):
-        await fleet.open_mirrors()
-        async with fleet.posting():
-            await fleet.more_are_taken()
-            await asyncio.to_thread(postgres.stop)
-            try:
-                await eventually(lambda: fleet.refusals.total() > 16)
-            finally:
-                await asyncio.to_thread(postgres.start)
             await fleet.more_are_taken()
     assert set(fleet.refusals) == {(503, "5")}
     await fleet.assert_stored()
@@ -138,6 +125,81 @@ async def test_when_the_leading_worker_dies_another_takes_over_and_handles_each_
     assert server.returncode == 0
     assert "starting another" in (fleet.folder / "serve.log").read_text()
     await fleet.assert_stored()
+
+
+IN_ORDER = """
+from gridcore.bus import on
+from gridcore.facts import ReadingReceived
+
+@on(ReadingReceived)
+async def note(fact, fleet):
+    one = fact.reading
+    if one.start.minute in (0, 55):  # the first and the last of a post
+        heard = await fleet.state.get(one.device, list) or []
+        await fleet.state.set(one.device, [*heard, one.start.timestamp()])
+"""
+
+# PostgreSQL's own answer when a table cannot grow, from a trigger, as a test cannot fill its disk.
+FULL_DISK = """
+CREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE disk_full; END $$;
+CREATE TRIGGER no_room BEFORE INSERT ON {} EXECUTE FUNCTION no_room()
+"""
+
+
+@pytest.mark.timeout(400 + 20 * KILLS)
+async def test_two_workers_lose_nothing_through_kills_a_restart_and_a_full_disk(fleet, postgres):
+    await fleet.enroll(url := postgres.new_database())
+    (fleet.folder / "in_order.py").write_text(IN_ORDER)
+    onlooker, dice = make_head_end(fleet.folder, server={"database": url}), random.Random(2)
+    state = Fleet(onlooker.core.store, onlooker.core.adapters, "handlers.in_order").state
+
+    def sql(statement):
+        with peer_module("psycopg").connect(url, autocommit=True) as session:
+            session.execute(statement)
+
+    async def refusals_come():
+        goal = fleet.refusals.total() + 8
+        await eventually(lambda: fleet.refusals.total() > goal)
+
+    with serving(
+        fleet.folder, *fleet.arguments, "--workers", 2, TIELINE_SERVER__HANDLERS="in_order.py"
+    ) as server:
+        await eventually(lambda: "Ready." in (fleet.folder / "serve.log").read_text())
+        await fleet.open_mirrors()
+        async with fleet.posting(pause=0.3):
+            for _ in range(KILLS // 5):
+                await fleet.more_are_taken(8)
+                await asyncio.sleep(dice.uniform(0, 0.3))
+                os.kill(dice.choice(await eventually(workers_of, server)), signal.SIGKILL)
+            await fleet.more_are_taken(8)
+            await asyncio.to_thread(postgres.crash)
+            try:
+                await refusals_come()
+            finally:
+                await asyncio.to_thread(postgres.start)
+            for table in ("samples", "facts"):  # in the middle of a post, and as it commits
+                await fleet.more_are_taken(8)
+                await asyncio.to_thread(sql, FULL_DISK.format(table))
+                await refusals_come()
+                await asyncio.to_thread(sql, "DROP FUNCTION no_room CASCADE")
+            await fleet.more_are_taken(8)
+        stored = defaultdict(list)
+        for one in await onlooker.fleet.readings():
+            stored[one.device] += [one.start.timestamp()] * (one.start.minute in (0, 55))
+
+        async def handled():
+            heard = await state.items("", list)
+            return sum(map(len, heard.values())) >= sum(map(len, stored.values())) and heard
+
+        assert await eventually(handled) == stored
+    await onlooker.close()
+    assert set(fleet.refusals) == {(503, "5")}
+    await fleet.assert_stored()
+
+
+def workers_of(server):
+    children = Path(f"/proc/{server.pid}/task/{server.pid}/children").read_text().split()
+    return [int(p) for p in children if b"spawn_main" in Path(f"/proc/{p}/cmdline").read_bytes()]
 
 
 def test_several_workers_on_sqlite_are_refused(tmp_path):

@@ -13,7 +13,8 @@ from tests.support.environment import free_port, missing_peer, peer_module
 
 
 class Postgres:
-    def __init__(self, programs, folder):
+    def __init__(self, programs, folder, durable):
+        self._fsync = "on" if durable else "off"
         self._programs = programs
         self._folder = folder
         self._numbers = itertools.count()
@@ -29,11 +30,15 @@ class Postgres:
         subprocess.run(command, user=self._user, cwd=self._folder, check=True, capture_output=True)
 
     def start(self):
-        options = f"-h 127.0.0.1 -p {self.port} -k {self._folder} -c fsync=off"
+        options = f"-h 127.0.0.1 -p {self.port} -k {self._folder} -c fsync={self._fsync}"
         self._run("pg_ctl", "start", "-w", "-o", options, "-l", self._folder / "log")
 
     def stop(self):
         self._run("pg_ctl", "stop", "-w", "-m", "fast")
+
+    def crash(self):
+        """Stop it with no checkpoint, so that its next start must recover from its log."""
+        self._run("pg_ctl", "stop", "-w", "-m", "immediate")
 
     def new_database(self):
         name, server = f"test{next(self._numbers)}", f"postgresql://tieline@127.0.0.1:{self.port}"
@@ -43,12 +48,12 @@ class Postgres:
 
 
 @contextlib.contextmanager
-def running_postgres():
+def running_postgres(durable=False):
     found = shutil.which("initdb") or max(glob.glob("/usr/lib/postgresql/*/bin/initdb"), default="")
     if not found:
         missing_peer("PostgreSQL's initdb is not installed")
     with tempfile.TemporaryDirectory(prefix="tieline-pg-") as folder:
-        server = Postgres(Path(found).resolve().parent, Path(folder))
+        server = Postgres(Path(found).resolve().parent, Path(folder), durable)
         server.start()
         try:
             yield server

@@ -39,7 +39,7 @@ async def sign_in(call: Call) -> web.Response:
     response = redirect("/home" if token.role == "household" else local)
     response.set_cookie(
         cookie_name(call),
-        await store.write(lambda tx: access.open_session(tx, token)),
+        await store.write(lambda tx: access.open_session(tx, token), locks=()),
         httponly=True,
         samesite="Lax",
         secure=call.services.console_url.startswith("https:") or None,
@@ -49,7 +49,9 @@ async def sign_in(call: Call) -> web.Response:
 
 @route("POST /sign-out", needs="any")
 async def sign_out(call: Call) -> web.Response:
-    await call.services.core.store.write(lambda tx: access.close_session(tx, call.session))
+    await call.services.core.store.write(
+        lambda tx: access.close_session(tx, call.session), locks=()
+    )
     response = redirect("/sign-in")
     response.del_cookie(cookie_name(call))
     return response

@@ -47,7 +47,7 @@ class Upkeep:
 
     async def start(self) -> None:
         await self._load_pins()
-        if self._core.store.engine.dialect.name == "postgresql":
+        if self._core.store.is_shared:
             await partitions.create_ahead(self._core.store)
         self._loaded = self._stamps()
         clock = self._core.clock

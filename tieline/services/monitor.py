@@ -71,13 +71,14 @@ class Monitor:
         bodies = request.get(BODY, b""), body if isinstance(body, bytes) else b""
         with contextlib.suppress(StoreUnavailableError):
             await self._store.write(
-                lambda tx: traffic.record_exchange(tx, device_id, line, response.status, *bodies)
+                lambda tx: traffic.record_exchange(tx, device_id, line, response.status, *bodies),
+                [traffic.WATCHES],
             )
 
     async def flush(self) -> None:
         counts, self._refusals = self._refusals, Counter()
         if counts:
-            await self._store.write(lambda tx: traffic.record_refusals(tx, counts))
+            await self._store.write(lambda tx: traffic.record_refusals(tx, counts), ["refusals"])
 
     async def sample_load(self) -> load.Load:
         before, now = self.load, await self._store.read(load.measure)
@@ -85,7 +86,7 @@ class Monitor:
         if now.devices and not (
             before and before.devices and before.at.timestamp() // 60 == now.at.timestamp() // 60
         ):
-            await self._store.write(lambda tx: load.note(tx, now))
+            await self._store.write(lambda tx: load.note(tx, now), ["load"])
         return now
 
     def _on_change(self, touched: Collection[str]) -> None:

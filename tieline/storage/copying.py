@@ -34,7 +34,7 @@ def copy_database(
         if inspect(writer).get_table_names():
             raise TielineError(f"{writer.engine.url} already has tables; give an empty database")
         try:
-            reader.exec_driver_sql(BEGIN_READ[reader.dialect.name][0])
+            reader.exec_driver_sql(BEGIN_READ[reader.dialect.name])
             writer.exec_driver_sql("BEGIN")
             database.create(Transaction(writer, 0))
             if writer.dialect.name == "postgresql":

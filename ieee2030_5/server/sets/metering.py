@@ -95,6 +95,7 @@ def _demand_series(view: View, audience: str) -> set[tuple[str, str, str]]:
 
 
 def _refuse_taken(view: View, audience: str, mrid: bytes) -> None:
+    view.tx.lock(f"sep2:mrid:{mrid.hex()}")
     for found in documents.with_key(view.db, mrid.hex()):
         if isinstance(found.model, m.MeterReading) and found.audience != audience:
             raise RequestError(f"CSIP-AUS wants mRIDs unique, and {mrid.hex().upper()} is in use")

@@ -73,12 +73,14 @@ def watch(tx: Transaction, href: str, keys: Collection[str]) -> bool:
     for some in batches([*known.difference(keys)]):
         tx.execute(delete(watches).where(watches.c.href == href, watches.c.key.in_(some)))
     added = [{"key": key, "href": href} for key in keys if key not in known]
+    if added:  # or a write that is under way could miss the new watch, and be missed by the look
+        tx.lock_all()
     tx.upsert(watches, added)
     return bool(added)
 
 
 def wake_watchers(tx: Transaction) -> None:
-    """At the end of every write, the command line's too, owe a look to each one that it touched."""
+    """With every commit, the command line's too, owe a look to each one that it touched."""
     touched = list(tx.touched)
     if len(touched) <= len(_FEW):  # the usual write, for which no statement need be built
         few = dict(zip(_FEW, cycle(touched)))

@@ -2,7 +2,7 @@ import asyncio
 import threading
 
 import pytest
-from sqlalchemy import delete, event, insert, select
+from sqlalchemy import delete, insert, select
 
 from gridcore.clock import SystemClock
 from gridcore.devices.tables import groups
@@ -26,12 +26,8 @@ def names(db):
 
 
 async def test_waiting_writes_share_a_commit_and_a_failing_one_is_undone_alone(core):
-    commits, announced = [], set()
-    core.store.on_change(announced.update)
-
-    @event.listens_for(core.store.engine, "before_cursor_execute")
-    def count(connection, cursor, statement, *_):
-        commits.extend([statement] * (statement == "COMMIT"))
+    commits = []  # the keys of each
+    core.store.on_change(commits.append)
 
     def fail(tx):
         add("undone")(tx)
@@ -45,8 +41,7 @@ async def test_waiting_writes_share_a_commit_and_a_failing_one_is_undone_alone(c
         "IntegrityError",
         "NoneType",
     ]
-    assert commits == ["COMMIT"]
-    assert announced == {"a", "b"}
+    assert commits == [{"a", "b"}]
     assert await core.store.read(names) == ["a", "b"]
 
 

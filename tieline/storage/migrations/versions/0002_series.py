@@ -12,6 +12,7 @@ down_revision = "0001"
 def upgrade() -> None:
     series.upgrade()
     reading_sets.upgrade()
+    op.add_column("outbox", sa.Column("claimed_by", sa.Integer()))
     # With a default, as SQLite could otherwise add the column only by rebuilding the table.
     op.add_column(
         "devices", sa.Column("protocol", sa.Text(), nullable=False, server_default="sep2")
