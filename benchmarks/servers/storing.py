@@ -35,9 +35,7 @@ async def posts(folder: Path) -> None:
         await sep2.check_stored(server, "device-0", each)
     # Stopping has emptied SQLite's log into the file. No fact or set has lapsed yet.
     size = ((folder / "tieline.db").stat().st_size - empty) / (12 * each * sep2.DEVICES)
-    print(
-        f"Disk for a new reading, with all its copies: {size:.1f} B (target 50), {verdict(size <= 50)}"
-    )
+    print(f"Disk for a new reading, all copies: {size:.1f} B (target 50), {verdict(size <= 50)}")
 
 
 @contextlib.asynccontextmanager
