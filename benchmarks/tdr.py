@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from market.tdr.fuzzy import Controller
+from market.tdr.negotiation import close_round, open_talks
 from market.tdr.scores import cluster
-from market.tdr.talks import close_round, open_talks
 
 HOMES = 10_000
 

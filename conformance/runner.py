@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+from conformance.case_context import INTERRUPTED, Trial
 from conformance.cases import Case, Ended, Result, Verdict
 from conformance.http import ListenError
 from conformance.suite import Options, Run, Suite
 from conformance.suites import load_suite
-from conformance.trial import INTERRUPTED, Trial
 from gridcore.errors import TielineError
 
 log = logging.getLogger(__name__)

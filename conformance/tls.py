@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from certs import check_url
+from conformance.case_context import Trial
 from conformance.exchange import Exchange
 from conformance.http import address_of
-from conformance.trial import Trial
 from gridcore.pem import CertificateError, Credential
 from gridcore.tls import Profile
 from gridcore.tls.contexts import load_credential

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 from certs import templates
 from certs.hosts import parse_host
-from conformance.trial import Trial
+from conformance.case_context import Trial
 from gridcore.pem import Credential
 
 YEAR = 365 * 86_400

@@ -9,6 +9,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, TypeVar, overload
 
+from conformance.case_context import Trial
 from conformance.cases import Case, Procedure, case
 from conformance.drivers import Action
 from conformance.exchange import Exchange, load_schema
@@ -16,7 +17,6 @@ from conformance.openadr import payloads as p
 from conformance.openadr.documents import Doc
 from conformance.openadr.rules import named
 from conformance.suite import Run, Setting
-from conformance.trial import Trial
 from gridcore.errors import TielineError
 from gridcore.identity import fingerprint_of
 from gridcore.pem import Credential

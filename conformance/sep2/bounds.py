@@ -1,7 +1,7 @@
 """The bounds on values that the schema describes in words, and so cannot enforce."""
 
+from conformance.case_context import Trial
 from conformance.sep2.documents import Node
-from conformance.trial import Trial
 
 _BOUNDS = {
     "multiplier": (-9, 9, "TYPE-5"),

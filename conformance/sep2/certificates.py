@@ -6,7 +6,7 @@ from cryptography import x509
 
 from certs import Specimens
 from certs.templates import FOREVER, HARDWARE_MODULE_NAME
-from conformance.trial import Trial
+from conformance.case_context import Trial
 from gridcore.pem import Credential
 
 

@@ -13,11 +13,11 @@ from typing import Any
 
 from lxml import etree
 
-from gridcore.binding.careful import XSI_TYPE, CarefulReader, named_type
 from gridcore.binding.errors import MessageError, MessageWarning
 from gridcore.binding.schema import ANY_TYPE, Complex, Element, Member, Schema
 from gridcore.binding.source import Compiled, Source
 from gridcore.binding.temporal import parse_duration
+from gridcore.binding.validating_reader import XSI_TYPE, CarefulReader, named_type
 from gridcore.binding.values import WHITESPACE, Simple, is_plain_path
 
 _GIVE_UP = "raise ValueError"

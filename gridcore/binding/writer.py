@@ -10,13 +10,13 @@ from datetime import UTC, datetime, timedelta
 from functools import lru_cache, partial
 from typing import Any
 
-from gridcore.binding.careful import CarefulReader
 from gridcore.binding.errors import MessageError, shown
 from gridcore.binding.model import Model, RawXml
 from gridcore.binding.parsing import parse
 from gridcore.binding.schema import ANY_TYPE, XSI, Attribute, Complex, Element, Member, Schema
 from gridcore.binding.source import Compiled, Source
 from gridcore.binding.temporal import format_duration
+from gridcore.binding.validating_reader import CarefulReader
 from gridcore.binding.values import Simple, escape, is_plain_path
 
 # Text that needs no escaping.

@@ -17,8 +17,8 @@ from market.auction.record import Member, Slot, slot_id
 from market.auction.report import result_of
 from market.auction.settings import AuctionSettings
 from market.auction.sources import Sources, cover, with_award
-from market.handling import Mechanism, Status, charge, forget, keep, members_of, show, tell
 from market.history import Floats
+from market.mechanism import Mechanism, Status, charge, forget, keep, members_of, show, tell
 
 _GRACE = timedelta(seconds=2)  # for a bid that was admitted as the gate closed to be committed
 _Weights = dict[str, list[list[float]]]

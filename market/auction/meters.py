@@ -12,8 +12,8 @@ from market import forecasts, history
 from market.auction import experts
 from market.auction.record import slot_id
 from market.auction.settings import AuctionSettings
-from market.handling import readings_of
 from market.history import Floats
+from market.mechanism import readings_of
 
 Metered = dict[str, tuple[int, int, int]]  # Wh used, generated and taken from the store
 _READ_AGAIN = 3  # slots, for readings that were late

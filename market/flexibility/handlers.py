@@ -26,7 +26,8 @@ from market.flexibility.files import read_feeder, read_market
 from market.flexibility.planning import Plan, plan
 from market.flexibility.record import DAY, Day, Position
 from market.flexibility.settings import ClearingSettings, FlexibilitySettings
-from market.handling import (
+from market.history import Floats
+from market.mechanism import (
     DECLINES,
     METERED_SHARE,
     Mechanism,
@@ -38,7 +39,6 @@ from market.handling import (
     running,
     show,
 )
-from market.history import Floats
 from market.money import CENT
 from market.requests import FOR_A_FEEDER, MarketRequestCancelled, MarketRequested, Request
 

@@ -14,11 +14,11 @@ from gridcore.facts import IntervalClosed, JobReceived, OrderReceived, Started, 
 from gridcore.fleet import Fleet, NotFoundError, UnreachableError
 from gridcore.uplink import Order
 from gridcore.vocabulary import Bill, Charge, Device, Job, Price, Schedule, Setpoint
-from market.handling import Mechanism, charge, members_of, show
 from market.history import Floats
+from market.mechanism import Mechanism, charge, members_of, show
 from market.money import CENT
 from market.pricing import meters
-from market.pricing.outlook import REACH, Outlook, hourly, local_time, money
+from market.pricing.horizon import REACH, Outlook, hourly, local_time, money
 from market.pricing.predictor import HOUR
 from market.pricing.record import Booking, Hour
 from market.pricing.report import bills_result, plan_result

@@ -10,10 +10,10 @@ import numpy as np
 from gridcore.fleet import Fleet
 from gridcore.vocabulary import Reading
 from market import history
-from market.handling import readings_of
 from market.history import Floats
+from market.mechanism import readings_of
 from market.pricing import predictor
-from market.pricing.outlook import hour_start
+from market.pricing.horizon import hour_start
 from market.pricing.predictor import HOUR, KEPT_HOURS, Memory
 from market.pricing.settings import PricingSettings
 

@@ -12,7 +12,7 @@ from gridcore.facts import IntervalClosed, OrderReceived, Started, TimerFired
 from gridcore.fleet import ConflictError, Fleet, NotFoundError, UnreachableError
 from gridcore.uplink import Answer, Order
 from gridcore.vocabulary import Bill, Charge, ImportLimit, Offer, Reading, Reply, Shed
-from market.handling import (
+from market.mechanism import (
     DECLINES,
     METERED_SHARE,
     Mechanism,
@@ -26,12 +26,12 @@ from market.handling import (
     show,
 )
 from market.requests import Request
-from market.tdr import habits, meters, rewards
+from market.tdr import load_profiles, meters, rewards
+from market.tdr.negotiation import MOST_ROUNDS, Talks, close_round, conclude, open_talks
 from market.tdr.record import Event
 from market.tdr.report import result_of
 from market.tdr.scores import FIRST_SCORE
 from market.tdr.settings import TdrSettings
-from market.tdr.talks import MOST_ROUNDS, Talks, close_round, conclude, open_talks
 
 _WATCH = "watch"
 _SECOND, _HOUR, _DAY = timedelta(seconds=1), timedelta(hours=1), timedelta(days=1)
@@ -154,9 +154,9 @@ class TransactiveAgent(Mechanism[TdrSettings]):
             return
         overlapping = [e for e in others if e.start < event.end and event.start < e.end]
         taken = {home for other in overlapping for home in other.sent}
-        curves = habits.mean_curves(await meters.past(fleet, self._settings, now), homes)
+        curves = load_profiles.mean_curves(await meters.past(fleet, self._settings, now), homes)
         weights, guesses = await asyncio.to_thread(
-            habits.weights_and_guesses, curves, event.start, event.end
+            load_profiles.weights_and_guesses, curves, event.start, event.end
         )
         offers, available = await fleet.offers(self._group), []
         for home, guess in zip(homes, guesses, strict=True):
@@ -273,8 +273,8 @@ class TransactiveAgent(Mechanism[TdrSettings]):
             if settings.baseline == "history"
             else []
         )
-        curves = habits.mean_curves(days[: habits.BASELINE_DAYS], homes)
-        usual = habits.baselines(curves, event.start, event.end)
+        curves = load_profiles.mean_curves(days[: load_profiles.BASELINE_DAYS], homes)
+        usual = load_profiles.baselines(curves, event.start, event.end)
         committed = np.array(talks.committed) * [home in event.sent for home in homes]
         credited = rewards.credited_wh(
             np.where(np.isnan(usual), talks.demand, usual),

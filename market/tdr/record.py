@@ -9,7 +9,7 @@ from decimal import Decimal
 
 from msgspec import Struct
 
-from market.tdr.talks import Talks
+from market.tdr.negotiation import Talks
 
 
 class Event(Struct, kw_only=True):

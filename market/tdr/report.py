@@ -1,8 +1,8 @@
 """An event as the operator sees it."""
 
 from gridcore.results import Chart, Figure, Result, Series, Table
+from market.tdr.negotiation import Talks
 from market.tdr.record import Event
-from market.tdr.talks import Talks
 
 
 def result_of(event: Event, note: str = "") -> Result:

@@ -13,7 +13,7 @@ import numpy as np
 from gridcore.fleet import Fleet, NotFoundError, UnreachableError
 from gridcore.uplink import Answer
 from gridcore.vocabulary import Capability, InvalidValueError
-from market.handling import running
+from market.mechanism import running
 from market.vpp import members, planning, tracking
 from market.vpp.members import Candidate, Told
 from market.vpp.meters import Watch, whole_now

@@ -18,7 +18,7 @@ from gridcore.fleet import Fleet
 from gridcore.telemetry import usage
 from gridcore.uplink import Order
 from gridcore.vocabulary import Bill, Capability, Charge
-from market.handling import DECLINES, Mechanism, Status, charge, forget, keep, running, show
+from market.mechanism import DECLINES, Mechanism, Status, charge, forget, keep, running, show
 from market.requests import MarketRequestCancelled, MarketRequested, Request
 from market.vpp import members, planning, tracking
 from market.vpp.coalition import Recruiter

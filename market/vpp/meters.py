@@ -6,7 +6,7 @@ import numpy as np
 
 from gridcore.fleet import Fleet
 from gridcore.vocabulary import Reading
-from market.handling import readings_of
+from market.mechanism import readings_of
 from market.vpp import tracking
 from market.vpp.record import HOUR, Activation, Lapse, Span
 from market.vpp.settings import VppSettings

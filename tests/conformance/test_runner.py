@@ -12,12 +12,12 @@ import sys
 import pytest
 
 from conformance import Action, Capabilities, Options, PersonDriver, ShellDriver
+from conformance.case_context import Trial
 from conformance.cases import Rule, case
 from conformance.http import listening
 from conformance.runner import run_cases
 from conformance.suite import Suite
 from conformance.suites import SUITES, load_suite
-from conformance.trial import Trial
 from gridcore.errors import TielineError
 from tests.support.environment import shared
 from tests.support.rules import table_rows

@@ -9,8 +9,8 @@ from gridcore.control import dispatches
 from gridcore.fleet import Delivery
 from gridcore.vocabulary import Instruction, Limits
 from tieline.api.routing import Call, Page, Paging, Routes
-from tieline.services import events
-from tieline.services.events import EventSummary, TargetView
+from tieline.services import dispatch_views
+from tieline.services.dispatch_views import EventSummary, TargetView
 from tieline.services.readings import Moment
 
 route = Routes("/api/v1")
@@ -61,7 +61,7 @@ async def _send(call: Call, asked: NewDispatch, key: str | None, preview: bool) 
 async def list_dispatches(call: Call, query: DispatchFilter) -> Page[EventSummary]:
     """Dispatches, newest first."""
     found = await call.operator.read(
-        lambda db: events.recent(
+        lambda db: dispatch_views.recent(
             db,
             query.limit + 1,
             before=query.after,
@@ -81,7 +81,7 @@ async def dispatch(call: Call, body: NewDispatch) -> Delivery:
     header = call.request.headers.get("Idempotency-Key", "").encode(errors="replace").decode()
     key = f"api:{header[:500]}" if header else None
     sent = await _send(call, body, key, preview=False)
-    events.require_same(sent.dispatch, body.to, body.instruction)
+    dispatch_views.require_same(sent.dispatch, body.to, body.instruction)
     return sent
 
 
@@ -95,7 +95,7 @@ async def preview(call: Call, body: NewDispatch) -> Delivery:
 async def show_dispatch(call: Call, dispatch_id: str) -> EventSummary:
     """One dispatch."""
     found = await call.operator.read(
-        lambda db: events.summaries(db, [dispatches.get(db, dispatch_id)])
+        lambda db: dispatch_views.summaries(db, [dispatches.get(db, dispatch_id)])
     )
     return found[0]
 
@@ -105,7 +105,7 @@ async def list_replies(call: Call, dispatch_id: str, query: Paging) -> Page[Targ
     """Each target with its replies, by name."""
     return Page(
         *await call.operator.read(
-            lambda db: events.target_page(db, dispatch_id, query.after, query.limit)
+            lambda db: dispatch_views.target_page(db, dispatch_id, query.after, query.limit)
         )
     )
 

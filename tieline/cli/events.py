@@ -17,7 +17,7 @@ from tieline.services.quantities import (
 )
 
 if TYPE_CHECKING:
-    from tieline.services.events import EventView
+    from tieline.services.dispatch_views import EventView
     from tieline.services.operator import Operator
 
 

@@ -27,12 +27,12 @@ def command(file: Path, check: bool, opt_out: timedelta | None, verbose: bool) -
       tieline gateway gateway.toml
     """
     from gridcore.identity import Identity
-    from tieline.agents.gateway import Gateway, load_gateway_settings, memory
+    from tieline.agents.gateway import Gateway, load_gateway_settings, saved_state
 
     settings = load_gateway_settings(file)
     identity = Identity.load(settings.identity)
     if opt_out is not None:
-        memory.set_opt_out(settings.identity, datetime.now(UTC) + opt_out)
+        saved_state.set_opt_out(settings.identity, datetime.now(UTC) + opt_out)
         click.echo("The household opts out of events." if opt_out else "The household takes part.")
         return
     summary = f"{identity.name}, with {', '.join(one.name for one in settings.appliances)}"

@@ -18,7 +18,7 @@ from ieee2030_5.server.settings import EDITIONS, PROFILES
 from tieline.api.records import export_readings
 from tieline.api.routing import Call, HttpError, Routes
 from tieline.console.rendering import Form, redirect, render, segment
-from tieline.services import events, traffic
+from tieline.services import dispatch_views, traffic
 from tieline.services.admission import folder_name
 from tieline.services.devices import DeviceFilter, device_page
 from tieline.services.operator import Enrolled
@@ -160,7 +160,7 @@ async def _device_page(call: Call, name: str, form: Form | None) -> web.Response
         device=detail,
         form=form,
         charts=reading_charts(await last_day(call, name)),
-        events=await call.operator.read(lambda db: events.recent(db, 10, device=name)),
+        events=await call.operator.read(lambda db: dispatch_views.recent(db, 10, device=name)),
         **_CHOICES,
     )
 

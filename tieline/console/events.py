@@ -15,8 +15,8 @@ from tieline.api.dispatches import list_replies, show_dispatch
 from tieline.api.routing import Call, Paging, Routes
 from tieline.console.charts import time_ticks
 from tieline.console.rendering import Form, redirect, render, segment
-from tieline.services import events, quantities
-from tieline.services.events import EventSummary
+from tieline.services import dispatch_views, quantities
+from tieline.services.dispatch_views import EventSummary
 
 route = Routes(pages=True)
 
@@ -48,7 +48,9 @@ def _timeline(shown: Sequence[EventSummary], now: datetime, zone: tzinfo) -> dic
 
 @route("GET /events")
 async def event_list(call: Call, query: Paging) -> web.Response:
-    found = await call.operator.read(lambda db: events.recent(db, _PAGE + 1, before=query.after))
+    found = await call.operator.read(
+        lambda db: dispatch_views.recent(db, _PAGE + 1, before=query.after)
+    )
     shown, following = found[:_PAGE], found[-2].dispatch.id if len(found) > _PAGE else None
     timeline = _timeline(shown, call.operator.fleet.now(), call.operator.zone)
     return render(call, "events.html", events=shown, following=following, timeline=timeline)

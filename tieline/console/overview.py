@@ -9,7 +9,7 @@ from gridcore.results import Chart, Series
 from gridcore.store import Snapshot
 from tieline.api.routing import Call, Routes
 from tieline.console.rendering import render
-from tieline.services import events, load, traffic
+from tieline.services import dispatch_views, load, traffic
 from tieline.services.certificates import expiring
 from tieline.services.devices import QUIET_AFTER, DeviceFilter, census, device_page
 
@@ -44,7 +44,7 @@ async def overview(call: Call) -> web.Response:
         small = sum(fleet.kinds.values()) <= _SUMMED_LIVE_UP_TO
         latest = load.measure(db) if small or last_sum is None else last_sum
         earlier = [sample for sample in load.history(db) if sample.at < latest.at]
-        unfinished = events.recent(db, 50, ending_after=db.now)
+        unfinished = dispatch_views.recent(db, 50, ending_after=db.now)
         return {
             "fleet": fleet,
             "expiring": expiring(db, call.services.folder),

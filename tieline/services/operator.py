@@ -31,7 +31,13 @@ from tieline.services.devices import (
     device_views,
     group_views,
 )
-from tieline.services.events import EventSummary, EventView, event_view, recent, require_same
+from tieline.services.dispatch_views import (
+    EventSummary,
+    EventView,
+    event_view,
+    recent,
+    require_same,
+)
 from tieline.storage.folder import DataFolder
 
 T = TypeVar("T")

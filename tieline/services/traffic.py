@@ -25,7 +25,7 @@ from gridcore.fleet import ConflictError
 from gridcore.store import Id, Snapshot, Transaction, metadata
 from gridcore.store.transaction import dialect_insert
 from gridcore.vocabulary import Device
-from tieline.services.readable import readable
+from tieline.services.message_text import readable
 
 WATCHES = "watches"  # the change key
 WATCH_FOR = timedelta(hours=1)

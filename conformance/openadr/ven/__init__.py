@@ -1,25 +1,33 @@
 """The suite for an OpenADR VEN."""
 
 from conformance.cases import cases_in
-from conformance.openadr import consuming, producing, watching
+from conformance.openadr import consuming, message_checks, producing
 from conformance.openadr.party import ALL, PROFILE_A, SETTINGS
 from conformance.openadr.rules import rules_for
 from conformance.openadr.ven import (
     actions,
     events,
-    forms,
     profile_a,
     registration,
     reports,
     transport,
+    ven_messages,
 )
-from conformance.openadr.ven.trial import open_run
+from conformance.openadr.ven.context import open_run
 from conformance.suite import Setting, Suite
 
 # A VEN that is started by hand then changes its set-up, or is sent away, as seldom as can be.
 _CASES = sorted(
     cases_in(
-        producing, reports, consuming, events, transport, registration, profile_a, watching, forms
+        producing,
+        reports,
+        consuming,
+        events,
+        transport,
+        registration,
+        profile_a,
+        message_checks,
+        ven_messages,
     ),
     key=lambda case: (
         ("first", "together", "last").index(case.stage),

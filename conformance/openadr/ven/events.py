@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from conformance.openadr import payloads as p
+from conformance.openadr.message_checks import check_device_classes
 from conformance.openadr.party import ALL, HOUR, PULL, over
 from conformance.openadr.ven import actions
-from conformance.openadr.ven.station import VTN_ID
-from conformance.openadr.ven.trial import Ven
-from conformance.openadr.watching import check_device_classes
+from conformance.openadr.ven.context import Ven
+from conformance.openadr.ven.mock_vtn import VTN_ID
 
 
 @over(ALL, "event-life", 12, 36, 42, 43, 56, 57, 502, area="events")

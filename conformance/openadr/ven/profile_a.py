@@ -2,7 +2,7 @@
 
 from conformance.openadr import payloads as p
 from conformance.openadr.party import HOUR, PROFILE_A, over
-from conformance.openadr.ven.trial import Ven
+from conformance.openadr.ven.context import Ven
 
 
 @over((PROFILE_A,), "events", 64, 69, area="events")

@@ -6,7 +6,7 @@ from conformance.openadr.certificates import check_key
 from conformance.openadr.documents import Doc
 from conformance.openadr.party import ALL, PULL, over
 from conformance.openadr.rules import named
-from conformance.openadr.ven.trial import Ven
+from conformance.openadr.ven.context import Ven
 
 
 @case("makes-contact", *named(401, 405), area="registration", stage="first")

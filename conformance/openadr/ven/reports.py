@@ -13,7 +13,7 @@ from conformance.openadr.producing import (
     report_for,
     request_report,
 )
-from conformance.openadr.ven.trial import Ven
+from conformance.openadr.ven.context import Ven
 
 
 @over(ALL, "reports-owed", 510, area="reports", writes=False)

@@ -9,7 +9,7 @@ from conformance.openadr import payloads as p
 from conformance.openadr.certificates import Issuer, check_key, common_name
 from conformance.openadr.documents import Doc, service_of
 from conformance.openadr.party import ECC_SUITE, HOUR, PULL, RSA_SUITE, describe, over, signed
-from conformance.openadr.ven.trial import Ven
+from conformance.openadr.ven.context import Ven
 
 
 async def _returns(t: Ven, context: ssl.SSLContext, what: str, rule: int) -> None:

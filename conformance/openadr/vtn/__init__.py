@@ -1,11 +1,11 @@
 """The suite for an OpenADR VTN."""
 
 from conformance.cases import cases_in
-from conformance.openadr import consuming, producing, watching
+from conformance.openadr import consuming, message_checks, producing
 from conformance.openadr.party import SETTINGS
 from conformance.openadr.rules import rules_for
-from conformance.openadr.vtn import actions, events, forms, opts, registration, transport
-from conformance.openadr.vtn.trial import open_run
+from conformance.openadr.vtn import actions, events, opts, registration, transport, vtn_messages
+from conformance.openadr.vtn.context import open_run
 from conformance.suite import Setting, Suite
 
 SUITE = Suite(
@@ -13,7 +13,9 @@ SUITE = Suite(
     title="OpenADR 2.0b VTN",
     tests="server",
     rules=rules_for("vtn"),
-    cases=cases_in(transport, events, registration, opts, consuming, producing, watching, forms),
+    cases=cases_in(
+        transport, events, registration, opts, consuming, producing, message_checks, vtn_messages
+    ),
     open=open_run,
     features={
         **dict.fromkeys(("pull", "push", "xmpp", "more-vens", "baselines", "schedules"), True),

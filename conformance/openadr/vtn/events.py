@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from conformance.openadr import payloads as p
 from conformance.openadr.documents import Doc
+from conformance.openadr.message_checks import check_numbered
 from conformance.openadr.party import ALL, HOUR, PULL, over
-from conformance.openadr.vtn.trial import Vtn
-from conformance.openadr.watching import check_numbered
+from conformance.openadr.vtn.context import Vtn
 
 
 @over(PULL, "event-clock", 13, 14, 29, 66, area="events", driven=True)

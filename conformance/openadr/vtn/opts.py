@@ -3,7 +3,7 @@
 from conformance.openadr import payloads as p
 from conformance.openadr.documents import Doc
 from conformance.openadr.party import ALL, HOUR, over
-from conformance.openadr.vtn.trial import Vtn
+from conformance.openadr.vtn.context import Vtn
 
 
 async def _opt(

@@ -5,7 +5,7 @@ from conformance.openadr.certificates import check_key
 from conformance.openadr.documents import Doc
 from conformance.openadr.party import ALL, PULL, over
 from conformance.openadr.vtn import actions
-from conformance.openadr.vtn.trial import Vtn
+from conformance.openadr.vtn.context import Vtn
 
 CREATED = "oadrCreatedPartyRegistration"
 

@@ -8,7 +8,7 @@ from conformance.openadr.certificates import check_key, common_name
 from conformance.openadr.documents import Doc
 from conformance.openadr.party import ECC_SUITE, PULL, RSA_SUITE, describe, over, signed
 from conformance.openadr.rules import named
-from conformance.openadr.vtn.trial import Vtn
+from conformance.openadr.vtn.context import Vtn
 from gridcore.identity import Identity
 from gridcore.tls import OPENADR
 

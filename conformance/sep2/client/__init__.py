@@ -17,7 +17,7 @@ from conformance.sep2.client import (
     subscriptions,
     user,
 )
-from conformance.sep2.client.trial import open_run
+from conformance.sep2.client.context import open_run
 from conformance.sep2.rules import rules_for
 from conformance.suite import Setting, Suite
 

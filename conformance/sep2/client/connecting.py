@@ -11,8 +11,8 @@ from conformance.http import Answer
 from conformance.sep2.bounds import check_bounds
 from conformance.sep2.certificates import chains, check_device_certificate
 from conformance.sep2.client import serving
-from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import DEVICES, MIRRORS, REPLY_TO, ROOT, TIME, Program
+from conformance.sep2.client.context import Client
+from conformance.sep2.client.mock_server import DEVICES, MIRRORS, REPLY_TO, ROOT, TIME, Program
 from conformance.sep2.documents import EXI, XML, Node, node_of, write
 from conformance.sep2.scenarios import limit
 

@@ -9,8 +9,8 @@ from zeroconf.asyncio import AsyncZeroconf
 from conformance.cases import case
 from conformance.sep2.client import actions
 from conformance.sep2.client.connecting import LONG
-from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import DEVICES, MIRRORS, ROOT, TIME
+from conformance.sep2.client.context import Client
+from conformance.sep2.client.mock_server import DEVICES, MIRRORS, ROOT, TIME
 from gridcore.identity import lfdi_of, sfdi_of
 from ieee2030_5.discovery import SERVICE, advertise
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from conformance.cases import case
 from conformance.sep2.client.connecting import LONG
+from conformance.sep2.client.context import Client, Event
 from conformance.sep2.client.identity import check_sfdi
-from conformance.sep2.client.trial import Client, Event
-from conformance.sep2.client.world import REPLY_TO, Program
+from conformance.sep2.client.mock_server import REPLY_TO, Program
 from conformance.sep2.documents import Fields, Node, new_mrid, scaled
 from conformance.sep2.scenarios import limit
 

@@ -6,10 +6,10 @@ from typing import Any
 from conformance.cases import case
 from conformance.exchange import Exchange, load_schema
 from conformance.sep2.client.connecting import LONG
+from conformance.sep2.client.context import Client
 from conformance.sep2.client.events import ran
+from conformance.sep2.client.mock_server import REPLY_TO, Program
 from conformance.sep2.client.subscriptions import hears_of_move, subscribing
-from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import REPLY_TO, Program
 from conformance.sep2.documents import EXI, NS, node_of
 from conformance.sep2.exi import LEVELS
 from conformance.sep2.scenarios import limit

@@ -6,8 +6,8 @@ from typing import Any
 from conformance.cases import Case, case
 from conformance.sep2.client import actions
 from conformance.sep2.client.connecting import LONG
-from conformance.sep2.client.trial import Client, Event
-from conformance.sep2.client.world import Device, Group, Program
+from conformance.sep2.client.context import Client, Event
+from conformance.sep2.client.mock_server import Device, Group, Program
 from conformance.sep2.documents import Fields, new_mrid, node_of
 from conformance.sep2.scenarios import LOCAL, PRIMACY, RUNS, SCENARIOS, SY, Curve, Scenario, limit
 

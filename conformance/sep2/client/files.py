@@ -11,8 +11,8 @@ from conformance.cases import case
 from conformance.exchange import Exchange
 from conformance.http import Answer
 from conformance.sep2.client.connecting import LONG
-from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import FILES
+from conformance.sep2.client.context import Client
+from conformance.sep2.client.mock_server import FILES
 from conformance.sep2.documents import Node
 
 _FILES: Mapping[str, Any] = {

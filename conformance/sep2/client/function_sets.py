@@ -9,10 +9,10 @@ from conformance.cases import Case, case
 from conformance.sep2 import content
 from conformance.sep2.client import actions
 from conformance.sep2.client.connecting import LONG
+from conformance.sep2.client.context import Client, Event
 from conformance.sep2.client.events import ran
+from conformance.sep2.client.mock_server import EVENT_OF, Program
 from conformance.sep2.client.reports import watts
-from conformance.sep2.client.trial import Client, Event
-from conformance.sep2.client.world import EVENT_OF, Program
 from conformance.sep2.documents import Fields, Node, link, new_mrid, scaled
 from conformance.sep2.scenarios import limit
 

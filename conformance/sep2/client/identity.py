@@ -5,8 +5,8 @@ from typing import Any
 
 from conformance.cases import Case, case
 from conformance.sep2.client.connecting import LONG
-from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import DEVICES, Device, Program
+from conformance.sep2.client.context import Client
+from conformance.sep2.client.mock_server import DEVICES, Device, Program
 from conformance.sep2.documents import Node
 from conformance.sep2.scenarios import limit
 from gridcore.identity import sfdi_of, with_check_digit

@@ -6,9 +6,9 @@ from typing import Any
 
 from conformance.cases import case
 from conformance.sep2.client.connecting import LONG
+from conformance.sep2.client.context import Client
+from conformance.sep2.client.mock_server import Program
 from conformance.sep2.client.reports import watts
-from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import Program
 from conformance.sep2.documents import Fields, Node
 from conformance.sep2.scenarios import limit
 

@@ -6,8 +6,8 @@ from typing import Any
 from conformance.cases import case
 from conformance.sep2.client import actions
 from conformance.sep2.client.connecting import LONG
-from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import Group, Program
+from conformance.sep2.client.context import Client
+from conformance.sep2.client.mock_server import Group, Program
 from conformance.sep2.documents import PEN, Node, new_mrid
 
 _CSIP: Mapping[str, Any] = {"profiles": ["csip"], "seconds": LONG}

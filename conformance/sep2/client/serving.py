@@ -9,7 +9,7 @@ from lxml import etree
 
 from conformance.exchange import Exchange
 from conformance.http import Answer
-from conformance.sep2.client.world import DEVICES, MIRRORS, REPLY_TO, REPORTS, Resource, World
+from conformance.sep2.client.mock_server import DEVICES, MIRRORS, REPLY_TO, REPORTS, Resource, World
 from conformance.sep2.documents import (
     AUS,
     EXI,

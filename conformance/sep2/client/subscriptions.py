@@ -10,9 +10,9 @@ from conformance.exchange import Exchange
 from conformance.http import Answer
 from conformance.sep2.client import actions, serving
 from conformance.sep2.client.connecting import LONG
+from conformance.sep2.client.context import Client
 from conformance.sep2.client.events import ran
-from conformance.sep2.client.trial import Client
-from conformance.sep2.client.world import DEVICES, Device, Group, Program
+from conformance.sep2.client.mock_server import DEVICES, Device, Group, Program
 from conformance.sep2.documents import NS, XML, write
 from conformance.sep2.scenarios import limit
 

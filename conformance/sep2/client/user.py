@@ -7,8 +7,8 @@ from conformance.cases import case
 from conformance.sep2 import content
 from conformance.sep2.client import actions
 from conformance.sep2.client.connecting import LONG
-from conformance.sep2.client.trial import Client, Event
-from conformance.sep2.client.world import Program
+from conformance.sep2.client.context import Client, Event
+from conformance.sep2.client.mock_server import Program
 from conformance.sep2.documents import Node, new_mrid
 from conformance.sep2.scenarios import limit
 

@@ -10,16 +10,16 @@ from conformance.sep2.server import (
     events,
     fleet,
     flow,
+    function_sets,
+    http_rules,
     lists,
     prepayment,
     reports,
     security,
-    sets,
     software,
     subscriptions,
-    web,
 )
-from conformance.sep2.server.trial import open_run
+from conformance.sep2.server.context import open_run
 from conformance.suite import Setting, Suite
 
 SUITE = Suite(
@@ -28,7 +28,17 @@ SUITE = Suite(
     tests="server",
     rules=rules_for("server"),
     cases=cases_in(
-        *(web, discovery, security, lists, reports, sets, software, prepayment, flow),
+        *(
+            http_rules,
+            discovery,
+            security,
+            lists,
+            reports,
+            function_sets,
+            software,
+            prepayment,
+            flow,
+        ),
         *(events, subscriptions, fleet, encodings, editions),
     ),
     open=open_run,

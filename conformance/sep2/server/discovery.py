@@ -5,7 +5,7 @@ import re
 
 from conformance.cases import case
 from conformance.http import address_of
-from conformance.sep2.server.trial import Server
+from conformance.sep2.server.context import Server
 from gridcore.identity import with_check_digit
 from ieee2030_5.discovery import Found, browse
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from conformance.cases import case
 from conformance.sep2.documents import Fields, Node, new_mrid, scaled
-from conformance.sep2.server.caller import Caller
+from conformance.sep2.server.context import STEERED, Server
+from conformance.sep2.server.crawl import survey
 from conformance.sep2.server.events import fixed
+from conformance.sep2.server.mock_client import Caller
 from conformance.sep2.server.reports import put_and_read
-from conformance.sep2.server.survey import survey
-from conformance.sep2.server.trial import STEERED, Server
 from gridcore.identity import sfdi_of
 
 _2023: Mapping[str, Any] = {"area": "edition-2023", "stage": "alone"}

@@ -4,10 +4,10 @@ from conformance.cases import case
 from conformance.exchange import Exchange, load_schema
 from conformance.sep2 import exi
 from conformance.sep2.documents import NS, XSI_TYPE, Node, node_of, scaled
-from conformance.sep2.server.caller import Caller, with_query
+from conformance.sep2.server.context import STEERED, Server
+from conformance.sep2.server.crawl import survey
+from conformance.sep2.server.mock_client import Caller, with_query
 from conformance.sep2.server.subscriptions import add_control, watched_program
-from conformance.sep2.server.survey import survey
-from conformance.sep2.server.trial import STEERED, Server
 from schemas.locate import find_xsd
 
 _HEADER_BITS = 39

@@ -6,10 +6,10 @@ from conformance.sep2 import content
 from conformance.sep2.documents import Fields, Node, new_mrid
 from conformance.sep2.scenarios import LOCAL, PRIMACY, SCENARIOS, SY, Curve, Scenario, limit
 from conformance.sep2.server import actions
-from conformance.sep2.server.caller import Caller, by_mrid
+from conformance.sep2.server.context import STEERED, Document, Server
+from conformance.sep2.server.crawl import EVENTS, survey
 from conformance.sep2.server.lists import check_order
-from conformance.sep2.server.survey import EVENTS, survey
-from conformance.sep2.server.trial import STEERED, Document, Server
+from conformance.sep2.server.mock_client import Caller, by_mrid
 
 GROUPS = {SY: "conformance-system", LOCAL: "conformance-transformer"}
 STATUS = "EventStatus.currentStatus"

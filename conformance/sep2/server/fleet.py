@@ -8,11 +8,11 @@ from conformance.cases import Case, case
 from conformance.sep2.documents import Fields, Node, new_mrid
 from conformance.sep2.scenarios import LOCAL, SY
 from conformance.sep2.server import actions
-from conformance.sep2.server.caller import by_mrid
+from conformance.sep2.server.context import STEERED, Server
 from conformance.sep2.server.events import GROUPS
+from conformance.sep2.server.mock_client import by_mrid
 from conformance.sep2.server.reports import report_der
 from conformance.sep2.server.subscriptions import subscribe
-from conformance.sep2.server.trial import STEERED, Server
 from gridcore.identity import sfdi_of, with_check_digit
 
 _FLEET: Mapping[str, Any] = {"profiles": ["csip"], "needs": ["aggregator"], **STEERED}

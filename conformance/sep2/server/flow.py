@@ -3,8 +3,8 @@
 from conformance.cases import case
 from conformance.sep2.documents import Fields, Node, new_mrid, scaled
 from conformance.sep2.server import actions
+from conformance.sep2.server.context import STEERED, Server
 from conformance.sep2.server.events import STATUS
-from conformance.sep2.server.trial import STEERED, Server
 
 _REQUEST = "FlowReservationRequest"
 

@@ -4,9 +4,9 @@ import itertools
 
 from conformance.cases import case
 from conformance.sep2.documents import Node
-from conformance.sep2.server.caller import with_query
-from conformance.sep2.server.survey import EVENTS, Visit, survey
-from conformance.sep2.server.trial import Server
+from conformance.sep2.server.context import Server
+from conformance.sep2.server.crawl import EVENTS, Visit, survey
+from conformance.sep2.server.mock_client import with_query
 
 # Keys by item type. A key with # is hex, and one with $ is text. Only confirmed keys are here,
 # up to an href, whose collation is not known.

@@ -5,7 +5,7 @@ from decimal import Decimal
 from conformance.cases import case
 from conformance.sep2 import content
 from conformance.sep2.documents import Node, new_mrid
-from conformance.sep2.server.trial import STEERED, Server
+from conformance.sep2.server.context import STEERED, Server
 
 _LOCAL = 2
 _OK, _LOW, _EXHAUSTED, _NEGATIVE = range(4)

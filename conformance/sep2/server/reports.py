@@ -4,9 +4,9 @@ import secrets
 
 from conformance.cases import Case, case
 from conformance.sep2.documents import PEN, Fields, Node, new_mrid, scaled, write
-from conformance.sep2.server.caller import Caller, by_mrid
+from conformance.sep2.server.context import Server
 from conformance.sep2.server.lists import check_order
-from conformance.sep2.server.trial import Server
+from conformance.sep2.server.mock_client import Caller, by_mrid
 
 _WATTS = {
     "accumulationBehaviour": 12,

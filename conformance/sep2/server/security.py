@@ -8,8 +8,8 @@ from conformance.cases import case
 from conformance.sep2.certificates import chains, check_device_certificate
 from conformance.sep2.documents import node_of
 from conformance.sep2.server import actions
-from conformance.sep2.server.caller import Caller
-from conformance.sep2.server.trial import Server
+from conformance.sep2.server.context import Server
+from conformance.sep2.server.mock_client import Caller
 from gridcore.identity import lfdi_of, sfdi_of, with_check_digit
 from gridcore.tls import SEP2
 

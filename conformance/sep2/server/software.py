@@ -3,8 +3,8 @@
 from conformance.cases import case
 from conformance.sep2.documents import PEN, Fields, Node
 from conformance.sep2.server import actions
-from conformance.sep2.server.caller import with_query
-from conformance.sep2.server.trial import STEERED, Server
+from conformance.sep2.server.context import STEERED, Server
+from conformance.sep2.server.mock_client import with_query
 
 _CONTENT = b"not firmware: a conformance test"
 

@@ -9,10 +9,10 @@ from conformance.cases import case
 from conformance.sep2.documents import XSI_TYPE, Fields, Node, node_of
 from conformance.sep2.scenarios import limit
 from conformance.sep2.server import actions
-from conformance.sep2.server.caller import Caller, by_mrid, with_query
+from conformance.sep2.server.context import STEERED, Inbox, Server
 from conformance.sep2.server.events import STATUS
+from conformance.sep2.server.mock_client import Caller, by_mrid, with_query
 from conformance.sep2.server.reports import mirrored, new_mirror
-from conformance.sep2.server.trial import STEERED, Inbox, Server
 
 _CSIP: Mapping[str, Any] = {"area": "subscription", "profiles": ["csip"], **STEERED}
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from lxml import etree
 
 from gridcore.binding import MessageError, Model, from_json, parse, to_json
-from gridcore.binding.careful import CarefulReader
 from gridcore.binding.reader import Reader
 from gridcore.binding.schema import XSI, Schema, load_facts
+from gridcore.binding.validating_reader import CarefulReader
 from gridcore.binding.writer import Writer
 from ieee2030_5.dialects import dialect
 from openadr import model as openadr_model

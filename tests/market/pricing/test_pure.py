@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from gridcore.errors import TielineError
 from gridcore.sheets import Profiles, read_profiles
 from market import forecasts
-from market.pricing import herding
+from market.pricing import uncoordinated
 from market.pricing.predictor import HOUR, Memory
 from market.pricing.scheduling import Task, schedule, with_jobs
 from market.pricing.settings import PricingSettings
@@ -59,7 +59,10 @@ def test_the_schedule_is_feasible_and_beats_every_other(seed, homes, count):
     def cost(grid):
         return tariff.bills(grid) + tariff.utility_cost(grid)
 
-    for jobs in (herding.cheapest(tasks, tariff, random), herding.in_turn(tasks, fixed[0], tariff)):
+    for jobs in (
+        uncoordinated.cheapest(tasks, tariff, random),
+        uncoordinated.in_turn(tasks, fixed[0], tariff),
+    ):
         assert jobs.sum(axis=1) == pytest.approx([task.energy for task in tasks])
         load = with_jobs(fixed, tasks, jobs)
         assert cost(plan.grid) <= cost((load - trade(load, stores, tariff)[0]).sum(axis=0)) + 1e-4

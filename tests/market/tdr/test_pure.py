@@ -10,8 +10,8 @@ from skfuzzy import control, trimf
 from gridcore.errors import TielineError
 from market.tdr import rewards
 from market.tdr.fuzzy import RULES, TERMS, Controller
+from market.tdr.negotiation import allocate, bounds, negotiate, open_talks
 from market.tdr.scores import cluster, rescore
-from market.tdr.talks import allocate, bounds, negotiate, open_talks
 from tieline.agents.home_agent import Deferrable, Thermal
 
 HOMES = st.lists(

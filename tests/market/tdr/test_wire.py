@@ -10,7 +10,7 @@ from gridcore.errors import TielineError
 from gridcore.uplink import Answer
 from gridcore.vocabulary import Shed
 from market.tdr.fuzzy import Controller
-from market.tdr.talks import open_talks
+from market.tdr.negotiation import open_talks
 from tests.market import command
 from tests.support.headend import NOON
 from tests.support.pki import copy_pki

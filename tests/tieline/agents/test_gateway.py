@@ -14,7 +14,7 @@ from gridcore.vocabulary import ExportLimit, ImportLimit, Level, Price, Setpoint
 from openadr import Event, Interval, Signal, Target
 from tests.support.clocks import DeviceClock
 from tests.support.headend import NOON, enroll, make_head_end
-from tieline.agents.gateway import Gateway, load_gateway_settings, memory
+from tieline.agents.gateway import Gateway, load_gateway_settings, saved_state
 from tieline.simulation.appliances import gateway_file, serving
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
@@ -128,7 +128,7 @@ async def test_the_household_opts_out_during_an_event(tmp_path, kind):
         sent = await fleet.dispatch(Level(3), to="home", duration=HOUR)
         await clock.advance(MINUTE)
         assert home["meter"] == 300
-        memory.set_opt_out(home.settings.identity, NOON + 2 * HOUR)
+        saved_state.set_opt_out(home.settings.identity, NOON + 2 * HOUR)
         await clock.advance(MINUTE)
         assert home["meter"] == 7600
         assert (await fleet.replies(sent.id))[-1].status == "opted_out"

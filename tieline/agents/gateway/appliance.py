@@ -5,8 +5,8 @@ import logging
 from collections.abc import Mapping
 
 from coap_proxy import ApplianceClient, CoapError, Description, State
-from tieline.agents.gateway.memory import Override
 from tieline.agents.gateway.policy import Seen, Value
+from tieline.agents.gateway.saved_state import Override
 from tieline.agents.gateway.settings import ApplianceSettings
 
 log = logging.getLogger(__name__)

@@ -30,7 +30,7 @@ from gridcore.vocabulary import (
     Setpoint,
     Shed,
 )
-from tieline.agents.gateway import jobs, memory, policy
+from tieline.agents.gateway import jobs, policy, saved_state
 from tieline.agents.gateway.appliance import Appliance
 from tieline.agents.gateway.policy import Seen
 from tieline.agents.gateway.settings import GatewaySettings
@@ -58,7 +58,7 @@ class Gateway(Follower):
         )
         self.proxy: Proxy | None = None
         self.notices: dict[str, Notice] = {}
-        self._memory = memory.Memory.load(self._folder)
+        self._memory = saved_state.Memory.load(self._folder)
         self._grants = dict(self._memory.grants)
         self._appliances: list[Appliance] = []
         self._answered: dict[str, tuple[Order, bool]] = {}
@@ -123,7 +123,7 @@ class Gateway(Follower):
             return True
         if isinstance(action, PowerFactor | ReactiveSetpoint):
             return False
-        paused = memory.opt_out_until(self._folder)
+        paused = saved_state.opt_out_until(self._folder)
         return not (
             action.__struct_config__.tag in household.opt_out
             or (paused is not None and max(order.start, self._clock.now()) < paused)

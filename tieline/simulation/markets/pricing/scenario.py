@@ -11,7 +11,7 @@ from msgspec import Meta, field
 from gridcore.errors import TielineError
 from gridcore.sheets import Profiles
 from market.history import Floats
-from market.pricing import herding
+from market.pricing import uncoordinated
 from market.pricing.scheduling import Task
 from market.pricing.settings import PricingSettings
 from market.pricing.trade import Stores, Tariff
@@ -51,7 +51,7 @@ class Day:
             self.tasks, [*JOBS.values()] * len(self.fixed), strict=True
         ):
             orders.append(np.argsort((hours - starts[task.home % len(starts)]) % 24, kind="stable"))
-        return herding.in_order(self.tasks, orders, len(hours))
+        return uncoordinated.in_order(self.tasks, orders, len(hours))
 
 
 def _sunshine(times: list[datetime], homes: int, seed: int) -> Floats:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from gridcore.results import Chart, Figure, Result, Series, Table
 from market import forecasts
 from market.history import Floats
-from market.pricing import herding
+from market.pricing import uncoordinated
 from market.pricing.scheduling import schedule, with_jobs
 from market.pricing.settings import PricingSettings
 from market.pricing.trade import Stores, clear, trade
@@ -35,9 +35,11 @@ def grid_loads(day: Day, settings: PricingSettings, seed: int) -> dict[str, Floa
     loads = {
         "unscheduled, no PV": with_jobs(day.fixed, day.tasks, usual).sum(axis=0),
         UNSCHEDULED: trading(usual),
-        HERDED: trading(herding.cheapest(day.tasks, tariff)),
-        "random cheap hours": trading(herding.cheapest(day.tasks, tariff, random)),
-        "best replies in turn": trading(herding.in_turn(day.tasks, trading(0 * usual), tariff)),
+        HERDED: trading(uncoordinated.cheapest(day.tasks, tariff)),
+        "random cheap hours": trading(uncoordinated.cheapest(day.tasks, tariff, random)),
+        "best replies in turn": trading(
+            uncoordinated.in_turn(day.tasks, trading(0 * usual), tariff)
+        ),
         SCHEDULED: schedule(
             day.fixed, day.tasks, tariff, stores, paper=settings.mode == "paper"
         ).grid,

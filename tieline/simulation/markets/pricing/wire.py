@@ -26,7 +26,7 @@ from gridcore.vocabulary import (
     Setpoint,
 )
 from market.history import Floats
-from market.pricing.outlook import hourly, money
+from market.pricing.horizon import hourly, money
 from market.pricing.scheduling import with_jobs
 from market.pricing.trade import trade
 from tieline.simulation.markets.pricing.scenario import HOUR, JOBS, Day, Scenario, Street

@@ -13,8 +13,8 @@ from gridcore.results import Chart, Figure, Result, Series, Table
 from gridcore.sheets import Profiles
 from market.history import Floats
 from market.tdr.fuzzy import Controller
+from market.tdr.negotiation import Talks, negotiate, open_talks
 from market.tdr.scores import FIRST_SCORE
-from market.tdr.talks import Talks, negotiate, open_talks
 from tieline.simulation.markets.tdr.scenario import Homes, Scenario, in_month, in_window
 
 _PAPER = {

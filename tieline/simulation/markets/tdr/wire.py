@@ -13,7 +13,7 @@ from gridcore.results import Chart, Figure, Result, Series
 from gridcore.sheets import Profiles
 from gridcore.vocabulary import Reading, Shed
 from market.history import Floats
-from market.tdr.talks import MOST_ROUNDS
+from market.tdr.negotiation import MOST_ROUNDS
 from tieline.agents.home_agent import Deferrable, HomeAgent, Thermal
 from tieline.simulation import loads
 from tieline.simulation.markets.scenario import check_names

@@ -1,8 +1,8 @@
 """The form of every event that the VTN sent."""
 
 from conformance.openadr.documents import Doc
+from conformance.openadr.message_checks import check_device_classes, check_numbered, echo_of, watch
 from conformance.openadr.party import Party
-from conformance.openadr.watching import check_device_classes, check_numbered, echo_of, watch
 
 _EVENTS = ["oadrDistributeEvent"]
 _POWER = {"powerReal", "powerApparent", "powerReactive"}

@@ -2,11 +2,11 @@
 
 from urllib.parse import urljoin, urlsplit
 
+from conformance.case_context import Trial
 from conformance.exchange import Exchange
 from conformance.http import HttpClient, address_of
 from conformance.sep2 import exi
 from conformance.sep2.documents import AUS, STORAGE, XML, Fields, Node, node_of, validate, write
-from conformance.trial import Trial
 from gridcore.identity import Identity
 
 _MOST_PAGES = 40

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 from conformance.exchange import Exchange
 from conformance.sep2.documents import Node, node_of
-from conformance.sep2.server.caller import Caller, with_query
-from conformance.sep2.server.trial import Server
+from conformance.sep2.server.context import Server
+from conformance.sep2.server.mock_client import Caller, with_query
 
 _MOST_OF_A_KIND = 12
 EVENTS = (

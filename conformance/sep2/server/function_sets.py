@@ -4,8 +4,8 @@ from conformance.cases import Case, case
 from conformance.sep2 import content
 from conformance.sep2.bounds import check_bounds
 from conformance.sep2.documents import link, new_mrid
-from conformance.sep2.server.survey import survey, surveyed
-from conformance.sep2.server.trial import STEERED, Document, Server
+from conformance.sep2.server.context import STEERED, Document, Server
+from conformance.sep2.server.crawl import survey, surveyed
 from gridcore.identity import with_check_digit
 
 _CURVE_TYPES = (

@@ -1,8 +1,8 @@
 """The form of all that the VEN sent."""
 
 from conformance.openadr.documents import Doc
+from conformance.openadr.message_checks import watch
 from conformance.openadr.party import Party
-from conformance.openadr.watching import watch
 
 
 @watch("ven-id", 508)

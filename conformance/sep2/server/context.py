@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from conformance import tls
+from conformance.case_context import Trial
 from conformance.cases import Case, Ended, Verdict
 from conformance.drivers import Action, DriverError
 from conformance.exchange import Exchange, load_schema
@@ -16,9 +17,8 @@ from conformance.http import Answer, HttpClient, address_of, listening
 from conformance.sep2 import content
 from conformance.sep2.documents import Fields, Node, new_mrid, node_of, validate
 from conformance.sep2.server import actions
-from conformance.sep2.server.caller import Caller, by_mrid
+from conformance.sep2.server.mock_client import Caller, by_mrid
 from conformance.suite import Run
-from conformance.trial import Trial
 from gridcore.identity import Identity
 from gridcore.pem import Credential
 from schemas.locate import find_xsd

@@ -5,9 +5,9 @@ from urllib.parse import urljoin, urlsplit
 from conformance import tls
 from conformance.cases import case
 from conformance.sep2.documents import NS, XML, Node, node_of, validate, write
-from conformance.sep2.server.caller import with_query
-from conformance.sep2.server.survey import EVENTS, survey
-from conformance.sep2.server.trial import Server
+from conformance.sep2.server.context import Server
+from conformance.sep2.server.crawl import EVENTS, survey
+from conformance.sep2.server.mock_client import with_query
 
 # Linked before the device has sent them, so they may be absent.
 _REPORTED = (

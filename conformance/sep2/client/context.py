@@ -11,18 +11,18 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from conformance import tls
+from conformance.case_context import Trial
 from conformance.cases import Case
 from conformance.drivers import Action, Done
 from conformance.exchange import Exchange, load_schema
 from conformance.http import Answer, HttpClient
 from conformance.sep2 import content
 from conformance.sep2.client import actions, serving
-from conformance.sep2.client.lane import Lane
-from conformance.sep2.client.world import REPLY_TO, Device, Group, Program, Resource, World
+from conformance.sep2.client.endpoint import Lane
+from conformance.sep2.client.mock_server import REPLY_TO, Device, Group, Program, Resource, World
 from conformance.sep2.documents import Fields, Node, node_of, validate
 from conformance.sep2.scenarios import Curve
 from conformance.suite import Run
-from conformance.trial import Trial
 from gridcore.errors import TielineError
 from gridcore.identity import lfdi_of
 from schemas.locate import find_xsd

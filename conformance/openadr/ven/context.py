@@ -16,7 +16,7 @@ from conformance.openadr.certificates import Issuer
 from conformance.openadr.documents import Doc, payload_in, service_of, theirs
 from conformance.openadr.party import PATH, PROFILE_A, Party, prepare
 from conformance.openadr.ven import actions
-from conformance.openadr.ven.station import VTN_ID, Station
+from conformance.openadr.ven.mock_vtn import VTN_ID, Station
 from conformance.suite import Run
 from gridcore.files import PRIVATE, replace_file
 from gridcore.identity import write_identity

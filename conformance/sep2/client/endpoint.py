@@ -10,7 +10,7 @@ from certs import Specimens, templates
 from conformance import tls
 from conformance.exchange import Exchange
 from conformance.http import Answer, listening
-from conformance.sep2.client.world import ROOT, Resource
+from conformance.sep2.client.mock_server import ROOT, Resource
 from conformance.suite import Run
 from gridcore.errors import TielineError
 from gridcore.files import PRIVATE, replace_file
