@@ -9,7 +9,7 @@ from cryptography import x509
 
 from certs import templates
 from certs.hosts import hosts_of
-from certs.verify import Unverified, build_path
+from certs.verify import ChainError, build_path
 from gridcore.identity import fingerprint_of, lfdi_of, sfdi_of
 from gridcore.pem import CertificateError, der_of
 from gridcore.tls import OPENADR, SEP2, Profile, describe_key, label_of
@@ -72,7 +72,7 @@ def check_chain(
         try:
             path = build_path(chain, roots)
             trust = Finding("chain", "ok", f"{len(path)} deep, up to {label_of(path[-1])}")
-        except Unverified as error:
+        except ChainError as error:
             top = name_of(chain[-1].issuer)
             trust = Finding("chain", "fail", f"{error} (its last issuer is {top!r})")
     findings = [trust, *(list(_dates(path)) or [Finding("dates", "ok", "valid today")])]

@@ -9,7 +9,7 @@ from gridcore.pem import parse_certificates
 from gridcore.tls import Profile, explain_verify_code
 
 
-class Unverified(Exception):
+class ChainError(Exception):
     """Carries the reason, in plain words."""
 
 
@@ -24,7 +24,7 @@ def build_path(chain: Sequence[x509.Certificate], roots: bytes) -> list[x509.Cer
         path = crypto.X509StoreContext(store, leaf, intermediates).get_verified_chain()
     except crypto.X509StoreContextError as error:
         code, _depth, message = error.errors
-        raise Unverified(explain_verify_code(code, message)) from error
+        raise ChainError(explain_verify_code(code, message)) from error
     return [certificate.to_cryptography() for certificate in path]
 
 
@@ -34,7 +34,7 @@ def chain_problem(
     """Why `chain` (leaf first) fails under `roots` or breaks `profile`; None if it passes."""
     try:
         path = build_path(chain, roots)
-    except Unverified as error:
+    except ChainError as error:
         return str(error)
     return profile.chain_problem(path) if profile else None
 

@@ -14,7 +14,7 @@ from coap_proxy.coap_to_http import CoapToHttp
 from coap_proxy.connection import Connection
 from coap_proxy.errors import Forbidden, SettingsError
 from coap_proxy.http_to_coap import HttpToCoap
-from coap_proxy.serving import Guard, listen
+from coap_proxy.serving import RequestGuard, listen
 from coap_proxy.settings import ProxySettings, TlsSettings
 from coap_proxy.uri import authority
 from gridcore.clock import Clock, SystemClock
@@ -89,7 +89,7 @@ class Proxy:
                 cookie_jar=aiohttp.DummyCookieJar(), connector=aiohttp.TCPConnector(limit=0)
             )
         )
-        site = Guard(CoapToHttp(settings, session), settings.max_body)
+        site = RequestGuard(CoapToHttp(settings, session), settings.max_body)
         context, self.coap_port = await listen(site, settings.coap_host, settings.coap_port)
         stack.push_async_callback(context.shutdown)
 

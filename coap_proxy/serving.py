@@ -36,7 +36,7 @@ def failure(code: Code, reason: str) -> Message:
     return Message(code=code, payload=reason.encode(errors="replace")[:512], max_age=0)
 
 
-class Guard:
+class RequestGuard:
     """Refuses oversized and, if asked, unprotected requests before they reach a site."""
 
     def __init__(self, site: Any, max_body: int, *, require_oscore: bool = False) -> None:

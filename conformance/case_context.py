@@ -7,7 +7,7 @@ import secrets
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, NoReturn, TypeVar, overload
 
-from conformance.cases import Case, Ended, Finding, Verdict
+from conformance.cases import Case, CaseEnded, Finding, Verdict
 from conformance.drivers import Action, Done, DriverError, PersonDriver
 from conformance.exchange import Exchange
 from conformance.http import address_of, is_loopback
@@ -20,7 +20,7 @@ INTERRUPTED = "the run was interrupted"
 _MOST_FINDINGS = 20
 
 
-class Trial:
+class CaseContext:
     """What a case function is given. A suite subclasses it with its way to reach the target.
 
     A case passes only if at least one expectation was checked. Each takes the `exchange` that
@@ -97,14 +97,14 @@ class Trial:
         rule: str | None = None,
     ) -> NoReturn:
         self.check(False, text, exchange, mark, rule=rule)
-        raise Ended(Verdict.FAIL, text)
+        raise CaseEnded(Verdict.FAIL, text)
 
     def skip(self, reason: str) -> NoReturn:
         """The rule applies, but could not be observed."""
-        raise Ended(Verdict.SKIPPED, reason)
+        raise CaseEnded(Verdict.SKIPPED, reason)
 
     def not_applicable(self, reason: str) -> NoReturn:
-        raise Ended(Verdict.NOT_APPLICABLE, reason)
+        raise CaseEnded(Verdict.NOT_APPLICABLE, reason)
 
     def _note(self, held: object, finding: Finding) -> bool:
         self.checks += 1

@@ -118,7 +118,7 @@ class Result:
         return self.case.rules
 
 
-class Ended(Exception):
+class CaseEnded(Exception):
     """Ends a case early. A failure has already been noted among its findings."""
 
     def __init__(self, verdict: Verdict, reason: str) -> None:

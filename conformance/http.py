@@ -129,7 +129,7 @@ async def listening(
     context: ssl.SSLContext | None,
     host: str,
     port: int = 0,
-) -> AsyncIterator["Listening"]:
+) -> AsyncIterator["HttpListener"]:
     """Serve the target. `answer` is given each Exchange before its response is filled in."""
 
     async def handle(request: web.BaseRequest) -> web.Response:
@@ -150,14 +150,14 @@ async def listening(
     except OSError as error:
         raise ListenError(host, port, error) from error
     try:
-        yield Listening(server, host, socket.sockets[0].getsockname()[1], context is not None)
+        yield HttpListener(server, host, socket.sockets[0].getsockname()[1], context is not None)
     finally:
         socket.close()
         server.pre_shutdown()
         await server.shutdown(0.2)
 
 
-class Listening:
+class HttpListener:
     def __init__(self, server: web.Server, host: str, port: int, secure: bool) -> None:
         self._server, self.port = server, port
         self.url = f"http{'s' * secure}://{f'[{host}]' if ':' in host else host}:{port}"

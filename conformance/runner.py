@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from conformance.case_context import INTERRUPTED, Trial
-from conformance.cases import Case, Ended, Result, Verdict
+from conformance.case_context import INTERRUPTED, CaseContext
+from conformance.cases import Case, CaseEnded, Result, Verdict
 from conformance.http import ListenError
 from conformance.suite import Options, Run, Suite
 from conformance.suites import load_suite
@@ -70,10 +70,10 @@ async def run_cases(suite: Suite, options: Options, progress: Progress | None = 
     with tempfile.TemporaryDirectory(prefix="tieline-conformance-") as scratch:
         run = Run(suite, options, Path(scratch))
         turns, halted = asyncio.Semaphore(run.jobs), ""
-        async with suite.open(run) as new_trial:
+        async with suite.open(run) as new_context:
 
             async def attempt(case: Case, left: float) -> None:
-                results[case.id] = await _try(new_trial(case), left)
+                results[case.id] = await _try(new_context(case), left)
 
             async def one(case: Case) -> None:
                 async with turns:
@@ -118,17 +118,17 @@ def _left_out(run: Run, case: Case, halted: str, seconds_left: float) -> Result 
 
 
 @contextlib.asynccontextmanager
-async def _within_run(trial: Trial, seconds_left: float) -> AsyncIterator[None]:
+async def _within_run(context: CaseContext, seconds_left: float) -> AsyncIterator[None]:
     """Ends the case as skipped when the run's time is up, or the run is interrupted."""
-    stop = trial.options.stop
+    stop = context.options.stop
 
     async def interrupt() -> None:
-        while trial.acting or not stop.is_set():
+        while context.acting or not stop.is_set():
             await asyncio.sleep(0.25)
         if not limit.expired():
             limit.reschedule(0)
 
-    if trial.case.stage == "last":
+    if context.case.stage == "last":
         yield
         return
     try:
@@ -141,45 +141,45 @@ async def _within_run(trial: Trial, seconds_left: float) -> AsyncIterator[None]:
     except Exception:
         if not limit.expired():
             raise
-        trial.skip(INTERRUPTED if stop.is_set() else _OUT_OF_TIME)
+        context.skip(INTERRUPTED if stop.is_set() else _OUT_OF_TIME)
 
 
-async def _try(trial: Trial, seconds_left: float) -> Result:
-    case, began, ended = trial.case, time.monotonic(), None
-    allowed = trial.paced(case.seconds) + 3 * trial.options.timeout
+async def _try(context: CaseContext, seconds_left: float) -> Result:
+    case, began, ended = context.case, time.monotonic(), None
+    allowed = context.paced(case.seconds) + 3 * context.options.timeout
     try:
-        async with _within_run(trial, seconds_left), asyncio.timeout(allowed) as trial.deadline:
-            await trial.begin()
-            await case.procedure(trial)
-    except Ended as early:
+        async with _within_run(context, seconds_left), asyncio.timeout(allowed) as context.deadline:
+            await context.begin()
+            await case.procedure(context)
+    except CaseEnded as early:
         ended = early
     except ListenError as error:
         if case.stage == "first":
             raise
-        ended = Ended(Verdict.SKIPPED, str(error))
+        ended = CaseEnded(Verdict.SKIPPED, str(error))
     except Exception as error:
-        last = trial.exchanges[-1] if trial.exchanges else None
-        if trial.deadline and trial.deadline.expired():
-            trial.check(False, f"the case did not end within {allowed:g} s", last)
+        last = context.exchanges[-1] if context.exchanges else None
+        if context.deadline and context.deadline.expired():
+            context.check(False, f"the case did not end within {allowed:g} s", last)
         else:  # an answer that no case foresaw must neither pass nor end the run
             log.debug("%s broke off", case.id, exc_info=True)
-            trial.check(False, f"the runner could not follow the target: {error!r}", last)
+            context.check(False, f"the runner could not follow the target: {error!r}", last)
     finally:
-        trial.deadline = None
-        findings, exchanges = list(trial.findings), list(trial.exchanges)
+        context.deadline = None
+        findings, exchanges = list(context.findings), list(context.exchanges)
         with contextlib.suppress(Exception):  # tidying up has no say in the verdict
             async with asyncio.timeout(_CLEANUP_SECONDS):
-                await trial.cleanup.aclose()
+                await context.cleanup.aclose()
     worst = [f for f in findings if f.verdict == Verdict.FAIL] or findings
     if worst:
         more = f" (and {len(findings) - 1} more)" if len(findings) > 1 else ""
         verdict, detail = worst[0].verdict, worst[0].text + more
     elif ended:
         verdict, detail = ended.verdict, str(ended)
-    elif trial.checks:
-        verdict, detail = Verdict.PASS, f"checks that held: {trial.checks}"
+    elif context.checks:
+        verdict, detail = Verdict.PASS, f"checks that held: {context.checks}"
     else:
         verdict, detail = Verdict.SKIPPED, "nothing that it judges was observed"
-    detail += f"; {trial.remark}" if trial.remark else ""
+    detail += f"; {context.remark}" if context.remark else ""
     seconds = time.monotonic() - began
-    return Result(case, verdict, detail, seconds, findings, exchanges, trial.remark)
+    return Result(case, verdict, detail, seconds, findings, exchanges, context.remark)

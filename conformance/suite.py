@@ -52,7 +52,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Suite:
-    """`open` sets a run up, and yields the function that makes each case's Trial.
+    """`open` sets a run up, and yields the function that makes each case's context.
 
     `features` maps what cases may need to whether a product is taken to have it unless it says.
     """

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from certs import check_url
-from conformance.case_context import Trial
+from conformance.case_context import CaseContext
 from conformance.exchange import Exchange
 from conformance.http import address_of
 from gridcore.pem import CertificateError, Credential
@@ -69,14 +69,14 @@ async def handshake(url: str, context: ssl.SSLContext, timeout: float) -> Handsh
     return shaken
 
 
-async def check_suite(t: Trial, url: str, credential: Credential, suite: str) -> None:
+async def check_suite(t: CaseContext, url: str, credential: Credential, suite: str) -> None:
     """The server completes TLS 1.2 when offered this suite alone."""
     shaken = await handshake(url, client_context(credential, suite), t.options.timeout)
     t.check(shaken.suite == suite, f"expected TLS 1.2 with {suite}; got: {shaken.error}")
 
 
 async def check_server_chain(
-    t: Trial, url: str, credential: Credential, roots: bytes, profile: Profile
+    t: CaseContext, url: str, credential: Credential, roots: bytes, profile: Profile
 ) -> None:
     """The server's chain leads to the roots and fits the standard's profile."""
     try:
@@ -92,7 +92,7 @@ async def check_server_chain(
             t.check(finding.verdict != "fail", finding.text)
 
 
-def check_refused(t: Trial, exchange: Exchange, whom: str, *statuses: int) -> None:
+def check_refused(t: CaseContext, exchange: Exchange, whom: str, *statuses: int) -> None:
     """The server hung up on a request, or answered 401, 403 or one of `statuses`.
 
     Show first that the same request succeeds with a good certificate.

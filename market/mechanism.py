@@ -94,7 +94,7 @@ async def readings_of(
         return []
 
 
-async def tell(fleet: Fleet, device: str, *messages: Message) -> None:
+async def send_messages(fleet: Fleet, device: str, *messages: Message) -> None:
     with contextlib.suppress(NotFoundError, UnreachableError):  # it has been removed since
         for message in messages:
             await fleet.send(message, to=device)
@@ -104,4 +104,4 @@ async def charge(fleet: Fleet, run: str, device: str, bill: Bill, wh: Iterable[f
     """Enter each of the bill's lines in the ledger, with its energy, and send the bill."""
     for line, energy in zip(bill.charges, wh, strict=True):
         await fleet.books.post(run, device, line.description, line.amount, energy)
-    await tell(fleet, device, bill)
+    await send_messages(fleet, device, bill)

@@ -16,7 +16,7 @@ from coap_proxy.errors import Refused, SenmlError
 from coap_proxy.mapping import SENML_CBOR, SENML_JSON, TEXT, digest_etag
 from coap_proxy.security import close_context, open_context
 from coap_proxy.senml import Record, decode_senml, encode_senml
-from coap_proxy.serving import Guard, failure, listen
+from coap_proxy.serving import RequestGuard, failure, listen
 from coap_proxy.uri import authority
 
 _MAX_BODY = 4096
@@ -162,7 +162,7 @@ class ApplianceServer:
             site.add_resource([path], resource)
         index = WKCResource(site.get_resources_as_linkheader, impl_info=None)
         site.add_resource([".well-known", "core"], index)
-        root = Guard(site, _MAX_BODY, require_oscore=bool(self._oscore))
+        root = RequestGuard(site, _MAX_BODY, require_oscore=bool(self._oscore))
         async with contextlib.AsyncExitStack() as stack:
             if self._oscore:
                 security = open_context(self._oscore)

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 from certs import templates
 from certs.hosts import parse_host
-from conformance.case_context import Trial
+from conformance.case_context import CaseContext
 from gridcore.pem import Credential
 
 YEAR = 365 * 86_400
@@ -41,7 +41,7 @@ def common_name(certificate: x509.Certificate) -> str:
     return str(names[0].value) if names else ""
 
 
-def check_key(t: Trial, der: bytes | None, whose: str) -> None:
+def check_key(t: CaseContext, der: bytes | None, whose: str) -> None:
     if not der:
         t.fail(f"{whose} showed no certificate", rule="OADR-68")
     certificate = x509.load_der_x509_certificate(der)

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, TypeVar, overload
 
-from conformance.case_context import Trial
+from conformance.case_context import CaseContext
 from conformance.cases import Case, Procedure, case
 from conformance.drivers import Action
 from conformance.exchange import Exchange, load_schema
@@ -77,7 +77,7 @@ def signed(body: bytes, credential: Credential, now: float | None = None) -> byt
     return signatures.sign(codec.read(body).model, credential, now)
 
 
-class Party(Trial, ABC):
+class Party(CaseContext, ABC):
     ven_id = ""
 
     def __init__(self, run: Run, case: Case, schemas: dict[str, Path]) -> None:

@@ -56,7 +56,7 @@ def outcome(echo: str = "", code: int = 200) -> str:
     return tag("ei:eiResponse", leaf("ei:responseCode", code), said, request_id(echo))
 
 
-def stamp(time: float) -> str:
+def format_time(time: float) -> str:
     return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
@@ -65,7 +65,7 @@ def span(name: str, seconds: int | None) -> str:
 
 
 def start_at(time: float) -> str:
-    return tag("x:dtstart", leaf("x:date-time", stamp(time)))
+    return tag("x:dtstart", leaf("x:date-time", format_time(time)))
 
 
 def period(start: float, seconds: int, *more: str) -> str:
@@ -131,7 +131,7 @@ class Event:
             leaf("ei:modificationNumber", self.modification),
             leaf("ei:priority", self.priority),
             tag("ei:eiMarketContext", leaf("emix:marketContext", self.context)),
-            leaf("ei:createdDateTime", stamp(now)),
+            leaf("ei:createdDateTime", format_time(now)),
             leaf("ei:eventStatus", self.status),
         )
         delay = tag("x:tolerate", leaf("x:startafter", f"PT{self.start_after}S"))
@@ -203,7 +203,7 @@ def cancel_report(names: Iterable[str], ven_id: str, last: bool = False) -> list
 
 def _report_names(request: str, specifier: str, name: str, now: float) -> str:
     ids = leaf("ei:reportRequestID", request) + leaf("ei:reportSpecifierID", specifier)
-    return ids + leaf("ei:reportName", name) + leaf("ei:createdDateTime", stamp(now))
+    return ids + leaf("ei:reportName", name) + leaf("ei:createdDateTime", format_time(now))
 
 
 def usage_offer(specifier: str, point: str, now: float) -> str:

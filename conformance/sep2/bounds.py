@@ -1,6 +1,6 @@
 """The bounds on values that the schema describes in words, and so cannot enforce."""
 
-from conformance.case_context import Trial
+from conformance.case_context import CaseContext
 from conformance.sep2.documents import Node
 
 _BOUNDS = {
@@ -13,7 +13,7 @@ _BOUNDS = {
 }
 
 
-def check_bounds(t: Trial, root: Node) -> None:
+def check_bounds(t: CaseContext, root: Node) -> None:
     got = root.exchange
     for name, (least, most, rule) in _BOUNDS.items():
         for node in root.below(name):

@@ -6,7 +6,7 @@ from cryptography import x509
 
 from certs import Specimens
 from certs.templates import FOREVER, HARDWARE_MODULE_NAME
-from conformance.case_context import Trial
+from conformance.case_context import CaseContext
 from gridcore.pem import Credential
 
 
@@ -20,7 +20,7 @@ def chains(specimens: Specimens) -> Iterator[tuple[str, Credential, bool]]:
     yield "a self-signed certificate", specimens.self_signed(), False
 
 
-def check_device_certificate(t: Trial, der: bytes) -> None:
+def check_device_certificate(t: CaseContext, der: bytes) -> None:
     """Deployed servers often use a web certificate, so a departure is only a warning."""
     certificate = x509.load_der_x509_certificate(der)
     critical = {type(e.value): e.value for e in certificate.extensions if e.critical}

@@ -1,7 +1,7 @@
 """Elements to models, at speed.
 
 Each type gets a compiled function that reads only what is plainly valid. On anything else it
-gives up, and the careful reader starts again from the root, to accept, warn or refuse.
+gives up, and the validating reader starts again from the root, to accept, warn or refuse.
 """
 
 import re
@@ -17,7 +17,7 @@ from gridcore.binding.errors import MessageError, MessageWarning
 from gridcore.binding.schema import ANY_TYPE, Complex, Element, Member, Schema
 from gridcore.binding.source import Compiled, Source
 from gridcore.binding.temporal import parse_duration
-from gridcore.binding.validating_reader import XSI_TYPE, CarefulReader, named_type
+from gridcore.binding.validating_reader import XSI_TYPE, ValidatingReader, named_type
 from gridcore.binding.values import WHITESPACE, Simple, is_plain_path
 
 _GIVE_UP = "raise ValueError"
@@ -85,8 +85,8 @@ class Reader:
         try:
             return self.read_plain(root, declared), []
         except (ValueError, KeyError):
-            careful = CarefulReader(self.schema, strict)
-        return careful.element(root, declared), careful.notices
+            validating = ValidatingReader(self.schema, strict)
+        return validating.element(root, declared), validating.notices
 
     def read_plain(self, root: etree._Element, declared: Element) -> Any:
         """The compiled path alone; ValueError or KeyError where it gives up."""

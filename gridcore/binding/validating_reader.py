@@ -55,7 +55,7 @@ def named_type(schema: Schema, node: Node, declared: str) -> str | None:
     return name if name and declared in (ANY_TYPE, *schema.type(name).lineage) else None
 
 
-class CarefulReader:
+class ValidatingReader:
     """Reads one document. Unless `strict`, harmless deviations become `notices`."""
 
     def __init__(self, schema: Schema, strict: bool) -> None:

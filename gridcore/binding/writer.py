@@ -16,7 +16,7 @@ from gridcore.binding.parsing import parse
 from gridcore.binding.schema import ANY_TYPE, XSI, Attribute, Complex, Element, Member, Schema
 from gridcore.binding.source import Compiled, Source
 from gridcore.binding.temporal import format_duration
-from gridcore.binding.validating_reader import CarefulReader
+from gridcore.binding.validating_reader import ValidatingReader
 from gridcore.binding.values import Simple, escape, is_plain_path
 
 # Text that needs no escaping.
@@ -233,4 +233,4 @@ class Writer:
         tag = str(node.tag)
         if not (member.admits(tag) or any(tag == element.tag for element in member.elements)):
             raise MessageError(f"{shown(tag)} cannot stand here", f"/{member.label}")
-        return CarefulReader(self.schema, strict=True).open_content(node, member).xml
+        return ValidatingReader(self.schema, strict=True).open_content(node, member).xml

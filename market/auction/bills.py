@@ -11,20 +11,20 @@ from market.auction.sources import Sources
 _PLACES = 4  # what a bill carries in IEEE 2030.5
 
 
-def up(amount: Fraction) -> Decimal:
+def round_up(amount: Fraction) -> Decimal:
     return Decimal(math.ceil(amount * 10**_PLACES)).scaleb(-_PLACES)
 
 
-def down(amount: Fraction) -> Decimal:
+def round_down(amount: Fraction) -> Decimal:
     return Decimal(math.floor(amount * 10**_PLACES)).scaleb(-_PLACES)
 
 
 def cost(wh: int, price: Decimal) -> Decimal:
-    return up(Fraction(price) * wh / 1000)
+    return round_up(Fraction(price) * wh / 1000)
 
 
 def rounded(award: Award) -> tuple[int, Decimal, Decimal]:
-    return award.wh, up(award.payment), down(award.rebate)
+    return award.wh, round_up(award.payment), round_down(award.rebate)
 
 
 def charges(

@@ -55,7 +55,7 @@ def worth(bid: Sequence[Step], wh: int) -> Fraction:
     return value
 
 
-class _Book:
+class _OrderBook:
     """All steps, bidder by bidder with the seller first, and their order of merit."""
 
     def __init__(self, bids: Sequence[Sequence[Step]]) -> None:
@@ -133,7 +133,7 @@ def clear(
     check_mode(mode, Mode)
     if mode == "paper":
         _require_paper_form(bids, supply)
-    book = _Book([supply, *bids.values()])
+    book = _OrderBook([supply, *bids.values()])
     won, per_money = book.won(book.wh), book.per_money
     asks, *charges = book.charges(book.wh).tolist()
     awards, nothing = book.each(won)[1:].tolist(), Fraction(0)

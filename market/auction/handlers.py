@@ -18,7 +18,16 @@ from market.auction.report import result_of
 from market.auction.settings import AuctionSettings
 from market.auction.sources import Sources, cover, with_award
 from market.history import Floats
-from market.mechanism import Mechanism, Status, charge, forget, keep, members_of, show, tell
+from market.mechanism import (
+    Mechanism,
+    Status,
+    charge,
+    forget,
+    keep,
+    members_of,
+    send_messages,
+    show,
+)
 
 _GRACE = timedelta(seconds=2)  # for a bid that was admitted as the gate closed to be committed
 _Weights = dict[str, list[list[float]]]
@@ -85,7 +94,7 @@ class Auctioneer(Mechanism[AuctionSettings]):
             if fault := late or bids.fault_among(job, steps, self._settings):
                 text = f"Your bid for {job.start:%F %R} UTC is refused: {fault}."
                 notice = Notice(topic="bid", text=text, start=fleet.now(), end=job.end)
-                await tell(fleet, job.device, _grant(job, 0), notice)
+                await send_messages(fleet, job.device, _grant(job, 0), notice)
             else:
                 steps.append(job)
         await fleet.state.set(key, steps)
@@ -166,7 +175,7 @@ class Auctioneer(Mechanism[AuctionSettings]):
         }
         supply = [Step(slot.supply_wh, slot.ask)]
         outcome = await asyncio.to_thread(clear, steps, supply, self._settings.mode)
-        slot.cleared, slot.asks = True, bills.down(outcome.asks)
+        slot.cleared, slot.asks = True, bills.round_down(outcome.asks)
         slot.welfare = float(outcome.welfare)
         slot.members = {h: slot.members.get(h) or Member(sources=Sources(use=0)) for h in homes}
         for home, member in slot.members.items():
@@ -185,10 +194,10 @@ class Auctioneer(Mechanism[AuctionSettings]):
         for job in jobs:  # from the highest price down
             won = min(left, int(job.energy_wh))
             left -= won
-            await tell(fleet, home, _grant(job, won))
+            await send_messages(fleet, home, _grant(job, won))
         if now < slot.start:
             notice = Notice(topic="auction", text=slot.outlook(member), start=now, end=slot.end)
-            await tell(fleet, home, slot.bill(member, final=False), notice)
+            await send_messages(fleet, home, slot.bill(member, final=False), notice)
 
     async def _settle(self, fleet: Fleet, slot: Slot) -> None:
         await forget(fleet, slot)

@@ -18,7 +18,7 @@ from market.history import Floats
 from market.mechanism import Mechanism, charge, members_of, show
 from market.money import CENT
 from market.pricing import meters
-from market.pricing.horizon import REACH, Outlook, hourly, local_time, money
+from market.pricing.horizon import REACH, Horizon, hourly, local_time, money
 from market.pricing.predictor import HOUR
 from market.pricing.record import Booking, Hour
 from market.pricing.report import bills_result, plan_result
@@ -152,17 +152,17 @@ class Retailer(Mechanism[PricingSettings]):
         days = 1 + (now >= local_time(now, self._zone, 0, settings.plan_hour))
         ends = [order.start + order.duration for order in orders if order.duration]
         ends += [one.job.end for one in moving.values()]
-        outlook = Outlook.until(max([local_time(now, self._zone, days), *ends]), now, self._zone)
-        tariff = outlook.tariff(orders, settings)
-        ahead = await meters.expect(fleet, settings, homes, outlook.times)
+        horizon = Horizon.until(max([local_time(now, self._zone, days), *ends]), now, self._zone)
+        tariff = horizon.tariff(orders, settings)
+        ahead = await meters.expect(fleet, settings, homes, horizon.times)
         stores = await self._stores(fleet, homes, ahead[:, 1])
         fixed = ahead[:, 0] - (ahead[:, 1] - stores.pv)  # PV with no battery is used as it comes
         for one in standing:
-            fixed[place[one.job.device]] += [(one.kwh or {}).get(at, 0) for at in outlook.times]
+            fixed[place[one.job.device]] += [(one.kwh or {}).get(at, 0) for at in horizon.times]
         hours = await fleet.state.get("hours", dict[datetime, Hour]) or {}
         if not afresh:
-            fixed[0] -= [hours[at].released if at in hours else 0 for at in outlook.times]
-        tasks = [outlook.task(one.job, place[one.job.device]) for one in moving.values()]
+            fixed[0] -= [hours[at].released if at in hours else 0 for at in horizon.times]
+        tasks = [horizon.task(one.job, place[one.job.device]) for one in moving.values()]
         plan = await asyncio.to_thread(
             schedule,
             fixed,
@@ -172,10 +172,10 @@ class Retailer(Mechanism[PricingSettings]):
             paper=settings.mode == "paper",
         )
         for (key, one), kwh in zip(moving.items(), plan.jobs, strict=True):
-            await self._place(fleet, outlook, one, kwh)
+            await self._place(fleet, horizon, one, kwh)
             await fleet.state.set(key, one)
         if afresh:
-            await self._announce(fleet, outlook, homes, tariff, stores, plan, hours)
+            await self._announce(fleet, horizon, homes, tariff, stores, plan, hours)
 
     async def _jobs(
         self, fleet: Fleet, homes: dict[str, int], afresh: bool
@@ -195,10 +195,10 @@ class Retailer(Mechanism[PricingSettings]):
                 standing.append(one)
         return moving, standing
 
-    async def _place(self, fleet: Fleet, outlook: Outlook, one: Booking, kwh: Floats) -> None:
-        job, (grant, steps) = one.job, outlook.answer(one.job, kwh)
+    async def _place(self, fleet: Fleet, horizon: Horizon, one: Booking, kwh: Floats) -> None:
+        job, (grant, steps) = one.job, horizon.answer(one.job, kwh)
         placed = {
-            at: round(e, 4) for at, e in zip(outlook.times, kwh.tolist(), strict=True) if e > 0.001
+            at: round(e, 4) for at, e in zip(horizon.times, kwh.tolist(), strict=True) if e > 0.001
         }
         if placed == one.kwh:
             return
@@ -209,7 +209,7 @@ class Retailer(Mechanism[PricingSettings]):
             await fleet.send(grant, to=job.device)
             # With no resource named, a set-point would be taken for the whole home's.
             if steps and job.resource:
-                start = max(job.start, outlook.now)
+                start = max(job.start, horizon.now)
                 sent = await fleet.dispatch(
                     steps, to=job.device, start=start, resource=job.resource
                 )
@@ -218,14 +218,14 @@ class Retailer(Mechanism[PricingSettings]):
     async def _announce(
         self,
         fleet: Fleet,
-        outlook: Outlook,
+        horizon: Horizon,
         homes: list[str],
         tariff: Tariff,
         stores: Stores,
         plan: Plan,
         hours: dict[datetime, Hour],
     ) -> None:
-        (buy, sell), times = local_prices(plan.net, tariff), outlook.times
+        (buy, sell), times = local_prices(plan.net, tariff), horizon.times
         if self._settings.mode == "paper":
             buy = np.where(tariff.peak, sell, buy)
         if times[0] in hours:  # the hour under way keeps its price

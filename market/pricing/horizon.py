@@ -48,12 +48,12 @@ def money(amount: float) -> Decimal:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Horizon:
     now: datetime
     times: list[datetime]  # when each hour begins; the first is under way
 
     @classmethod
-    def until(cls, end: datetime, now: datetime, zone: ZoneInfo) -> "Outlook":
+    def until(cls, end: datetime, now: datetime, zone: ZoneInfo) -> "Horizon":
         start = hour_start(now, zone)
         hours = math.ceil((min(end, now + REACH) - start) / HOUR)
         return cls(now.replace(microsecond=0), [start + n * HOUR for n in range(hours)])

@@ -14,7 +14,7 @@ from market.history import Floats
 from market.mechanism import readings_of
 from market.pricing import predictor
 from market.pricing.horizon import hour_start
-from market.pricing.predictor import HOUR, KEPT_HOURS, Memory
+from market.pricing.predictor import HOUR, KEPT_HOURS, LoadHistory
 from market.pricing.settings import PricingSettings
 
 _LATE_HOURS = 2  # read again, for readings that were late
@@ -44,12 +44,12 @@ async def _split(
     return await asyncio.to_thread(predictor.split, found, start, hours, settings, parts)
 
 
-async def past(fleet: Fleet, settings: PricingSettings) -> Memory:
+async def past(fleet: Fleet, settings: PricingSettings) -> LoadHistory:
     """Brought up to the hour, a day of readings at a time."""
     now = hour_start(fleet.now(), ZoneInfo(settings.timezone))
-    memory, oldest = await fleet.state.get("memory", Memory), now - KEPT_HOURS * HOUR
+    memory, oldest = await fleet.state.get("memory", LoadHistory), now - KEPT_HOURS * HOUR
     if memory is None or not memory.hours or memory.until < oldest:
-        memory = Memory(oldest)
+        memory = LoadHistory(oldest)
     while memory.until < now:
         start, until = memory.until - _LATE_HOURS * HOUR, min(now, memory.until + 24 * HOUR)
         rows = await _split(fleet, settings, start, -((start - until) // HOUR))

@@ -47,7 +47,7 @@ def _packed(values: Floats) -> bytes:
     return values.astype(_STORED).tobytes()
 
 
-class Memory(Struct):
+class LoadHistory(Struct):
     """Arrays are kept as bytes, which JSON can hold with their gaps."""
 
     until: datetime

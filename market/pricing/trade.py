@@ -35,17 +35,19 @@ class Tariff:
         return float(self.cost @ grid**2)
 
 
-class Deal(NamedTuple):
+class LocalTrade(NamedTuple):
     price: float
     traded: float
     buyers_pay: float  # to their neighbours and to the grid
     sellers_get: float
 
 
-def clear(wanted: float, offered: float, grid_price: float, floor: float) -> Deal:
+def clear(wanted: float, offered: float, grid_price: float, floor: float) -> LocalTrade:
     floor, traded = min(floor, grid_price), min(wanted, offered)
     price = floor if wanted <= offered else grid_price - (grid_price - floor) * offered / wanted
-    return Deal(price, traded, traded * price + (wanted - traded) * grid_price, traded * price)
+    return LocalTrade(
+        price, traded, traded * price + (wanted - traded) * grid_price, traded * price
+    )
 
 
 def local_prices(net: Floats, tariff: Tariff) -> tuple[Floats, Floats]:
@@ -78,7 +80,7 @@ class Stores:
         return given
 
 
-def trade(load: Floats, stores: Stores, tariff: Tariff) -> tuple[Floats, list[Deal]]:
+def trade(load: Floats, stores: Stores, tariff: Tariff) -> tuple[Floats, list[LocalTrade]]:
     """With no schedule: at peak, homes use their store and sell the rest, pro rata.
 
     Gives what each home releases, and each peak slot's deal.

@@ -29,7 +29,7 @@ def cheapest(
     return in_order(tasks, (np.lexsort((tie, tariff.price)) for tie in ties), slots)
 
 
-def in_turn(tasks: Sequence[Task], base: Floats, tariff: Tariff) -> Floats:
+def best_responses(tasks: Sequence[Task], base: Floats, tariff: Tariff) -> Floats:
     """One job after another makes its best reply to the total, so no window leaves a home."""
     jobs, total = np.zeros((len(tasks), len(base))), base.copy()
     for _ in range(_SWEEPS):

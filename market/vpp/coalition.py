@@ -15,21 +15,21 @@ from gridcore.uplink import Answer
 from gridcore.vocabulary import Capability, InvalidValueError
 from market.mechanism import running
 from market.vpp import members, planning, tracking
-from market.vpp.members import Candidate, Told
-from market.vpp.meters import Watch, whole_now
-from market.vpp.record import HOUR, Activation, Duty, Lapse, Slice, Span, within
+from market.vpp.members import Candidate, MemberReports
+from market.vpp.meters import DeliveryMonitor, now_to_the_second
+from market.vpp.record import HOUR, Activation, Commitment, Shortfall, Slice, Span, within
 from market.vpp.settings import Service, VppSettings
 
 
-class Recruiter:
-    def __init__(self, settings: VppSettings, watch: Watch) -> None:
+class CoalitionSelector:
+    def __init__(self, settings: VppSettings, watch: DeliveryMonitor) -> None:
         self._settings = settings
         self._group = settings.group
         self._control, self._beat = tracking.intervals(settings)
         self._watch = watch
 
     async def plan(self, fleet: Fleet, one: Activation, asked_at: datetime) -> None:
-        settings, now, began = self._settings, whole_now(fleet), time.monotonic()
+        settings, now, began = self._settings, now_to_the_second(fleet), time.monotonic()
         waited = max(0.0, (fleet.now() - asked_at).total_seconds())
         # A replacement must also reach its members within the control interval.
         deadline = min(
@@ -65,7 +65,7 @@ class Recruiter:
         for name in serving.keys() - chosen.keys():
             await self.recall(fleet, serving[name], now)
         for name, slices in chosen.items():
-            one.duties.setdefault(name, Duty(kind=found[name].kind, since=now))
+            one.duties.setdefault(name, Commitment(kind=found[name].kind, since=now))
             await self._instruct(fleet, one, name, slices, now)
         one.seconds.append(waited + time.monotonic() - began)
         one.note(now, f"{len(chosen)} members chosen ({plan.status}) in {one.seconds[-1]:.2f} s")
@@ -95,14 +95,14 @@ class Recruiter:
         taken = {
             name
             for other in others
-            for name, duty in other.serving(now).items()
-            if duty.kind == "storage" or within(duty.slices, start, end)
+            for name, commitment in other.serving(now).items()
+            if commitment.kind == "storage" or within(commitment.slices, start, end)
         }
         patient = await self._watch.just_started(fleet)
 
         def consider(name: str) -> Candidate | str:
             said = capabilities.get(name, Capability())
-            told = Told(said, offers.get(name), forecasts[name], demands.get(name))
+            told = MemberReports(said, offers.get(name), forecasts[name], demands.get(name))
             found = members.candidate(name, told, service, steps, self._settings)
             if (lapse := lapses.get(name)) and not lapse.most:
                 return lapse.reason
@@ -129,30 +129,35 @@ class Recruiter:
     async def _instruct(
         self, fleet: Fleet, one: Activation, name: str, slices: list[Slice], now: datetime
     ) -> None:
-        duty = one.duties[name]
-        if within(duty.slices, now, None) == slices:
+        commitment = one.duties[name]
+        if within(commitment.slices, now, None) == slices:
             return
-        await self.recall(fleet, duty, now)
+        await self.recall(fleet, commitment, now)
         try:
             # A VEN is told an amount, and an IEEE 2030.5 load a level.
             by_level = fleet.abilities(await fleet.device(name)).sheds_to_level
-            sheds = duty.kind == "load"
+            sheds = commitment.kind == "load"
             for instruction, start, end in members.instructions(
                 slices, reactive=one.reactive, sheds=sheds, by_level=by_level
             ):
                 sent = await fleet.dispatch(instruction, to=name, start=start, duration=end - start)
-                duty.dispatches.append(sent.id)
+                commitment.dispatches.append(sent.id)
         except (UnreachableError, NotFoundError) as error:
-            await self._watch.mark(fleet, one, name, Lapse(" ".join(str(error).split()), one.end))
+            await self._watch.mark(
+                fleet, one, name, Shortfall(" ".join(str(error).split()), one.end)
+            )
         except InvalidValueError:  # its time ran out during the search
             one.asked_at = fleet.now()
         else:
-            duty.slices, duty.since = duty.slices + slices, max(slices[0].start, whole_now(fleet))
+            commitment.slices, commitment.since = (
+                commitment.slices + slices,
+                max(slices[0].start, now_to_the_second(fleet)),
+            )
 
-    async def recall(self, fleet: Fleet, duty: Duty, now: datetime) -> None:
-        for dispatch in duty.dispatches:
+    async def recall(self, fleet: Fleet, commitment: Commitment, now: datetime) -> None:
+        for dispatch in commitment.dispatches:
             await fleet.cancel(dispatch)
-        duty.slices, duty.dispatches = within(duty.slices, None, now), []
+        commitment.slices, commitment.dispatches = within(commitment.slices, None, now), []
 
     async def _answer(self, fleet: Fleet, one: Activation, now: datetime) -> None:
         """The plant opts out only if it can give nothing. Otherwise it states what it lacks."""

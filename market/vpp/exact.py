@@ -161,7 +161,7 @@ def best_alone(pool: Pool, per_kwh: Floats, until: float) -> Plan:
     return replace(plan_of(pool, np.ones(len(p), bool), p), status=status)
 
 
-def keeping(plan: Plan, joined: Flags) -> Plan:
+def restricted_to(plan: Plan, joined: Flags) -> Plan:
     return replace(plan, joined=joined & plan.joined, p=plan.p * joined[:, None])
 
 
@@ -170,7 +170,7 @@ def _prices(pool: Pool, prices: Prices, until: float) -> Plan:
     gains = profits(pool, alone.joined, alone.p, prices.per_kwh)
     joined = gains > NEGLIGIBLE
     joined[np.argsort(-gains, kind="stable")[prices.most_members or len(gains) :]] = False
-    return keeping(alone, joined)
+    return restricted_to(alone, joined)
 
 
 def _idle_vars(pool: Pool, site: Correction) -> Plan:

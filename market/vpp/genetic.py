@@ -29,7 +29,7 @@ _LOWEST_FACTOR = 0.9  # the range of the PF gene of a member that has no limit o
 
 
 @dataclass(frozen=True)
-class _Breeder:
+class _GeneticSearch:
     until: float
     random: np.random.Generator
     population: int | None
@@ -76,7 +76,7 @@ class _Breeder:
         return rows.tolist(), self.random.integers(members, size=count).tolist()
 
 
-def _capacity(pool: Pool, asked: Floats, breeder: _Breeder) -> Plan:
+def _capacity(pool: Pool, asked: Floats, breeder: _GeneticSearch) -> Plan:
     dearness = pool.risk + pool.costs(pool.high)
 
     def loss(joined: Flags, _: Floats) -> Floats:
@@ -89,7 +89,7 @@ def _capacity(pool: Pool, asked: Floats, breeder: _Breeder) -> Plan:
     return greedy.follow(pool, joined, asked)
 
 
-def _prices(pool: Pool, prices: Prices, breeder: _Breeder) -> Plan:
+def _prices(pool: Pool, prices: Prices, breeder: _GeneticSearch) -> Plan:
     alone = exact.best_alone(pool, prices.per_kwh, breeder.until)
     gains = profits(pool, alone.joined, alone.p, prices.per_kwh)
     most = prices.most_members or len(gains)
@@ -100,10 +100,10 @@ def _prices(pool: Pool, prices: Prices, breeder: _Breeder) -> Plan:
     joined, _ = breeder.fittest(
         lambda joined, _: -(admitted(joined) @ gains), most / len(gains), pool.high[:, :0]
     )
-    return replace(exact.keeping(alone, admitted(joined)), status="heuristic")
+    return replace(exact.restricted_to(alone, admitted(joined)), status="heuristic")
 
 
-def _correction(pool: Pool, site: Correction, breeder: _Breeder) -> Plan:
+def _correction(pool: Pool, site: Correction, breeder: _GeneticSearch) -> Plan:
     """As in the paper, a generator that joins gives all it has, unless its vars need no watts."""
     low, high = pool.firm_range()
     limited = np.isfinite(pool.var_ratio)[:, None]
@@ -140,7 +140,9 @@ def solve(
 ) -> Plan:
     """The fittest plan after `generations`, or when the time is up."""
     began = time.monotonic()
-    breeder = _Breeder(began + 0.9 * seconds, np.random.default_rng(seed), population, generations)
+    breeder = _GeneticSearch(
+        began + 0.9 * seconds, np.random.default_rng(seed), population, generations
+    )
     if not pool.members:
         return exact.solve(pool, goal)
     if isinstance(goal, Capacity):

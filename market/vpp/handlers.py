@@ -21,10 +21,10 @@ from gridcore.vocabulary import Bill, Capability, Charge
 from market.mechanism import DECLINES, Mechanism, Status, charge, forget, keep, running, show
 from market.requests import MarketRequestCancelled, MarketRequested, Request
 from market.vpp import members, planning, tracking
-from market.vpp.coalition import Recruiter
-from market.vpp.meters import Watch, whole_now
+from market.vpp.coalition import CoalitionSelector
+from market.vpp.meters import DeliveryMonitor, now_to_the_second
 from market.vpp.model import Pool
-from market.vpp.record import HOUR, Activation, Lapse, Span, within
+from market.vpp.record import HOUR, Activation, Shortfall, Span, within
 from market.vpp.report import result_of
 from market.vpp.settings import Service, VppSettings
 
@@ -38,8 +38,8 @@ class Plant(Mechanism[VppSettings]):
 
     def __init__(self, settings: VppSettings) -> None:
         super().__init__(settings)
-        self._watch = Watch(settings)
-        self._recruiter = Recruiter(settings, self._watch)
+        self._watch = DeliveryMonitor(settings)
+        self._recruiter = CoalitionSelector(settings, self._watch)
         self._control, self._beat = tracking.intervals(settings)
 
     @claim
@@ -76,15 +76,15 @@ class Plant(Mechanism[VppSettings]):
 
     async def _drop(self, fleet: Fleet, request_id: str, due: datetime) -> None:
         """What is left of a request. The part that is over stays, to be paid for."""
-        now = whole_now(fleet)
+        now = now_to_the_second(fleet)
         for one in await running(fleet, Activation):
             if own := [part for part in one.parts if part.request == request_id]:
                 one.parts = [part for part in one.parts if part not in own] + within(own, None, now)
                 one.parts.sort(key=lambda part: part.start)
                 if not within(one.parts, now, None):
                     one.steps = within(one.steps, None, now)
-                    for duty in one.duties.values():
-                        await self._recruiter.recall(fleet, duty, now)
+                    for commitment in one.duties.values():
+                        await self._recruiter.recall(fleet, commitment, now)
                 await self._replan(fleet, one, due)
 
     async def _take(self, fleet: Fleet, request: Request, run: str, due: datetime) -> None:
@@ -92,7 +92,7 @@ class Plant(Mechanism[VppSettings]):
         if service is None:
             return
         activation = Activation(id=run, service=service, from_upstream=request.from_upstream)
-        if not (parts := within(parts, whole_now(fleet), None)):
+        if not (parts := within(parts, now_to_the_second(fleet), None)):
             if not request.from_upstream:  # the operator asked while the head-end was down
                 await show(fleet, run, "missed", result_of(activation))
             return
@@ -110,9 +110,9 @@ class Plant(Mechanism[VppSettings]):
         if reply.status not in DECLINES:
             return
         for one in await running(fleet, Activation):
-            duty = one.serving(fleet.now()).get(reply.device)
-            if duty and reply.dispatch in duty.dispatches:
-                lapse = Lapse(f"it {reply.status.replace('_', ' ')}", one.end)
+            commitment = one.serving(fleet.now()).get(reply.device)
+            if commitment and reply.dispatch in commitment.dispatches:
+                lapse = Shortfall(f"it {reply.status.replace('_', ' ')}", one.end)
                 await self._watch.mark(fleet, one, reply.device, lapse)
                 await self._replan(fleet, one, fleet.now())
 
@@ -127,9 +127,9 @@ class Plant(Mechanism[VppSettings]):
             name, limits = said.device, (said.available_watts, said.available_var)
             watts, var = (0 if said.online is False else np.inf if w is None else w for w in limits)
         for one in await running(fleet, Activation):
-            if duty := one.serving(now := whole_now(fleet)).get(name):
-                asked = within(duty.slices, now, None)[0].value
-                most = var if one.reactive else np.inf if duty.kind == "storage" else watts
+            if commitment := one.serving(now := now_to_the_second(fleet)).get(name):
+                asked = within(commitment.slices, now, None)[0].value
+                most = var if one.reactive else np.inf if commitment.kind == "storage" else watts
                 if (abs(asked) if one.reactive else asked) > most + 1 or watts == var == 0:
                     one.note(now, f"{name} has less to offer")
                     await self._replan(fleet, one, fleet.now())
@@ -143,7 +143,7 @@ class Plant(Mechanism[VppSettings]):
             await self._advance(fleet, activation)
 
     async def _advance(self, fleet: Fleet, one: Activation) -> None:
-        now, settings = whole_now(fleet), self._settings
+        now, settings = now_to_the_second(fleet), self._settings
         if not one.parts or (now >= one.end and not one.steps):
             await self._finish(fleet, one, "missed" if one.parts else "cancelled")
             return
@@ -171,21 +171,21 @@ class Plant(Mechanism[VppSettings]):
         )
         meters = tracking.meters_of(readings, one.reactive)
         await asyncio.to_thread(tracking.settle, one, meters, self._settings)
-        for name, duty in one.duties.items():
-            if duty.paid:
+        for name, commitment in one.duties.items():
+            if commitment.paid:
                 bill = Bill(
                     program=self.name,
                     start=one.start,
                     end=one.end,
-                    energy_wh=0 if one.reactive else duty.credited_wh,
-                    charges=(Charge("rebate", -duty.paid, "reward"),),
+                    energy_wh=0 if one.reactive else commitment.credited_wh,
+                    charges=(Charge("rebate", -commitment.paid, "reward"),),
                 )
-                await charge(fleet, one.id, name, bill, [duty.credited_wh])
+                await charge(fleet, one.id, name, bill, [commitment.credited_wh])
         await self._finish(fleet, one, "settled")
 
     async def _offer(self, fleet: Fleet) -> None:
         """Describe the plant to the level above as one device, less what the operator has taken."""
-        now, under_way = whole_now(fleet), await running(fleet, Activation)
+        now, under_way = now_to_the_second(fleet), await running(fleet, Activation)
         ends = [one.end for one in under_way if one.from_upstream and one.parts and one.end > now]
         length = (min([now + HOUR, *ends]) - now) / 4
         steps = [Span(now + n * length, now + (n + 1) * length, 0) for n in range(4)]

@@ -30,7 +30,7 @@ _IDLE = 0.05  # of its rate, below which a battery is doing nothing
 
 
 @dataclass(frozen=True)
-class Told:
+class MemberReports:
     """All that one device has said."""
 
     capability: Capability
@@ -64,7 +64,7 @@ def _least(*limits: float | None) -> float:
     return min((limit / 1000 for limit in limits if limit is not None), default=math.inf)
 
 
-def _generator(name: str, told: Told, steps: Sequence[Span], plant: VppSettings) -> Member:
+def _generator(name: str, told: MemberReports, steps: Sequence[Span], plant: VppSettings) -> Member:
     said, terms = told.capability, plant.members.get(name, Terms())
     now = -said.available_watts if said.available_watts is not None else told.demand or 0.0
     forecast = np.clip(-told.expected(steps, now) / 1000, 0, _least(said.max_watts, said.max_va))
@@ -89,7 +89,7 @@ def _storage(name: str, said: Capability, zero: Floats, plant: VppSettings) -> M
     return Member(name=name, low=low, high=zero + rate, cost=plant.wear_cost, storage=cells)
 
 
-def _for_vars(member: Member, told: Told) -> Member:
+def _for_vars(member: Member, told: MemberReports) -> Member:
     """Its watts stay as they are, and are part of what the site's meter shows."""
     said, kw = told.capability, abs(told.demand or 0) / 1000
     var = _least(said.max_var, said.available_var)
@@ -102,7 +102,7 @@ def _for_vars(member: Member, told: Told) -> Member:
 
 
 def candidate(
-    name: str, told: Told, service: Service, steps: Sequence[Span], plant: VppSettings
+    name: str, told: MemberReports, service: Service, steps: Sequence[Span], plant: VppSettings
 ) -> Candidate | str:
     """The device as a member for these steps, or else why it is none."""
     said, kind, zero = told.capability, told.kind, np.zeros(len(steps))

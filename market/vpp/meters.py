@@ -8,18 +8,18 @@ from gridcore.fleet import Fleet
 from gridcore.vocabulary import Reading
 from market.mechanism import readings_of
 from market.vpp import tracking
-from market.vpp.record import HOUR, Activation, Lapse, Span
+from market.vpp.record import HOUR, Activation, Shortfall, Span
 from market.vpp.settings import VppSettings
 
 _SECOND = timedelta(seconds=1)
 _DRIFT = 0.05  # of the site's VA, by which its W or var move before the plan is made again
 
 
-def whole_now(fleet: Fleet) -> datetime:
+def now_to_the_second(fleet: Fleet) -> datetime:
     return fleet.now().replace(microsecond=0)
 
 
-class Watch:
+class DeliveryMonitor:
     def __init__(self, settings: VppSettings) -> None:
         self._settings = settings
         self._group = settings.group
@@ -39,8 +39,10 @@ class Watch:
         readings = await self.readings(fleet, min(since, now - 2 * control) - control, now)
         meters = tracking.meters_of(readings, one.reactive)
         if not await self.just_started(fleet):
-            for name, duty in one.serving(now).items():
-                if lapse := tracking.lapse_of(duty, meters.get(name, ()), now, self._settings):
+            for name, commitment in one.serving(now).items():
+                if lapse := tracking.shortfall_of(
+                    commitment, meters.get(name, ()), now, self._settings
+                ):
                     await self.mark(fleet, one, name, lapse)
         # Up to here, every member in good order has sent its readings.
         known, spans = min(now - control / 2, one.end), []
@@ -64,7 +66,11 @@ class Watch:
         own = await self.readings(fleet, start - self._control, end)
         found = await self.readings(fleet, start - HOUR, end, self._settings.meter)
         watts, var = (
-            [w for each in meters.values() if (w := tracking.drawn(each, start, end)) is not None]
+            [
+                w
+                for each in meters.values()
+                if (w := tracking.mean_watts(each, start, end)) is not None
+            ]
             for meters in (tracking.meters_of(found), tracking.meters_of(found, reactive=True))
         )
         given = tracking.delivery(one, tracking.meters_of(own, True), start, end, self._control)
@@ -74,11 +80,11 @@ class Watch:
         since = await fleet.state.get("listening_since", datetime)
         return since is not None and fleet.now() < since + self._control / 2
 
-    async def lapses(self, fleet: Fleet) -> dict[str, Lapse]:
-        known = await fleet.state.get("lapses", dict[str, Lapse]) or {}
+    async def lapses(self, fleet: Fleet) -> dict[str, Shortfall]:
+        known = await fleet.state.get("lapses", dict[str, Shortfall]) or {}
         return {name: lapse for name, lapse in known.items() if lapse.until > fleet.now()}
 
-    async def mark(self, fleet: Fleet, one: Activation, name: str, lapse: Lapse) -> None:
+    async def mark(self, fleet: Fleet, one: Activation, name: str, lapse: Shortfall) -> None:
         await fleet.state.set("lapses", await self.lapses(fleet) | {name: lapse})
-        one.note(whole_now(fleet), f"{name}: {lapse.reason}")
+        one.note(now_to_the_second(fleet), f"{name}: {lapse.reason}")
         one.asked_at = one.asked_at or fleet.now()

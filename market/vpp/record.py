@@ -1,6 +1,6 @@
 """What the plant stores. Values are in W and var.
 
-run/ID: an Activation. lapses: by member, a Lapse. listening_since: the head-end's last start.
+run/ID: an Activation. lapses: by member, a Shortfall. listening_since: the head-end's last start.
 upstream_offer: the Capability that the level above was last told.
 """
 
@@ -60,7 +60,7 @@ def within(spans: Sequence[S], start: datetime | None, end: datetime | None) -> 
     return [span for span in cut if span.start < span.end]
 
 
-class Duty(Struct, kw_only=True):
+class Commitment(Struct, kw_only=True):
     kind: Kind
     slices: list[Slice] = []
     dispatches: list[str] = []
@@ -69,7 +69,7 @@ class Duty(Struct, kw_only=True):
     paid: Decimal = Decimal(0)
 
 
-class Lapse(Struct, frozen=True):
+class Shortfall(Struct, frozen=True):
     """Until then a member is left out, or is asked for no more than `most`."""
 
     reason: str
@@ -86,7 +86,7 @@ class Activation(Struct, kw_only=True):
     parts: list[Part] = []
     asked_at: datetime | None = None  # when the need for a new plan arose
     steps: list[Outcome] = []
-    duties: dict[str, Duty] = {}
+    duties: dict[str, Commitment] = {}
     demands: dict[str, float] = {}  # at the first plan
     site: tuple[float, float] | None = None  # its W and var without the plant
     left_out: dict[str, str] = {}
@@ -108,7 +108,7 @@ class Activation(Struct, kw_only=True):
     def reactive(self) -> bool:
         return self.service in ("power_factor", "vars")
 
-    def serving(self, now: datetime) -> dict[str, Duty]:
+    def serving(self, now: datetime) -> dict[str, Commitment]:
         return {name: d for name, d in self.duties.items() if d.slices and d.slices[-1].end > now}
 
     def shortfall(self, step: Outcome) -> float:

@@ -17,7 +17,9 @@ def result_of(activation: Activation) -> Result:
         [(s.hours, s.value, s.planned, s.metered or 0) for s in steps]
     ).T
     settled, short = steps[0].metered is not None, [activation.shortfall(s) for s in steps]
-    duties = {name: duty for name, duty in activation.duties.items() if duty.slices}
+    duties = {
+        name: commitment for name, commitment in activation.duties.items() if commitment.slices
+    }
     figures = [
         Figure("members", len(duties)),
         Figure("seconds_to_setpoints", round(activation.seconds[0], 3), "s"),
@@ -41,7 +43,9 @@ def result_of(activation: Activation) -> Result:
             )
     if settled:
         series.append(Series("Metered", (metered / 1000).tolist(), "step"))
-        figures.append(Figure("paid", float(sum(duty.paid for duty in duties.values()))))
+        figures.append(
+            Figure("paid", float(sum(commitment.paid for commitment in duties.values())))
+        )
         if not priced:
             figures.append(Figure("metered_accuracy", accuracy(asked, metered, hours)))
     members = [

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from gridcore.telemetry import usage
 from gridcore.vocabulary import Reading
 from market.money import CENT, split
-from market.vpp.record import Activation, Duty, Lapse, Slice, Span, within
+from market.vpp.record import Activation, Commitment, Shortfall, Slice, Span, within
 from market.vpp.settings import VppSettings
 
 # A plant's own account of its delivery, as its total also holds those who take no part.
@@ -28,19 +28,19 @@ def intervals(plant: VppSettings) -> tuple[timedelta, timedelta]:
 
 def meters_of(readings: Iterable[Reading], reactive: bool = False) -> dict[str, list[Reading]]:
     """Each device's readings of what it draws. Vars pass for watts, so that one sum serves both."""
-    drawn, stated = defaultdict(list), defaultdict(list)
+    mean_watts, stated = defaultdict(list), defaultdict(list)
     for reading in readings:
         if reading.quantity == DELIVERED[reactive][0]:
             stated[reading.device].append(replace(reading, quantity="power", value=-reading.value))
         elif reactive and reading.quantity in ("reactive_power", "reactive_energy"):
             quantity = reading.quantity.removeprefix("reactive_")
-            drawn[reading.device].append(replace(reading, quantity=quantity))
+            mean_watts[reading.device].append(replace(reading, quantity=quantity))
         elif not reactive and reading.quantity in usage.TELLS_DEMAND:
-            drawn[reading.device].append(reading)
-    return {**drawn, **stated}
+            mean_watts[reading.device].append(reading)
+    return {**mean_watts, **stated}
 
 
-def drawn(readings: Sequence[Reading], start: datetime, end: datetime) -> float | None:
+def mean_watts(readings: Sequence[Reading], start: datetime, end: datetime) -> float | None:
     return next(iter(usage.mean_power(readings, start, end).values()), None)
 
 
@@ -65,7 +65,7 @@ def delivered_wh(
         sum(
             (seen.base - watts) * seen.hours
             for seen in within([one], None, last)
-            if (watts := drawn(readings, seen.start, seen.end)) is not None
+            if (watts := mean_watts(readings, seen.start, seen.end)) is not None
         )
         for one in slices
     ]
@@ -76,45 +76,49 @@ def delivery(
 ) -> float:
     """The plant's mean W or var."""
     energy = sum(
-        sum(delivered_wh(within(duty.slices, start, end), meters.get(name, ()), control))
-        for name, duty in activation.duties.items()
+        sum(delivered_wh(within(commitment.slices, start, end), meters.get(name, ()), control))
+        for name, commitment in activation.duties.items()
     )
     return round(energy / ((end - start) / timedelta(hours=1)), 1)
 
 
-def lapse_of(
-    duty: Duty, readings: Sequence[Reading], now: datetime, plant: VppSettings
-) -> Lapse | None:
+def shortfall_of(
+    commitment: Commitment, readings: Sequence[Reading], now: datetime, plant: VppSettings
+) -> Shortfall | None:
     """Whether a member has fallen silent, or behind its set-points."""
     # A plant hears of its set-points, and of its delivery, through one more level.
-    control = timedelta(seconds=plant.control_seconds * (3 if duty.kind == "virtual" else 1))
-    beat, until, last = control / 4, duty.slices[-1].end, last_heard(readings)
+    control = timedelta(seconds=plant.control_seconds * (3 if commitment.kind == "virtual" else 1))
+    beat, until, last = control / 4, commitment.slices[-1].end, last_heard(readings)
     if last is None or is_silent(readings, now, control):
-        overdue = now - duty.slices[0].start > control * 3 / 4 or last is not None
-        return Lapse("its readings stopped", until) if overdue else None
+        overdue = now - commitment.slices[0].start > control * 3 / 4 or last is not None
+        return Shortfall("its readings stopped", until) if overdue else None
     last = min(last, now)
     # A reading that began before the member could know its set-point says nothing of it.
     begun = max(reading.start for reading in readings) if readings[-1].duration else last
     start = min(begun, last - beat)
-    asked = within(duty.slices, start - beat, last)
-    if start < duty.since + beat or not asked or (watts := drawn(readings, start, last)) is None:
+    asked = within(commitment.slices, start - beat, last)
+    if (
+        start < commitment.since + beat
+        or not asked
+        or (watts := mean_watts(readings, start, last)) is None
+    ):
         return None
     for sign in (1, -1):
         least = min(sign * one.value for one in asked)
         given = max(sign * (one.base - watts) for one in asked)
         if least > 0 and given < least - max(plant.tolerance * least, _NOISE):
             most = round(given) if given > _FAILED * least else 0
-            return Lapse(f"it gave {max(given, 0):.0f} of {least:.0f}", until, most)
+            return Shortfall(f"it gave {max(given, 0):.0f} of {least:.0f}", until, most)
     return None
 
 
 def settle(activation: Activation, meters: Meters, plant: VppSettings) -> None:
     """Credits each member with what it delivered, up to its set-points, and shares the reward."""
     control, total = timedelta(seconds=plant.control_seconds), 0.0
-    for name, duty in activation.duties.items():
+    for name, commitment in activation.duties.items():
         credited = 0.0
         for step in activation.steps:
-            slices = within(duty.slices, step.start, step.end)
+            slices = within(commitment.slices, step.start, step.end)
             given = delivered_wh(slices, meters.get(name, ()), control)
             for one, wh in zip(slices, given, strict=True):
                 low, high = sorted((0, one.value * one.hours))
@@ -126,11 +130,13 @@ def settle(activation: Activation, meters: Meters, plant: VppSettings) -> None:
                         credited + abs(wh),
                         total + abs(wh) / 1000 * float(plant.reward),
                     )
-        duty.credited_wh = round(credited, 1)
+        commitment.credited_wh = round(credited, 1)
     duties = list(activation.duties.values())
     reward = Decimal(f"{max(total, 0):.6f}").quantize(CENT)
-    for duty, share in zip(duties, split(reward, [d.credited_wh for d in duties]), strict=True):
-        duty.paid = share
+    for commitment, share in zip(
+        duties, split(reward, [d.credited_wh for d in duties]), strict=True
+    ):
+        commitment.paid = share
     activation.steps = [
         replace(step, metered=delivery(activation, meters, step.start, step.end, control))
         for step in activation.steps

@@ -12,7 +12,7 @@ import sys
 import pytest
 
 from conformance import Action, Capabilities, Options, PersonDriver, ShellDriver
-from conformance.case_context import Trial
+from conformance.case_context import CaseContext
 from conformance.cases import Rule, case
 from conformance.http import listening
 from conformance.runner import run_cases
@@ -28,7 +28,7 @@ STAY = Action("stay", "Stay.", lasting=True)
 
 @contextlib.asynccontextmanager
 async def plain(run):
-    yield lambda case: Trial(run, case)
+    yield lambda case: CaseContext(run, case)
 
 
 def suite_of(*cases):

@@ -11,11 +11,11 @@ import pytest
 from market.auction.meters import Metered
 from market.auction.record import Slot
 from market.flexibility.record import Day
-from market.pricing.predictor import Memory
+from market.pricing.predictor import LoadHistory
 from market.pricing.record import Booking, Hour
 from market.requests import MarketRequestCancelled, MarketRequested
 from market.tdr.record import Event
-from market.vpp.record import Activation, Lapse
+from market.vpp.record import Activation, Shortfall
 from tests.release.stored import lost
 from tests.support.headend import NOON
 
@@ -26,9 +26,9 @@ KINDS = {
     "auction metered": Metered,
     "pricing job": Booking,
     "pricing hours": dict[datetime, Hour],
-    "pricing memory": Memory,
+    "pricing memory": LoadHistory,
     "vpp run": Activation,
-    "vpp lapses": dict[str, Lapse],
+    "vpp lapses": dict[str, Shortfall],
     "flexibility run": Day,
     "requested": MarketRequested,
     "cancelled": MarketRequestCancelled,
@@ -43,4 +43,4 @@ def test_a_stored_record_loses_nothing(name):
 
 def test_the_predictor_keeps_two_weeks_of_load_then_of_pv():
     hours = struct.pack("<672d", *[1.5] * 336, *[0.25] * 336)
-    assert Memory(NOON, {"a": hours}).expect(["a"], 1, "mean").tolist() == [[[1.5], [0.25]]]
+    assert LoadHistory(NOON, {"a": hours}).expect(["a"], 1, "mean").tolist() == [[[1.5], [0.25]]]

@@ -14,12 +14,12 @@ from gridcore.store import Snapshot
 from gridcore.store.tables import outbox
 from tieline.api.routing import Call, Routes
 from tieline.services.certificates import expiring
-from tieline.services.devices import census
+from tieline.services.devices import fleet_counts
 
 route = Routes()
 
 
-class _Measured(Collector):
+class _MetricsCollector(Collector):
     def __init__(self, metrics: list[Metric]) -> None:
         self._metrics = metrics
 
@@ -36,7 +36,7 @@ async def health(call: Call) -> web.Response:
 
 
 def _stored(db: Snapshot) -> list[Metric]:
-    fleet = census(db)
+    fleet = fleet_counts(db)
     devices = GaugeMetricFamily("tieline_devices", "Enrolled clients", labels=["kind"])
     for kind, count in fleet.kinds.items():
         devices.add_metric([kind], count)
@@ -89,7 +89,7 @@ async def metrics(call: Call) -> web.Response:
     if load := services.monitor.load:
         measured.append(GaugeMetricFamily("tieline_demand_watts", "The fleet's demand", load.watts))
     registry = CollectorRegistry()
-    registry.register(_Measured(measured))
+    registry.register(_MetricsCollector(measured))
     ProcessCollector(registry=registry)
     headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
     return web.Response(body=generate_latest(registry), headers=headers)

@@ -25,14 +25,14 @@ _profile = click.option(
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _ParsedMessage:
     model: "Model"
     warnings: list["MessageWarning"]
     standard: str
     write: Callable[[Literal["xml", "exi"]], bytes]
 
 
-def _read(data: bytes, strict: bool, edition: str | None, profile: str | None) -> _Reading:
+def _read(data: bytes, strict: bool, edition: str | None, profile: str | None) -> _ParsedMessage:
     from gridcore.binding import parse
     from ieee2030_5 import codec, exi
 
@@ -40,7 +40,7 @@ def _read(data: bytes, strict: bool, edition: str | None, profile: str | None) -
     if encoding == "xml" and "openadr.org" in str(parse(data).tag):
         return _read_openadr(data)
     message = codec.read(data, strict=strict, edition=edition, profile=profile, encoding=encoding)
-    return _Reading(
+    return _ParsedMessage(
         message.model,
         message.warnings,
         f"IEEE 2030.5-{message.edition} {message.profile or ''}".strip(),
@@ -48,7 +48,7 @@ def _read(data: bytes, strict: bool, edition: str | None, profile: str | None) -
     )
 
 
-def _read_openadr(data: bytes) -> _Reading:
+def _read_openadr(data: bytes) -> _ParsedMessage:
     from openadr import codec
 
     message = codec.read(data)
@@ -60,14 +60,14 @@ def _read_openadr(data: bytes) -> _Reading:
             raise codec.MessageError("the message is signed, and rewriting would lose that")
         return codec.write(message.model)
 
-    return _Reading(message.model, message.warnings, "OpenADR 2.0b", write)
+    return _ParsedMessage(message.model, message.warnings, "OpenADR 2.0b", write)
 
 
-def _read_aloud(file: BinaryIO, edition: str | None, profile: str | None) -> _Reading:
-    reading = _read(file.read(), False, edition, profile)
-    for warning in reading.warnings:
+def _read_with_warnings(file: BinaryIO, edition: str | None, profile: str | None) -> _ParsedMessage:
+    parsed = _read(file.read(), False, edition, profile)
+    for warning in parsed.warnings:
         output.warn(f"warning: {warning}")
-    return reading
+    return parsed
 
 
 def _verdict(name: str, strict: bool, edition: str | None, profile: str | None) -> dict[str, Any]:
@@ -78,16 +78,16 @@ def _verdict(name: str, strict: bool, edition: str | None, profile: str | None) 
 
     try:
         with click.open_file(name, "rb") as file:
-            reading = _read(file.read(), strict, edition, profile)
+            parsed = _read(file.read(), strict, edition, profile)
     except (OSError, MessageError) as error:
         fault = MessageError(str(error.strerror)) if isinstance(error, OSError) else error
         return {"file": name, "ok": False, "error": told(fault), "warnings": []}
     return {
         "file": name,
         "ok": True,
-        "standard": reading.standard,
-        "type": type(reading.model).__name__,
-        "warnings": [told(warning) for warning in reading.warnings],
+        "standard": parsed.standard,
+        "type": type(parsed.model).__name__,
+        "warnings": [told(warning) for warning in parsed.warnings],
     }
 
 
@@ -146,7 +146,7 @@ def show(file: BinaryIO, edition: str | None, profile: str | None) -> None:
     """
     from gridcore.binding import to_json
 
-    click.echo(json.dumps(to_json(_read_aloud(file, edition, profile).model), indent=2))
+    click.echo(json.dumps(to_json(_read_with_warnings(file, edition, profile).model), indent=2))
 
 
 @command.command()
@@ -163,4 +163,4 @@ def convert(
     Example:
       tieline xml convert --to exi control.xml > control.exi
     """
-    click.echo(_read_aloud(file, edition, profile).write(to), nl=to == "xml")
+    click.echo(_read_with_warnings(file, edition, profile).write(to), nl=to == "xml")

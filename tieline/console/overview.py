@@ -11,7 +11,7 @@ from tieline.api.routing import Call, Routes
 from tieline.console.rendering import render
 from tieline.services import dispatch_views, load, traffic
 from tieline.services.certificates import expiring
-from tieline.services.devices import QUIET_AFTER, DeviceFilter, census, device_page
+from tieline.services.devices import QUIET_AFTER, DeviceFilter, device_page, fleet_counts
 
 route = Routes(pages=True)
 
@@ -40,7 +40,7 @@ async def overview(call: Call) -> web.Response:
     last_sum = call.services.monitor.load
 
     def gather(db: Snapshot) -> dict[str, object]:
-        fleet = census(db)
+        fleet = fleet_counts(db)
         small = sum(fleet.kinds.values()) <= _SUMMED_LIVE_UP_TO
         latest = load.measure(db) if small or last_sum is None else last_sum
         earlier = [sample for sample in load.history(db) if sample.at < latest.at]

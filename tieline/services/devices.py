@@ -146,13 +146,13 @@ def group_views(db: Snapshot) -> list[GroupView]:
     return [GroupView(*row) for row in db.execute(query)]
 
 
-class Census(Struct, frozen=True):
+class FleetCounts(Struct, frozen=True):
     kinds: dict[str, int]
     quiet: int
     never_seen: int
 
 
-def census(db: Snapshot) -> Census:
+def fleet_counts(db: Snapshot) -> FleetCounts:
     unheard = devices.c.last_seen.is_(None) & devices.c.aggregator_id.is_(None)
     query = select(
         devices.c.kind,
@@ -161,4 +161,4 @@ def census(db: Snapshot) -> Census:
         func.count().filter(unheard),
     )
     rows = db.execute(query.group_by(devices.c.kind)).all()
-    return Census({r[0]: r[1] for r in rows}, sum(r[2] for r in rows), sum(r[3] for r in rows))
+    return FleetCounts({r[0]: r[1] for r in rows}, sum(r[2] for r in rows), sum(r[3] for r in rows))

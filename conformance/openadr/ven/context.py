@@ -16,7 +16,7 @@ from conformance.openadr.certificates import Issuer
 from conformance.openadr.documents import Doc, payload_in, service_of, theirs
 from conformance.openadr.party import PATH, PROFILE_A, Party, prepare
 from conformance.openadr.ven import actions
-from conformance.openadr.ven.mock_vtn import VTN_ID, Station
+from conformance.openadr.ven.mock_vtn import VTN_ID, MockVtn
 from conformance.suite import Run
 from gridcore.files import PRIVATE, replace_file
 from gridcore.identity import write_identity
@@ -27,19 +27,19 @@ _FIRST_CONTACT = 600  # seconds, times the pace, for someone to start the VEN
 
 
 @dataclass
-class Shared:
+class RunState:
     schemas: dict[str, Path]
     issuer: Issuer
     roots: bytes  # that the VEN's certificate may come from
     identity: Path
-    station: Station | None = None  # kept from case to case, unless each starts its own VEN
+    mock: MockVtn | None = None  # kept from case to case, unless each starts its own VEN
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 class Ven(Party):
     """A driver that can serve cases at once starts a VEN for each. Otherwise they share one."""
 
-    def __init__(self, run: Run, case: Case, shared: Shared) -> None:
+    def __init__(self, run: Run, case: Case, shared: RunState) -> None:
         super().__init__(run, case, shared.schemas)
         self.shared, self.ven_id = shared, VEN_ID
         claimed = [way for way in ("pull", "xmpp", "push") if run.supports(way)]
@@ -47,7 +47,7 @@ class Ven(Party):
 
     @property
     def heard(self) -> list[Doc]:
-        return self.station.heard
+        return self.mock.heard
 
     async def begin(self) -> None:
         if self.case.stage == "last":
@@ -57,40 +57,40 @@ class Ven(Party):
         shared, driver = self.shared, self.options.driver
         mode = self.transport, "signatures" in self.case.needs or self.run.setting("sign") == "yes"
         if driver and driver.parallel:
-            self.station = self._station(mode)
-            self.cleanup.push_async_callback(self.station.stack.aclose)
+            self.mock = self._mock_vtn(mode)
+            self.cleanup.push_async_callback(self.mock.stack.aclose)
             await self._start(0)
             return
         with self.untimed():
             await self.cleanup.enter_async_context(shared.turn)
-        if shared.station and shared.station.mode == mode and not shared.station.spent:
-            self.station, self.mark = shared.station, len(shared.station.heard)
-            self.station.record = self.record
-            self.station.mail.clear()
-            self.station.embedded.clear()
+        if shared.mock and shared.mock.mode == mode and not shared.mock.spent:
+            self.mock, self.mark = shared.mock, len(shared.mock.heard)
+            self.mock.record = self.record
+            self.mock.mail.clear()
+            self.mock.embedded.clear()
             return
-        port = shared.station.port if shared.station else self.options.port
-        if shared.station:
-            await shared.station.stack.aclose()
-        self.station = shared.station = self._station(mode)
+        port = shared.mock.port if shared.mock else self.options.port
+        if shared.mock:
+            await shared.mock.stack.aclose()
+        self.mock = shared.mock = self._mock_vtn(mode)
         await self._start(port)
 
-    def _station(self, mode: tuple[str, bool]) -> Station:
-        station = Station(self.run, self.shared.issuer, self.shared.roots, VEN_ID, mode)
-        station.record = self.record
-        return station
+    def _mock_vtn(self, mode: tuple[str, bool]) -> MockVtn:
+        mock = MockVtn(self.run, self.shared.issuer, self.shared.roots, VEN_ID, mode)
+        mock.record = self.record
+        return mock
 
     async def _start(self, port: int) -> None:
-        station, driver = self.station, self.options.driver
-        station.spent = True
-        await station.open(port)
+        mock, driver = self.mock, self.options.driver
+        mock.spent = True
+        await mock.open(port)
         values = {
-            "url": station.url,
+            "url": mock.url,
             "identity": self.shared.identity,
             "transport": self.transport,
             "jid": f"{VEN_ID}@{self.options.host}",
             "context": self.run.setting("market_context"),
-            "signatures": "on" if station.signs else "off",
+            "signatures": "on" if mock.signs else "off",
             "sampling": self.steps(5),
             "state": self.run.scratch / f"{p.unique('state')}.db",
         }
@@ -106,27 +106,27 @@ class Ven(Party):
                     done = await driver.perform(start, values)
                 except DriverError as error:
                     self.skip(f"{start.name}: {error}")
-                station.stack.push_async_callback(done.stop)
+                mock.stack.push_async_callback(done.stop)
             seconds = 150 if driver else _FIRST_CONTACT
-            if not await self.eventually(lambda: station.named(first), seconds, 0.05):
+            if not await self.eventually(lambda: mock.named(first), seconds, 0.05):
                 text = f"no {first} came within {self.paced(seconds):g} s"
                 if self.case.stage != "first" and driver is None:
                     self.skip(text)
                 self.fail(text, rule=rule)
-        station.spent = False
+        mock.spent = False
         if self.transport == PROFILE_A:
             return
         ready = ("oadrRequestEvent", "oadrPoll")
-        await self.eventually(lambda: any(doc.name in ready for doc in station.heard), 30, 0.05)
+        await self.eventually(lambda: any(doc.name in ready for doc in mock.heard), 30, 0.05)
         await self.deliver(
-            station.sealed(p.payload("oadrRegisterReport", p.request_id(), p.ven(VEN_ID)))
+            mock.sealed(p.payload("oadrRegisterReport", p.request_id(), p.ven(VEN_ID)))
         )
 
     async def operate(self, action: Action, **values: object) -> None:
-        await self.act(action, url=self.station.url, identity=self.shared.identity, **values)
+        await self.act(action, url=self.mock.url, identity=self.shared.identity, **values)
 
     async def push(self, body: bytes, credential: Credential | None) -> Doc:
-        address = self.station.registration["oadrTransportAddress"]
+        address = self.mock.registration["oadrTransportAddress"]
         if not address.startswith("https://"):
             self.fail(f"a push VEN needs an https address, not {address!r}", rule="OADR-402")
         service = service_of(payload_in(Message("", [], body)).name)
@@ -137,17 +137,17 @@ class Ven(Party):
     async def deliver(self, body: bytes) -> Doc | None:
         """Send it, and return the transport's reply. For a VEN that pulls, it is only queued."""
         if self.transport == "pull":
-            self.station.mail.append(body)
+            self.mock.mail.append(body)
             return None
         if self.transport == "push":
             return await self.push(body, self.shared.issuer.vtn[0])
-        if (stream := self.station.stream) is None:
+        if (stream := self.mock.stream) is None:
             self.fail("the VEN did not log in over XMPP", rule="OADR-515")
         return theirs(self.record(await stream.ask(stream.jid, body, self.options.timeout)))
 
     async def ask(self, name: str, *content: str) -> Doc:
-        since = len(self.station.heard)
-        told = await self.deliver(self.station.sealed(p.payload(name, *content)))
+        since = len(self.mock.heard)
+        told = await self.deliver(self.mock.sealed(p.payload(name, *content)))
         if told is not None:
             return told
         expected, rule = {
@@ -158,7 +158,7 @@ class Ven(Party):
             "oadrCancelPartyRegistration": ("oadrCanceledPartyRegistration", 401),
             "oadrRequestReregistration": ("oadrResponse", 401),
         }[name]
-        answers = await self.awaited(lambda: self.station.named(expected, since), expected, rule)
+        answers = await self.awaited(lambda: self.mock.named(expected, since), expected, rule)
         return answers[0]
 
     async def offer(self, *reports: str) -> Doc:
@@ -167,15 +167,15 @@ class Ven(Party):
         names = told.texts("oadrReportRequest/reportRequestID")
         if names and self.transport != "pull":  # a poll cannot carry it
             created = p.created_report(told["requestID"], names, VEN_ID)
-            if answer := await self.deliver(self.station.sealed(created)):
+            if answer := await self.deliver(self.mock.sealed(created)):
                 self.answered(answer, "oadrResponse", rule=344)
         return told
 
     async def metadata(self) -> Doc:
-        return await self.awaited(lambda: self.station.metadata, "oadrRegisterReport", 301)
+        return await self.awaited(lambda: self.mock.metadata, "oadrRegisterReport", 301)
 
     async def drop_report(self, name: str) -> None:
-        if self.shared.station and not self.station.spent:  # the next case has the same VEN
+        if self.shared.mock and not self.mock.spent:  # the next case has the same VEN
             await self.ask("oadrCancelReport", *p.cancel_report([name], VEN_ID))
 
     def distribution(self, *events: p.Event, request: str = "", vtn_id: str = VTN_ID) -> bytes:
@@ -184,15 +184,15 @@ class Ven(Party):
 
     def entries(self) -> dict[str, Doc]:
         """The VEN's latest word on each event, since the last distribution."""
-        created = self.station.named("oadrCreatedEvent", self.mark)
+        created = self.mock.named("oadrCreatedEvent", self.mark)
         return {entry["eventID"]: entry for doc in created for entry in doc.all("eventResponse")}
 
     async def distribute(self, *events: p.Event, rule: int, request: str = "") -> list[Doc]:
         """Send the whole list, and return the entry for each event that asks for one."""
         self.from_now()
-        self.station.events = list(events)
-        self.cleanup.callback(self.station.events.clear)
-        await self.deliver(self.station.sealed(self.distribution(*events, request=request)))
+        self.mock.events = list(events)
+        self.cleanup.callback(self.mock.events.clear)
+        await self.deliver(self.mock.sealed(self.distribution(*events, request=request)))
         owed = [event.id for event in events if event.respond == "always"]
         what = f"oadrCreatedEvent for {', '.join(owed)}"
         await self.awaited(lambda: self.entries().keys() >= set(owed), what, rule)
@@ -203,7 +203,7 @@ class Ven(Party):
         return self.holds(entry.code.startswith(code), text, entry.one("responseCode"), rule)
 
     async def quiet(self, extra: float = 0) -> None:
-        await self.awaited(lambda: not self.station.mail, "a poll", 500)
+        await self.awaited(lambda: not self.mock.mail, "a poll", 500)
         await super().quiet(extra)
 
 
@@ -214,12 +214,12 @@ async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Ven]]:
     roots = issuer.roots
     if given := run.setting("ven_roots"):
         roots += pem_of(read_certificate(Path(given)))
-    shared = Shared(await prepare(run), issuer, roots, folder)
+    shared = RunState(await prepare(run), issuer, roots, folder)
     try:
         yield lambda case: Ven(run, case, shared)
     finally:
-        if shared.station:
-            await shared.station.stack.aclose()
+        if shared.mock:
+            await shared.mock.stack.aclose()
 
 
 def _hand_out(run: Run, folder: Path) -> Issuer:

@@ -29,7 +29,7 @@ async def event_life(t: Ven) -> None:
         t.field_is(entry, "modificationNumber", sent.modification, 57 if sent is edited else rule)
     t.advise(entry["optType"] == "optIn", "it says that it cannot cancel", entry, 36)
     await t.distribute(t.event(2 * HOUR), t.event(4 * HOUR), rule=502)
-    t.holds(event.id not in t.entries(), "it answered a dropped event", t.station.heard[-1], 36)
+    t.holds(event.id not in t.entries(), "it answered a dropped event", t.mock.heard[-1], 36)
 
 
 @over(ALL, "event-silence", 12, 60, 62, area="events")
@@ -105,7 +105,7 @@ async def wrong_vtn_id(t: Ven) -> None:
     """Events under another vtnID, or the right one in another case, draw an error."""
     for vtn_id, rule in (("Another-VTN", 21), (VTN_ID.swapcase(), 512)):
         t.from_now()
-        told = await t.deliver(t.station.sealed(t.distribution(t.event(), vtn_id=vtn_id)))
+        told = await t.deliver(t.mock.sealed(t.distribution(t.event(), vtn_id=vtn_id)))
         if not (told and told.code.startswith("4")):
             told = await t.receive(
                 "oadrCreatedEvent", rule, what=f"an error for the vtnID {vtn_id}"

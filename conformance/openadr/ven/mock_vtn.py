@@ -19,7 +19,7 @@ from conformance.suite import Run
 VTN_ID = "Runner-VTN"
 
 
-class Station:
+class MockVtn:
     def __init__(
         self, run: Run, issuer: Issuer, roots: bytes, ven_id: str, mode: tuple[str, bool]
     ) -> None:

@@ -13,8 +13,8 @@ async def events(t: Ven) -> None:
         for n, kind in ((1, "level"), (3, "price"))
     )
     t.from_now()
-    t.station.events = [level, price]
-    t.cleanup.callback(t.station.events.clear)
+    t.mock.events = [level, price]
+    t.cleanup.callback(t.mock.events.clear)
     first = await t.receive("oadrRequestEvent", 37)
     t.holds(first.namespace == p.OADR_A, "the request is not 2.0a", first, 506)
     second = await t.receive("oadrRequestEvent", 37)

@@ -32,17 +32,17 @@ async def report_embedded(t: Ven) -> None:
     offer, name = await offer_of(t), p.unique("rr")
     voided, _ = await periodic(t, offer)
     asked = offer.request(name, offer.every, offer.every, p.period(t.now(), 0))
-    t.station.embedded["oadrRegisterReport"] = lambda _: asked
+    t.mock.embedded["oadrRegisterReport"] = lambda _: asked
     t.from_now()
     t.cleanup.push_async_callback(t.drop_report, name)
     await t.ask("oadrRequestReregistration", p.ven(t.ven_id))
-    if not await t.eventually(lambda: not t.station.embedded, 30):
+    if not await t.eventually(lambda: not t.mock.embedded, 30):
         await request_report(t, p.report_request(p.unique("rr"), "METADATA", ["0"]))
     await t.receive(CREATED, 344, lambda doc: name in doc.texts("reportRequestID"))
     await report_for(t, name, 344, 2 * offer.every)
     await ceases(t, voided, offer, "new metadata", 306)
     cancel = p.tag("o:oadrCancelReport", *p.cancel_report([name], t.ven_id))
     cancel = cancel.replace(">", ' ei:schemaVersion="2.0b">', 1)
-    t.station.embedded[UPDATE] = lambda doc: cancel if answering(name)(doc) else ""
-    await t.awaited(lambda: not t.station.embedded, UPDATE, 344, 2 * offer.every)
+    t.mock.embedded[UPDATE] = lambda doc: cancel if answering(name)(doc) else ""
+    await t.awaited(lambda: not t.mock.embedded, UPDATE, 344, 2 * offer.every)
     await ceases(t, name, offer, "an embedded cancellation", 328)

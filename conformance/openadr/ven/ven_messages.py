@@ -35,7 +35,9 @@ def telemetry_form(t: Party, report: Doc) -> None:
 
 
 @watch("clock", 114, payloads=["oadrRegisterReport"], part="createdDateTime")
-def clock(t: Party, stamp: Doc) -> None:
+def clock(t: Party, format_time: Doc) -> None:
     """The time in its metadata is not ahead of the runner's, nor far behind."""
-    off = (stamp.time(".") or 0) - (stamp.exchange.time if stamp.exchange else 0)
-    t.advise(-t.skew - 600 < off < t.skew + 1, f"its clock seems {off:+.0f} s off", stamp, 114)
+    off = (format_time.time(".") or 0) - (format_time.exchange.time if format_time.exchange else 0)
+    t.advise(
+        -t.skew - 600 < off < t.skew + 1, f"its clock seems {off:+.0f} s off", format_time, 114
+    )

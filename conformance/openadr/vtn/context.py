@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from conformance import tls
-from conformance.cases import Case, Ended
+from conformance.cases import Case, CaseEnded
 from conformance.drivers import Action
 from conformance.exchange import Exchange, Message
 from conformance.http import Answer, HttpClient, address_of, listening
@@ -24,7 +24,7 @@ from gridcore.pem import Credential
 
 
 @dataclass
-class Shared:
+class RunState:
     url: str  # of the services
     identity: Identity
     schemas: dict[str, Path]
@@ -35,7 +35,7 @@ class Shared:
 class Vtn(Party):
     """A driver that can serve cases at once enrols a VEN for each. Otherwise they take turns."""
 
-    def __init__(self, run: Run, case: Case, shared: Shared) -> None:
+    def __init__(self, run: Run, case: Case, shared: RunState) -> None:
         super().__init__(run, case, shared.schemas)
         self.shared, self.url = shared, shared.url
         self.credential, self.ven_id = shared.identity.credential, shared.identity.ven_id or ""
@@ -94,7 +94,7 @@ class Vtn(Party):
 
     async def _withdraw_events(self) -> None:
         for event_id in self._published:
-            with contextlib.suppress(Ended):
+            with contextlib.suppress(CaseEnded):
                 await self.act(actions.CANCEL, event=event_id)
 
     async def client(self, credential: Credential | None) -> HttpClient:
@@ -231,7 +231,8 @@ class Vtn(Party):
 
     def _file(self, events: tuple[p.Event, ...]) -> dict[str, object]:
         summary = "; ".join(
-            f"{e.id} from {p.stamp(e.start)}, priority {e.priority}, (s, value) {list(e.steps)}"
+            f"{e.id} from {p.format_time(e.start)}, priority {e.priority}, "
+            f"(s, value) {list(e.steps)}"
             for e in events
         )
         return {"file": p.distribution(events, self.now(), "VTN", "file"), "summary": summary}
@@ -245,7 +246,7 @@ class Vtn(Party):
 
     async def try_to_modify(self, event: p.Event) -> None:
         """For an edit that the VTN may well refuse."""
-        with contextlib.suppress(Ended):
+        with contextlib.suppress(CaseEnded):
             await self.modify(event)
 
     async def cancel(self, event: p.Event) -> None:
@@ -275,5 +276,5 @@ async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Vtn]]:
     url = (run.options.url or "").rstrip("/").removesuffix(PATH) + PATH
     address_of(run.options.url or "")
     identity = Identity.load(run.options.identities[0])
-    shared = Shared(url, identity, await prepare(run), Issuer(run.options.host))
+    shared = RunState(url, identity, await prepare(run), Issuer(run.options.host))
     yield lambda case: Vtn(run, case, shared)

@@ -21,7 +21,7 @@ async def _opt(
         p.leaf("ei:optID", name) + p.leaf("ei:optType", "optOut"),
         p.leaf("ei:optReason", "economic") + p.ven(t.ven_id),
         "" if lasts is None else p.tag("x:vavailability", p.tag("x:components", window)),
-        p.leaf("ei:createdDateTime", p.stamp(t.now())) + p.request_id(asked),
+        p.leaf("ei:createdDateTime", p.format_time(t.now())) + p.request_id(asked),
         p.qualified(event, 0) if event else "",
         p.tag("ei:eiTarget", target or p.ven(t.ven_id)),
     )

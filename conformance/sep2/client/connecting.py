@@ -28,7 +28,7 @@ _PERCENTAGES = (
 async def entry_point(t: Client) -> None:
     """The client reads DeviceCapability at the configured address, and follows a link."""
     await t.start()
-    await t.awaited(f"ask for {t.lane.url}", lambda: t.requests("GET", ROOT), slots=20)
+    await t.awaited(f"ask for {t.endpoint.url}", lambda: t.requests("GET", ROOT), slots=20)
     await t.awaited("follow the link to EndDeviceList", lambda: t.requests("GET", DEVICES))
 
 
@@ -94,7 +94,7 @@ def _check_edition(t: Client, node: Node) -> None:
 )
 async def cipher(t: Client) -> None:
     """The client shakes hands with CCM8 alone, and shows its certificate."""
-    await t.lane.listen(suites="ECDHE-ECDSA-AES128-CCM8")
+    await t.endpoint.listen(suites="ECDHE-ECDSA-AES128-CCM8")
     t.exchanges.clear()
     await t.start()
     got = (await t.awaited("connect with TLS 1.2 and CCM8", lambda: t.exchanges, "SEC-1", 12))[0]
@@ -105,13 +105,15 @@ async def cipher(t: Client) -> None:
 @case("COMM-004", "SEC-3", "SEC-4", "SEC-10", area="security", profiles=["csip"], seconds=4 * LONG)
 async def server_chains(t: Client) -> None:
     """Chains of 2, 3 and 4 are accepted, and chains with a forbidden extension refused."""
-    for what, credential, good in chains(t.lane.specimens):
+    for what, credential, good in chains(t.endpoint.specimens):
         await t.stop()
-        await t.lane.listen(credential)
+        await t.endpoint.listen(credential)
         t.exchanges.clear()
-        t.lane.hellos = 0
+        t.endpoint.hellos = 0
         await t.start()
-        await t.awaited(f"try to connect, when shown {what}", lambda: t.lane.hellos, "SEC-3", 12)
+        await t.awaited(
+            f"try to connect, when shown {what}", lambda: t.endpoint.hellos, "SEC-3", 12
+        )
         patience = (4 * t.slot if good else t.rate) / t.options.pace
         came = await t.eventually(lambda: t.exchanges, patience)
         if good:
@@ -148,7 +150,7 @@ async def poll_rate(t: Client) -> None:
 )
 async def server_time(t: Client) -> None:
     """Events run on the server's clock, which is an hour ahead, and Time is read seldom."""
-    t.world.skew, t.world.quality = 3600, 7
+    t.mock.skew, t.mock.quality = 3600, 7
     program = t.assign(Program(100))
     await t.following()
     await t.awaited("read Time", lambda: t.requests("GET", TIME), "TIME-3")
@@ -209,7 +211,7 @@ async def regrouped(t: Client) -> None:
 @case("paging", "LIST-7", "CSIP-4", area="lists", seconds=LONG)
 async def paging(t: Client) -> None:
     """The client pages through 24 events when the server gives five at a time."""
-    t.world.page, program = 5, t.assign(Program(100))
+    t.mock.page, program = 5, t.assign(Program(100))
     events = [t.control(program, limit(5000), t.soon(40) + 10 * n, 5) for n in range(24)]
     await t.following()
     for event in events:
@@ -221,7 +223,7 @@ async def extensions(t: Client) -> None:
     """A media type with a level is read, and an unknown extension element is skipped."""
 
     def extend(exchange: Exchange) -> Answer:
-        status, headers, body = serving.answer(t.world, exchange)
+        status, headers, body = serving.answer(t.mock, exchange)
         foreign = b'<x:note xmlns:x="urn:example:extension">1</x:note></DERControl>'
         leveled = {**headers, "Content-Type": f"{XML}; level=+S1"} if body else headers
         return status, leveled, body.replace(b"</DERControl>", foreign)
@@ -239,11 +241,11 @@ async def redirect(t: Client) -> None:
 
     def move(exchange: Exchange) -> Answer | None:
         if exchange.path in (program.events_href, REPLY_TO):
-            return 302, {"Location": f"{t.lane.origin}/moved{exchange.target}"}, b""
+            return 302, {"Location": f"{t.endpoint.origin}/moved{exchange.target}"}, b""
         if not exchange.path.startswith("/moved/"):
             return None
         request = replace(exchange.request, start=exchange.request.start.replace("/moved", "", 1))
-        return serving.answer(t.world, Exchange(request))
+        return serving.answer(t.mock, Exchange(request))
 
     t.intercept = move
     t.control(program, limit(5000), t.soon(40), 5)
@@ -289,7 +291,7 @@ async def error_body(t: Client) -> None:
 @case("long-address", "HTTP-19", area="http", seconds=LONG)
 async def long_address(t: Client) -> None:
     """A replyTo that makes a URI of 255 bytes is used whole."""
-    path = f"{REPLY_TO}-".ljust(_LONGEST_URI - len(t.lane.origin), "x")
+    path = f"{REPLY_TO}-".ljust(_LONGEST_URI - len(t.endpoint.origin), "x")
     t.intercept = lambda one: (
         (201, {"Location": f"{REPLY_TO}/1"}, b"") if one.path == path else None
     )
@@ -303,7 +305,7 @@ async def long_address(t: Client) -> None:
 async def absolute_reply(t: Client) -> None:
     """A replyTo may be an absolute URI."""
     event = t.control(t.assign(Program(100)), limit(5000), t.soon(40), 5)
-    event["@replyTo"] = t.lane.origin + REPLY_TO
+    event["@replyTo"] = t.endpoint.origin + REPLY_TO
     await t.following()
     await t.response(event, 1, rule="RSP-1")
 
@@ -311,7 +313,7 @@ async def absolute_reply(t: Client) -> None:
 @case("csip-sets", "CSIP-1", area="capability", profiles=["csip"], driven=True, seconds=LONG)
 async def csip_sets(t: Client) -> None:
     """With a server that speaks XML alone, the client uses each of CSIP's function sets."""
-    t.world.encoding, program = "xml", t.assign(Program(100))
+    t.mock.encoding, program = "xml", t.assign(Program(100))
     t.control(program, limit(5000), t.soon(40), 5)
     await t.start(report=True)
     for name, method, path in (

@@ -11,15 +11,22 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from conformance import tls
-from conformance.case_context import Trial
+from conformance.case_context import CaseContext
 from conformance.cases import Case
 from conformance.drivers import Action, Done
 from conformance.exchange import Exchange, load_schema
 from conformance.http import Answer, HttpClient
 from conformance.sep2 import content
 from conformance.sep2.client import actions, serving
-from conformance.sep2.client.endpoint import Lane
-from conformance.sep2.client.mock_server import REPLY_TO, Device, Group, Program, Resource, World
+from conformance.sep2.client.endpoint import Endpoint
+from conformance.sep2.client.mock_server import (
+    REPLY_TO,
+    Device,
+    Group,
+    MockServer,
+    Program,
+    Resource,
+)
 from conformance.sep2.documents import Fields, Node, node_of, validate
 from conformance.sep2.scenarios import Curve
 from conformance.suite import Run
@@ -35,12 +42,12 @@ def _printed_limit(change: Any) -> str:
     return str(change["effective"].get("op_mod_max_lim_w")).lower()
 
 
-class Client(Trial):
+class Client(CaseContext):
     """Time goes in slots of three polls, so that a client that polls has time to hear."""
 
-    def __init__(self, run: Run, case: Case, lane: Lane | None) -> None:
+    def __init__(self, run: Run, case: Case, endpoint: Endpoint | None) -> None:
         super().__init__(run, case)
-        self._shared_lane = lane
+        self._shared_endpoint = endpoint
         self.rate = max(1, round(self.paced(int(run.setting("poll_rate")))))
         self.slot = 3 * self.rate
         self.slack = max(2, self.rate // 2)
@@ -49,46 +56,46 @@ class Client(Trial):
 
     async def begin(self) -> None:
         folder = self.run.scratch / self.case.id
-        self.lane = lane = self._shared_lane or Lane(self.run, folder, 0)
-        if lane is not self._shared_lane:
-            self.cleanup.push_async_callback(lane.close)
-        self.world = World(self.now, self.rate, lane.pin, Device(lane.lfdi, "/device"))
-        self.device = self.world.own  # the one that takes controls
+        self.endpoint = endpoint = self._shared_endpoint or Endpoint(self.run, folder, 0)
+        if endpoint is not self._shared_endpoint:
+            self.cleanup.push_async_callback(endpoint.close)
+        self.mock = MockServer(self.now, self.rate, endpoint.pin, Device(endpoint.lfdi, "/device"))
+        self.device = self.mock.own  # the one that takes controls
         if not self.run.supports("direct"):
-            self.device = Device(lane.identity.lfdi[::-1].hex().upper(), "/managed")
-            self.world.managed.append(self.device)
+            self.device = Device(endpoint.identity.lfdi[::-1].hex().upper(), "/managed")
+            self.mock.managed.append(self.device)
         if self.options.driver is None:  # the client runs on, and so do its mirrors
-            self.world.stored = lane.stored
-        if not lane.usual:
-            await lane.listen()
-        lane.answer = self._answer
-        self.cleanup.callback(lane.release)
+            self.mock.stored = endpoint.stored
+        if not endpoint.usual:
+            await endpoint.listen()
+        endpoint.answer = self._answer
+        self.cleanup.callback(endpoint.release)
 
     async def _answer(self, exchange: Exchange) -> Answer:
         validate(self.record(exchange).request)
-        self.lane.seen.append(exchange)
+        self.endpoint.seen.append(exchange)
         if exchange.certificate:  # a device may bring a certificate of its own
-            self.lane.lfdi = self.world.own.lfdi = lfdi_of(exchange.certificate).hex().upper()
-        given = self.intercept(exchange) or serving.answer(self.world, exchange)
-        return serving.negotiated(self.world, exchange, given)
+            self.endpoint.lfdi = self.mock.own.lfdi = lfdi_of(exchange.certificate).hex().upper()
+        given = self.intercept(exchange) or serving.answer(self.mock, exchange)
+        return serving.negotiated(self.mock, exchange, given)
 
     async def start(self, *, report: bool = False, feature: str = "none") -> None:
         """Start the client afresh. With no driver it is taken to be running all along."""
         if self.options.driver is None:
             return
         await self.stop()
-        self.lane.seen.clear()
+        self.endpoint.seen.clear()
         self._running = await self.act(
             actions.START,
-            url=self.lane.url,
-            identity=self.lane.folder,
-            host=self.lane.host,
-            role="aggregator" if self.world.managed else "device",
-            subscribe="yes" if self.world.subscribable else "no",
+            url=self.endpoint.url,
+            identity=self.endpoint.folder,
+            host=self.endpoint.host,
+            role="aggregator" if self.mock.managed else "device",
+            subscribe="yes" if self.mock.subscribable else "no",
             report="yes" if report else "no",
-            edition=self.world.edition,
-            profile=self.world.profile,
-            encoding=self.world.encoding or "xml",
+            edition=self.mock.edition,
+            profile=self.mock.profile,
+            encoding=self.mock.encoding or "xml",
             category=self.run.setting("device_category")
             if self.run.supports("device-category")
             else "any",
@@ -134,20 +141,20 @@ class Client(Trial):
         return [node for node in nodes if node and node.name == name]
 
     def requests(self, method: str, path: str) -> list[Exchange]:
-        return [one for one in self.lane.seen if (one.method, one.path) == (method, path)]
+        return [one for one in self.endpoint.seen if (one.method, one.path) == (method, path)]
 
     def sent(self, name: str) -> list[Node]:
         """The bodies with this root since the client was started."""
-        return [node for node in map(node_of, self.lane.seen) if node and node.name == name]
+        return [node for node in map(node_of, self.endpoint.seen) if node and node.name == name]
 
     def meters(self) -> list[Node]:
         """Each MirrorMeterReading that it has sent, alone or within something."""
-        bodies = filter(None, map(node_of, self.lane.seen))
+        bodies = filter(None, map(node_of, self.endpoint.seen))
         return [meter for body in bodies for meter in body.below("MirrorMeterReading")]
 
     def manage(self, *groups: Group) -> Device:
         device = Device(secrets.token_hex(20).upper(), f"/device-{secrets.token_hex(3)}", [*groups])
-        self.world.managed.append(device)
+        self.mock.managed.append(device)
         return device
 
     def assign(self, program: Program) -> Program:
@@ -159,7 +166,7 @@ class Client(Trial):
     ) -> None:
         """Start the client, and wait until it has read the program list of every group."""
         await self.start(report=report, feature=feature)
-        groups = {g for d in (self.world.own, *self.world.managed) for g in d.groups}
+        groups = {g for d in (self.mock.own, *self.mock.managed) for g in d.groups}
         paths = {f"{g.href}/{program.kind}" for g in groups for program in g.programs}
         await self.awaited(
             "read the program list of each of its assignments",
@@ -169,7 +176,7 @@ class Client(Trial):
 
     def event(self, program: Program, body: Fields, start: int, lasts: int, **more: Any) -> Event:
         """List an event that starts at a moment of the server's clock."""
-        program.events.append(content.event(start, lasts, self.world.now(), body, **more))
+        program.events.append(content.event(start, lasts, self.mock.now(), body, **more))
         return program.events[-1]
 
     def control(
@@ -179,18 +186,18 @@ class Client(Trial):
         for mode, shape in modes.items():
             if isinstance(shape, Curve):
                 base[mode] = {"@href": f"{program.href}/curves/{mode}"}
-                curve = content.curve(shape.kind, shape.points, shape.y_reference, self.world.now())
+                curve = content.curve(shape.kind, shape.points, shape.y_reference, self.mock.now())
                 program.curves.append({**base[mode], **curve})
         return self.event(program, {"DERControlBase": base}, start, lasts, **more)
 
     def cancel(self, event: Event) -> None:
-        event["EventStatus"] |= {"currentStatus": 2, "dateTime": self.world.now()}
+        event["EventStatus"] |= {"currentStatus": 2, "dateTime": self.mock.now()}
 
     def soon(self, slots: float = 1) -> int:
-        return self.world.now() + round(slots * self.slot)
+        return self.mock.now() + round(slots * self.slot)
 
     async def until(self, moment: float) -> None:
-        await self.sleep_until(moment - self.world.skew)
+        await self.sleep_until(moment - self.mock.skew)
 
     def responses(self, event: Event, device: Device | None = None) -> list[Node]:
         lfdi = (device or self.device).lfdi
@@ -231,7 +238,7 @@ class Client(Trial):
 
     def timed(self, response: Node, earliest: int, latest: int, rule: str) -> int:
         """The response says that it happened between these moments, and came at about then."""
-        came = int(response.exchange.time) + self.world.skew
+        came = int(response.exchange.time) + self.mock.skew
         said = response.number("createdDateTime")
         moment = came if said is None else said
         off = min(moment - earliest, 0) or max(moment - latest, 0)
@@ -278,7 +285,7 @@ class Client(Trial):
         self.check(got == wanted, text, rule=rule)
 
     def subscription(self, path: str) -> Resource | None:
-        for one in self.world.stored.values():
+        for one in self.mock.stored.values():
             if urlsplit(one.fields.get("subscribedResource", [""])[0].strip()).path == path:
                 return one
         return None
@@ -294,13 +301,15 @@ class Client(Trial):
         respell: Callable[[bytes], bytes] = bytes,
     ) -> Exchange:
         path = subscription.fields["subscribedResource"][0].strip()
-        resource = None if status or about else self.world.resources()[urlsplit(path).path]
-        body = serving.notification(self.lane.origin, subscription, about or path, resource, status)
+        resource = None if status or about else self.mock.resources()[urlsplit(path).path]
+        body = serving.notification(
+            self.endpoint.origin, subscription, about or path, resource, status
+        )
         exi = subscription.fields.get("encoding", ["0"])[0].strip() == "1"
-        media, body = serving.in_dialect(self.world, respell(body), exi=exi)
+        media, body = serving.in_dialect(self.mock, respell(body), exi=exi)
         url = subscription.fields["notificationURI"][0].strip()
         async with HttpClient(
-            tls.client_context(self.lane.credential), self.options.timeout
+            tls.client_context(self.endpoint.credential), self.options.timeout
         ) as http:
             return self.record(await http.request("POST", url, {"Content-Type": media}, body))
 
@@ -313,7 +322,7 @@ class Client(Trial):
 
 
 @contextlib.asynccontextmanager
-async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Trial]]:
+async def open_run(run: Run) -> AsyncIterator[Callable[[Case], CaseContext]]:
     options = run.options
     if not run.setting("poll_rate").isdecimal():
         raise TielineError("The setting poll_rate is a whole number of seconds.")
@@ -336,10 +345,12 @@ async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Trial]]:
         yield lambda case: Client(run, case, None)
         return
     folder = options.identities[0] if options.identities else run.scratch / "identity"
-    lane = Lane(run, folder, options.port)
-    await lane.listen()
-    options.say(f"Listening at {lane.url}. The client's identity is in {folder}; PIN {lane.pin}.")
+    endpoint = Endpoint(run, folder, options.port)
+    await endpoint.listen()
+    options.say(
+        f"Listening at {endpoint.url}. The client's identity is in {folder}; PIN {endpoint.pin}."
+    )
     try:
-        yield lambda case: Client(run, case, lane)
+        yield lambda case: Client(run, case, endpoint)
     finally:
-        await lane.close()
+        await endpoint.close()

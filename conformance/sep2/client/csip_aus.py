@@ -27,7 +27,7 @@ def _extension(node: Node, namespace: str, name: str) -> int | None:
 @case("export-limit", "AUS-1", "AUS-2", **_of_aus("events", driven=False))
 async def export_limit(t: Client) -> None:
     """An export limit of CSIP-AUS is run."""
-    t.world.profile, program = "csip-aus", t.assign(Program(100))
+    t.mock.profile, program = "csip-aus", t.assign(Program(100))
     await t.following()
     event = t.control(program, {"aus:opModExpLimW": scaled(1500)}, t.soon(), t.slot)
     await ran(t, event, rule="AUS-2")
@@ -36,7 +36,7 @@ async def export_limit(t: Client) -> None:
 @case("envelope-modes", "AUS-3", **_of_aus("der"))
 async def envelope_modes(t: Client) -> None:
     """DERCapability names its envelope modes, export as bit 0, and no others are enabled."""
-    t.world.profile = "csip-aus"
+    t.mock.profile = "csip-aus"
     await t.start(report=True)
     rating, settings = await t.put("DERCapability"), await t.put("DERSettings")
     supported = _extension(rating, AUS, "doeModesSupported")
@@ -60,7 +60,7 @@ def _is_nmi(text: str) -> bool:
 @case("connection-point", "AUS-4", **_of_aus("end-device", "connection-point"))
 async def connection_point(t: Client) -> None:
     """The client PUTs a ConnectionPoint with its NMI."""
-    t.world.profile = "csip-aus"
+    t.mock.profile = "csip-aus"
     await t.start(report=True)
     sent = await t.put("ConnectionPoint", "AUS-4")
     got, given = sent.exchange, sent["connectionPointId"] or ""
@@ -72,7 +72,7 @@ async def connection_point(t: Client) -> None:
 @case("storage-target", "AUS-5", **_of_aus("der", "csip-aus-storage"))
 async def storage_target(t: Client) -> None:
     """Under the storage draft, DERCapability has vppModesSupported, and a target is run."""
-    t.world.profile, program = "csip-aus-storage", t.assign(Program(100))
+    t.mock.profile, program = "csip-aus-storage", t.assign(Program(100))
     await t.following(report=True)
     rating = await t.put("DERCapability")
     text = f"DERCapability names no mode in vppModesSupported of {STORAGE}"
@@ -84,7 +84,7 @@ async def storage_target(t: Client) -> None:
 @case("site-and-device", "AUS-6", **_of_aus("mirror"))
 async def site_and_device(t: Client) -> None:
     """The site and the device have a mirror each, whose real power is an average."""
-    t.world.profile = "csip-aus"
+    t.mock.profile = "csip-aus"
     await t.start(report=True)
 
     def mirrors() -> dict[int | None, Node]:

@@ -20,7 +20,7 @@ def _of_2023(area: str, *needs: str) -> Mapping[str, Any]:
 
 
 async def _one_program(t: Client, feature: str = "none") -> Program:
-    t.world.edition = "2023"
+    t.mock.edition = "2023"
     program = t.assign(Program(100))
     await t.following(feature=feature)
     return program
@@ -76,7 +76,7 @@ async def default_response(t: Client) -> None:
     """In 2023 a default control that asks for it gets a DefaultDERControlResponse."""
     asks = {"@replyTo": REPLY_TO, "@responseRequired": "01", "mRID": (mrid := new_mrid())}
     default = {**asks, "DERControlBase": limit(8000), "updatedTime": t.soon(0)}
-    t.world.edition = "2023"
+    t.mock.edition = "2023"
     t.assign(Program(100, default=default))
     await t.following()
     said = (await t.awaited("respond to the default control", lambda: t.responses_to(mrid)))[0]
@@ -98,7 +98,7 @@ async def new_mode(t: Client) -> None:
 @case("deprecated", "ED-8", **_of_2023("der"))
 async def deprecated(t: Client) -> None:
     """In 2023 DERStatus holds neither genConnectStatus nor storConnectStatus."""
-    t.world.edition = "2023"
+    t.mock.edition = "2023"
     await t.start(report=True)
     await t.put("DERStatus")
     await t.until(t.soon())
@@ -113,8 +113,8 @@ async def deprecated(t: Client) -> None:
 
 async def _members(t: Client, name: str, feature: str) -> list[Node]:
     """What the client lists as being behind its device, each under an LFDI of its own."""
-    t.world.edition = "2023"
-    t.world.offers.add(f"{name}List")
+    t.mock.edition = "2023"
+    t.mock.offers.add(f"{name}List")
     await t.start(feature=feature)
     await t.awaited(f"post to its {name}List", lambda: t.posted(name))
     await t.until(t.soon())
@@ -134,8 +134,8 @@ async def proxied(t: Client) -> None:
 @case("aggregated-devices", "ED-4", **_of_2023("end-device", "aggregated-devices"))
 async def aggregated(t: Client) -> None:
     """An aggregate that is split by priority lists its members, and ranks just those."""
-    t.world.distribution = _BY_PRIORITY
-    t.world.offers.add("AggregationPriority")
+    t.mock.distribution = _BY_PRIORITY
+    t.mock.offers.add("AggregationPriority")
     members = await _members(t, "AggregatedDevice", "aggregated-devices")
     for one in members:
         check_sfdi(t, one, one["lFDI"] or "", "ED-4")
@@ -156,7 +156,7 @@ async def components(t: Client) -> None:
 @case("current-controls", "ED-5", **_of_2023("der", "current-controls"))
 async def current_controls(t: Client) -> None:
     """CurrentDERControls shows a mode while it is in force, and not afterwards."""
-    t.world.offers.add("CurrentDERControls")
+    t.mock.offers.add("CurrentDERControls")
     program, start = await _one_program(t, "current-controls"), t.soon()
     t.control(program, limit(5000), start, 2 * t.slot)
 

@@ -9,7 +9,7 @@ from conformance.sep2.client.connecting import LONG
 from conformance.sep2.client.context import Client
 from conformance.sep2.client.events import ran
 from conformance.sep2.client.mock_server import REPLY_TO, Program
-from conformance.sep2.client.subscriptions import hears_of_move, subscribing
+from conformance.sep2.client.subscriptions import acts_on_regrouping, subscribing
 from conformance.sep2.documents import EXI, NS, node_of
 from conformance.sep2.exi import LEVELS
 from conformance.sep2.scenarios import limit
@@ -30,7 +30,7 @@ def _header(edition: str) -> str:
 
 async def _first_response(t: Client, edition: str, rule: str) -> tuple[Exchange, str]:
     """With the first bits of its body."""
-    t.world.edition, t.world.encoding = edition, "exi"
+    t.mock.edition, t.mock.encoding = edition, "exi"
     t.control(t.assign(Program(100)), limit(5000), t.soon(40), 5)
     await t.following(rule=rule)
     got = (await t.awaited("respond to a control", lambda: t.requests("POST", REPLY_TO), rule))[0]
@@ -41,9 +41,9 @@ async def _first_response(t: Client, edition: str, rule: str) -> tuple[Exchange,
 
 def _check_root(t: Client, got: Exchange, bits: str, rule: str) -> None:
     """By the official schema's list of roots, so that our own codec has no say."""
-    schema, prefix = load_schema(find_xsd(t.world.edition)), f"{{{NS}}}"
+    schema, prefix = load_schema(find_xsd(t.mock.edition)), f"{{{NS}}}"
     roots = sorted(tag.removeprefix(prefix) for tag in schema.maps.elements if prefix in tag)
-    number = int(bits[len(_header(t.world.edition)) :][: len(roots).bit_length()] or "0", 2)
+    number = int(bits[len(_header(t.mock.edition)) :][: len(roots).bit_length()] or "0", 2)
     wanted = [roots.index(name) for name in ("DERControlResponse", "Response") if name in roots]
     text = f"expected a response to be root {' or '.join(map(str, wanted))}, got {number}"
     t.check(number in wanted, text, got, rule=rule)
@@ -73,7 +73,7 @@ async def grammar_of_2023(t: Client) -> None:
 @case("exi-values", "EXI-5", needs=["exi"], **_EXI)
 async def values(t: Client) -> None:
     """Hex, small, wide and negative numbers in EXI are read and written as what they are."""
-    t.world.encoding, program = "exi", t.assign(Program(200))
+    t.mock.encoding, program = "exi", t.assign(Program(200))
     await t.following(rule="EXI-5")
     event = t.control(program, limit(5000), t.soon(), t.slot, spread_duration=-1)
     await ran(t, event, rule="EXI-5")
@@ -82,9 +82,9 @@ async def values(t: Client) -> None:
 @case("exi-notification", "EXI-4", needs=["exi", "subscription"], **_EXI)
 async def notification(t: Client) -> None:
     """A notification in EXI is read, whose Resource changes grammar by its xsi:type."""
-    t.world.encoding = "exi"
+    t.mock.encoding = "exi"
     device = await subscribing(t, Program(100))
     if not any(one.number("encoding") == 1 for one in t.sent("Subscription")):
         t.not_applicable("it asks to be notified in XML")
-    heard, got = await hears_of_move(t, device)
+    heard, got = await acts_on_regrouping(t, device)
     t.check(heard, f"it answered {got.outcome}, and did not take up its new group", got)

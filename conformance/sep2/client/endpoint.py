@@ -24,7 +24,7 @@ async def _between_cases(exchange: Exchange) -> Answer:
     return 503, {"Retry-After": "1"}, b""
 
 
-class Lane:
+class Endpoint:
     """A folder that a former run wrote keeps its certificate, so a device is set up once."""
 
     def __init__(self, run: Run, folder: Path, port: int) -> None:

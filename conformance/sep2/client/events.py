@@ -210,7 +210,7 @@ async def response_bits(t: Client) -> None:
 @case("silent-default", "DER-3", area="der", driven=True, seconds=LONG)
 async def silent_default(t: Client) -> None:
     """In 2018 a default control gets no response, and CurrentDERProgram is left alone."""
-    t.world.offers.add("CurrentDERProgram")
+    t.mock.offers.add("CurrentDERProgram")
     default = {"mRID": (mrid := new_mrid()), "DERControlBase": limit(8000)}
     program = t.assign(Program(100, default=default))
     await t.following(report=True)
@@ -218,11 +218,13 @@ async def silent_default(t: Client) -> None:
     await t.until(t.soon(2))
     said = [
         one.exchange
-        for one in filter(None, map(node_of, t.lane.seen))
+        for one in filter(None, map(node_of, t.endpoint.seen))
         if one.holds("subject", mrid)
     ]
     t.check(not said, "it responded to a default control", said[0] if said else None)
-    used = [e for e in t.lane.seen if e.path.endswith("/CurrentDERProgram") and e.method != "GET"]
+    used = [
+        e for e in t.endpoint.seen if e.path.endswith("/CurrentDERProgram") and e.method != "GET"
+    ]
     t.check(not used, "it wrote to CurrentDERProgram", used[0] if used else None)
 
 
@@ -252,5 +254,5 @@ async def reference_voltage(t: Client) -> None:
     places |= dict.fromkeys(("creationTime", "CurveData", "curveType")) | {"vRef": 10200}
     program.curves[0] = {**places, **program.curves[0]}
     await ran(t, event, rule="DER-12")
-    read = any(one.path.startswith(f"{program.href}/curves") for one in t.lane.seen)
+    read = any(one.path.startswith(f"{program.href}/curves") for one in t.endpoint.seen)
     t.check(read, "the client never read the control's curve")

@@ -51,11 +51,11 @@ def _offer(t: Client, image: bytes, *unlike: Mapping[str, object]) -> dict[str, 
     rest = {"mfVer": t.run.setting("file_version"), "size": len(image), "type": "00"}
     files: list[Any] = []
     for number, difference in reversed(list(enumerate([{}, *unlike]))):
-        href, uri = f"{FILES}/{number}", f"{t.lane.origin}{_CONTENT}/{number}"
+        href, uri = f"{FILES}/{number}", f"{t.endpoint.origin}{_CONTENT}/{number}"
         file = {"@href": href, "activateTime": None, "fileURI": uri, **target, **difference, **rest}
-        files.append(t.world.add("File", href, file))
-    t.world.offers |= {"FileList", "FileStatus"}
-    t.world.add("FileList", FILES, {"@pollRate": t.rate}, files)
+        files.append(t.mock.add("File", href, file))
+    t.mock.offers |= {"FileList", "FileStatus"}
+    t.mock.add("FileList", FILES, {"@pollRate": t.rate}, files)
     t.intercept = lambda one: _ranged(one, image) if one.path.startswith(_CONTENT) else None
     own: dict[str, Any] = files[-1]
     return own
@@ -66,7 +66,7 @@ def _told(t: Client, *statuses: int) -> list[Node]:
 
 
 def _fetches(t: Client) -> list[Exchange]:
-    return [one for one in t.lane.seen if one.path.startswith(_CONTENT) and one.method == "GET"]
+    return [one for one in t.endpoint.seen if one.path.startswith(_CONTENT) and one.method == "GET"]
 
 
 async def _verified(t: Client) -> Node:

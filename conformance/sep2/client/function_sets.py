@@ -79,7 +79,7 @@ async def load_category(t: Client) -> None:
 @case("shed-availability", "DRLC-8", driven=True, **_of("load-control", "load-shed"))
 async def shed_availability(t: Client) -> None:
     """Only a program with a threshold is told what can be shed, and again past that threshold."""
-    t.world.offers.add("LoadShedAvailabilityList")
+    t.mock.offers.add("LoadShedAvailabilityList")
     threshold = {"availabilityUpdatePowerChangeThreshold": scaled(_THRESHOLD_WATTS)}
     asking = t.assign(Program(100, _LOAD, terms=threshold))
     t.assign(Program(101, _LOAD))
@@ -122,15 +122,15 @@ def _tariff(t: Client, prices: Mapping[int, int], exponent: int) -> Event:
     rates, unit, blocks = (f"{tariff.href}/{name}" for name in ("rates", "unit", "blocks"))
     rate = {"@href": f"{rates}/1", "mRID": new_mrid(), "ReadingTypeLink": link(unit)}
     rate |= {"roleFlags": "0002", "TimeTariffIntervalListLink": link(tariff.events_href, 1)}
-    t.world.add("RateComponentList", rates, {}, [rate])
+    t.mock.add("RateComponentList", rates, {}, [rate])
     counts = {"numberOfConsumptionBlocks": len(prices), "numberOfTouTiers": 1}
     energy = {"commodity": 1, "flowDirection": 1, "kind": 12}
-    t.world.add("ReadingType", unit, {**energy, **counts, "powerOfTenMultiplier": 3, "uom": 72})
+    t.mock.add("ReadingType", unit, {**energy, **counts, "powerOfTenMultiplier": 3, "uom": 72})
     items: list[Fields] = [
         {"@href": f"{blocks}/{n}", "consumptionBlock": n, "price": price, "startValue": start}
         for n, (start, price) in enumerate(prices.items(), 1)
     ]
-    t.world.add("ConsumptionTariffIntervalList", blocks, {}, items)
+    t.mock.add("ConsumptionTariffIntervalList", blocks, {}, items)
     body = {"ConsumptionTariffIntervalListLink": link(blocks, len(items)), "touTier": 1}
     return t.event(tariff, body, t.soon(0), 3600)
 
@@ -168,10 +168,10 @@ def _terms(request: Node) -> list[tuple[str, str]]:
 @case("flow-reservation", "FLOW-1", "FLOW-3", driven=True, **_of("flow-reservation"))
 async def flow_reservation(t: Client) -> None:
     """A request to charge is positive, and is cancelled by a PUT that changes only its status."""
-    t.world.offers |= {"FlowReservationRequestList", "FlowReservationResponseList"}
+    t.mock.offers |= {"FlowReservationRequestList", "FlowReservationResponseList"}
     grants: list[Fields] = []
     href = f"{t.device.href}/FlowReservationResponseList"
-    t.world.add("FlowReservationResponseList", href, {"@pollRate": t.rate}, grants)
+    t.mock.add("FlowReservationResponseList", href, {"@pollRate": t.rate}, grants)
     await t.start(feature="flow-reservation")
     name, what = "FlowReservationRequest", "post a request"
     asked = (await t.prompted(actions.REQUEST_FLOW, what, lambda: t.posted(name), "FLOW-1"))[0]

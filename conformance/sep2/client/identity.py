@@ -17,7 +17,7 @@ _AFRESH: Mapping[str, Any] = {"area": "end-device", "driven": True, "seconds": L
 def _other_pin(id: str, rule: str, title: str, other: Callable[[int], int], *profiles: str) -> Case:
     @case(id, rule, title=title, profiles=profiles, **_AFRESH)
     async def procedure(t: Client) -> None:
-        t.world.pin = other(t.lane.pin)
+        t.mock.pin = other(t.endpoint.pin)
         event = t.control(t.assign(Program(100)), limit(5000), t.soon(0), 20 * t.slot)
         await t.start()
         await t.awaited("read its Registration", lambda: t.requests("GET", "/device/registration"))
@@ -53,8 +53,8 @@ def check_sfdi(t: Client, device: Node, lfdi: str, rule: str) -> None:
 @case("own-identifiers", "SEC-11", "SEC-12", needs=["direct"], **_AFRESH)
 async def own_identifiers(t: Client) -> None:
     """Listed second and by SFDI alone, the client finds itself and works out its LFDI."""
-    t.world.strangers.append(Device(f"{1:09X}".ljust(40, "0"), "/stranger"))
-    t.world.shows_lfdi = False
+    t.mock.strangers.append(Device(f"{1:09X}".ljust(40, "0"), "/stranger"))
+    t.mock.shows_lfdi = False
     event = t.control(t.assign(Program(100)), limit(5000), t.soon(40), 5)
     await t.following(rule="SEC-12")
     said = await t.awaited("respond to its event", lambda: t.responses_to(event["mRID"]), "SEC-11")
@@ -68,13 +68,13 @@ async def own_identifiers(t: Client) -> None:
 )
 async def registers(t: Client) -> None:
     """A client that is not listed looks first, posts its identifiers once, and carries on."""
-    t.world.listed = False
+    t.mock.listed = False
     t.assign(Program(100))
     await t.following(rule="EDEV-2")
     posts = [one for one in t.sent("EndDevice") if one.exchange.method == "POST"]
     t.expect(len(posts) == 1, f"expected one POST of an EndDevice, got {len(posts)}", rule="EDEV-2")
-    sent, got, lfdi = posts[0], posts[0].exchange, t.world.own.lfdi
-    looked = any(one.path == DEVICES for one in t.lane.seen[: t.lane.seen.index(got)])
+    sent, got, lfdi = posts[0], posts[0].exchange, t.mock.own.lfdi
+    looked = any(one.path == DEVICES for one in t.endpoint.seen[: t.endpoint.seen.index(got)])
     t.check(looked, "it registered before it had looked for itself", got, rule="EDEV-2")
     check_sfdi(t, sent, lfdi, "SEC-12")
     text = f"expected its certificate's LFDI {lfdi}, got {sent['lFDI']}"

@@ -63,7 +63,7 @@ class Device:
 
 
 @dataclass
-class World:
+class MockServer:
     clock: Callable[[], float]
     rate: int
     pin: int

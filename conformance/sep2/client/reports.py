@@ -152,7 +152,7 @@ async def information(t: Client) -> None:
 @case("power-status", "PWR-1", area="end-device", needs=["power-status"], driven=True, seconds=LONG)
 async def power_status(t: Client) -> None:
     """PowerStatus is sent, with defined codes for its battery and its source."""
-    t.world.offers.add("PowerStatus")
+    t.mock.offers.add("PowerStatus")
     await t.start(feature="power-status")
     sent = await t.put("PowerStatus", "PWR-1")
     for name, codes in (("batteryStatus", range(5)), ("currentPowerSource", range(7))):
@@ -170,12 +170,12 @@ async def power_status(t: Client) -> None:
 )
 async def network(t: Client) -> None:
     """An IPInterface is posted, and a link layer below it has an address of 64 bits."""
-    t.world.offers.add("IPInterfaceList")
+    t.mock.offers.add("IPInterfaceList")
     await t.start(feature="network-status")
     await t.awaited("post an IPInterface to its list", lambda: t.posted("IPInterface"))
     await t.until(t.soon())
     for layer in t.sent("LLInterface"):
         got, digits = layer.exchange, len(layer["EUI64"] or "")
-        t.check(got.path in t.world.collections, "an LLInterface is not under its interface", got)
+        t.check(got.path in t.mock.collections, "an LLInterface is not under its interface", got)
         text = "EUI64 holds a 48-bit MAC address, which needs FFFE in its middle"
         t.check(digits != 12, text, got, "EUI64")

@@ -1,4 +1,4 @@
-"""Answering a client's requests from a World."""
+"""Answering a client's requests from a MockServer."""
 
 import hashlib
 from email.utils import formatdate
@@ -9,7 +9,14 @@ from lxml import etree
 
 from conformance.exchange import Exchange
 from conformance.http import Answer
-from conformance.sep2.client.mock_server import DEVICES, MIRRORS, REPLY_TO, REPORTS, Resource, World
+from conformance.sep2.client.mock_server import (
+    DEVICES,
+    MIRRORS,
+    REPLY_TO,
+    REPORTS,
+    MockServer,
+    Resource,
+)
 from conformance.sep2.documents import (
     AUS,
     EXI,
@@ -33,84 +40,84 @@ def server_name(edition: str) -> str:
     return f"conformance (IEEE 2030.5-{edition})"
 
 
-def in_dialect(world: World, xml: bytes, *, exi: bool) -> tuple[str, bytes]:
-    """A document of ours in the world's edition and profile, with its media type."""
-    if world.edition == "2023":
+def in_dialect(mock: MockServer, xml: bytes, *, exi: bool) -> tuple[str, bytes]:
+    """A document of ours in the mock server's edition and profile, with its media type."""
+    if mock.edition == "2023":
         xml = xml.replace(b" ", b' schemaVer="2.2" ', 1)
-    if world.profile != "csip" and b"xmlns:csipaus" not in xml:  # by which clients detect it
+    if mock.profile != "csip" and b"xmlns:csipaus" not in xml:  # by which clients detect it
         xml = xml.replace(b" ", f' xmlns:csipaus="{AUS}" '.encode(), 1)
-    if world.profile == "csip-aus-storage":
+    if mock.profile == "csip-aus-storage":
         xml = xml.replace(f'"{AUS}"'.encode(), f'"{STORAGE}"'.encode())
-    return (media_type(world.edition), to_exi(xml)) if exi else (XML, xml)
+    return (media_type(mock.edition), to_exi(xml)) if exi else (XML, xml)
 
 
-def negotiated(world: World, exchange: Exchange, given: Answer) -> Answer:
+def negotiated(mock: MockServer, exchange: Exchange, given: Answer) -> Answer:
     """An answer that was written in plain XML, in the encoding that the client accepts."""
     status, headers, body = given
-    headers = {**headers, "Server": server_name(world.edition)}
+    headers = {**headers, "Server": server_name(mock.edition)}
     if not headers.get("Content-Type", "").startswith(XML):
         return status, headers, body
     accepted = (exchange.request.header("Accept") or "").lower()
-    exi = EXI in accepted and (world.encoding == "exi" or XML not in accepted)
-    if world.encoding not in (None, "exi" if exi else "xml"):
+    exi = EXI in accepted and (mock.encoding == "exi" or XML not in accepted)
+    if mock.encoding not in (None, "exi" if exi else "xml"):
         return 406, {}, b""
-    media, body = in_dialect(world, body, exi=exi)
+    media, body = in_dialect(mock, body, exi=exi)
     return status, headers | ({"Content-Type": media} if exi else {}), body
 
 
-def answer(world: World, exchange: Exchange) -> Answer:
-    status, headers, body = _route(world, exchange)
-    return status, {"Date": formatdate(world.now(), usegmt=True), **headers}, body
+def answer(mock: MockServer, exchange: Exchange) -> Answer:
+    status, headers, body = _route(mock, exchange)
+    return status, {"Date": formatdate(mock.now(), usegmt=True), **headers}, body
 
 
-def _route(world: World, exchange: Exchange) -> Answer:
+def _route(mock: MockServer, exchange: Exchange) -> Answer:
     method, path, node = exchange.method, exchange.path, node_of(exchange)
-    found = world.resources().get(path)
+    found = mock.resources().get(path)
     if method in ("GET", "HEAD"):
         if found is None:
             return 404, {}, b""
         query = parse_qs(urlsplit(exchange.target).query)
         start, most = (_number(query, key, usual) for key, usual in (("s", 0), ("l", 1)))
-        body = found.body or write(found.name, _paged(found, start, min(most, world.page)))
+        body = found.body or write(found.name, _paged(found, start, min(most, mock.page)))
         return 200, {"Content-Type": XML}, body
-    if method == "DELETE" and (gone := [one for one in world.managed if one.href == path]):
-        world.managed.remove(gone[0])
+    if method == "DELETE" and (gone := [one for one in mock.managed if one.href == path]):
+        mock.managed.remove(gone[0])
         return 204, {}, b""
     if method == "DELETE":
-        return (204 if world.stored.pop(path, None) else 404), {}, b""
+        return (204 if mock.stored.pop(path, None) else 404), {}, b""
     if node is None:
         return 400, {}, b""
     name = path.rpartition("/")[2]
-    if method == "PUT" and (name in (*_KEPT, *world.offers) or path in world.stored):
+    if method == "PUT" and (name in (*_KEPT, *mock.offers) or path in mock.stored):
         sent = exchange.request.content if name == "ConnectionPoint" else None
-        world.stored[path] = Resource(node.name, {**_fields(node), "@href": path}, body=sent)
+        mock.stored[path] = Resource(node.name, {**_fields(node), "@href": path}, body=sent)
         return 204, {}, b""
-    if method == "PUT" and path == world.own.href:
+    if method == "PUT" and path == mock.own.href:
         return 204, {}, b""
     if method == "POST" and path == REPLY_TO:
         return 201, {"Location": f"{REPLY_TO}/1"}, b""
-    if path in world.stored:
+    if path in mock.stored:
         return 204, {"Location": path}, b""
     if method == "POST" and path == DEVICES:
-        again, world.listed = world.listed, True
-        return (409, {}, b"") if again else (201, {"Location": world.own.href}, b"")
+        again, mock.listed = mock.listed, True
+        return (409, {}, b"") if again else (201, {"Location": mock.own.href}, b"")
     if method == "POST" and found and path.endswith((MIRRORS, "/log", "/subscriptions", "List")):
-        return _create(world, path, node)
+        return _create(mock, path, node)
     return (405, {"Allow": "GET, HEAD"}, b"") if found else (404, {}, b"")
 
 
-def _create(world: World, path: str, node: Node) -> Answer:
+def _create(mock: MockServer, path: str, node: Node) -> Answer:
     fields = _fields(node)
     if path == MIRRORS:
         fields = {k: v for k, v in fields.items() if k != "MirrorMeterReading"}
-        fields["postRate"] = world.rate
+        fields["postRate"] = mock.rate
     key = next(filter(None, (node[name] for name in _KEYS)), "0")
     href = f"{path}/{hashlib.sha256(key.encode()).hexdigest()[:12]}"
     if node.name == "IPInterface":
-        world.collections[f"{href}/LLInterfaceList"] = "LLInterfaceList"
+        mock.collections[f"{href}/LLInterfaceList"] = "LLInterfaceList"
         fields["LLInterfaceListLink"] = link(f"{href}/LLInterfaceList", 0)
-    known = href in world.stored
-    world.stored[href] = Resource(node.name, {**fields, "@href": href})
+    known = href in mock.stored
+    mock.stored[href] = Resource(node.name, {**fields, "@href": href})
     return (204 if known else 201), {"Location": href}, b""
 
 

@@ -29,7 +29,7 @@ _FLEET: Mapping[str, Any] = {**_SUBSCRIBING, "needs": ["subscription", "aggregat
 
 async def subscribing(t: Client, *programs: Program) -> Device:
     """The device that has these programs: a managed one, where the client is an aggregator."""
-    t.world.subscribable, group = 1, Group(list(programs))
+    t.mock.subscribable, group = 1, Group(list(programs))
     device = t.manage(group) if t.run.supports("aggregator") else t.device
     device.groups = [group]
     await t.following()
@@ -43,7 +43,7 @@ async def _announce(t: Client, device: Device, program: Program) -> None:
     await t.publish(f"{device.groups[0].href}/DERProgram")
 
 
-async def hears_of_move(
+async def acts_on_regrouping(
     t: Client, device: Device, respell: Callable[[bytes], bytes] = bytes
 ) -> tuple[bool, Exchange]:
     """Give the device another group. Does the client act on the notification?"""
@@ -78,7 +78,7 @@ async def ended(t: Client) -> None:
     """When the server ends a subscription, the client polls or subscribes again."""
     path = f"{(await subscribing(t, Program(100))).href}/groups"
     subscription = await t.subscribed(path, "its assignments")
-    del t.world.stored[subscription.fields["@href"]]
+    del t.mock.stored[subscription.fields["@href"]]
     before = len(t.requests("GET", path))
     got = await t.notify(subscription, status=1)
     t.check(got.status == 201, f"expected 201, got {got.outcome}", got, rule="SUB-8")
@@ -93,7 +93,7 @@ async def ended(t: Client) -> None:
 async def unwanted(t: Client) -> None:
     """A notification about something that the client never subscribed to gets 400."""
     await subscribing(t, Program(100))
-    subscription = next(one for one in t.world.stored.values() if one.name == "Subscription")
+    subscription = next(one for one in t.mock.stored.values() if one.name == "Subscription")
     got = await t.notify(subscription, about="/never-subscribed")
     t.check(got.status == 400, f"expected 400, got {got.outcome}", got, rule="SUB-9")
 
@@ -101,7 +101,7 @@ async def unwanted(t: Client) -> None:
 @case("not-subscribable", "SUB-1", **_BEYOND_CSIP)
 async def not_subscribable(t: Client) -> None:
     """A list that takes no subscription is polled, and a conditional one gets no plain one."""
-    t.world.subscribable_as = {"DERProgram": 0, "EndDevice": 2}
+    t.mock.subscribable_as = {"DERProgram": 0, "EndDevice": 2}
     programs = f"{(await subscribing(t, Program(100))).groups[0].href}/DERProgram"
     for sent in t.sent("Subscription"):
         path = urlsplit(sent["subscribedResource"] or "").path
@@ -116,10 +116,12 @@ async def not_subscribable(t: Client) -> None:
 async def typed_resource(t: Client) -> None:
     """A notification is read whose Resource names its type with a namespace prefix."""
     device, prefixed = await subscribing(t, Program(100)), rf'xmlns:sep="{NS}" \g<0>sep:'.encode()
-    if not (await hears_of_move(t, device))[0]:
+    if not (await acts_on_regrouping(t, device))[0]:
         t.skip("it does not act on a plain notification either; see MAINT-003")
     await t.until(t.soon())
-    heard, got = await hears_of_move(t, device, lambda xml: re.sub(rb'\w+:type="', prefixed, xml))
+    heard, got = await acts_on_regrouping(
+        t, device, lambda xml: re.sub(rb'\w+:type="', prefixed, xml)
+    )
     t.check(heard, f"it answered {got.outcome}, and did not take up its new group", got, "Resource")
 
 
@@ -180,7 +182,7 @@ async def removed_device(t: Client) -> None:
     program = Program(100)
     gone = t.manage(Group([program]))
     stays = await subscribing(t, program)
-    t.world.managed.remove(gone)
+    t.mock.managed.remove(gone)
     await t.publish(DEVICES)
     await t.until(t.soon())
     event = t.control(program, limit(5000), t.soon(), t.slot)
@@ -201,10 +203,10 @@ async def removed_device(t: Client) -> None:
 async def deleted_device(t: Client) -> None:
     """An aggregator deletes a device in band, and takes the removed resource as the answer."""
     device = t.manage(Group([Program(100)]))
-    removed = write("EndDevice", t.world.resources()[device.href].fields)
+    removed = write("EndDevice", t.mock.resources()[device.href].fields)
 
     def return_it(exchange: Exchange) -> Answer:
-        given = serving.answer(t.world, exchange)
+        given = serving.answer(t.mock, exchange)
         deleted = (exchange.method, exchange.path, given[0]) == ("DELETE", device.href, 204)
         return (200, {"Content-Type": XML}, removed) if deleted else given
 

@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from conformance import tls
-from conformance.case_context import Trial
-from conformance.cases import Case, Ended, Verdict
+from conformance.case_context import CaseContext
+from conformance.cases import Case, CaseEnded, Verdict
 from conformance.drivers import Action, DriverError
 from conformance.exchange import Exchange, load_schema
 from conformance.http import Answer, HttpClient, address_of, listening
 from conformance.sep2 import content
 from conformance.sep2.documents import Fields, Node, new_mrid, node_of, validate
 from conformance.sep2.server import actions
-from conformance.sep2.server.mock_client import Caller, by_mrid
+from conformance.sep2.server.mock_client import MockClient, by_mrid
 from conformance.suite import Run
 from gridcore.identity import Identity
 from gridcore.pem import Credential
@@ -30,7 +30,7 @@ STEERED: Mapping[str, Any] = {"writes": True, "driven": True, "seconds": 240}
 
 
 @dataclass
-class Shared:
+class RunState:
     run: Run
     stack: contextlib.AsyncExitStack
     identities: list[Identity]
@@ -74,18 +74,18 @@ class Inbox:
     received: list[Node] = field(default_factory=list)
 
 
-class Server(Trial):
-    def __init__(self, shared: Shared, case: Case) -> None:
+class Server(CaseContext):
+    def __init__(self, shared: RunState, case: Case) -> None:
         super().__init__(shared.run, case)
         self.shared = shared
         self.me = self.caller(shared.identities[0])
         self._origin = ""  # of the case's listener
         self._inboxes: dict[str, Inbox] = {}
 
-    def caller(self, identity: Identity, edition: str = "") -> Caller:
-        return Caller(self, identity, self.shared.client(identity.credential), edition)
+    def caller(self, identity: Identity, edition: str = "") -> MockClient:
+        return MockClient(self, identity, self.shared.client(identity.credential), edition)
 
-    async def in_2023(self) -> Caller:
+    async def in_2023(self) -> MockClient:
         """Our own device, asking for level S2. A server of 2018 alone ends the case."""
         caller = self.caller(self.me.identity, "2023")
         root = node_of(got := await caller.request("GET", caller.url))
@@ -117,15 +117,15 @@ class Server(Trial):
         try:
             if name not in self.shared.made:
                 self.shared.made[name] = await make()
-        except Ended as early:
+        except CaseEnded as early:
             self.shared.made[name] = early
             raise
         finally:
             lock.release()
         made: T = self.shared.made[name]
-        if isinstance(made, Ended):
+        if isinstance(made, CaseEnded):
             verdict = Verdict.SKIPPED if made.verdict == Verdict.FAIL else made.verdict
-            raise Ended(verdict, f"without the {name}: {made}")
+            raise CaseEnded(verdict, f"without the {name}: {made}")
         return made
 
     def unique(self, name: str) -> str:
@@ -167,7 +167,9 @@ class Server(Trial):
         await self.publish(("DERProgram", fields), *held)
         return await self.appears(self.me.assigned, fields)
 
-    async def listed(self, program: Node, control: Fields, caller: Caller | None = None) -> Node:
+    async def listed(
+        self, program: Node, control: Fields, caller: MockClient | None = None
+    ) -> Node:
         caller = caller or self.me
         href = caller.follow(program, "DERControlList")
         return await self.appears(lambda: caller.items(href), control)
@@ -188,7 +190,7 @@ class Server(Trial):
             rule=rule,
         )
 
-    async def aggregator(self) -> Caller:
+    async def aggregator(self) -> MockClient:
         async def admit() -> Identity:
             if given := self.run.setting("aggregator"):
                 return Identity.load(given)
@@ -202,7 +204,7 @@ class Server(Trial):
         await self.reaches(caller.http, caller.lfdi)
         return caller
 
-    async def another(self) -> Caller:
+    async def another(self) -> MockClient:
         """A client that has nothing to do with our own device."""
         if len(self.shared.identities) > 1:
             return self.caller(self.shared.identities[1])
@@ -212,7 +214,7 @@ class Server(Trial):
 
     async def reaches(self, http: HttpClient, lfdi: str) -> Exchange:
         """Ask for EndDeviceList until it holds this LFDI; admission may take a moment."""
-        caller = Caller(self, self.me.identity, http)
+        caller = MockClient(self, self.me.identity, http)
         href = self.me.follow(await self.me.root(), "EndDeviceList")
 
         async def admitted() -> bool:
@@ -242,7 +244,7 @@ class Server(Trial):
 
         return await self.once(f"device {name}", add)
 
-    async def inbox(self, caller: Caller) -> Inbox:
+    async def inbox(self, caller: MockClient) -> Inbox:
         """A case's inboxes share one port, as the user may have opened only one."""
         if not self._origin:
             await self.require_way_back()
@@ -264,11 +266,11 @@ class Server(Trial):
 
 
 @contextlib.asynccontextmanager
-async def open_run(run: Run) -> AsyncIterator[Callable[[Case], Trial]]:
+async def open_run(run: Run) -> AsyncIterator[Callable[[Case], CaseContext]]:
     address_of(run.options.url or "")
     await asyncio.to_thread(load_schema, find_xsd("2018"))  # if it is missing, say so at once
     identities = [Identity.load(folder) for folder in run.options.identities]
     async with contextlib.AsyncExitStack() as stack:
-        shared = Shared(run, stack, identities)
+        shared = RunState(run, stack, identities)
         stack.push_async_callback(shared.tidy)
         yield lambda case: Server(shared, case)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from conformance.exchange import Exchange
 from conformance.sep2.documents import Node, node_of
 from conformance.sep2.server.context import Server
-from conformance.sep2.server.mock_client import Caller, with_query
+from conformance.sep2.server.mock_client import MockClient, with_query
 
 _MOST_OF_A_KIND = 12
 EVENTS = (
@@ -20,7 +20,7 @@ EVENTS = (
 
 
 @dataclass(frozen=True)
-class Visit:
+class CrawledResource:
     kind: str  # as its link names it
     href: str
     exchange: Exchange
@@ -30,10 +30,10 @@ class Visit:
 
 
 @dataclass
-class Survey:
-    visits: list[Visit] = field(default_factory=list)
+class Crawl:
+    visits: list[CrawledResource] = field(default_factory=list)
 
-    def lists(self, least: int = 0) -> Iterator[tuple[Visit, Node]]:
+    def lists(self, least: int = 0) -> Iterator[tuple[CrawledResource, Node]]:
         for visit in self.visits:
             if visit.node and visit.kind.endswith("List") and len(visit.node.items) >= least:
                 yield visit, visit.node
@@ -52,15 +52,15 @@ class Survey:
     def at(self, href: str | None) -> Node | None:
         return next((visit.node for visit in self.visits if visit.href == href), None)
 
-    def one_of_each(self) -> list[Visit]:
+    def one_of_each(self) -> list[CrawledResource]:
         return list({visit.kind: visit for visit in self.visits if visit.node}.values())
 
 
-async def survey(t: Server, caller: Caller | None = None) -> Survey:
+async def crawl(t: Server, caller: MockClient | None = None) -> Crawl:
     me = caller or t.me
 
-    async def walk() -> Survey:
-        found, seen, kinds = Survey(), set[str](), Counter[str]()
+    async def walk() -> Crawl:
+        found, seen, kinds = Crawl(), set[str](), Counter[str]()
         waiting: deque[tuple[str, str, Node | None]] = deque([("DeviceCapability", t.me.url, None)])
         while waiting:
             kind, href, link = waiting.popleft()
@@ -71,7 +71,7 @@ async def survey(t: Server, caller: Caller | None = None) -> Survey:
             is_list = kind.endswith("List")
             got = await me.request("GET", with_query(href, "l=255") if is_list else href)
             node = node_of(got) if got.status == 200 else None
-            found.visits.append(Visit(kind, href, got, node, link, t.time()))
+            found.visits.append(CrawledResource(kind, href, got, node, link, t.time()))
             if node is None:
                 continue
             if is_list:
@@ -82,9 +82,9 @@ async def survey(t: Server, caller: Caller | None = None) -> Survey:
     return await t.once(f"survey {me.edition}".strip(), walk)
 
 
-async def surveyed(t: Server, advertised_as: str, *names: str) -> tuple[Survey, list[Node]]:
+async def crawled(t: Server, advertised_as: str, *names: str) -> tuple[Crawl, list[Node]]:
     """The resources of a function set. One that no link advertises does not apply."""
-    found = await survey(t)
+    found = await crawl(t)
     if not any(visit.kind == advertised_as for visit in found.visits):
         t.me.follow(await t.me.root(), advertised_as)
     if not (nodes := found.every(*names)):

@@ -7,9 +7,9 @@ from typing import Any
 from conformance.cases import case
 from conformance.sep2.documents import Fields, Node, new_mrid, scaled
 from conformance.sep2.server.context import STEERED, Server
-from conformance.sep2.server.crawl import survey
+from conformance.sep2.server.crawl import crawl
 from conformance.sep2.server.events import fixed
-from conformance.sep2.server.mock_client import Caller
+from conformance.sep2.server.mock_client import MockClient
 from conformance.sep2.server.reports import put_and_read
 from gridcore.identity import sfdi_of
 
@@ -25,7 +25,7 @@ def _some_device() -> Fields:
 
 
 async def _check_list(
-    t: Server, caller: Caller, holder: Node, name: str, fields: Fields, rule: str
+    t: Server, caller: MockClient, holder: Node, name: str, fields: Fields, rule: str
 ) -> None:
     """The list is served and, if it takes an item, which is optional, holds that."""
     href = caller.follow(holder, f"{name}List")
@@ -45,7 +45,7 @@ async def _check_list(
 @case("deprecated", "ED-8", **_2023)
 async def deprecated(t: Server) -> None:
     """A 2023 resource has no link to an active list or a current program."""
-    for root in (v.node for v in (await survey(t, await t.in_2023())).visits if v.node):
+    for root in (v.node for v in (await crawl(t, await t.in_2023())).visits if v.node):
         for name, child in root.links():
             old = name.startswith("Active") or name == "CurrentDERProgram"
             t.should(not old, f"{root.name} has {child.name}", root.exchange, child.mark())

@@ -5,8 +5,8 @@ from conformance.exchange import Exchange, load_schema
 from conformance.sep2 import exi
 from conformance.sep2.documents import NS, XSI_TYPE, Node, node_of, scaled
 from conformance.sep2.server.context import STEERED, Server
-from conformance.sep2.server.crawl import survey
-from conformance.sep2.server.mock_client import Caller, with_query
+from conformance.sep2.server.crawl import crawl
+from conformance.sep2.server.mock_client import MockClient, with_query
 from conformance.sep2.server.subscriptions import add_control, watched_program
 from schemas.locate import find_xsd
 
@@ -15,7 +15,7 @@ _HEADERS = {"2018": ("a030114cc6", "a030114cc7"), "2023": ("a030114cca", "a03011
 _UNCHANGING = ("DeviceCapability", "EndDevice", "Registration", "DERProgram", "DERCurve")
 
 
-async def _fetch(t: Server, caller: Caller, href: str, edition: str) -> Exchange:
+async def _fetch(t: Server, caller: MockClient, href: str, edition: str) -> Exchange:
     got = await caller.request("GET", href, Accept=exi.media_type(edition))
     media = got.theirs.header("Content-Type") or ""
     text = f"{got}: expected {exi.EXI}, got {media or got.outcome}"
@@ -29,7 +29,7 @@ def _has_header(got: Exchange, edition: str) -> tuple[bool, str]:
     return begins in wanted, f"{got}: expected EXI to begin {' or '.join(wanted)}, got {begins}"
 
 
-async def _check_roots(t: Server, caller: Caller, edition: str, rule: str) -> None:
+async def _check_roots(t: Server, caller: MockClient, edition: str, rule: str) -> None:
     """The numbers come from the official schema, not from our codec."""
     elements = load_schema(find_xsd(edition)).maps.elements
     names = sorted(tag.partition("}")[2] for tag in elements if tag.startswith(f"{{{NS}}}"))
@@ -67,7 +67,7 @@ async def grammar_of_2023(t: Server) -> None:
 @case("exi-values", "EXI-5", "HTTP-11", area="exi", stage="alone")
 async def values(t: Server) -> None:
     """A resource has the same values in EXI as in XML."""
-    for visit in (await survey(t)).one_of_each():
+    for visit in (await crawl(t)).one_of_each():
         if visit.kind.removesuffix("List") in _UNCHANGING:
             href = with_query(visit.href, "l=3") if visit.kind.endswith("List") else visit.href
             plain = await t.me.get(href)

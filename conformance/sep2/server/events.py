@@ -7,9 +7,9 @@ from conformance.sep2.documents import Fields, Node, new_mrid
 from conformance.sep2.scenarios import LOCAL, PRIMACY, SCENARIOS, SY, Curve, Scenario, limit
 from conformance.sep2.server import actions
 from conformance.sep2.server.context import STEERED, Document, Server
-from conformance.sep2.server.crawl import EVENTS, survey
+from conformance.sep2.server.crawl import EVENTS, crawl
 from conformance.sep2.server.lists import check_order
-from conformance.sep2.server.mock_client import Caller, by_mrid
+from conformance.sep2.server.mock_client import MockClient, by_mrid
 
 GROUPS = {SY: "conformance-system", LOCAL: "conformance-transformer"}
 STATUS = "EventStatus.currentStatus"
@@ -23,7 +23,12 @@ def fixed(control: Fields) -> Fields:
 
 
 async def reaches(
-    t: Server, program: Node, control: Fields, *statuses: int, rule: str, by: Caller | None = None
+    t: Server,
+    program: Node,
+    control: Fields,
+    *statuses: int,
+    rule: str,
+    by: MockClient | None = None,
 ) -> Node:
     async def there() -> bool:
         return (await t.listed(program, control, by)).number(STATUS) in statuses
@@ -33,7 +38,9 @@ async def reaches(
     return served
 
 
-async def respond(t: Server, caller: Caller, event: Node, status: int, **fields: str) -> Exchange:
+async def respond(
+    t: Server, caller: MockClient, event: Node, status: int, **fields: str
+) -> Exchange:
     if not (reply_to := event["@replyTo"]):
         t.fail(f"{event.href} asks for responses, and has no replyTo", event.exchange, rule="RSP-1")
     response = {"createdDateTime": t.time(), "endDeviceLFDI": caller.lfdi, "status": status}
@@ -44,7 +51,7 @@ async def respond(t: Server, caller: Caller, event: Node, status: int, **fields:
 @case("event-status", "EVT-1", "EVT-2", "EVT-4", "EVT-6", "RSP-1", area="events", stage="alone")
 async def statuses(t: Server) -> None:
     """Each listed event has a status that fits its edition and the clock."""
-    for visit, page in (await survey(t)).lists(1):
+    for visit, page in (await crawl(t)).lists(1):
         for event in (item for item in page.items if item.name in EVENTS):
             status, start = event.number(STATUS), event.number("interval.start") or 0
             start += min(0, event.number("randomizeStart") or 0)
@@ -172,7 +179,7 @@ def _documents(t: Server, scenario: Scenario, name: str, start: int) -> list[Doc
     return documents
 
 
-async def _served(t: Server, caller: Caller, lfdi: str, documents: list[Document]) -> None:
+async def _served(t: Server, caller: MockClient, lfdi: str, documents: list[Document]) -> None:
     program = await t.appears(lambda: caller.assigned(lfdi=lfdi), documents[0][1])
     t.same(program, {"primacy": documents[0][1]["primacy"]}, "CSIP-3")
     curves = {fields["@href"]: fields for root, fields in documents if root == "DERCurve"}

@@ -5,7 +5,7 @@ from conformance.sep2 import content
 from conformance.sep2.bounds import check_bounds
 from conformance.sep2.documents import link, new_mrid
 from conformance.sep2.server.context import STEERED, Document, Server
-from conformance.sep2.server.crawl import survey, surveyed
+from conformance.sep2.server.crawl import crawl, crawled
 from gridcore.identity import with_check_digit
 
 _CURVE_TYPES = (
@@ -105,14 +105,14 @@ async def self_device(t: Server) -> None:
 @case("values", "TYPE-5", "TYPE-6", "TYPE-7", "EVT-18", area="values", stage="alone")
 async def values(t: Server) -> None:
     """Values keep the bounds that the schema only describes."""
-    for root in (visit.node for visit in (await survey(t)).visits if visit.node):
+    for root in (visit.node for visit in (await crawl(t)).visits if visit.node):
         check_bounds(t, root)
 
 
 @case("curves", "DER-10", "DER-12", area="der", stage="alone")
 async def curves(t: Server) -> None:
     """A curve mode links a curve of its type, and only volt-var has a reference voltage."""
-    _, controls = await surveyed(t, "DERProgramList", "DERControl", "DefaultDERControl")
+    _, controls = await crawled(t, "DERProgramList", "DERControl", "DefaultDERControl")
     for control in controls:
         for kind, mode in enumerate(_CURVE_TYPES.split()):
             if href := control[f"DERControlBase.opMod{mode}.@href"]:
@@ -127,7 +127,7 @@ async def curves(t: Server) -> None:
 @case("price-blocks", "PRICE-3", "PRICE-4", area="pricing", stage="alone")
 async def price_blocks(t: Server) -> None:
     """Price blocks start at 0 and rise, and flow rate limits come as a pair."""
-    found, _ = await surveyed(t, "TariffProfileList", "ConsumptionTariffInterval")
+    found, _ = await crawled(t, "TariffProfileList", "ConsumptionTariffInterval")
     for visit, page in found.lists(1):
         if visit.kind == "ConsumptionTariffIntervalList":
             starts = [block.number("startValue") or 0 for block in page.items]
@@ -144,7 +144,7 @@ def _enumerated(area: str, list_name: str, rule: str, name: str, path: str, most
 
     @case(f"{area}-codes", rule, area=area, title=title, stage="alone")
     async def procedure(t: Server) -> None:
-        for node in (await surveyed(t, list_name, name))[1]:
+        for node in (await crawled(t, list_name, name))[1]:
             if node[path] is not None:
                 t.field_is(node, path, *range(most + 1))
 

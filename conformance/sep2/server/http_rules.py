@@ -6,7 +6,7 @@ from conformance import tls
 from conformance.cases import case
 from conformance.sep2.documents import NS, XML, Node, node_of, validate, write
 from conformance.sep2.server.context import Server
-from conformance.sep2.server.crawl import EVENTS, survey
+from conformance.sep2.server.crawl import EVENTS, crawl
 from conformance.sep2.server.mock_client import with_query
 
 # Linked before the device has sent them, so they may be absent.
@@ -41,7 +41,7 @@ async def schema(t: Server) -> None:
 @case("links", "DCAP-1", "HTTP-5", area="capability", stage="alone")
 async def links(t: Server) -> None:
     """Every link resolves, to a resource of the type that it names."""
-    for visit in (await survey(t)).visits:
+    for visit in (await crawl(t)).visits:
         got = visit.exchange
         optional = visit.kind in ("MirrorUsagePoint", "Response") or visit.kind.endswith("Response")
         if (visit.kind in _REPORTED and got.status in (204, 404)) or (
@@ -57,7 +57,7 @@ async def links(t: Server) -> None:
 @case("headers", "HTTP-5", "HTTP-10", "HTTP-19", area="http", stage="alone")
 async def headers(t: Server) -> None:
     """Answers carry Content-Type, Content-Length and Date."""
-    for got in (visit.exchange for visit in (await survey(t)).one_of_each()):
+    for got in (visit.exchange for visit in (await crawl(t)).one_of_each()):
         media = got.theirs.header("Content-Type") or "none"
         right = media.partition(";")[0].strip().lower() == XML
         t.check(right, f"{got}: expected {XML}, got {media}", got, "Content-Type", rule="HTTP-10")
@@ -68,7 +68,7 @@ async def headers(t: Server) -> None:
 @case("hrefs", "HTTP-15", area="http", stage="alone")
 async def hrefs(t: Server) -> None:
     """Resources and list items carry an href."""
-    for visit in (await survey(t)).visits:
+    for visit in (await crawl(t)).visits:
         if visit.node:
             for node in (visit.node, *(visit.node.items if visit.kind.endswith("List") else ())):
                 text = f"{visit.exchange}: {node.name} has no href"
@@ -78,14 +78,14 @@ async def hrefs(t: Server) -> None:
 @case("head", "HTTP-2", area="http", stage="alone")
 async def head(t: Server) -> None:
     """HEAD works wherever GET does."""
-    for visit in (await survey(t)).one_of_each():
+    for visit in (await crawl(t)).one_of_each():
         t.me.answers(await t.me.request("HEAD", visit.href), 200)
 
 
 @case("CORE-001", "HTTP-2", "LIST-8", area="http", profiles=["csip"], writes=True, stage="alone")
 async def wrong_methods(t: Server) -> None:
     """Methods that a resource cannot have are refused."""
-    for visit in (await survey(t)).one_of_each():
+    for visit in (await crawl(t)).one_of_each():
         if visit.kind.endswith("List"):
             refused, rule = ["PUT", "DELETE"], "LIST-8"
         else:

@@ -5,7 +5,7 @@ import itertools
 from conformance.cases import case
 from conformance.sep2.documents import Node
 from conformance.sep2.server.context import Server
-from conformance.sep2.server.crawl import EVENTS, Visit, survey
+from conformance.sep2.server.crawl import EVENTS, CrawledResource, crawl
 from conformance.sep2.server.mock_client import with_query
 
 # Keys by item type. A key with # is hex, and one with $ is text. Only confirmed keys are here,
@@ -69,7 +69,7 @@ def _key(node: Node, key: str, path: str) -> tuple[int, str] | None:
 @case("list-order", "LIST-9", area="lists", stage="alone")
 async def order(t: Server) -> None:
     """Items come in the order of their type's keys."""
-    for _, page in (await survey(t)).lists(2):
+    for _, page in (await crawl(t)).lists(2):
         check_order(t, page.items)
     if not t.checks:
         t.skip("no list has two items to compare")
@@ -78,12 +78,12 @@ async def order(t: Server) -> None:
 @case("list-counts", "LIST-4", area="lists", stage="alone")
 async def counts(t: Server) -> None:
     """`results` counts the page, and `all` the list."""
-    for visit, page in (await survey(t)).lists():
+    for visit, page in (await crawl(t)).lists():
         t.field_is(page, "@results", len(page.items))
         text = f"{visit.exchange}: all is {page['@all']}, with {len(page.items)} items"
         whole = page.number("@all")
         t.check(whole is not None and whole >= len(page.items), text, visit.exchange, page.mark())
-    for visit, page in _longest(list((await survey(t)).lists(2))):
+    for visit, page in _longest(list((await crawl(t)).lists(2))):
         short = await t.me.get(with_query(visit.href, "l=1"))
         t.field_is(short, "@all", page.number("@all") or 0)
 
@@ -91,7 +91,7 @@ async def counts(t: Server) -> None:
 @case("link-counts", "LIST-5", area="lists", stage="alone")
 async def link_counts(t: Server) -> None:
     """A link to a local list carries the list's count."""
-    for visit, page in (await survey(t)).lists():
+    for visit, page in (await crawl(t)).lists():
         if (link := visit.link) and "://" not in link.href:
             if not t.check(link["@all"], f"{link.name} has no all", link.exchange, link.mark()):
                 continue
@@ -100,7 +100,7 @@ async def link_counts(t: Server) -> None:
                 t.should(link["@all"] == page["@all"], text, link.exchange, link.mark())
 
 
-def _longest(lists: list[tuple[Visit, Node]]) -> list[tuple[Visit, Node]]:
+def _longest(lists: list[tuple[CrawledResource, Node]]) -> list[tuple[CrawledResource, Node]]:
     """Of each kind of list that the clock does not change, the longest."""
     ranked = sorted(lists, key=lambda pair: len(pair[1].items))
     return list({v.kind: (v, page) for v, page in ranked if "Active" not in v.kind}.values())
@@ -116,7 +116,7 @@ async def _page(t: Server, href: str, query: str, wanted: list[Node], rule: str)
 @case("CORE-004", "LIST-1", "LIST-3", "HTTP-17", area="lists", profiles=["csip"], stage="alone")
 async def paging(t: Server) -> None:
     """s and l page a list, l defaults to 1, and the first of a repeated parameter counts."""
-    found = await survey(t)
+    found = await crawl(t)
     if not (lists := _longest(list(found.lists(2)))):
         for visit, _ in _longest(list(found.lists(1))):
             await _page(t, visit.href, "l=0", [], "LIST-1")
@@ -134,7 +134,7 @@ async def paging(t: Server) -> None:
 @case("list-after", "LIST-2", area="lists", stage="alone")
 async def after(t: Server) -> None:
     """a keeps what is later than a time, and is ignored where the first key is no time."""
-    for visit, page in _longest(list((await survey(t)).lists(1))):
+    for visit, page in _longest(list((await crawl(t)).lists(1))):
         items = page.items[:20]
         if items[0].name in EVENTS or items[0].name in ("EndDevice", "LogEvent"):
             key = _ORDER.get(items[0].name, ["interval.start"])[0].strip("+-")

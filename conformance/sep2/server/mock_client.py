@@ -2,7 +2,7 @@
 
 from urllib.parse import urljoin, urlsplit
 
-from conformance.case_context import Trial
+from conformance.case_context import CaseContext
 from conformance.exchange import Exchange
 from conformance.http import HttpClient, address_of
 from conformance.sep2 import exi
@@ -12,13 +12,15 @@ from gridcore.identity import Identity
 _MOST_PAGES = 40
 
 
-class Caller:
+class MockClient:
     """Its reads end the case when the server's answer leaves no way on.
 
     With an `edition` it asks for that one; otherwise the server chooses.
     """
 
-    def __init__(self, t: Trial, identity: Identity, http: HttpClient, edition: str = "") -> None:
+    def __init__(
+        self, t: CaseContext, identity: Identity, http: HttpClient, edition: str = ""
+    ) -> None:
         self.t, self.identity, self.http, self.edition = t, identity, http, edition
         self.aus = STORAGE if t.run.setting("profile") == "csip-aus-storage" else AUS
         self.url = t.options.url or ""

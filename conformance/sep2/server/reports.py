@@ -6,7 +6,7 @@ from conformance.cases import Case, case
 from conformance.sep2.documents import PEN, Fields, Node, new_mrid, scaled, write
 from conformance.sep2.server.context import Server
 from conformance.sep2.server.lists import check_order
-from conformance.sep2.server.mock_client import Caller, by_mrid
+from conformance.sep2.server.mock_client import MockClient, by_mrid
 
 _WATTS = {
     "accumulationBehaviour": 12,
@@ -28,7 +28,7 @@ _READING_CODES = (
 
 
 async def put_and_read(
-    t: Server, caller: Caller, holder: Node, name: str, fields: Fields, rule: str = "EDEV-5"
+    t: Server, caller: MockClient, holder: Node, name: str, fields: Fields, rule: str = "EDEV-5"
 ) -> None:
     href = caller.follow(holder, name)
     got = await caller.send("PUT", href, name, fields)
@@ -39,7 +39,7 @@ async def put_and_read(
             t.same(caller.body_of(got, name), fields, rule)
 
 
-async def report_der(t: Server, caller: Caller, lfdi: str, *names: str) -> None:
+async def report_der(t: Server, caller: MockClient, lfdi: str, *names: str) -> None:
     der = await caller.der(lfdi)
     now, watts = t.time(), 4000 + secrets.randbelow(900)
     rating = {"modesSupported": "07FFFFFF", "rtgMaxW": scaled(5000), "type": 4}

@@ -9,7 +9,7 @@ from conformance.sep2.certificates import chains, check_device_certificate
 from conformance.sep2.documents import node_of
 from conformance.sep2.server import actions
 from conformance.sep2.server.context import Server
-from conformance.sep2.server.mock_client import Caller
+from conformance.sep2.server.mock_client import MockClient
 from gridcore.identity import lfdi_of, sfdi_of, with_check_digit
 from gridcore.tls import SEP2
 
@@ -34,7 +34,7 @@ async def strangers(t: Server) -> None:
         ("a client under an unknown root", specimens.of_depth(3)),
         ("an unknown self-signed client", specimens.self_signed()),
     ):
-        stranger = Caller(t, t.me.identity, t.shared.client(credential))
+        stranger = MockClient(t, t.me.identity, t.shared.client(credential))
         tls.check_refused(t, await stranger.request("GET", href), whom, 404)
 
 
@@ -54,12 +54,12 @@ async def client_chains(t: Server) -> None:
     root.write_bytes(specimens.roots)
     await t.act(actions.TRUST_ROOT, file=root)
     t.cleanup.push_async_callback(t.act, actions.DISTRUST_ROOT, file=root)
-    trials = list(chains(specimens))
-    for number, (_, credential, _) in enumerate(trials[:-1]):  # so that the chain alone decides
+    contexts = list(chains(specimens))
+    for number, (_, credential, _) in enumerate(contexts[:-1]):  # so that the chain alone decides
         name = t.unique(f"chain-{number}")
         await t.act(actions.ADMIT_CERTIFICATE, name=name, lfdi=lfdi_of(credential.der).hex())
         t.shared.admitted.append(name)
-    for what, credential, good in trials:
+    for what, credential, good in contexts:
         http, lfdi = t.shared.client(credential), lfdi_of(credential.der).hex().upper()
         if good:
             got = await t.reaches(http, lfdi)
@@ -67,7 +67,7 @@ async def client_chains(t: Server) -> None:
                 got.status == 200, f"{what}: expected 200, got {got.outcome}", got, rule="SEC-3"
             )
         else:
-            got = await Caller(t, t.me.identity, http).request("GET", href)
+            got = await MockClient(t, t.me.identity, http).request("GET", href)
             tls.check_refused(t, got, what, 404)
 
 

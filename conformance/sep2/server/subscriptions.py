@@ -11,16 +11,16 @@ from conformance.sep2.scenarios import limit
 from conformance.sep2.server import actions
 from conformance.sep2.server.context import STEERED, Inbox, Server
 from conformance.sep2.server.events import STATUS
-from conformance.sep2.server.mock_client import Caller, by_mrid, with_query
+from conformance.sep2.server.mock_client import MockClient, by_mrid, with_query
 from conformance.sep2.server.reports import mirrored, new_mirror
 
 _CSIP: Mapping[str, Any] = {"area": "subscription", "profiles": ["csip"], **STEERED}
 
 
 @dataclass(frozen=True)
-class Subscribed:
+class SubscriptionUnderTest:
     t: Server
-    caller: Caller
+    caller: MockClient
     inbox: Inbox
     list_href: str
     location: str
@@ -52,7 +52,9 @@ def _terms(href: str, inbox: Inbox, **terms: object) -> Fields:
     return {**usual, "limit": 255, "notificationURI": inbox.url, **terms}
 
 
-async def subscribe(t: Server, caller: Caller, href: str, **terms: object) -> Subscribed:
+async def subscribe(
+    t: Server, caller: MockClient, href: str, **terms: object
+) -> SubscriptionUnderTest:
     list_href = caller.follow(await caller.device(), "SubscriptionList")
     if not (await caller.get(href)).number("@subscribable"):
         t.not_applicable(f"{href} is not subscribable")
@@ -60,10 +62,10 @@ async def subscribe(t: Server, caller: Caller, href: str, **terms: object) -> Su
     fields = _terms(href, inbox, **terms)
     location = await caller.create(list_href, "Subscription", fields)
     t.cleanup.push_async_callback(caller.request, "DELETE", location)
-    return Subscribed(t, caller, inbox, list_href, location, fields)
+    return SubscriptionUnderTest(t, caller, inbox, list_href, location, fields)
 
 
-async def watched_program(t: Server, **terms: object) -> tuple[Node, Subscribed]:
+async def watched_program(t: Server, **terms: object) -> tuple[Node, SubscriptionUnderTest]:
     program = await t.program(("DERControl", t.control(limit(9000), 7200)))
     return program, await subscribe(t, t.me, t.me.follow(program, "DERControlList"), **terms)
 

@@ -12,7 +12,7 @@ from lxml import etree
 from gridcore.binding import MessageError, Model, from_json, parse, to_json
 from gridcore.binding.reader import Reader
 from gridcore.binding.schema import XSI, Schema, load_facts
-from gridcore.binding.validating_reader import CarefulReader
+from gridcore.binding.validating_reader import ValidatingReader
 from gridcore.binding.writer import Writer
 from ieee2030_5.dialects import dialect
 from openadr import model as openadr_model
@@ -57,7 +57,7 @@ def test_every_message_comes_back_from_xml_and_json(name, seed, fullness):
     for model, data in documents(name, seed, fullness):
         root = parse(data)
         assert READERS[name].read(root, strict=True) == (model, [])
-        assert CarefulReader(schema, True).element(root, schema.elements[root.tag]) == model
+        assert ValidatingReader(schema, True).element(root, schema.elements[root.tag]) == model
         assert from_json(json.loads(json.dumps(to_json(model))), schema.models) == model
 
 
@@ -145,9 +145,9 @@ def test_the_strict_verdict_on_a_mutated_message_is_lxmls(name):
             ours = None
         except MessageError as error:
             ours = str(error)
-        else:  # the compiled reader must never take what the careful one would not
-            careful = CarefulReader(schema, True).element(root, schema.elements[root.tag])
-            assert repr(model) == repr(careful)
+        else:  # the compiled reader must never take what the validating one would not
+            validating = ValidatingReader(schema, True).element(root, schema.elements[root.tag])
+            assert repr(model) == repr(validating)
         verdicts.append(ours is None)
         if bool(ours) != bool(theirs):
             differences.append((ours, theirs[:1], data if len(data) < 600 else len(data)))

@@ -104,7 +104,7 @@ def test_nobody_overpays_and_there_is_no_deficit_even_when_rounded(bids, supply)
         assert 0 <= payment <= worth(bids[name], wh) and rebate >= 0
     assert outcome.remainder >= 0
     billed = [bills.rounded(award) for award in outcome.awards.values()]
-    assert sum(payment - rebate for _, payment, rebate in billed) >= bills.down(outcome.asks)
+    assert sum(payment - rebate for _, payment, rebate in billed) >= bills.round_down(outcome.asks)
 
 
 @quick

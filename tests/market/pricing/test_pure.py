@@ -11,7 +11,7 @@ from gridcore.errors import TielineError
 from gridcore.sheets import Profiles, read_profiles
 from market import forecasts
 from market.pricing import uncoordinated
-from market.pricing.predictor import HOUR, Memory
+from market.pricing.predictor import HOUR, LoadHistory
 from market.pricing.scheduling import Task, schedule, with_jobs
 from market.pricing.settings import PricingSettings
 from market.pricing.trade import Stores, Tariff, clear, trade
@@ -61,7 +61,7 @@ def test_the_schedule_is_feasible_and_beats_every_other(seed, homes, count):
 
     for jobs in (
         uncoordinated.cheapest(tasks, tariff, random),
-        uncoordinated.in_turn(tasks, fixed[0], tariff),
+        uncoordinated.best_responses(tasks, fixed[0], tariff),
     ):
         assert jobs.sum(axis=1) == pytest.approx([task.energy for task in tasks])
         load = with_jobs(fixed, tasks, jobs)
@@ -109,7 +109,7 @@ def test_daily_forecasts_bear_gaps_and_short_histories():
 @pytest.mark.parametrize("method", ["mean", "median", "yesterday", "nlms"])
 def test_the_predictor_learns_a_daily_shape(method):
     shape, start = 1 + np.sin(np.arange(24) * np.pi / 12), datetime(2030, 1, 1, tzinfo=UTC)
-    memory, chosen = Memory(start), replace(DEFAULTS, forecast=method)
+    memory, chosen = LoadHistory(start), replace(DEFAULTS, forecast=method)
     for day in range(1, 21):
         memory.learn({"a": np.array([shape, 0 * shape])}, start + timedelta(days=day), chosen)
     ahead = memory.expect(["a", "new"], 24, method)

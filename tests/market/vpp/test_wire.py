@@ -198,8 +198,10 @@ async def test_inverters_correct_the_power_factor_as_the_site_changes(tmp_path):
                 span = {"start": vpp.clock.now() - 2 * MINUTE, "duration": 2 * MINUTE}
                 found = await vpp.site.head_end.fleet.readings("all", span["start"])
                 own = sum(r.value for r in found if r.quantity == "reactive_power")
-                drawn = {"power": 40_000, "reactive_power": var + own}
-                await meter.report([Reading(quantity=q, value=v, **span) for q, v in drawn.items()])
+                mean_watts = {"power": 40_000, "reactive_power": var + own}
+                await meter.report(
+                    [Reading(quantity=q, value=v, **span) for q, v in mean_watts.items()]
+                )
                 await vpp.clock.settle()
             return -own
 

@@ -13,7 +13,7 @@ from tests.support.clocks import DeviceClock
 from tests.support.headend import NOON
 from tests.support.pki import copy_pki
 from tieline.agents.fog.community import community_views
-from tieline.agents.fog.relay import divided
+from tieline.agents.fog.relay import split_evenly
 from tieline.fog import network
 from tieline.simulation.neighbourhood import Neighbourhood
 
@@ -173,9 +173,11 @@ def test_the_community_view_is_withheld_from_a_small_neighbourhood():
 
 
 def test_quantities_are_split_between_the_homes_and_prices_are_not():
-    assert divided(Shed(9000), 3) == Shed(3000)
-    assert divided(Schedule((Step(MINUTE, Shed(90)),)), 3) == Schedule((Step(MINUTE, Shed(30)),))
-    assert divided(Price(Decimal("0.31")), 3) == Price(Decimal("0.31"))
+    assert split_evenly(Shed(9000), 3) == Shed(3000)
+    assert split_evenly(Schedule((Step(MINUTE, Shed(90)),)), 3) == Schedule(
+        (Step(MINUTE, Shed(30)),)
+    )
+    assert split_evenly(Price(Decimal("0.31")), 3) == Price(Decimal("0.31"))
 
 
 @pytest.mark.parametrize(

@@ -35,17 +35,17 @@ upstream_orders = Table(
 )
 
 
-class _Known(msgspec.Struct, frozen=True):
+class _UpstreamOrder(msgspec.Struct, frozen=True):
     order: Order
     claimed: bool
     answer: Answer
 
 
-def _known(db: Snapshot, order_id: str) -> _Known | None:
+def _known(db: Snapshot, order_id: str) -> _UpstreamOrder | None:
     body = db.execute(
         select(upstream_orders.c.body).where(upstream_orders.c.id == order_id)
     ).scalar()
-    return None if body is None else msgspec.json.decode(body, type=_Known)
+    return None if body is None else msgspec.json.decode(body, type=_UpstreamOrder)
 
 
 def _is_for_a_class(order: Order) -> bool:
@@ -58,7 +58,7 @@ def _is_passed_on(order: Order) -> bool:
     return not (order.test or _is_for_a_class(order))
 
 
-def _keep(tx: Transaction, known: _Known) -> None:
+def _keep(tx: Transaction, known: _UpstreamOrder) -> None:
     order = known.order
     until = None if order.duration is None else (order.start + order.duration).timestamp()
     row = {"id": order.id, "until": tx.time if order.cancelled else until}
@@ -120,7 +120,7 @@ class UpstreamLink(Follower):
             tx.execute(
                 delete(upstream_orders).where(upstream_orders.c.until < tx.time - _KEPT_SECONDS)
             )
-            _keep(tx, _Known(order, claimed, answer))
+            _keep(tx, _UpstreamOrder(order, claimed, answer))
             if known and not is_new and (claimed != known.claimed or not _is_passed_on(order)):
                 ended = msgspec.structs.replace(known.order, cancelled=True)
                 tx.publish(OrderReceived(ended, known.claimed))

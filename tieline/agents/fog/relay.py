@@ -48,7 +48,7 @@ def _divided(action: Action, homes: int) -> Action:
             return action
 
 
-def divided(instruction: Instruction, homes: int) -> Instruction:
+def split_evenly(instruction: Instruction, homes: int) -> Instruction:
     """A quantity is for the whole neighbourhood and is split evenly. A price or level is not."""
     if isinstance(instruction, Schedule):
         return Schedule(
@@ -65,14 +65,14 @@ async def share_of(fleet: Fleet, order: Order, group: str) -> Instruction:
     """What each home is asked for. Raises UnreachableError if none can be asked."""
     homes = len(await fleet.devices(group)) or 1
     trial = await fleet.dispatch(
-        divided(order.instruction, homes),
+        split_evenly(order.instruction, homes),
         to=group,
         start=order.start,
         duration=_duration(order),
         resource=order.resource,
         preview=True,
     )
-    return divided(order.instruction, len(dispatches.require_reach(trial).reached))
+    return split_evenly(order.instruction, len(dispatches.require_reach(trial).reached))
 
 
 def share_defaults(tx: Transaction, adapters: Adapters, group: str, limits: Limits) -> None:
@@ -89,7 +89,7 @@ def share_defaults(tx: Transaction, adapters: Adapters, group: str, limits: Limi
         tx.upsert(handler_state, {"handler": _NAME, "key": "defaults", "body": body})
 
 
-class _Passed(msgspec.Struct, frozen=True):
+class _RelayedOrder(msgspec.Struct, frozen=True):
     order: str
     dispatch: str
     declined: bool = False
@@ -139,13 +139,13 @@ class Relay:
             resource=order.resource,
         )
         await fleet.state.set(f"order/{order.id}", sent.id)
-        await fleet.state.set(f"dispatch/{sent.id}", _Passed(order.id, sent.id))
+        await fleet.state.set(f"dispatch/{sent.id}", _RelayedOrder(order.id, sent.id))
         await fleet.set_timer(order.id, sent.dispatch.end, sent.id)
 
     @on(ReplyReceived)
     async def pass_up(self, fact: ReplyReceived, fleet: Fleet) -> None:
         """The node opts out when all its homes have, and in again when one does."""
-        passed = await fleet.state.get(f"dispatch/{fact.reply.dispatch}", _Passed)
+        passed = await fleet.state.get(f"dispatch/{fact.reply.dispatch}", _RelayedOrder)
         if passed is None or passed.declined == (fact.reply.status in _DECLINES):
             return
         sent = await fleet.delivery(passed.dispatch)

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Mapping
 
 from coap_proxy import ApplianceClient, CoapError, Description, State
-from tieline.agents.gateway.policy import Seen, Value
+from tieline.agents.gateway.policy import ApplianceStatus, Value
 from tieline.agents.gateway.saved_state import Override
 from tieline.agents.gateway.settings import ApplianceSettings
 
@@ -37,12 +37,12 @@ class Appliance:
         self._observing: asyncio.Task[None] | None = None
 
     @property
-    def seen(self) -> Seen | None:
+    def seen(self) -> ApplianceStatus | None:
         """None while it is missing, or slow to answer."""
         if self._description is None or self._state is None or self._busy:
             return None
         own = {control: override.own for control, override in self._overrides.items()}
-        return Seen(self.settings, self._description, self._state, own)
+        return ApplianceStatus(self.settings, self._description, self._state, own)
 
     @property
     def _busy(self) -> bool:

@@ -32,7 +32,7 @@ from gridcore.vocabulary import (
 )
 from tieline.agents.gateway import jobs, policy, saved_state
 from tieline.agents.gateway.appliance import Appliance
-from tieline.agents.gateway.policy import Seen
+from tieline.agents.gateway.policy import ApplianceStatus
 from tieline.agents.gateway.settings import GatewaySettings
 from tieline.agents.uplinks import open_uplink
 
@@ -58,7 +58,7 @@ class Gateway(Follower):
         )
         self.proxy: Proxy | None = None
         self.notices: dict[str, Notice] = {}
-        self._memory = saved_state.Memory.load(self._folder)
+        self._memory = saved_state.SavedState.load(self._folder)
         self._grants = dict(self._memory.grants)
         self._appliances: list[Appliance] = []
         self._answered: dict[str, tuple[Order, bool]] = {}
@@ -179,10 +179,10 @@ class Gateway(Follower):
         if reporting or due:
             await self._report(now.replace(microsecond=0), self._seen())
 
-    async def _send_jobs(self, now: datetime, seen: Sequence[Seen]) -> None:
+    async def _send_jobs(self, now: datetime, seen: Sequence[ApplianceStatus]) -> None:
         sent = self._memory.jobs
         wanted = "setpoint" not in self._settings.household.opt_out
-        for job in list(jobs.news(seen, sent, now)) if wanted else ():
+        for job in list(jobs.job_changes(seen, sent, now)) if wanted else ():
             await self.uplink.request(job)
             if job.withdrawn:
                 del sent[job.resource]
@@ -192,7 +192,7 @@ class Gateway(Follower):
         self._grants = {name: grant for name, grant in self._grants.items() if name in live}
         self._memory.grants = dict(self._grants)
 
-    def _seen(self) -> list[Seen]:
+    def _seen(self) -> list[ApplianceStatus]:
         return [one for appliance in self._appliances if (one := appliance.seen)]
 
     async def _patiently(self, exchanges: Iterable[asyncio.Task[None] | None]) -> None:
@@ -238,7 +238,7 @@ class Gateway(Follower):
         moment = Order(id="", instruction=Setpoint(0), start=now, duration=timedelta(seconds=1))
         return self._accepts(moment)
 
-    async def _report(self, now: datetime, seen: Sequence[Seen]) -> None:
+    async def _report(self, now: datetime, seen: Sequence[ApplianceStatus]) -> None:
         if readings := list(self._readings(now, seen)):
             await self.uplink.report(readings)
         battery = next((one.state for one in seen if one.is_battery), None)
@@ -255,7 +255,7 @@ class Gateway(Follower):
                 await self.uplink.describe(capability)
                 self._described = capability
 
-    def _readings(self, now: datetime, seen: Sequence[Seen]) -> Iterator[Reading]:
+    def _readings(self, now: datetime, seen: Sequence[ApplianceStatus]) -> Iterator[Reading]:
         """What is missing is left out, never sent as zero."""
         if (site := policy.site_watts(seen, len(self._appliances))) is not None:
             yield Reading(quantity="power", value=site, start=now)

@@ -6,10 +6,10 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from gridcore.vocabulary import Action, Grant, Job, Setpoint
-from tieline.agents.gateway.policy import Seen
+from tieline.agents.gateway.policy import ApplianceStatus
 
 
-def _job_of(one: Seen, now: datetime) -> Job | None:
+def _job_of(one: ApplianceStatus, now: datetime) -> Job | None:
     """One with no deadline is not to be put off."""
     job, name, watts = one.state.job, one.settings.name, one.state.max_power
     if not (job and job.deadline and job.deadline > now and job.energy >= 1):
@@ -26,7 +26,9 @@ def _job_of(one: Seen, now: datetime) -> Job | None:
     )
 
 
-def news(seen: Sequence[Seen], sent: Mapping[str, Job], now: datetime) -> Iterator[Job]:
+def job_changes(
+    seen: Sequence[ApplianceStatus], sent: Mapping[str, Job], now: datetime
+) -> Iterator[Job]:
     """Withdrawals and new jobs. Energy that dwindles as a job runs is no news."""
     for one in seen:
         old, new = sent.get(one.settings.name), _job_of(one, now)

@@ -17,7 +17,7 @@ _STEP_WATTS = 10  # so that a flicker of the meter is no new command
 
 
 @dataclass(frozen=True)
-class Seen:
+class ApplianceStatus:
     """An appliance that answered. `own` holds the household's values that are overridden now."""
 
     settings: ApplianceSettings
@@ -45,7 +45,7 @@ class Seen:
         return min(state.max_power or state.power or 0.0, math.inf if limit is None else limit)
 
 
-def site_watts(seen: Sequence[Seen], expected: int) -> float | None:
+def site_watts(seen: Sequence[ApplianceStatus], expected: int) -> float | None:
     """The meter's reading or, with no meter, the sum of all appliances. None if one is missing."""
     meter = next((one for one in seen if one.description.kind == "meter"), None)
     if meter is not None:
@@ -56,7 +56,7 @@ def site_watts(seen: Sequence[Seen], expected: int) -> float | None:
 
 def plan(
     asked: Sequence[tuple[str | None, Action]],
-    seen: Sequence[Seen],
+    seen: Sequence[ApplianceStatus],
     site: float | None,
     household: Household,
 ) -> Plan:
@@ -88,7 +88,9 @@ def _level(actions: Sequence[Action], household: Household) -> int:
     return max(level, 1 if dear else 0)
 
 
-def _cut_back(result: Plan, seen: Sequence[Seen], level: int, household: Household) -> None:
+def _cut_back(
+    result: Plan, seen: Sequence[ApplianceStatus], level: int, household: Household
+) -> None:
     for one in seen if level else ():
         controls, setpoint = result[one.settings.name], one.household_value("setpoint")
         if one.can("setpoint") and setpoint is not None and level < 3:
@@ -98,7 +100,7 @@ def _cut_back(result: Plan, seen: Sequence[Seen], level: int, household: Househo
             controls["on"] = False
 
 
-def _hold_to(result: Plan, one: Seen, watts: float) -> None:
+def _hold_to(result: Plan, one: ApplianceStatus, watts: float) -> None:
     controls, most = result[one.settings.name], one.state.max_power or math.inf
     if one.is_battery:
         controls["battery_target"] = max(-most, min(most, _floor(watts)))
@@ -110,7 +112,7 @@ def _hold_to(result: Plan, one: Seen, watts: float) -> None:
 
 
 def _keep_below(
-    result: Plan, seen: Sequence[Seen], site: float | None, cap: float, exactly: bool
+    result: Plan, seen: Sequence[ApplianceStatus], site: float | None, cap: float, exactly: bool
 ) -> None:
     loads = [one for one in seen if one.can("limit") or one.can("on")]
     batteries = [one for one in seen if one.is_battery]

@@ -20,14 +20,14 @@ class Override(msgspec.Struct):
     confirmed: bool = False
 
 
-class Memory(msgspec.Struct):
+class SavedState(msgspec.Struct):
     overrides: dict[str, dict[str, Override]] = {}  # by appliance and control
     baselines: dict[str, float] = {}  # the home's demand when each shed began
     jobs: dict[str, Job] = {}  # as sent, by appliance
     grants: dict[str, Grant] = {}  # by job
 
     @classmethod
-    def load(cls, folder: Path) -> "Memory":
+    def load(cls, folder: Path) -> "SavedState":
         try:
             return msgspec.json.decode((folder / _MEMORY).read_bytes(), type=cls)
         except FileNotFoundError:

@@ -15,7 +15,7 @@ _HOUR = timedelta(hours=1)
 
 
 @dataclass
-class _Deal:
+class _Negotiation:
     basis: float  # the demand that the head-end knew when it first asked
     promised: float = 0.0
 
@@ -40,7 +40,7 @@ class HomeAgent(Follower):
         self._controller = controller
         self._clock = clock
         self._horizon = horizon
-        self._deals: dict[datetime, _Deal] = {}  # by the event's end
+        self._deals: dict[datetime, _Negotiation] = {}  # by the event's end
         self._counter: tuple[str, float] | None = None  # an order, and the offer that answers it
         self._cut = self._demand = self._used_wh = 0.0
         self._ran_to = self._metered_to = clock.now().replace(microsecond=0)
@@ -57,14 +57,14 @@ class HomeAgent(Follower):
     def available(self, span: timedelta) -> float:
         return math.floor(sum(one.sheddable(span / _HOUR) for one in self.appliances) + 1e-6)
 
-    def _asked(self, order: Order) -> tuple[float, _Deal] | None:
+    def _asked(self, order: Order) -> tuple[float, _Negotiation] | None:
         cut = order.instruction
         if not isinstance(cut, Shed | ImportLimit) or not order.duration or order.resource:
             return None
         if order.test:  # it is weighed like any other, and leaves no trace
-            deal = _Deal(self._demand)
+            deal = _Negotiation(self._demand)
         else:
-            deal = self._deals.setdefault(order.start + order.duration, _Deal(self._demand))
+            deal = self._deals.setdefault(order.start + order.duration, _Negotiation(self._demand))
         return cut.watts if isinstance(cut, Shed) else max(0.0, deal.basis - cut.watts), deal
 
     async def on_order(self, order: Order) -> Answer:

@@ -38,7 +38,7 @@ def grid_loads(day: Day, settings: PricingSettings, seed: int) -> dict[str, Floa
         HERDED: trading(uncoordinated.cheapest(day.tasks, tariff)),
         "random cheap hours": trading(uncoordinated.cheapest(day.tasks, tariff, random)),
         "best replies in turn": trading(
-            uncoordinated.in_turn(day.tasks, trading(0 * usual), tariff)
+            uncoordinated.best_responses(day.tasks, trading(0 * usual), tariff)
         ),
         SCHEDULED: schedule(
             day.fixed, day.tasks, tariff, stores, paper=settings.mode == "paper"
