@@ -51,7 +51,11 @@ class Issued:
     def write(
         self, folder: Path, details: Mapping[str, object] | None = None, *, replace: bool = False
     ) -> None:
-        """Write the identity folder, with `details` and the identifiers in identity.json."""
+        """Write the identity into `folder`, with `details` and the identifiers in identity.json.
+
+        Raises IdentityError if it holds an identity already, unless that is to be overwritten with
+        `replace`.
+        """
         content = {"name": self.name, **(details or {}), **self.identifiers}
         write_identity(Path(folder), self.credential, self.roots, content, replace=replace)
 
@@ -71,7 +75,11 @@ class Authority:
 
     @classmethod
     def open(cls, pki_folder: Path, *, pen: int, create: bool = True) -> Self:
-        """Open the authority, creating it on first use. `pen` is an IANA enterprise number."""
+        """Open the authority whose keys are in `pki_folder`, and `create` it if there is none.
+
+        `pen` is the IANA enterprise number that goes into devices' certificates. Raises
+        CertificateError if there is no authority and none is to be made, or its keys are gone.
+        """
         if pen < 0:
             raise CertificateError(f"An enterprise number cannot be negative, as {pen} is.")
         folder = Path(pki_folder)
@@ -124,7 +132,10 @@ class Authority:
         return self._issued(name, credential, {"lfdi": lfdi.hex().upper(), "sfdi": sfdi_of(lfdi)})
 
     def issue_ven(self, name: str, key_type: KeyType = "ecc") -> Issued:
-        """An OpenADR certificate, with `name` as its common name."""
+        """An OpenADR certificate with `name` as its common name, and a new key of `key_type`.
+
+        Raises CertificateError unless the name has 1 to 64 bytes and the type is "ecc" or "rsa".
+        """
         if key_type not in _KEY_TYPES:
             raise CertificateError(f"{key_type!r} is not a key type. Choose ecc or rsa.")
         if not 1 <= len(name.encode()) <= 64:

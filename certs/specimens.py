@@ -18,7 +18,10 @@ _POLICY_MAPPING = bytes.fromhex("300a300806022a0306022a04")
 
 
 class Specimens:
-    """Credentials under one root, by default a throwaway one, for testing what a peer accepts."""
+    """Credentials for testing what a peer accepts: good ones, and some with one flaw each.
+
+    They are for the names and addresses in `hosts`, and under `root`, by default a throwaway one.
+    """
 
     def __init__(
         self, hosts: Sequence[str] = ("localhost", "127.0.0.1"), root: Credential | None = None
@@ -28,7 +31,7 @@ class Specimens:
         self.roots = self._root.chain_pem
 
     def of_depth(self, depth: int) -> Credential:
-        """A chain of 2, 3 or 4 certificates, the root included."""
+        """A good chain of `depth` certificates with the root. Raises ValueError unless 2 to 4."""
         if depth not in (2, 3, 4):
             raise ValueError(f"IEEE 2030.5 has no chain of depth {depth}")
         issuer = self._root
@@ -39,37 +42,46 @@ class Specimens:
         return self._device.sign(issuer)
 
     def critical_key_purpose(self) -> Credential:
+        """A chain whose intermediate has a critical extended key usage."""
         roles = [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
         return self._under_mica(x509.ExtendedKeyUsage(roles), critical=True)
 
     def name_constraints(self) -> Credential:
+        """A chain whose intermediate has name constraints."""
         return self._under_mica(x509.NameConstraints(None, [x509.DNSName("example.invalid")]))
 
     def policy_mapping(self) -> Credential:
+        """A chain whose intermediate has a policy mapping."""
         mapping = x509.UnrecognizedExtension(ExtensionOID.POLICY_MAPPINGS, _POLICY_MAPPING)
         return self._under_mica(mapping)
 
     def unknown_critical_extension(self) -> Credential:
+        """A chain whose intermediate has a critical extension that nobody knows."""
         oid = x509.ObjectIdentifier(f"1.3.6.1.4.1.{_EXAMPLE_PEN}.9")
         return self._under_mica(x509.UnrecognizedExtension(oid, b"\x05\x00"), critical=True)
 
     def weak_issuer(self) -> Credential:
+        """A chain whose intermediate has an RSA key of 1,024 bits."""
         return self._under_mica(key=rsa.generate_private_key(65537, 1024))
 
     def too_deep(self) -> Credential:
+        """A chain of five certificates, the root included."""
         issuer = self._root
         for serial in "234":
             issuer = templates.sep2_root(serial).sign(issuer)
         return self._device.sign(issuer)
 
     def self_signed(self) -> Credential:
+        """A device certificate that is under no root."""
         return templates.sep2_self_signed("self-signed").sign(None)
 
     def expired(self) -> Credential:
+        """A device certificate that expired an hour ago."""
         end = datetime.now(UTC) - timedelta(hours=1)
         return replace(self._device, not_after=end).sign(self._root)
 
     def wrong_curve(self) -> Credential:
+        """A device certificate with a P-384 key, where the standard asks for P-256."""
         return self._device.sign(self._root, ec.generate_private_key(ec.SECP384R1()))
 
     def _under_mica(

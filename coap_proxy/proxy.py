@@ -41,7 +41,10 @@ class Proxy:
         return f"{scheme}://{authority(self.settings.host, self.port)}"
 
     def appliance(self, name: str) -> ApplianceClient:
-        """A client that shares the proxy's connection and keys. Its commands outdate the cache."""
+        """A client for the target `name`, which shares the proxy's connection and keys.
+
+        Its commands outdate the cache. Raises CoapError unless the proxy runs and has that target.
+        """
         if name not in self._connections:
             raise Forbidden(f"{name!r} is not a target of a running proxy")
         connection = self._connections[name]

@@ -11,7 +11,10 @@ from coap_proxy.errors import SettingsError
 
 
 def create_oscore_pair(client: Path, server: Path) -> None:
-    """Make two new folders with matching keys, one for each end."""
+    """Make the folders `client` and `server` with matching keys, one for each end.
+
+    Raises CoapError if either exists.
+    """
     for folder in (client, server):
         if folder.exists():
             raise SettingsError(f"{folder} exists; OSCORE keys need a new folder")

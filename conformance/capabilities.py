@@ -25,6 +25,7 @@ class Capabilities:
 
     @classmethod
     def load(cls, path: Path) -> Self:
+        """Read the vendor's TOML file at `path`. Raises TielineError, naming the line at fault."""
         stated = load_settings(path, _File)
         settings = {name: _as_text(value) for name, value in stated.settings.items()}
         return cls(stated.product, stated.supports, settings)

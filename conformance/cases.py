@@ -15,6 +15,8 @@ Stage = Literal["first", "together", "alone", "last"]
 
 
 class Verdict(StrEnum):
+    """How a case ended. A warning breaks only a recommendation."""
+
     PASS = "pass"
     FAIL = "fail"
     WARNING = "warning"

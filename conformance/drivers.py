@@ -76,7 +76,10 @@ class Driver(ABC):
 
     @abstractmethod
     async def perform(self, action: Action, values: Mapping[str, Any]) -> Done:
-        """Do it, or raise DriverError."""
+        """Carry out `action` at the target, with `values` as its arguments by name.
+
+        Returns what it printed. Raises DriverError if it cannot be done.
+        """
 
 
 class TielineDriver(Driver):

@@ -48,6 +48,7 @@ def as_data(report: Report) -> dict[str, Any]:
 
 
 def write_reports(report: Report, folder: Path) -> None:
+    """Write report.json, junit.xml and report.html into `folder`, which is made if need be."""
     folder.mkdir(parents=True, exist_ok=True)
     data = as_data(report)
     (folder / "report.json").write_text(json.dumps(data, indent=2) + "\n", encoding="utf-8")

@@ -54,9 +54,10 @@ Progress = Callable[[Result, int, int], None]
 
 
 async def run_suite(name: str, options: Options, progress: Progress | None = None) -> Report:
-    """Run sep2-server, sep2-client, vtn or ven.
+    """Run the suite `name`, one of sep2-server, sep2-client, vtn and ven, and return its report.
 
-    `progress` is given each result as it comes, how many are done, and how many there are.
+    `progress` is given each result as it comes, how many are done, and how many there are. A case
+    that fails is in the report; TielineError is raised only if the run cannot be set up.
     """
     return await run_cases(load_suite(name), options, progress)
 

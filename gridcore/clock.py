@@ -29,6 +29,7 @@ class Clock(ABC):
         """Return when `wake` is set or the clock reads `until`, whichever is first."""
 
     def now(self) -> datetime:
+        """The time of day as a datetime in UTC."""
         return datetime.fromtimestamp(self.time(), UTC)
 
     def monotonic(self) -> float:
@@ -40,16 +41,18 @@ class Clock(ABC):
         await self.wait(wake, None if seconds is None else self.time() + seconds)
 
     async def wait_at_most(self, wake: asyncio.Event, until: float | None) -> None:
-        """As `wait`, but a step back does not lengthen it."""
+        """As `wait` for `wake` or `until`, but a step back does not lengthen it."""
         await self.wait(wake, until)
 
     async def sleep(self, seconds: float) -> None:
+        """Return when `seconds` have passed on the monotonic clock."""
         await self.wait_for(asyncio.Event(), seconds)
 
     def spawn(self, work: Awaitable[None], name: str | None = None) -> asyncio.Task[None]:
-        """Start a background loop that does all its idling in `wait`, `wait_for` or `sleep`.
+        """Start `work` as a background task called `name`, and return that task.
 
-        A simulated clock moves only while every such loop is idle.
+        It must do all its idling in `wait`, `wait_for` or `sleep`: a simulated clock moves only
+        while every such loop is idle.
         """
         task = asyncio.ensure_future(work)
         if name:
@@ -94,7 +97,10 @@ class SystemClock(Clock):
 
 
 class SimulatedClock(Clock):
-    """A clock that moves only when told, from one sleeper's deadline to the next."""
+    """A clock that moves only when told, from one sleeper's deadline to the next.
+
+    It begins at `start`, a datetime or seconds since 1970.
+    """
 
     _SETTLE_TIMEOUT = 60.0
 
@@ -166,7 +172,7 @@ class SimulatedClock(Clock):
         ]
 
     async def settle(self) -> None:
-        """Wait until every spawned loop is idle."""
+        """Wait until every spawned loop is idle. Raises TimeoutError, naming any that never is."""
         try:
             async with asyncio.timeout(self._SETTLE_TIMEOUT):
                 await asyncio.sleep(0)
@@ -178,7 +184,7 @@ class SimulatedClock(Clock):
             raise TimeoutError(f"the simulated clock waits for loops still busy: {names}") from None
 
     async def advance(self, by: timedelta | float) -> None:
-        """Move on, stopping at each deadline on the way until the loops are idle again."""
+        """Move on `by` a time or seconds, stopping at each deadline until the loops are idle."""
         end = self._monotonic + (by.total_seconds() if isinstance(by, timedelta) else by)
         await self.settle()
         while self._deadlines and self._deadlines[0][0] <= end:

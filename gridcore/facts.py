@@ -47,10 +47,14 @@ class DeviceRegistered(Fact, frozen=True):
 
 
 class DeviceRemoved(Fact, frozen=True):
+    """The client with this name is no longer enrolled."""
+
     device: str
 
 
 class ReadingReceived(Fact, frozen=True):
+    """A device's reading was stored. There is one fact for each value."""
+
     reading: Reading
 
 
@@ -91,6 +95,8 @@ class CapabilityReported(Fact, frozen=True):
 
 
 class OfferReceived(Fact, frozen=True):
+    """A device said how much load it could shed."""
+
     offer: Offer
 
 
@@ -102,6 +108,8 @@ class JobReceived(Fact, frozen=True):
 
 
 class ReplyReceived(Fact, frozen=True):
+    """A device answered a dispatch. A repeat of what it has said makes no fact."""
+
     reply: Reply
 
 

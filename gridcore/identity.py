@@ -24,17 +24,17 @@ class IdentityError(TielineError):
 
 
 def lfdi_of(der: bytes) -> bytes:
-    """IEEE 2030.5's long identifier: the first 160 bits of the certificate's SHA-256."""
+    """IEEE 2030.5's long identifier of the certificate `der`: the first 160 bits of its SHA-256."""
     return hashlib.sha256(der).digest()[:20]
 
 
 def sfdi_of(lfdi: bytes) -> int:
-    """The short identifier: the first 36 bits, and a check digit."""
+    """The short identifier: the first 36 bits of `lfdi`, and a check digit."""
     return with_check_digit(int.from_bytes(lfdi[:5]) >> 4)
 
 
 def fingerprint_of(der: bytes) -> str:
-    """OpenADR's identifier: the last 10 bytes of the certificate's SHA-256."""
+    """OpenADR's identifier of the certificate `der`: the last 10 bytes of its SHA-256, in hex."""
     return hashlib.sha256(der).digest()[-10:].hex(":").upper()
 
 
@@ -115,11 +115,11 @@ class Identity:
     def load(
         cls, folder: Path | str, *, password: str | None = None, needs_roots: bool = True
     ) -> Self:
-        """Read `cert.*`, `key.*`, `ca.*` and, if it is there, `identity.json`.
+        """Read `cert.*`, `key.*`, `ca.*` and, if it is there, `identity.json` in `folder`.
 
-        One PKCS#12 file of any name can stand for any of the three. Unless it `needs_roots`,
-        as when the server is pinned, the folder may lack them, and `roots` is then empty.
-        Raises IdentityError or CertificateError, which name the file.
+        One PKCS#12 file of any name can stand for any of the three, and `password` opens encrypted
+        files. Unless it `needs_roots`, as when the server is pinned, the folder may lack them, and
+        `roots` is then empty. Raises IdentityError or CertificateError, which name the file.
         """
         folder = Path(folder)
         if not folder.is_dir():

@@ -38,7 +38,11 @@ class Credential:
 
     @classmethod
     def load(cls, cert: Path, key: Path | None = None, *, password: str | None = None) -> Self:
-        """Read a chain, in any order, and its key, which may be in the same file."""
+        """Read a chain, in any order, from the file `cert`, and its private key from `key`.
+
+        Without `key` it is taken from the same file. `password` opens encrypted files. Raises
+        CertificateError if a file cannot be read, or the key belongs to none of the certificates.
+        """
         certificates = read_certificate(cert, password=password)
         private = read_key(key or cert, password=password)
         for certificate in certificates:
@@ -62,6 +66,7 @@ class Credential:
         return pem_of(self.chain)
 
     def key_pem(self, password: bytes | None = None) -> bytes:
+        """The private key as PKCS#8 in PEM, encrypted if a `password` is given."""
         encryption = (
             serialization.BestAvailableEncryption(password)
             if password

@@ -19,12 +19,16 @@ class Figure(Struct, frozen=True):
 
 
 class Table(Struct, frozen=True):
+    """Rows of cells, each with one for each column."""
+
     name: str  # also the stem of its CSV file
     columns: list[str]
     rows: list[list[Any]]
 
 
 class Series(Struct, frozen=True):
+    """One line, or one set of bars or points, in a chart."""
+
     name: str
     values: list[float | None]  # None is a gap
     style: Literal["line", "step", "bar", "dashed", "points"] = "line"
@@ -45,6 +49,8 @@ class Chart(Struct, frozen=True, kw_only=True):
 
 
 class Result(Struct, frozen=True, kw_only=True):
+    """All that one run of a mechanism shows."""
+
     title: str = ""
     figures: list[Figure] = []
     tables: list[Table] = []
@@ -52,6 +58,7 @@ class Result(Struct, frozen=True, kw_only=True):
     notes: list[str] = []
 
     def figure(self, name: str) -> float | None:
+        """The value of the figure called `name`. Raises KeyError if there is none."""
         return {figure.name: figure.value for figure in self.figures}[name]
 
 

@@ -83,6 +83,7 @@ class Follower:
         """What is in force changed: an order or one of its steps began or ended.
 
         `in_force` has the highest priority first, and no tests or what the device declined.
+        `defaults` are the limits that hold where no order sets one.
         """
 
     async def on_message(self, message: Message) -> None:
@@ -99,19 +100,27 @@ class Uplink(Protocol):
     async def start(self) -> None:
         """Begin to connect and follow. It does not wait for the head-end."""
 
-    async def close(self) -> None: ...
+    async def close(self) -> None:
+        """Stop and disconnect. What is unsent stays in the state file for the next start."""
 
     @property
     def connected(self) -> bool:
         """Whether the device is registered and its last exchange succeeded."""
 
-    async def report(self, readings: Sequence[Reading]) -> None: ...
+    async def report(self, readings: Sequence[Reading]) -> None:
+        """Send `readings`, each with its own time. Consumption is positive."""
 
-    async def describe(self, capability: Capability) -> None: ...
+    async def describe(self, capability: Capability) -> None:
+        """Send the device's ratings and state. A field that is None is not reported."""
 
-    async def offer(self, offer: Offer) -> None: ...
+    async def offer(self, offer: Offer) -> None:
+        """Say how much load could be shed now."""
 
-    async def request(self, job: Job) -> None: ...
+    async def request(self, job: Job) -> None:
+        """Ask for energy within a window. The answer comes to `on_message` as a Grant."""
 
     async def answer(self, order_id: str, answer: Answer) -> None:
-        """Change the answer to an order, as when the household opts out later."""
+        """Change the answer to the order `order_id`, as when the household opts out later.
+
+        Raises TielineError if the device does not know that order.
+        """

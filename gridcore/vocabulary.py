@@ -349,6 +349,8 @@ Action: TypeAlias = (
 
 
 class Step(Struct, frozen=True, forbid_unknown_fields=True):
+    """One action of a Schedule, and how long it holds."""
+
     duration: timedelta
     action: Action
 
@@ -409,9 +411,11 @@ class Dispatch(Struct, frozen=True, kw_only=True):
         return self.start + self.duration
 
     def steps(self) -> list[tuple[datetime, timedelta, Action]]:
+        """Each action with its start and duration: one, unless the instruction is a Schedule."""
         return steps_of(self.instruction, self.start, self.duration)
 
     def status(self, now: datetime) -> DispatchStatus:
+        """Whether it is scheduled, active or completed at `now`, or has been cancelled."""
         if self.cancelled:
             return "cancelled"
         if now < self.start:

@@ -82,6 +82,9 @@ def read(
     would be a warning. The edition and CSIP-AUS elements are recognised by themselves; `edition`
     is for a message that does not say (when `strict`, for every message), and `profile` also
     demands what that profile requires. `max_size` bounds the XML that EXI may stand for.
+
+    `data` is in the given `encoding`, and may nest `max_depth` elements. Returns the model with its
+    warnings, edition and profile.
     """
     if encoding == "xml":
         return _read_root(
@@ -236,7 +239,11 @@ def write(
     *,
     encoding: Encoding = "xml",
 ) -> bytes:
-    """A valid message, or MessageError. Fields of other editions and profiles are left out."""
+    """`model` as a valid message in the given `encoding`. Raises MessageError if it is not valid.
+
+    `edition` is "2018" or "2023", and `profile` adds an extension such as "csip-aus". Fields of
+    other editions and profiles are left out.
+    """
     target = dialect(edition, profile)
     if target.profile and isinstance(model, m.ConnectionPoint):
         data = dialect("2018", profile).writer.document(model)  # its schema has no schemaVer
@@ -246,6 +253,9 @@ def write(
 
 
 def from_json(data: Any, expect: type[Model] = Model) -> Model:
-    """The model that `to_json` data describes. `write` checks its bounds."""
+    """The model that `data` from `to_json` describes. `write` checks its bounds.
+
+    `expect` is its class, or a base of it. Raises MessageError if the data does not fit.
+    """
     model: Model = binding.from_json(data, m, expect)
     return model

@@ -116,7 +116,11 @@ def interpret(record: ServiceInfo) -> Found | None:
 async def browse(
     interface: str, subtype: str | None = None, *, seconds: float = 3.0, most: int | None = None
 ) -> list[Found]:
-    """The servers that answer on one interface within `seconds`, or the first `most` of them."""
+    """The servers that answer DNS-SD within `seconds`, or the first `most` of them, by name.
+
+    `interface` is the IP address of the one to ask on, and `subtype` asks only for servers with
+    that function set or device. Raises TielineError if the interface cannot be used.
+    """
     zeroconf, service = _open(interface), _service(subtype)
     names: asyncio.Queue[str] = asyncio.Queue()
     found: dict[str, Found] = {}

@@ -65,9 +65,10 @@ def read(data: bytes | etree._Element, *, max_depth: int = ...) -> Message[Model
 def read(
     data: bytes | etree._Element, *, expect: type[Model] = Model, max_depth: int = MAX_DEPTH
 ) -> Message[Model]:
-    """Read a payload, in its envelope or bare, or raise MessageError.
+    """Read the payload in `data`, in its envelope or bare, or raise MessageError.
 
-    An element, from `gridcore.binding.parse`, is left unchanged.
+    `expect` is the class that it must have, and `max_depth` how deep its elements may nest. An
+    element, from `gridcore.binding.parse`, is left unchanged.
     """
     root = data if isinstance(data, etree._Element) else binding.parse(data, max_depth=max_depth)
     namespace = namespace_of(root.tag)
@@ -91,7 +92,10 @@ def read(
 
 
 def write(model: Model, *, signed_object_id: str | None = None) -> bytes:
-    """A valid payload in its envelope, or MessageError. An unset schemaVersion is 2.0b."""
+    """The payload `model` in its envelope. Raises MessageError if it is not valid.
+
+    `signed_object_id` is the Id by which a signature refers to it. An unset schemaVersion is 2.0b.
+    """
     if type(model) not in _binding().payloads:
         raise MessageError(f"{type(model).__name__} is not an OpenADR payload")
     payload: Any = model
@@ -104,6 +108,9 @@ def write(model: Model, *, signed_object_id: str | None = None) -> bytes:
 
 
 def from_json(data: Any, expect: type[Model] = Model) -> Model:
-    """The model that `to_json` data describes. `write` checks its bounds."""
+    """The model that `data` from `to_json` describes. `write` checks its bounds.
+
+    `expect` is its class, or a base of it. Raises MessageError if the data does not fit.
+    """
     model: Model = binding.from_json(data, m, expect)
     return model

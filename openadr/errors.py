@@ -23,7 +23,7 @@ class Code(IntEnum):
 
 
 class ApplicationError(TielineError):
-    """A valid message that is refused. The peer is told the code and the description."""
+    """A valid message that is refused. The peer is told the `code` and the `description`."""
 
     def __init__(self, code: int, description: str) -> None:
         super().__init__(description)

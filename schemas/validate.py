@@ -12,7 +12,11 @@ from schemas.locate import find_xsd
 
 
 class Validator:
-    """One official schema, loaded once. lxml is quick; xmlschema is a second opinion."""
+    """One official schema, loaded once.
+
+    `name` and `folder` are as for `find_xsd`. The `engine` lxml is quick, and xmlschema is a second
+    opinion. Raises SchemaNotFoundError if the XSD is not installed.
+    """
 
     def __init__(
         self, name: str, folder: Path | None = None, engine: Literal["lxml", "xmlschema"] = "lxml"

@@ -23,10 +23,10 @@ _CONTROLS = ("on", "setpoint", "limit", "battery_target", "export_limit", "job")
 
 
 class ApplianceClient:
-    """One appliance, under its target's policy and timeout.
+    """One appliance, under the policy and timeout of its `target`.
 
-    Reading never raises: a failure gives a `State` that is `missing`. `describe` and the
-    commands raise `CoapError`. A command given None restores the appliance's default.
+    Reading never raises: a failure gives a `State` that is `missing`. `describe` and the commands
+    raise `CoapError`. A command given None restores the appliance's default.
     """
 
     def __init__(
@@ -49,6 +49,7 @@ class ApplianceClient:
             await self._connection.close()
 
     async def describe(self) -> Description:
+        """The appliance's kind, controls and links, from its /.well-known/core."""
         response = await self._connection.request(self._message("GET", "/.well-known/core"))
         links = tuple(parse_links(self._accepted(response).payload))
         types = {each for link in links for each in link.types}
@@ -59,6 +60,7 @@ class ApplianceClient:
         )
 
     async def read(self, path: str = "/state") -> State:
+        """The state that the resource at `path` gives now."""
         try:
             return self._state(await self._connection.request(self._message("GET", path)))
         except CoapError as error:
@@ -67,10 +69,10 @@ class ApplianceClient:
     async def observe(
         self, path: str = "/state", *, retry: float = 15.0
     ) -> AsyncGenerator[State, None]:
-        """The state now and at each change, until closed.
+        """Yield the state at `path` now and at each change, until closed.
 
-        An appliance that fails or offers no Observe is asked again every `retry` seconds of
-        wall time.
+        An appliance that fails or offers no Observe is asked again every `retry` seconds of wall
+        time.
         """
         while True:
             try:
@@ -83,15 +85,19 @@ class ApplianceClient:
             await asyncio.sleep(retry)
 
     async def switch(self, on: bool | None) -> None:
+        """Switch it `on` or off."""
         await self._set("/on", on=on)
 
     async def set_setpoint(self, celsius: float | None) -> None:
+        """Have a thermostat hold the room at `celsius`."""
         await self._set("/setpoint", setpoint=celsius)
 
     async def set_limit(self, watts: float | None) -> None:
+        """Have it draw at most `watts`."""
         await self._set("/limit", limit=watts)
 
     async def set_export_limit(self, watts: float | None) -> None:
+        """Have an inverter export at most `watts`."""
         await self._set("/export_limit", export_limit=watts)
 
     async def set_battery_target(self, watts: float | None) -> None:
@@ -99,6 +105,7 @@ class ApplianceClient:
         await self._set("/battery_target", battery_target=watts)
 
     async def set_job(self, job: Job | None) -> None:
+        """Give it the energy to take, with an earliest start and a deadline."""
         await self._set(
             "/job",
             job_energy=job.energy if job else None,

@@ -63,7 +63,10 @@ class Appliance(ABC):
         return totals | self._readings() | self._controls
 
     def command(self, changes: Mapping[str, Value]) -> None:
-        """Set controls, all or none. None restores a control's default."""
+        """Set the controls named in `changes`, all or none. None restores a control's default.
+
+        Raises CoapError for a control that it lacks, or a value that it cannot take.
+        """
         self._catch_up()
         controls = dict(self._controls)
         for name, value in changes.items():
@@ -112,7 +115,10 @@ class Appliance(ABC):
 
 
 class Meter(Appliance):
-    """The home's net demand: a base load plus the appliances behind the meter."""
+    """The home's net demand: a base load plus the appliances behind the meter.
+
+    `base_load` is in W, as a number or a function of the time.
+    """
 
     kind = "meter"
 
@@ -141,6 +147,10 @@ class Thermostat(Appliance):
     """A heat pump in a room of one thermal mass, switching 0.5 K either side of the set-point.
 
     `loss` is in W/K, and `thermal_mass` in Wh/K.
+
+    It draws up to `max_power` W, and moves `cop` times as much heat: out of the room if `cooling`,
+    and else into it. `setpoint`, the room's first `temperature` and `outdoor` are in °C; the last
+    may be a function of the time.
     """
 
     kind = "thermostat"
@@ -196,6 +206,8 @@ class ShiftableLoad(Appliance):
     """An interruptible job: while on, it runs from its earliest start until it has its energy.
 
     The deadline is for whoever schedules it; a late job goes on running.
+
+    It draws up to `max_power` W. `job_energy` is its first job in Wh, and `on` its switch at first.
     """
 
     kind = "shiftable-load"
@@ -226,7 +238,12 @@ class ShiftableLoad(Appliance):
 
 
 class EvCharger(ShiftableLoad):
-    """A job that fills a car. Its energy is counted at the wall, before charging losses."""
+    """A job that fills a car. Its energy is counted at the wall, before charging losses.
+
+    It draws up to `max_power` W while it is `on`, until it has had `job_energy` Wh. The car's
+    `capacity` and what is `stored` at first are in Wh, and `efficiency` is the share that gets
+    there.
+    """
 
     kind = "ev-charger"
 
@@ -262,6 +279,9 @@ class Battery(Appliance):
     """A battery and PV behind one inverter. With no target, it stores what the PV gives.
 
     An export limit holds back the discharge first, then the PV. `efficiency` is for one way.
+
+    `pv` is the solar output in W, as a number or a function of the time; by default a clear day's 4
+    kW. `max_power` is in W, either way. `capacity` and what is `stored` at first are in Wh.
     """
 
     kind = "battery"

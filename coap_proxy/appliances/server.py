@@ -132,9 +132,10 @@ def _from_text(name: str, payload: bytes) -> Value:
 
 
 class ApplianceServer:
-    """Serves inside `async with`, where `port` and `uri` say what was bound.
+    """Serves an appliance inside `async with`, where `port` and `uri` say what was bound.
 
-    Given a folder of OSCORE keys, it answers protected requests only.
+    It listens on `host`, and on any free port if `port` is 0. Given a folder of keys as `oscore`,
+    it answers protected requests only.
     """
 
     def __init__(

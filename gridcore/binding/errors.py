@@ -15,6 +15,8 @@ def _told(cause: str, path: str, line: int | None) -> str:
 class MessageError(TielineError):
     """A message that cannot be read, or a model that cannot be written.
 
+    `cause` says what is wrong, `path` in which element, and `line` where in the text, if known.
+
     Internal: `at`, `under`.
     """
 

@@ -25,6 +25,7 @@ class CalendarDuration(timedelta):
 
     @classmethod
     def of(cls, text: str, seconds: int) -> Self:
+        """A duration of `seconds` that is written as `text`, such as "P1M"."""
         duration = cls(seconds=seconds)
         duration.text = text
         return duration

@@ -28,10 +28,11 @@ class Interest:
 def on(
     kind: type[Fact], *, every: timedelta | None = None, after: timedelta = timedelta(0)
 ) -> Callable[[F], F]:
-    """Mark `async def handler(fact, fleet)`, or such a method, to be given facts of one kind.
+    """Mark `async def handler(fact, fleet)`, or such a method, to be given facts of one `kind`.
 
     IntervalClosed needs `every`; intervals are counted from midnight UTC, and the fact comes
-    `after` each one's end, which gives its readings time to arrive.
+    `after` each one's end, which gives its readings time to arrive. Raises TielineError if these do
+    not fit the kind, or if the function is not async.
     """
     if not (isinstance(kind, type) and issubclass(kind, Fact)):
         raise TielineError("@on takes a class of fact, as in @on(ReadingReceived)")

@@ -8,7 +8,10 @@ class RegistrationError(TielineError):
 
 
 class TransportError(TielineError):
-    """No message came back. `status` is HTTP's, also over XMPP, or None if there was no answer."""
+    """No message came back. `status` is HTTP's, also over XMPP, or None if there was no answer.
+
+    `message` says why in words, and `retry_after` is the seconds that the server asked to wait.
+    """
 
     def __init__(self, message: str, status: int | None = None, retry_after: float = 0) -> None:
         super().__init__(message)

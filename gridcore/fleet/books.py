@@ -125,7 +125,12 @@ class Books:
     async def post(
         self, run: str, device: str, kind: str, amount: Decimal, energy_wh: float = 0.0
     ) -> None:
-        """Enter what a device pays (negative: is paid). A run takes one entry of each kind."""
+        """Enter in the ledger the `amount` that `device` pays, or is paid if it is negative.
+
+        `run` names the round of the mechanism, `kind` what the money is for, and `energy_wh` the
+        energy behind it. A second entry with the same run, device and kind is ignored, so a retry
+        is safe. Raises InvalidValueError for a name that is too long.
+        """
         row = {"mechanism": self._owner, "run": run, "device": device, "kind": kind}
         for name, value in row.items():
             require_identifier(value, f"a ledger entry's {name}")
@@ -135,7 +140,11 @@ class Books:
         )
 
     async def show(self, run: str, status: str, result: Result) -> None:
-        """Say how a run stands, for the operator's console and API."""
+        """Say how `run` stands, for the operator's console and API.
+
+        `status` is a word of the mechanism's own. It and `result` replace what was shown before,
+        and RunChanged is published. Raises InvalidValueError for a name that is too long.
+        """
         require_identifier(run, "a run's name")
         row = {"mechanism": self._owner, "run": run, "status": status}
         body = msgspec.json.encode(result, enc_hook=plain_number)
@@ -147,10 +156,14 @@ class Books:
         await self._write(record)
 
     async def entries(self, *, run: str | None = None, device: str | None = None) -> list[Entry]:
-        """This handler's entries; outside a handler, everyone's."""
+        """This handler's ledger entries, newest first; outside a handler, everyone's.
+
+        `run` and `device` keep only those of one run, or of one device.
+        """
         own = self._owner or None
         return await self._store.read(lambda db: entries(db, mechanism=own, run=run, device=device))
 
     async def runs(self, last: int | None = None) -> list[Run]:
+        """This handler's runs, newest first and at most `last`; outside a handler, everyone's."""
         own = self._owner or None
         return await self._store.read(lambda db: find_runs(db, mechanism=own, last=last))

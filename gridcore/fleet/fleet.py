@@ -65,6 +65,7 @@ class Fleet:
         return self._store.clock
 
     def now(self) -> datetime:
+        """The head-end's time, in UTC. Use it in place of the machine's, as it may be simulated."""
         return self._store.clock.now()
 
     async def read(self, work: Callable[[Snapshot], T]) -> T:
@@ -82,9 +83,11 @@ class Fleet:
         return writes
 
     async def device(self, name: str) -> Device:
+        """The enrolled device called `name`. Raises NotFoundError if there is none."""
         return await self.read(lambda db: registry.named(db, name))
 
     async def devices(self, group: str = ALL) -> list[Device]:
+        """The enrolled devices of `group`. Raises NotFoundError for an unknown one."""
         return await self.read(lambda db: registry.audience_of(db, group))
 
     def abilities(self, device: Device) -> Abilities:
@@ -92,20 +95,34 @@ class Fleet:
         return adapter.abilities(device) if adapter else Abilities()
 
     async def demand(self, group: str = ALL) -> float:
-        """The sum of each device's latest demand, in W. Readings over an hour old are left out."""
+        """The sum of the latest demand of each device in `group`, in W.
+
+        Readings over an hour old are left out. Raises NotFoundError for an unknown group.
+        """
         each = await self.read(
             lambda db: readings.demand_where(db, registry.in_audience(db, group))
         )
         return sum(each.values())
 
     async def demands(self, group: str = ALL) -> dict[str, float]:
-        """Latest demand by device name. A device with no recent reading is absent."""
+        """The latest demand in W of each device in `group`, by name.
+
+        A device with no recent reading is absent. Raises NotFoundError for an unknown group.
+        """
         return await self._by_name(group, readings.demand_of)
 
     async def capabilities(self, group: str = ALL) -> dict[str, Capability]:
+        """The ratings and state that each device in `group` has reported, by name.
+
+        A device that has reported none is absent. Raises NotFoundError for an unknown group.
+        """
         return await self._by_name(group, reports.capabilities_of)
 
     async def offers(self, group: str = ALL) -> dict[str, Offer]:
+        """The load that each device in `group` last offered to shed, by name.
+
+        A device that has offered none is absent. Raises NotFoundError for an unknown group.
+        """
         return await self._by_name(group, reports.offers_of)
 
     async def _by_name(
@@ -128,7 +145,12 @@ class Fleet:
         forecast: bool | None = False,
         last: int | None = None,
     ) -> list[Reading]:
-        """Readings that start in [start, end), oldest first. `forecast=None` gives both kinds."""
+        """The readings of `group` that begin from `start` and before `end`, oldest first.
+
+        A bound of None is open. `quantity` keeps only one, such as "power". `forecast` chooses
+        forecasts or measurements, and None gives both. `last` keeps only that many of the newest.
+        Raises NotFoundError for an unknown group.
+        """
 
         def query(db: Snapshot) -> list[Reading]:
             members = registry.in_audience(db, group)
@@ -141,9 +163,11 @@ class Fleet:
     async def mean_power(
         self, group: str, start: datetime, end: datetime, *, coverage: float = 0.0
     ) -> dict[str, float]:
-        """Each device's metered mean W over a period, from power, energy or register readings.
+        """The metered mean W from `start` to `end` of each device in `group`, by name.
 
-        A device is absent unless its readings cover some of it, and at least the share `coverage`.
+        It comes from power, energy or register readings. A device is absent unless its readings
+        cover some of the period, and at least the share `coverage`, from 0 to 1. Raises
+        NotFoundError for an unknown group.
         """
 
         def query(db: Snapshot) -> dict[str, float]:
@@ -166,9 +190,31 @@ class Fleet:
         resource: str | None = None,
         preview: bool = False,
     ) -> Delivery:
-        """Send one instruction, in each target's protocol. A repeated `key` sends nothing more.
+        """Send one instruction to each target, as an event of that target's protocol.
 
-        Raises UnreachableError if no target can take it. `preview` only says who would get it.
+        `instruction`: one action, such as `ExportLimit(1500)`, or a Schedule of them. Its
+            quantities hold for each target, and are not shared out.
+        `to`: a device, a group or "all". An aggregator stands for the devices that it manages. A
+            device that joins the group later gets the dispatch too.
+        `duration`: from one second to ten years. A Schedule needs none, as it has its own.
+        `start`: a time with a zone; by default now.
+        `key`: makes a retry safe. If a dispatch has this key already, nothing is sent, and that
+            one's Delivery is returned.
+        `mandatory`: tells devices that opting out may bring a penalty; it does not stop them. It
+            travels as drProgramMandatory on an IEEE 2030.5 load control, and as priority 1 in
+            OpenADR.
+        `program`: any name. It puts the event in an IEEE 2030.5 program or tariff of its own, or in
+            an OpenADR market context of its own.
+        `resource`: the part of each target that is meant, such as one appliance; by default the
+            whole site. It travels as a device category in IEEE 2030.5, and as a resourceID in
+            OpenADR.
+        `preview`: sends and stores nothing, and only says who would get it.
+
+        Returns the dispatch with the names of the devices that get it, and the reason for each that
+        cannot. What they answer comes later, in `replies`.
+
+        Raises NotFoundError for an unknown `to`, InvalidValueError for times that are past or out
+        of bounds, and, unless it is a preview, UnreachableError if no target can take it.
         """
         require_identifier(key or "", "a dispatch's key", LONGEST_KEY)
         for what, name in (("program", program), ("resource", resource)):
@@ -219,7 +265,12 @@ class Fleet:
         start: datetime | None = None,
         duration: timedelta | None = None,
     ) -> Delivery:
-        """Change a dispatch that is not over. It keeps its id."""
+        """Change the `instruction`, `start` or `duration` of the dispatch `dispatch_id`.
+
+        What is None stays as it is. The dispatch keeps its id, and its revision rises. Returns who
+        gets the new revision. Raises NotFoundError for an unknown id, ConflictError if it is over
+        or cancelled or its start would move after it has begun, and otherwise as `dispatch` does.
+        """
         if self._deferred:
             current = (await self.delivery(dispatch_id)).dispatch
             changed = dispatches.revised(current, self.now(), instruction, start, duration)
@@ -233,21 +284,27 @@ class Fleet:
         return await self._store.write(change)
 
     async def cancel(self, dispatch_id: str) -> None:
-        """Cancel a dispatch. One that is over, or cancelled already, stays as it is."""
+        """Cancel the dispatch `dispatch_id`. One that is over, or cancelled, stays as it is.
+
+        Raises NotFoundError for an unknown id; in a handler, the commit fails with it instead.
+        """
         await self.write(lambda tx: dispatches.cancel(tx, self._adapters, dispatch_id))
 
     async def delivery(self, dispatch_id: str) -> Delivery:
+        """The dispatch `dispatch_id` as it now is, and who gets it. Raises NotFoundError."""
         return self._unsent.get(dispatch_id) or await self.read(
             lambda db: dispatches.delivery(db, dispatches.get(db, dispatch_id))
         )
 
     async def replies(self, dispatch_id: str) -> list[Reply]:
+        """All that devices have answered to the dispatch `dispatch_id`, in order of arrival."""
         return await self.read(lambda db: dispatches.replies_to(db, dispatch_id))
 
     async def send(self, message: Message, *, to: str) -> None:
-        """Give one device a grant, a bill or a notice.
+        """Give the one device named `to` a grant, a bill or a notice.
 
-        If its protocol cannot carry that, the reason shows among the device's warnings.
+        If its protocol cannot carry that, the reason shows among the device's warnings. Raises
+        NotFoundError for an unknown device, and UnreachableError if its protocol is not served.
         """
         if self._adapters.of(await self.device(to)) is None:
             raise UnreachableError(f"this head-end does not serve the protocol of {to!r}")
@@ -262,10 +319,15 @@ class Fleet:
         await self.write(deliver)
 
     async def set_timer(self, name: str, due: datetime, data: object = None) -> None:
-        """Have TimerFired come to this handler at `due`, in place of any timer of that name."""
+        """Have TimerFired come to this handler at `due`, in place of any timer called `name`.
+
+        `data` is anything that can be stored as JSON, and comes back in the fact. The timer
+        outlives a restart. Raises InvalidValueError for a name that is too long.
+        """
         await self.write(lambda tx: state.set_timer(tx, self._owner, name, due, data))
 
     async def cancel_timer(self, name: str) -> None:
+        """Drop this handler's timer called `name`, if it has one."""
         await self.write(lambda tx: state.cancel_timer(tx, self._owner, name))
 
 

@@ -52,6 +52,10 @@ class State:
         self._waiting: dict[str, bytes | None] = {}
 
     async def get(self, key: str, kind: type[T]) -> T | None:
+        """The value under `key`, read as the type `kind`, or None if there is none.
+
+        Raises msgspec.ValidationError if what is stored does not fit that type.
+        """
         if key in self._waiting:
             body = self._waiting[key]
         else:
@@ -60,7 +64,7 @@ class State:
         return None if body is None else msgspec.json.decode(body, type=kind)
 
     async def items(self, prefix: str, kind: type[T]) -> dict[str, T]:
-        """The values whose keys begin with `prefix`, in key order."""
+        """The values whose keys begin with `prefix`, each read as a `kind`, in key order."""
         query = select(handler_state.c.key, handler_state.c.body).where(
             self._own, func.substr(handler_state.c.key, 1, len(prefix)) == prefix
         )
@@ -74,6 +78,7 @@ class State:
         }
 
     async def set(self, key: str, value: object) -> None:
+        """Store `value` under `key`. Raises InvalidValueError for a key that is too long."""
         require_identifier(key, "a state's key", LONGEST_KEY)
         body = msgspec.json.encode(value)
         if self._deferred:
@@ -82,6 +87,7 @@ class State:
         await self._write(lambda tx: tx.upsert(handler_state, row))
 
     async def delete(self, key: str) -> None:
+        """Drop the value under `key`, if there is one."""
         if self._deferred:
             self._waiting[key] = None
         statement = delete(handler_state).where(self._own, handler_state.c.key == key)

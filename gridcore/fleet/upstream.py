@@ -46,18 +46,23 @@ class Upstream:
         self.exists = exists
 
     async def report(self, readings: Sequence[Reading]) -> None:
+        """Send `readings` upstream as this head-end's own. Consumption is positive."""
         await self._send(Upward(readings=tuple(readings)))
 
     async def describe(self, capability: Capability) -> None:
+        """Tell the head-end above what this one can do, as if it were one device."""
         await self._send(Upward(capability=capability))
 
     async def offer(self, offer: Offer) -> None:
+        """Tell the head-end above how much load could be shed now."""
         await self._send(Upward(offer=offer))
 
     async def request(self, job: Job) -> None:
+        """Ask the head-end above for energy within a window, or withdraw that `job`."""
         await self._send(Upward(job=job))
 
     async def answer(self, order_id: str, answer: Answer) -> None:
+        """Accept or decline the order `order_id`, which came as an OrderReceived."""
         await self._send(Upward(answer=(order_id, answer)))
 
     async def _send(self, what: Upward) -> None:

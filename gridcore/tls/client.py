@@ -64,7 +64,11 @@ def openadr_client_context(
     fingerprint: str | None = None,
     check_hostname: bool | None = None,
 ) -> ssl.SSLContext:
-    """A context for OpenADR. The host name is checked unless `fingerprint` pins the server."""
+    """A TLS context with which `identity` calls an OpenADR server.
+
+    `roots` are those to trust, in PEM; by default the identity's. `fingerprint` accepts only that
+    server. `check_hostname` is by default on, unless the server is pinned so.
+    """
     pinned = parse_fingerprint(fingerprint) if fingerprint else None
 
     def objection(server: Peer) -> str | None:

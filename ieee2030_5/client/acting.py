@@ -25,6 +25,8 @@ _DUTY_PERIOD = 1800
 
 
 class Droop(NamedTuple):
+    """A frequency droop in Hz and seconds. A gain is the per-unit frequency for full power."""
+
     over_hz: float  # the dead bands
     under_hz: float
     over_gain: float
@@ -35,7 +37,11 @@ class Droop(NamedTuple):
 def temperature(
     control: m.EndDeviceControl, usual: float, *, cooling: bool, limits: tuple[float, float]
 ) -> float:
-    """The set point in °C, within the device's own limits."""
+    """The set point in °C under a load control, for a device whose own is `usual`.
+
+    `cooling` chooses the control's cooling values over its heating ones. The result stays within
+    `limits`, the lowest and the highest.
+    """
     point, offset, wanted = control.set_point or m.SetPoint(), control.offset or m.Offset(), usual
     fixed = point.cooling_setpoint if cooling else point.heating_setpoint
     tenths = offset.cooling_offset if cooling else offset.heating_offset
@@ -53,7 +59,10 @@ def load_share(control: m.EndDeviceControl) -> float:
 
 
 def may_run(control: m.EndDeviceControl, elapsed: float, period: float = _DUTY_PERIOD) -> bool:
-    """Whether a duty cycle lets it be on, this long into the event. Each period begins off."""
+    """Whether a duty cycle lets it be on, `elapsed` seconds into the event.
+
+    Each `period`, in seconds, begins off.
+    """
     share = control.duty_cycle.normal_value if control.duty_cycle else 100
     return elapsed % period * 100 >= period * (100 - share)
 
@@ -81,19 +90,24 @@ def prices(interval: Listed) -> dict[int, float]:
 
 
 def ramp_seconds(modes: m.DERControlBase, change: float, set_grad_w: int) -> float:
-    """How long to take over a change of output, given as a share of setMaxW."""
+    """The seconds to take over a `change` of output, given as a share of setMaxW.
+
+    A rampTms in `modes` holds if there is one, and else the DER's own rate `set_grad_w`, in
+    hundredths of a percent a second.
+    """
     if modes.ramp_tms is not None:
         return modes.ramp_tms / 100
     return abs(change) * 10_000 / set_grad_w if set_grad_w else 0.0
 
 
 def droop(mode: m.FreqDroopType) -> Droop:
+    """The opModFreqDroop `mode` in plain units."""
     thousandths = (value / 1000 for value in (mode.dbof, mode.dbuf, mode.kof, mode.kuf))
     return Droop._make((*thousandths, mode.open_loop_tms / 100))
 
 
 def battery_status(seconds_left: int | None, configuration: m.Configuration | None) -> int:
-    """PowerStatus.batteryStatus for a device that has a battery."""
+    """PowerStatus.batteryStatus for a battery that lasts `seconds_left`, or None if unknown."""
     power = configuration.power_configuration if configuration else None
     if seconds_left is None:
         return 0

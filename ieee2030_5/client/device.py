@@ -78,12 +78,12 @@ class Device:
         self._agent.reporter.report(readings)
 
     async def sample(self, resource: str = "", **values: float) -> None:
-        """Note values such as `power=-3200`, which go out at the server's post rate.
+        """Note `values` such as `power=-3200`, which go out at the server's post rate.
 
         The names are those of `gridcore.vocabulary.UNITS`; another gets a warning. A level is
-        averaged, an amount summed, and a register keeps its last value. `resource` is a part of
-        the site with a mirror of its own, such as "der". Raises TielineError for a value that is
-        not finite.
+        averaged, an amount summed, and a register keeps its last value. `resource` is a part of the
+        site with a mirror of its own, such as "der". Raises TielineError for a value that is not
+        finite.
         """
         self._agent.reporter.sample(resource, values)
 
@@ -92,7 +92,7 @@ class Device:
         self._agent.offer_shed(available)
 
     async def opt(self, mrid: bytes, accept: bool, **applied: Any) -> None:
-        """Opt in to the event `mrid`, or out of it, at once.
+        """Opt in to the event `mrid` at once if `accept` is true, and else out of it.
 
         `applied` are DrResponse fields that say what is really done. Raises TielineError if the
         device knows no such event.

@@ -47,7 +47,10 @@ async def files_for(device: Device, about: m.DeviceInformation) -> list[m.File]:
 
 
 class FileLoad:
-    """One File on its way to `path`. A load that is cut off goes on from where it was."""
+    """One File on its way to `path`. A load that is cut off goes on from where it was.
+
+    It is fetched `chunk` bytes at a time, and `device` reports its progress to the server.
+    """
 
     def __init__(
         self, device: Device, file: m.File, path: Path | str, *, chunk: int = 1 << 20

@@ -34,7 +34,7 @@ class RemoteServer:
         return self._session.now()
 
     async def get(self, target: m.Link | str, expect: type[M]) -> M | None:
-        """The resource at a link or URL as an `expect`, or None if the answer is empty.
+        """The resource at `target`, a link or URL, as an `expect`; None if the answer is empty.
 
         A list comes with all its pages. An item that cannot be read is logged and left out.
         """
@@ -45,11 +45,14 @@ class RemoteServer:
         return items_of(await self._connection.read(link)) if link else []
 
     async def put(self, target: m.Link | str, resource: Model) -> None:
-        """Replace the resource at a link or URL. Raises MessageError if it is not valid."""
+        """Put `resource` at `target`, a link or URL. Raises MessageError if it is not valid."""
         await self._connection.send("PUT", target, resource)
 
     async def post(self, target: m.Link | str, resource: Model) -> str | None:
-        """Add to a list, and return the Location, if any. Raises MessageError as `put` does."""
+        """Add `resource` to the list at `target`, and return the Location, if any.
+
+        Raises MessageError if it is not valid.
+        """
         return await self._connection.send("POST", target, resource)
 
     async def delete(self, target: m.Link | str) -> None:

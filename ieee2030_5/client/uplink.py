@@ -31,9 +31,9 @@ _FRESH_SECONDS, _AHEAD = 3600, 5  # which readings tell the present output
 class ClientUplink(Running):
     """An Uplink. A job that the server refuses comes back as a Grant of nothing.
 
-    `follower` gets the orders, and each call to it has the settings' `timeout`. With
-    `confirm=True` there, an order is reported started once `on_change` has returned with it. The
-    other arguments and the errors are those of `Client`, and `client` is the one beneath.
+    `follower` gets the orders, and each call to it has the settings' `timeout`. With `confirm=True`
+    there, an order is reported started once `on_change` has returned with it. `identity`, `url`,
+    `state` and the errors are those of `Client`, and `client` is the one beneath.
     """
 
     def __init__(
@@ -57,9 +57,11 @@ class ClientUplink(Running):
         self._known: dict[str, dict[str, Any]] = {}
 
     async def start(self) -> None:
+        """Begin to connect and follow. It does not wait for the server."""
         await self.client.start()
 
     async def close(self) -> None:
+        """Stop and disconnect. What is unsent stays in the state file for the next start."""
         await self.client.close()
 
     @property
@@ -161,7 +163,7 @@ class ClientUplink(Running):
         return next((name for name, note in jobs if note["mrid"] == mrid.hex()), None)
 
     async def answer(self, order_id: str, answer: Answer) -> None:
-        """Change the answer to an order's whole event. Raises TielineError if it is unknown."""
+        """Change the answer to the whole event of `order_id`. Raises TielineError if unknown."""
         try:
             mrid = bytes.fromhex(order_id.partition(":")[0])
         except ValueError:

@@ -80,10 +80,11 @@ class Sep2Operator:
         under: str | None = None,
         content: bytes | None = None,
     ) -> list[str]:
-        """Publish all or none, to a device, a group or `all`. Returns the path of each.
+        """Publish `resources`, all or none, `to` a device, a group or `all`.
 
         Each goes under the latest one before it that can hold it, or under `under`, or else into
-        the audience's own program. `content` is that of a File.
+        the audience's own program. `content` is that of a File. Returns the path of each. Raises
+        TielineError if one is not valid or has no place, or the audience is unknown.
         """
 
         def publish(view: View) -> list[str]:
@@ -113,7 +114,12 @@ class Sep2Operator:
     async def create_program(
         self, name: str, kind: str = "der", *, to: str = registry.ALL, primacy: int | None = None
     ) -> str:
-        """Make an empty program. Its primacy is by default that of its audience."""
+        """Make an empty program called `name` for the audience `to`, and return its path.
+
+        `kind` is "der", "load-control", "pricing" or "messaging". `primacy` is by default that of
+        the audience. Raises InvalidValueError for another kind or a name over 32 bytes, and
+        TielineError if the name is taken.
+        """
         if kind not in PROGRAM_KINDS:
             raise InvalidValueError(
                 f"{kind!r} is no kind of program; choose {', '.join(PROGRAM_KINDS)}"
@@ -159,7 +165,12 @@ class Sep2Operator:
     async def cancel(
         self, target: str, *, randomized: bool = False, reason: str | None = None
     ) -> str:
-        """Cancel a published event. It stays listed until its period is over."""
+        """Cancel the published event `target`, and return its path.
+
+        It stays listed until its period is over. `randomized` lets devices spread their stopping,
+        and `reason` is shown to them. Raises TielineError if it is no event, or cannot be
+        randomized.
+        """
 
         def cancel(view: View) -> str:
             _, found = _published(view, target)
@@ -208,12 +219,14 @@ class Sep2Operator:
         return await self._read(listed)
 
     async def subscriptions(self, name: str) -> list[m.Subscription]:
+        """The subscriptions that the device `name` holds."""
         return await self._read(lambda view: view.stored_in(f"/edev/{_device(view, name).id}/sub"))
 
     async def read(self, name: str, href: str | None = None) -> Any:
-        """A resource as a device is served it, a list whole; by default its EndDevice.
+        """The resource at `href` as the device `name` is served it; by default its EndDevice.
 
-        A path that does not start with a slash is below that EndDevice, such as `der/1/ders`.
+        A list comes whole. A path that does not start with a slash is below that EndDevice, such as
+        `der/1/ders`. Raises NotFoundError if the device has nothing there.
         """
 
         def read(operator: View) -> Any:
@@ -237,9 +250,11 @@ class Sep2Operator:
         post: int | None = None,
         resource: str | None = None,
     ) -> None:
-        """Set how often an audience polls and posts, in seconds. 0 takes a setting away.
+        """Set how often the audience `to` polls and posts, in seconds. 0 takes a setting away.
 
-        `poll` is for the lists through which controls arrive, or for the one `resource` named.
+        `poll` is for the lists through which controls arrive, or for the one `resource` named, and
+        `post` for what devices send. None leaves a rate as it is. Raises InvalidValueError for a
+        rate out of bounds, or a resource that has none.
         """
         if resource is not None and not hasattr(getattr(m, resource, None), "poll_rate"):
             raise InvalidValueError(
@@ -263,7 +278,11 @@ class Sep2Operator:
         await self._write(set_rates)
 
     async def set_access(self, name: str, access: Literal["standard", "full", "withdrawn"]) -> None:
-        """Withdraw a client's access or give it back. `full` lets a self-signed one use all."""
+        """Set the `access` of the client `name`: "withdrawn" shuts it out, "standard" lets it in.
+
+        "full" lets a self-signed one use every function set. Raises InvalidValueError for another
+        word.
+        """
 
         def set_access(view: View) -> None:
             device = _device(view, name)

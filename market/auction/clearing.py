@@ -24,11 +24,15 @@ _Integers = NDArray[Any]  # int64, or Python's integers where those could overfl
 
 
 class Step(NamedTuple):
+    """One step of a bid or of the supply: so many Wh at one price."""
+
     wh: int
     price: Decimal | Fraction  # for each kWh
 
 
 class Award(NamedTuple):
+    """The Wh that a member wins, what it pays for them, and what it gets back."""
+
     wh: int
     payment: Fraction
     rebate: Fraction
@@ -36,6 +40,8 @@ class Award(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
+    """A cleared auction, with an award for each member by name."""
+
     awards: dict[str, Award]
     asks: Fraction  # what the seller is owed
     welfare: Fraction  # the stated value of the awards, less the asks
@@ -129,7 +135,12 @@ class _OrderBook:
 def clear(
     bids: Mapping[str, Sequence[Step]], supply: Sequence[Step], mode: Mode = "cavallo"
 ) -> Outcome:
-    """`bids` holds the whole roster in its order, with an empty bid for a silent member."""
+    """Clear one auction of `supply`, whose prices are the seller's asks.
+
+    `bids` holds the whole roster in its order, with an empty bid for a silent member. `mode`
+    chooses the rebates: "cavallo", none with "vcg", or "paper". Raises TielineError for another
+    mode, or for bids that the paper's form does not allow.
+    """
     check_mode(mode, Mode)
     if mode == "paper":
         _require_paper_form(bids, supply)

@@ -23,6 +23,8 @@ _PAPER_TARIFF = (("0.3", 5), ("0.4", 3), ("0.7", 6), ("0.4", 5), ("1.0", 5))  # 
 
 
 class AuctionSettings(MechanismSettings, frozen=True, kw_only=True):
+    """The [market.auction] table. Each method's `start` is that of a slot."""
+
     mode: Mode = "cavallo"
     slot_seconds: Annotated[int, Meta(ge=300, le=86_400)] = 3600
     lead_seconds: Seconds = 3600  # from the gate's closing to the slot's start
@@ -62,9 +64,11 @@ class AuctionSettings(MechanismSettings, frozen=True, kw_only=True):
         return datetime.fromtimestamp(slots * self.slot_seconds, UTC)
 
     def gate(self, start: datetime) -> datetime:
+        """When bidding closes for the slot that begins at `start`."""
         return start - timedelta(seconds=self.lead_seconds)
 
     def call(self, start: datetime) -> datetime:
+        """When bids are called for the slot that begins at `start`."""
         return self.gate(start) - timedelta(seconds=self.bidding_seconds)
 
     def first_open(self, now: datetime) -> datetime:
@@ -72,8 +76,10 @@ class AuctionSettings(MechanismSettings, frozen=True, kw_only=True):
         return self.slot_of(now + timedelta(seconds=self.lead_seconds)) + self.slot
 
     def grid_price(self, start: datetime) -> Decimal:
+        """What a kWh from the grid costs in the slot that begins at `start`."""
         hour = start.astimezone(ZoneInfo(self.timezone)).hour
         return self.grid_prices[hour % len(self.grid_prices)]
 
     def ask(self, start: datetime) -> Decimal:
+        """The least that the seller takes for a kWh in the slot that begins at `start`."""
         return Decimal(0) if self.mode == "paper" else self.ask_share * self.grid_price(start)

@@ -24,9 +24,11 @@ def clear(
     import_limit_kw: Sequence[float] | None = None,
     export_limit_kw: Sequence[float] | None = None,
 ) -> Clearing:
-    """The day's schedules and nodal prices. A limit has a value for each slot, or `math.inf`.
+    """The day's schedules and nodal prices for `market` on `feeder`.
 
-    Raises ClearingError if no schedule meets the limits, or none is found in time.
+    `import_limit_kw` and `export_limit_kw` bound the whole feeder, each with a value or `math.inf`
+    for each slot. Raises TielineError if they have another length, and ClearingError if no schedule
+    meets them, or none is found in time.
     """
     free = [math.inf] * market.slots
     most, export = (free if kw is None else kw for kw in (import_limit_kw, export_limit_kw))

@@ -122,6 +122,7 @@ class Feeder:
         return {node: row for row, node in enumerate(self.nodes)}
 
     def row(self, node: str | int) -> int:
+        """The index of `node` in arrays over the nodes. Raises KeyError for an unknown one."""
         return self._rows[str(node)]
 
     @cached_property
@@ -131,6 +132,7 @@ class Feeder:
         return [(i + 1, self.row(self.branches[i].parent), self.branches[i]) for i, _ in order]
 
     def scaled(self, *, limits: float = 1.0, impedances: float = 1.0) -> "Feeder":
+        """A copy, with each branch's `limits` and `impedances` multiplied by these factors."""
         branches = (
             replace(
                 b,

@@ -29,12 +29,19 @@ _NO_NETWORK = "it is not a pandapower network; save one with pandapower.to_json"
 
 
 def read_market(path: Path | str) -> Market:
-    """A TOML file of the day's prices, loads, generators and facilities."""
+    """Read the day's prices, loads, generators and facilities from the TOML file at `path`.
+
+    Raises TielineError, naming the line at fault.
+    """
     return load_settings(Path(path), Market)
 
 
 def read_feeder(path: Path | str, encoding: str | None = None) -> Feeder:
-    """A CSV file in per unit of 1 MVA or, if it is named .json, a saved pandapower network."""
+    """Read a CSV file in per unit of 1 MVA or, if `path` ends in .json, a pandapower network.
+
+    `encoding` is the code page of a CSV file that is not Unicode. Raises TielineError, naming the
+    row at fault.
+    """
     path = Path(path)
     if path.suffix.lower() == ".json":
         return _read_network(path)

@@ -31,5 +31,7 @@ class ClearingSettings(FollowerSettings, frozen=True, kw_only=True):
 
 
 class FlexibilitySettings(ClearingSettings, frozen=True, kw_only=True):
+    """The [market.flexibility] table."""
+
     feeder: Path  # CSV, or a pandapower network as JSON
     market: Path  # TOML: the day's prices, loads, generators and facilities

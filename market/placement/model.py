@@ -43,9 +43,11 @@ class Tier(Struct, frozen=True):
         return self.km / _LIGHT_KM_PER_SECOND
 
     def seconds(self, work: float) -> float:
+        """How long one machine takes over `work`, in million instructions."""
         return work / (1000 * self.gips)
 
     def cost(self, work: float) -> float:
+        """The cost of computing a task of `work` million instructions here, and of sending it."""
         return self.price * self.seconds(work) + self.network_price
 
 
@@ -96,6 +98,8 @@ class Problem(Struct, frozen=True):
 
 
 class Assignment(Struct, frozen=True):
+    """Where one task runs, and from when to when, in seconds."""
+
     request: int
     task: int  # an index into the request's `tasks`, so the operator's is the last
     tier: str
@@ -105,6 +109,8 @@ class Assignment(Struct, frozen=True):
 
 
 class Placement(Struct, frozen=True):
+    """An assignment for every task, and what they come to in cost and in time."""
+
     assignments: list[Assignment]  # by request, then by task
     cost: float
     makespan: float

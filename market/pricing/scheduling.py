@@ -40,6 +40,7 @@ class Task:
         return np.minimum(self.least, self.most)
 
     def check(self) -> None:
+        """Raise TielineError if its window and power cannot give it its energy."""
         if not self.lower.sum() - _SLACK <= self.energy <= self.most.sum() + _SLACK:
             raise InfeasibleError(
                 f"{self.name} needs {self.energy:.2f} kWh, but its window and power allow "
@@ -49,6 +50,8 @@ class Task:
 
 @dataclass(frozen=True)
 class Plan:
+    """A neighbourhood's schedule, in kWh for each slot."""
+
     jobs: Floats  # task × slot
     released: Floats  # home × slot, from PV and battery
     net: Floats  # home × slot
@@ -72,9 +75,12 @@ def schedule(
     *,
     paper: bool = False,
 ) -> Plan:
-    """Minimise the utility's cost plus the homes' bills.
+    """The plan that minimises the utility's cost plus the homes' bills.
 
-    With `paper`, each store is emptied in every peak slot and only the jobs move.
+    `fixed` is the load that cannot move, in kWh, with a row for each home and a column for each
+    slot of the tariff. With `paper`, each store is emptied in every peak slot and only the jobs
+    move. Raises InvalidValueError if the shapes disagree, and TielineError if a task cannot be
+    done.
     """
     slots = len(tariff.price)
     if fixed.ndim != 2 or fixed.shape[1] != slots or not np.isfinite(fixed).all():

@@ -12,6 +12,8 @@ Money = Annotated[float, Meta(ge=0, le=10_000)]
 
 
 class PricingSettings(FollowerSettings, frozen=True, kw_only=True):
+    """The [market.pricing] table."""
+
     mode: Literal["optimal", "paper"] = "optimal"
     forecast: Literal["mean", "median", "yesterday", "nlms"] = "mean"
     timezone: str = "UTC"
@@ -32,5 +34,6 @@ class PricingSettings(FollowerSettings, frozen=True, kw_only=True):
         check_zone(self.timezone)
 
     def is_peak(self, hour: int) -> bool:
+        """Whether `hour`, from 0 to 23 in local time, is within the peak hours."""
         first, after = self.peak_hours
         return first <= hour < after if first <= after else not after <= hour < first

@@ -23,15 +23,21 @@ class Tariff:
     def of(
         cls, settings: PricingSettings, peak: list[bool], price: list[float] | None = None
     ) -> "Tariff":
+        """The tariff of `settings`, with a slot for each flag in `peak`.
+
+        `price` gives each slot's price for a kWh, in place of the settings' two.
+        """
         usual = np.where(peak, settings.peak_price, settings.off_peak_price)
         cost = np.where(peak, settings.peak_cost, settings.off_peak_cost)
         given = usual if price is None else np.array(price)
         return cls(given, np.array(peak, bool), cost, settings.floor_price)
 
     def bills(self, grid: Floats) -> float:
+        """What the homes pay in all for `grid`, the kWh drawn from the grid in each slot."""
         return float(self.price @ grid)
 
     def utility_cost(self, grid: Floats) -> float:
+        """What it costs the utility to supply `grid`, the kWh in each slot."""
         return float(self.cost @ grid**2)
 
 
@@ -51,7 +57,10 @@ def clear(wanted: float, offered: float, grid_price: float, floor: float) -> Loc
 
 
 def local_prices(net: Floats, tariff: Tariff) -> tuple[Floats, Floats]:
-    """What a kWh costs buyers and earns sellers, from each home's net draw in each slot."""
+    """What a kWh costs buyers, and what it earns sellers, in each slot.
+
+    `net` is the kWh drawn, with a row for each home and a column for each slot.
+    """
     buy, sell = tariff.price.copy(), np.minimum(tariff.floor, tariff.price)
     for slot in np.flatnonzero(tariff.peak):
         wanted, offered = (np.maximum(sign * net[:, slot], 0).sum() for sign in (1, -1))

@@ -21,6 +21,8 @@ _TOLERANCE = 10
 
 
 class Round(Struct, frozen=True):
+    """What each home was asked to shed in one round, and what it answered, in W."""
+
     asked: list[float]  # 0: not asked
     answered: list[float]
     secured: float  # by the homes locked in so far
@@ -91,7 +93,13 @@ def open_talks(
     weights: ArrayLike = 1.0,
     mode: Mode = "paper",
 ) -> Talks:
-    """Open the first round for `target` W. A single score or weight holds for every home."""
+    """Open the first round of a negotiation for a cut of `target` W.
+
+    For each home, `available` is the W that it could shed and `demand` the W that it draws. Homes
+    with higher `scores` are asked for more, and `weights` say how fast each score moves; a single
+    number holds for every home. `mode` is "paper", or "single" for one round. Raises
+    InvalidValueError if the lengths disagree.
+    """
     check_mode(mode, Mode)
     if not math.isfinite(target):
         raise InvalidValueError(f"the target is a number of watts, not {target}")
@@ -130,7 +138,10 @@ def _ask(talks: Talks) -> Talks:
 
 
 def close_round(talks: Talks, answers: ArrayLike) -> Talks:
-    """Take the answers, with 0 for silence or a refusal, and open the next round or conclude."""
+    """Take the homes' `answers` in W, and return the talks at their next round or their end.
+
+    Silence or a refusal is 0. Raises InvalidValueError unless there is one for each home.
+    """
     check_rows(len(talks.asking), "home", answers=answers)
     asked, scores = np.array(talks.asking), np.array(talks.scores)
     given = np.where(asked > 0, np.minimum(_whole(answers), talks.available), 0)

@@ -11,6 +11,8 @@ Mode = Literal["paper", "single"]
 
 
 class TdrSettings(FollowerSettings, frozen=True, kw_only=True):
+    """The [market.tdr] table."""
+
     mode: Mode = "paper"
     mandatory: bool = True
     limit_watts: Annotated[float, Meta(gt=0)] | None = None  # the transformer's own

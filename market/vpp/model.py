@@ -18,6 +18,8 @@ NEGLIGIBLE = 1e-6
 
 @dataclass(frozen=True)
 class Storage:
+    """A member's battery. It is not drained below `floor`, and loses the share `loss` each way."""
+
     capacity: float  # kWh, as are the next two
     stored: float
     floor: float
@@ -123,11 +125,15 @@ class Pool:
 
 @dataclass(frozen=True)
 class Capacity:
+    """The goal of delivering `kw` in each step."""
+
     kw: Floats
 
 
 @dataclass(frozen=True)
 class Prices:
+    """The goal of the most profit at each step's price, from at most `most_members`."""
+
     per_kwh: Floats
     most_members: int | None = None
 
@@ -142,11 +148,11 @@ class Correction:
     gross: bool = False  # add generation to the site's power, as the paper does
 
     def site(self, p: Floats, q: Floats) -> tuple[Floats, Floats]:
-        """From the members' totals."""
+        """The site's kW and kvar in each step, if the members give `p` kW and `q` kvar in all."""
         return self.kw + (p if self.gross else -p), self.kvar - q
 
     def lacking(self, p: Floats, q: Floats) -> Floats:
-        """The kvar by which the target is missed."""
+        """The kvar by which the target is missed, if the members give `p` kW and `q` kvar."""
         kw, kvar = self.site(p, q)
         return np.asarray(np.maximum(np.abs(kvar) - np.abs(kw) * var_ratio(self.target), 0))
 
@@ -156,6 +162,8 @@ Goal: TypeAlias = Capacity | Prices | Correction
 
 @dataclass(frozen=True)
 class Plan:
+    """Which members have `joined`, and the kW (`p`) and kvar (`q`) of each in each step."""
+
     joined: Flags
     p: Floats
     q: Floats

@@ -22,6 +22,8 @@ class Terms(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class VppSettings(FollowerSettings, frozen=True, kw_only=True):
+    """The [market.vpp] table."""
+
     mode: Mode = "exact"
     services: tuple[Service, ...] = ("capacity", "shed", "price", "power_factor", "vars")
     deadline_seconds: Annotated[float, Meta(gt=0, le=240)] = 60  # from request to set-points

@@ -23,9 +23,10 @@ def solve(
     seconds: float = 60,
     gap: float = 0.0,
 ) -> Plan:
-    """The best coalition found within `seconds`, for steps that last `hours`.
+    """The best plan for `goal` from `members` found within `seconds`, for steps that last `hours`.
 
-    The exact search also ends once its accuracy is within `gap` of the bound.
+    `mode` is "exact" or "genetic". The exact search also ends once its accuracy is within `gap` of
+    the bound. Raises InvalidValueError unless every array has a value for each step.
     """
     check_mode(mode, Mode)
     steps = np.size(hours)

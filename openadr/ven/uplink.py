@@ -65,7 +65,7 @@ class VenUplink(Running):
     One that the vocabulary cannot express is refused with the reason. All times, given and told,
     are on `clock`, and are translated to the VTN's. Bids are in `currency`, unless `settings` name
     one. A job that the VTN refuses comes back as a Grant of nothing. `ven` is the VEN beneath, and
-    the other arguments and the errors are its own.
+    `identity`, `url`, `state` and the errors are its own.
     """
 
     def __init__(
@@ -154,7 +154,10 @@ class VenUplink(Running):
         self.ven.record(offering, telemetry.job_samples(job, offering.points), singly=True)
 
     async def answer(self, order_id: str, answer: Answer) -> None:
-        """An event is declined while any of its orders is. Raises TielineError if it is over."""
+        """Change the answer to the order `order_id`. Raises TielineError if it is over.
+
+        An event is declined while any of its orders is.
+        """
         events = (name for name, own in self._orders.items() if order_id in {o.id for o in own})
         event_id = next(events, order_id)
         (self._declined.discard if answer.accept else self._declined.add)(order_id)

@@ -52,6 +52,8 @@ class Ven(Running):
     `state` is the file that carries the events and the unsent messages over a restart. By
     default it is in the identity folder; ":memory:" keeps none. `every` is how often
     `read_power` is called. Raises TielineError if the identity, the URL or the state is unusable.
+
+    `url` is the VTN's, if the identity does not name it.
     """
 
     def __init__(
@@ -182,7 +184,7 @@ class Ven(Running):
         self._sampler.wake.set()
 
     def add_status(self, resource: str, read: Read, *, every: timedelta = _MINUTE) -> None:
-        """Offer TELEMETRY_STATUS for a resource. `read` returns a ResourceStatus."""
+        """Offer TELEMETRY_STATUS for `resource`. `read` returns a ResourceStatus `every` period."""
         source = Target(resources=(resource,))
         point = Point(f"{resource}-status", None, "x-resourceStatus", "x-notApplicable", source)
         self.add_point(point, read, every=every, history=max(every, _DAY))
@@ -213,7 +215,7 @@ class Ven(Running):
         return known
 
     def answer(self, event_id: str, accept: bool) -> None:
-        """Change the answer to an event, as when the household opts out later.
+        """Change whether to `accept` the event `event_id`, as when the household opts out later.
 
         Raises TielineError if the event is unknown or over.
         """
@@ -231,10 +233,10 @@ class Ven(Running):
     def opt(
         self, event_id: str, accept: bool, *, resources: Sequence[str] = (), reason: str = ""
     ) -> None:
-        """Opt in or out through EiOpt, perhaps for some resources. It outlasts modifications.
+        """Say through EiOpt whether to `accept` the event `event_id`. It outlasts modifications.
 
-        `reason` is an optReason. Raises TielineError if the event is unknown, or asks for no
-        response.
+        `resources` limits it to some of the VEN's, and `reason` is an optReason. Raises
+        TielineError if the event is unknown, or asks for no response.
         """
         known = self._known(event_id)
         if not known.event.response_required:

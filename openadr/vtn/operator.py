@@ -59,11 +59,11 @@ class VtnOperator:
         self._context = settings.market_contexts[0]
 
     async def publish(self, *events: Event, to: str | None = None) -> list[Published]:
-        """Send all or none to a VEN, a group or `all`; by default, to those that each names.
+        """Send all or none `to` a VEN, a group or `all`; by default, to those that each names.
 
         Returns each event with its VENs. Raises ApplicationError or InvalidValueError for an
-        illogical event, ConflictError for an ID in use, NotFoundError for an unknown audience,
-        and UnreachableError if no VEN can be sent it.
+        illogical event, ConflictError for an ID in use, NotFoundError for an unknown audience, and
+        UnreachableError if no VEN can be sent it.
         """
         return await self._store.write(
             lambda tx: [publishing.publish(tx, event, to, self._context) for event in events]
@@ -86,7 +86,10 @@ class VtnOperator:
         return await self._store.read(lambda db: publishing.view(db, event_id))
 
     async def events(self, last: int = 50, *, after: str = "") -> list[Published]:
-        """Those that end last come first. `after` is the ID of the last one of the page before."""
+        """At most `last` events, those that end last first.
+
+        `after` is the ID of the last one of the page before.
+        """
         return await self._store.read(lambda db: publishing.latest(db, last, after))
 
     async def vens(self, group: str = registry.ALL) -> list[VenView]:
@@ -114,10 +117,11 @@ class VtnOperator:
         return await self._store.write(run)
 
     async def request_report(self, name: str, request: Request) -> Request:
-        """With no points it asks for all; a periodic request with no start begins now.
+        """Ask the VEN `name` for a report, and return the request as it is sent, with its ID.
 
-        Returns the request as it is sent, with its ID. Raises ApplicationError if it goes beyond
-        the VEN's offer, and ConflictError if the VEN is not registered or the ID is in use.
+        With no points it asks for all; a periodic request with no start begins now. Raises
+        ApplicationError if it goes beyond the VEN's offer, and ConflictError if the VEN is not
+        registered or the ID is in use.
         """
 
         def ask(tx: Transaction, device: Device, _: Registration) -> Request:
@@ -139,7 +143,10 @@ class VtnOperator:
         return await self._with(name, ask)
 
     async def cancel_report(self, name: str, request_id: str, *, last_report: bool = False) -> None:
-        """Stop a report, after a `last_report` if asked. Raises NotFoundError or ConflictError."""
+        """Stop the report `request_id` of the VEN `name`, after a `last_report` if asked.
+
+        Raises NotFoundError if it is not running, and ConflictError if the VEN is not registered.
+        """
 
         def cancel(tx: Transaction, device: Device, _: Registration) -> None:
             asked = ASKED.get(tx, device, request_id)

@@ -37,6 +37,8 @@ _CHANGE = (
 
 
 class Registration(Value, frozen=True, kw_only=True):
+    """How a VEN has registered: its registrationID, when, and how it is reached."""
+
     id: str
     at: datetime
     transport: Literal["pull", "push", "xmpp"] = "pull"

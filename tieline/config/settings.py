@@ -146,7 +146,12 @@ class Config(Struct, frozen=True):
         environment: Mapping[str, str] | None = None,
         **tables: Mapping[str, Any],
     ) -> Self:
-        """Read the folder's file, if it has one. `server={"sep2_port": 0}` overrides that key."""
+        """Read `tieline.toml` in the data `folder`, if it has one.
+
+        `environment` holds the TIELINE_ variables that override it; by default the process's.
+        `tables` override both, key by key, as in `server={"sep2_port": 0}`. Raises TielineError for
+        a bad setting, and for a folder that a newer version wrote.
+        """
         folder = Path(folder)
         check_format(folder_format(folder), folder)  # first, as a newer version has other settings
         environment = os.environ if environment is None else environment

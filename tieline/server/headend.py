@@ -116,7 +116,13 @@ class HeadEnd(Running):
         edition: str | None = None,
         profile: str | None = None,
     ) -> Identity:
-        """Admit a client, and issue it an identity in the folder `out`."""
+        """Admit a client called `name`, and return the identity issued to it in the folder `out`.
+
+        `kind` is "device", "aggregator" or "ven", and `groups` are those that it joins. `edition`
+        is that of its standard, such as "2023" or "2.0a", and `profile` an IEEE 2030.5 one such as
+        "csip-aus"; both default to the head-end's. Raises TielineError if the name is taken, or
+        these do not fit its kind.
+        """
         groups = (groups,) if isinstance(groups, str) else tuple(groups)
         details = {"groups": groups, "edition": edition, "profile": profile}
         await self.operator.enroll(name, kind=kind, out=Path(out), **details)
@@ -132,6 +138,10 @@ class HeadEnd(Running):
             self._opened = True
 
     async def start(self) -> None:
+        """Open the data, bind the ports and start the handlers. The URLs are then known.
+
+        Raises TielineError if another head-end serves this folder, or a port cannot be bound.
+        """
         await self.open()
         if not self._shares_ports:  # else the workers' supervisor holds the folder
             self._running.enter_context(self.folder.exclusive())
