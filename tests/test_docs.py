@@ -7,6 +7,7 @@ import tomllib
 import click
 import pytest
 
+from tests.support.environment import ROOT
 from tests.support.manual import PAGES, blocks_of, prose_of, run_page
 from tieline.cli import cli
 
@@ -85,6 +86,13 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@each(PAGES)
+def test_the_source_files_that_are_named_exist(page):
+    named = re.findall(r"`(\w+/[a-z0-9_/]*(?:\.py|\.toml)?)`", prose_of(page))
+    ours = [path for path in named if (ROOT / path.partition("/")[0] / "__init__.py").exists()]
+    assert [path for path in ours if not (ROOT / path).exists()] == []
 
 
 def test_the_readme_leads_to_every_page():

@@ -17,7 +17,7 @@ from tieline.services.quantities import (
 )
 
 if TYPE_CHECKING:
-    from tieline.services.dispatch_views import EventView
+    from tieline.services.dispatch_views import DispatchView
     from tieline.services.operator import Operator
 
 
@@ -31,7 +31,7 @@ def command() -> None:
     """
 
 
-def _json(event: "EventView") -> dict[str, object]:
+def _json(event: "DispatchView") -> dict[str, object]:
     return instructions.dispatch_json(
         event.dispatch,
         status=event.status,

@@ -25,7 +25,7 @@ class EventSummary(Struct, frozen=True):
     replies: dict[str, int]
 
 
-class EventView(Struct, frozen=True):
+class DispatchView(Struct, frozen=True):
     dispatch: Dispatch
     status: DispatchStatus
     reached: list[str]
@@ -81,11 +81,11 @@ def recent(
     return summaries(db, dispatches.find(db, condition, last))
 
 
-def event_view(db: Snapshot, dispatch_id: str) -> EventView:
+def dispatch_view(db: Snapshot, dispatch_id: str) -> DispatchView:
     dispatch = dispatches.get(db, dispatch_id)
     sent = dispatches.delivery(db, dispatch)
     replies = dispatches.replies_to(db, dispatch.id)
-    return EventView(dispatch, dispatch.status(db.now), sent.reached, sent.unreached, replies)
+    return DispatchView(dispatch, dispatch.status(db.now), sent.reached, sent.unreached, replies)
 
 
 def target_page(

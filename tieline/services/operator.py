@@ -32,9 +32,9 @@ from tieline.services.devices import (
     group_views,
 )
 from tieline.services.dispatch_views import (
+    DispatchView,
     EventSummary,
-    EventView,
-    event_view,
+    dispatch_view,
     recent,
     require_same,
 )
@@ -309,10 +309,10 @@ class Operator:
         """Newest first."""
         return await self.read(lambda db: recent(db, last))
 
-    async def event(self, dispatch_id: str) -> EventView:
-        return await self.read(lambda db: event_view(db, dispatch_id))
+    async def event(self, dispatch_id: str) -> DispatchView:
+        return await self.read(lambda db: dispatch_view(db, dispatch_id))
 
-    async def cancel(self, dispatch_id: str) -> EventView:
+    async def cancel(self, dispatch_id: str) -> DispatchView:
         await self.fleet.cancel(dispatch_id)
         event = await self.event(dispatch_id)
         if event.status != "cancelled":
