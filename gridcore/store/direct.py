@@ -110,7 +110,7 @@ def insert_tuples(
 def script(
     connection: Connection, statements: Sequence[str], values: Sequence[Any] = ()
 ) -> list[Any]:
-    """PostgreSQL: several statements in one round trip. Returns the rows of the last."""
+    """PostgreSQL: several statements in one round trip. Returns the rows of the last query."""
     import psycopg
 
     text = "; ".join(statements)
@@ -118,9 +118,11 @@ def script(
     try:
         with psycopg.ClientCursor(driver) as cursor:
             cursor.execute(text, values or None)
-            while cursor.nextset():
-                pass
-            return cursor.fetchall() if cursor.description is not None else []
+            found: list[Any] = []
+            while True:
+                found = cursor.fetchall() if cursor.description is not None else found
+                if not cursor.nextset():
+                    return found
     except psycopg.Error as error:
         if lost := driver.closed:
             connection.invalidate()

@@ -52,7 +52,7 @@ class _Outcome:
 
 
 class Writer(ABC):
-    """Each write runs under a savepoint of its own, and is answered once its group is on disk."""
+    """A write that fails is undone alone, and the others are answered once they are on disk."""
 
     _NEXT_SAVEPOINT: Sequence[str]
 
@@ -104,10 +104,36 @@ class Writer(ABC):
     def _perform(
         self, connection: Connection, jobs: Sequence[Job], held: frozenset[str] | None
     ) -> _Outcome:
+        """From the savepoint `whole`. Writes that may run twice first do without their own."""
+        outcome = None
+        if all(job.locks is not None for job in jobs):
+            outcome = self._each(connection, jobs, held, ())
+        if outcome is None:
+            left = [job for job in jobs if not (job.again or job.error)]
+            outcome = self._each(connection, left, held, self._NEXT_SAVEPOINT)
+        assert outcome is not None
+        if outcome.touched:
+            last = Transaction(connection, self._clock.time(), held)
+            last.touched |= outcome.touched
+            for hook in self.hooks:
+                hook(last)
+            outcome.add(last)
+        if outcome.facts:
+            outcome.touched.add(FACTS)
+        return outcome
+
+    def _each(
+        self,
+        connection: Connection,
+        jobs: Sequence[Job],
+        held: frozenset[str] | None,
+        next_savepoint: Sequence[str],
+    ) -> _Outcome | None:
+        """None if one failed with no savepoint of its own, so that all were undone."""
         outcome = _Outcome()
         for number, job in enumerate(jobs):
             tx = Transaction(connection, self._clock.time(), held)
-            for command in self._NEXT_SAVEPOINT if number else ["SAVEPOINT one"]:
+            for command in next_savepoint if number or not next_savepoint else ["SAVEPOINT one"]:
                 tx.execute_raw(command)
             try:
                 job.result = job.work(tx)
@@ -125,15 +151,9 @@ class Writer(ABC):
                     job.again = True
                 else:
                     job.error = for_caller(self._engine, error)
-            tx.execute_raw("ROLLBACK TO SAVEPOINT one")
-        if outcome.touched:
-            last = Transaction(connection, self._clock.time(), held)
-            last.touched |= outcome.touched
-            for hook in self.hooks:
-                hook(last)
-            outcome.add(last)
-        if outcome.facts:
-            outcome.touched.add(FACTS)
+            tx.execute_raw(f"ROLLBACK TO SAVEPOINT {'one' if next_savepoint else 'whole'}")
+            if not next_savepoint:
+                return None
         return outcome
 
 
@@ -157,6 +177,7 @@ class SqliteWriter(Writer):
 
     def _commit(self, group: list[Job]) -> set[str]:
         with transaction(self._engine, "BEGIN IMMEDIATE") as connection:
+            direct.run(connection, "SAVEPOINT whole")
             outcome = self._perform(connection, group, None)
             if outcome.owed:
                 rows = [(*key, due, 0, 0) for key, due in outcome.owed.items()]
@@ -322,7 +343,7 @@ def _lock_shared(connection: Connection, keys: list[str]) -> frozenset[str] | No
     """Returns those of the keys that it got."""
     tries = ", ".join(f"pg_try_advisory_xact_lock({_lock_number(key)})" for key in keys)
     shared = f"SELECT pg_advisory_xact_lock_shared({_EVERYTHING})"
-    (got,) = direct.script(connection, [shared, _IMPATIENT, f"SELECT {tries}"])
+    (got,) = direct.script(connection, [shared, _IMPATIENT, f"SELECT {tries}", "SAVEPOINT whole"])
     return frozenset(key for key, is_ours in zip(keys, got, strict=True) if is_ours)
 
 

@@ -18,6 +18,7 @@ from ieee2030_5.server.tables import reading_sets
 _SETS = reading_sets.c
 _OF_LIST = (_SETS.device_id == bindparam("device"), _SETS.list_id == bindparam("list"))
 _LISTED = select(reading_sets).where(*_OF_LIST)
+_COUNT = select(func.count()).where(*_OF_LIST)
 _ONE = _LISTED.where(_SETS.mrid == bindparam("mrid"))
 
 
@@ -133,9 +134,9 @@ def get(
 def trim(tx: Transaction, device_id: int, parent: str, most: int) -> None:
     """Keep those `most` of a list's sets that lapse last."""
     given = {"device": device_id, "list": _list_id(parent)}
-    kept = select(_SETS.mrid).where(*_OF_LIST, _SETS.until > tx.time)
-    kept = kept.order_by(_SETS.until.desc()).limit(most)
-    tx.execute(delete(reading_sets).where(*_OF_LIST, _SETS.mrid.not_in(kept)), given)
+    if tx.rows(_COUNT, given)[0][0] > most:
+        kept = select(_SETS.mrid).where(*_OF_LIST).order_by(_SETS.until.desc()).limit(most)
+        tx.execute(delete(reading_sets).where(*_OF_LIST, _SETS.mrid.not_in(kept)), given)
 
 
 def remove(tx: Transaction, device_id: int, parents: Iterable[str]) -> None:
