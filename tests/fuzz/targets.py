@@ -12,7 +12,7 @@ from coap_proxy.errors import BadTarget, SenmlError
 from coap_proxy.mapping import SENML_CBOR, SENML_JSON
 from coap_proxy.uri import parse_uri
 from gridcore.binding import MessageError
-from gridcore.callback_targets import error
+from gridcore.callback_targets import refusal
 from gridcore.sheets import read_profiles
 from gridcore.text import FileError
 from ieee2030_5 import codec as sep2
@@ -51,7 +51,7 @@ def query(data):
             rendering._number(dict(parse_qsl(text, True)), name, 0)
     media.accepted(text)
     media.received(text)
-    error(text, ["loopback", "*.example"])
+    refusal(text, ["loopback", "*.example"])
     with contextlib.suppress(BadTarget):
         parse_uri(text)
 
