@@ -7,14 +7,23 @@ import shutil
 import sqlite3
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 PRIVATE = 0o600
 PUBLIC = 0o644
 
 
 def replace_file(path: Path, content: bytes, mode: int = PUBLIC) -> None:
+    with replacing(path, mode) as file:
+        file.write(content)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, mode: int = PUBLIC) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` if the block ends with no error."""
     with _draft_of(path) as draft:
-        _write(draft, content, mode)
+        with _new_file(draft, mode) as file:
+            yield file
         draft.replace(path)
     _sync_folder(path.parent)
 
@@ -77,8 +86,14 @@ def _draft_of(path: Path) -> Iterator[Path]:
 
 
 def _write(path: Path, content: bytes, mode: int) -> None:
-    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+    with _new_file(path, mode) as file:
         file.write(content)
+
+
+@contextlib.contextmanager
+def _new_file(path: Path, mode: int) -> Iterator[BinaryIO]:
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        yield file
         file.flush()
         os.fsync(file.fileno())
 

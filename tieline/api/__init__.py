@@ -9,6 +9,7 @@ from tieline.api import (
     markets,
     monitoring,
     openadr,
+    readings,
     records,
     sep2,
 )
@@ -29,6 +30,7 @@ ROUTES = (
     *dispatches.route,
     *sep2.route,
     *openadr.route,
+    *readings.route,
     *records.route,
     *markets.route,
     *administration.route,

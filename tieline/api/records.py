@@ -1,24 +1,19 @@
-"""Readings, market runs, the ledger, and the stream of facts."""
+"""Market runs, the ledger, and the stream of facts."""
 
 import asyncio
 import contextlib
-import io
 from collections.abc import Collection, Sequence
 from typing import Annotated, Any
 
 from aiohttp import web
 from msgspec import Meta, Struct
-from msgspec.structs import replace
 
 from gridcore.fleet import books
-from gridcore.sheets import write_csv
 from gridcore.store import Snapshot, StoreUnavailableError
 from gridcore.store.log import LAST_FACT, facts_after
 from gridcore.store.tables import FACTS
-from gridcore.vocabulary import Reading
 from tieline.api.routing import Call, Page, Routes
 from tieline.services import access
-from tieline.services.readings import COLUMNS, ReadingFilter, cells, reading_page
 
 route = Routes("/api/v1")
 
@@ -38,39 +33,6 @@ class LedgerFilter(RunFilter, frozen=True, kw_only=True):
 
 class FactFilter(Struct, frozen=True, forbid_unknown_fields=True):
     kinds: Annotated[str, Meta(description="Such as ReplyReceived,DispatchChanged")] = ""
-
-
-@route("GET /readings")
-async def list_readings(call: Call, query: ReadingFilter) -> Page[Reading]:
-    """Readings by device, then by time."""
-    return Page(*await call.operator.read(lambda db: reading_page(db, query)))
-
-
-@route("GET /readings.csv", media_type="text/csv")
-async def export_readings(call: Call, query: ReadingFilter) -> web.StreamResponse:
-    """All the readings that match, as CSV. `limit` does not apply."""
-    query = replace(query, limit=5000)
-    page, following = await call.operator.read(lambda db: reading_page(db, query))
-    response = web.StreamResponse(
-        headers={
-            "Content-Type": "text/csv; charset=utf-8",
-            "Content-Disposition": 'attachment; filename="readings.csv"',
-            "Cache-Control": "no-store",
-        }
-    )
-    await response.prepare(call.request)
-    header: tuple[str, ...] | None = COLUMNS
-    while True:
-        text = io.StringIO()
-        write_csv(text, header, map(cells, page))
-        await response.write(text.getvalue().encode())
-        if following is None:
-            return response
-        header, query = None, replace(query, after=following)
-        try:
-            page, following = await call.operator.read(lambda db, q=query: reading_page(db, q))  # type: ignore[misc]
-        except StoreUnavailableError as error:  # a cut connection shows that the file is not whole
-            raise ConnectionAbortedError from error
 
 
 @route("GET /market/runs")

@@ -1,16 +1,26 @@
 """`tieline readings`."""
 
 import sys
+from collections.abc import AsyncIterator, Iterator
+from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from tieline.cli import options, output, session
-from tieline.services.quantities import parse_time, show_time
+from tieline.services.quantities import parse_duration, parse_time, show_time
 
 if TYPE_CHECKING:
-    from tieline.services.operator import Operator
+    from gridcore.store import Snapshot
+    from gridcore.telemetry.scans import Batch
+    from tieline.server.headend import HeadEnd
+    from tieline.services.exports import Format
+    from tieline.services.readings import ReadingFilter
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_IN_A_TABLE = 50
+_TOTALS = ("time", "watts", "duration_s", "sites")
 
 
 @click.command("readings")
@@ -24,6 +34,17 @@ if TYPE_CHECKING:
 @click.option("--quantity", help="Only this one, such as power or energy.")
 @click.option("--resource", help="Only this part of a site, such as der; '' is the whole site.")
 @click.option("--forecast", is_flag=True, help="The device's forecasts, not its measurements.")
+@click.option(
+    "--interval",
+    type=options.Parsed("duration", parse_duration),
+    metavar="15m",
+    help="One value of each series for each interval: its sum, mean, last value or extreme.",
+)
+@click.option(
+    "--total",
+    is_flag=True,
+    help="The sites' demand added up for each interval.  [default: 15m, over the last 24 hours]",
+)
 @click.option("--last", type=options.COUNT, help="Only the newest N.  [default: 50 in a table]")
 @click.option(
     "--csv",
@@ -31,66 +52,194 @@ if TYPE_CHECKING:
     is_flag=True,
     help="Print CSV: time,device,quantity,value,unit,duration_s,resource,channel,quality",
 )
+@click.option("--parquet", type=_FILE, help="Write a Parquet file with those columns.")
+@click.option("--out", type=_FILE, help="Write the CSV or JSON to a file, whole or not at all.")
+@click.option(
+    "--pull",
+    "cursor_file",
+    type=_FILE,
+    help="Only what was stored or corrected since the last pull, whose cursor this file keeps.",
+)
 @options.data_dir
 @options.as_json
 def command(
     name: str,
-    since: str | None,
-    until: str | None,
-    quantity: str | None,
-    resource: str | None,
-    forecast: bool,
+    interval: timedelta | None,
+    total: bool,
     last: int | None,
     as_csv: bool,
+    parquet: Path | None,
+    out: Path | None,
+    cursor_file: Path | None,
     folder: Path,
     as_json: bool,
+    **chosen: Any,
 ) -> None:
     """Print the readings of a device, a group or `all`, oldest first. Consumption is positive.
 
     \b
     Example:
       tieline readings inverter-1 --since -24h --csv
+      tieline readings street --total --interval 1h
+      tieline readings all --pull lake.cursor --parquet new.parquet
     """
-    from gridcore.devices.registry import in_audience
-    from gridcore.telemetry.readings import between
-    from tieline.services.readings import COLUMNS, cells
+    from tieline.services.readings import ReadingFilter
+    from tieline.services.telemetry import checked
 
-    if as_csv and as_json:
-        raise click.UsageError("Choose --csv or --json.")
-    most = last or (None if as_csv or as_json or since else 50)
-
-    async def show(operator: "Operator") -> None:
-        fleet, zone = operator.fleet, operator.zone
-        start, end = (parse_time(t, fleet.now(), zone) if t else None for t in (since, until))
-        found = await operator.read(
-            lambda db: between(
-                db,
-                in_audience(db, name),
-                start,
-                end,
-                quantity=quantity,
-                resource=resource,
-                forecast=forecast,
-                last=most,
-            )
+    form: Format | None = "csv" if as_csv else "json" if as_json else "parquet" if parquet else None
+    given = {key for key, value in chosen.items() if value is not None and value is not False}
+    if as_csv + as_json + bool(parquet) > 1:
+        raise click.UsageError("Choose --csv or --json or --parquet.")
+    if out and not (as_csv or as_json):
+        raise click.UsageError("--out needs --csv or --json.")
+    if total and (given & {"quantity", "resource"} or last or parquet):
+        raise click.UsageError("--total takes no --quantity, --resource, --last or --parquet.")
+    if cursor_file and (name != "all" or given or interval or total or last or not form):
+        raise click.UsageError(
+            "A pull leaves nothing out: name `all`, and add only --csv, --json or --parquet."
         )
-        if as_csv:
-            from gridcore.sheets import write_csv
+    out = out or parquet
+    if out and cursor_file and out.resolve() == cursor_file.resolve():
+        raise click.UsageError("The cursor needs a file of its own.")
 
-            write_csv(sys.stdout, COLUMNS, (cells(r) for r in found))
-            if len(parts := sorted({r.resource for r in found})) > 1:
-                output.warn(
-                    f"The rows mix the resources {', '.join(map(repr, parts))}, so a sum may count "
-                    "twice. Choose one with --resource, or sum by the column `resource`."
-                )
-        elif as_json:
-            output.print_json([dict(zip(COLUMNS, cells(r), strict=True)) for r in found])
+    async def show(head_end: "HeadEnd") -> None:
+        for key in given & {"since", "until"}:
+            chosen[key] = parse_time(chosen[key], head_end.fleet.now(), head_end.operator.zone)
+        wanted = checked(ReadingFilter, interval, device=name, **chosen)
+        if total:
+            await _totals(head_end, wanted, form, out)
+        elif form is None:
+            await _table(head_end, wanted, last, bool(given))
+        elif cursor_file:
+            await _pull(head_end, cursor_file, form, out)
         else:
-            rows = ([show_time(r.start, zone), *cells(r)[1:7]] for r in found)
-            is_narrowed = since or until or quantity or forecast or resource is not None
-            empty = f"No readings from {name} {'match those options' if is_narrowed else 'yet'}."
-            output.print_table(COLUMNS[:7], rows, empty)
-            if len(found) == most and not last:
-                click.echo(f"These are the newest {most}; --csv prints all.", err=True)
+            await _export(head_end, wanted, last, form, out)
 
-    session.run(folder, show)
+    session.run_on(folder, show)
+
+
+def _scan(db: "Snapshot", wanted: "ReadingFilter", last: int | None) -> Iterator["Batch"]:
+    from tieline.services.readings import newest, oldest_first
+
+    return newest(db, wanted, last) if last else oldest_first(db, wanted)
+
+
+async def _emit(pieces: AsyncIterator[bytes], out: Path | None) -> None:
+    from tieline.services.telemetry import save
+
+    if out:
+        await save(out, _with_progress(pieces, out))
+        return
+    async for piece in pieces:
+        sys.stdout.write(piece.decode())
+    sys.stdout.flush()
+
+
+async def _with_progress(pieces: AsyncIterator[bytes], out: Path) -> AsyncIterator[bytes]:
+    written, is_shown = 0, sys.stderr.isatty()
+    async for piece in pieces:
+        if is_shown and (written := written + len(piece)) and piece:
+            click.echo(f"\r{output.printable(out)}: {written / 1e6:,.1f} MB", err=True, nl=False)
+        yield piece
+    if is_shown:
+        click.echo(err=True)
+
+
+async def _export(
+    head_end: "HeadEnd", wanted: "ReadingFilter", last: int | None, form: "Format", out: Path | None
+) -> None:
+    from gridcore.devices.registry import in_audience
+    from gridcore.telemetry.scans import in_steps
+    from tieline.services.exports import encoded
+
+    store, parts = head_end.core.store, set[str]()
+
+    def noted(batch: "Batch") -> "Batch":
+        parts.update(batch.series[place].resource for place in {row[1] for row in batch.rows})
+        return batch
+
+    await store.read(lambda db: in_audience(db, wanted.device))  # refuse before a header is printed
+    await _emit(in_steps(store, lambda db: encoded(map(noted, _scan(db, wanted, last)), form)), out)
+    if len(parts) > 1 and form == "csv":
+        output.warn(
+            f"The rows mix the resources {', '.join(map(repr, sorted(parts)))}, so a sum may count "
+            "twice. Choose one with --resource, or sum by the column `resource`."
+        )
+
+
+async def _pull(head_end: "HeadEnd", cursor_file: Path, form: "Format", out: Path | None) -> None:
+    from gridcore.errors import TielineError
+    from gridcore.files import replace_file
+    from gridcore.store import StoreUnavailableError
+    from gridcore.telemetry import pulls
+    from gridcore.telemetry.scans import in_steps
+    from gridcore.text import FileError
+    from tieline.services.exports import encoded
+
+    store, cursor = head_end.core.store, ""
+    if cursor_file.exists():
+        with cursor_file.open(encoding="utf-8-sig", errors="replace") as file:
+            cursor = file.read(1000).strip()
+    elif not cursor_file.parent.is_dir():
+        raise FileError(cursor_file, "its folder is missing; name another")
+    try:
+        epochs, following = await pulls.begin(store, cursor)
+    except StoreUnavailableError:
+        raise
+    except TielineError as error:
+        raise FileError(cursor_file, str(error)) from error
+    await _emit(in_steps(store, lambda db: encoded(pulls.changes(db, epochs), form, True)), out)
+    replace_file(cursor_file, f"{following}\n".encode())
+
+
+async def _table(
+    head_end: "HeadEnd", wanted: "ReadingFilter", last: int | None, is_narrowed: bool
+) -> None:
+    from gridcore.telemetry.scans import in_steps
+    from tieline.services.exports import COLUMNS, cells, moment
+
+    most = last or (None if wanted.since else _IN_A_TABLE)
+    rows = [
+        [show_time(moment(row[0]), head_end.operator.zone), *values[1:7]]
+        async for batch in in_steps(head_end.core.store, lambda db: _scan(db, wanted, most))
+        for row, values in zip(batch.rows, cells(batch), strict=True)
+    ]
+    empty = f"No readings from {wanted.device} {'match those options' if is_narrowed else 'yet'}."
+    output.print_table(COLUMNS[:7], rows, empty)
+    if len(rows) == most and not last:
+        click.echo(f"These are the newest {most}; --csv prints all.", err=True)
+
+
+async def _totals(
+    head_end: "HeadEnd", wanted: "ReadingFilter", form: "Format | None", out: Path | None
+) -> None:
+    from tieline.services.exports import csv_line, json_list, stamp
+
+    seconds, zone = wanted.interval or 900, head_end.operator.zone
+    found = head_end.telemetry.totals(
+        wanted.device,
+        wanted.since,
+        wanted.until,
+        forecast=wanted.forecast,
+        interval=timedelta(seconds=seconds),
+    )
+    rows = [
+        (
+            stamp(int(one.start.timestamp())) if form else show_time(one.start, zone),
+            int(one.watts) if one.watts is not None and one.watts.is_integer() else one.watts,
+            seconds,
+            one.sites,
+        )
+        async for one in found
+    ]
+
+    async def pieces() -> AsyncIterator[bytes]:
+        if form == "csv":
+            yield "".join(csv_line(*row) for row in (_TOTALS, *rows)).encode()
+        else:
+            yield b"".join(json_list([[dict(zip(_TOTALS, row, strict=True)) for row in rows]]))
+
+    if form:
+        await _emit(pieces(), out)
+    else:
+        output.print_table(_TOTALS, rows, "That period is empty.")

@@ -15,14 +15,15 @@ from gridcore.identity import parse_fingerprint, parse_lfdi
 from gridcore.results import Chart, Series
 from gridcore.vocabulary import Reading
 from ieee2030_5.server.settings import EDITIONS, PROFILES
-from tieline.api.records import export_readings
+from tieline.api.readings import export_readings
 from tieline.api.routing import Call, HttpError, Routes
 from tieline.console.rendering import Form, redirect, render, segment
 from tieline.services import dispatch_views, traffic
 from tieline.services.admission import folder_name
 from tieline.services.devices import DeviceFilter, device_page
 from tieline.services.operator import Enrolled
-from tieline.services.readings import ReadingFilter, reading_page
+from tieline.services.readings import ReadingFilter, paging
+from tieline.services.telemetry import last_step
 
 route = Routes(pages=True)
 
@@ -131,10 +132,10 @@ def reading_charts(readings: list[Reading]) -> list[Chart]:
 async def last_day(call: Call, name: str) -> list[Reading]:
     since = call.operator.fleet.now() - timedelta(days=1)
     wanted = ReadingFilter(device=name, since=since, limit=2000)
-    found, more = await call.operator.read(lambda db: reading_page(db, wanted))
+    found, more = await last_step(call.services.core.store, lambda db: paging(db, wanted))
     if more:
         coarse = ReadingFilter(device=name, since=since, interval=600, limit=10_000)
-        found, _ = await call.operator.read(lambda db: reading_page(db, coarse))
+        found, _ = await last_step(call.services.core.store, lambda db: paging(db, coarse))
     return found
 
 

@@ -33,6 +33,7 @@ from tieline.services import (
 from tieline.services.context import Services
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
+from tieline.services.telemetry import Telemetry
 from tieline.storage import database
 from tieline.storage.folder import DataFolder
 
@@ -44,7 +45,8 @@ class HeadEnd(Running):
 
     `async with HeadEnd(config) as head_end:` serves until the block ends. `open` alone gives the
     data without the ports, which is how the command line works beside a running server. `fleet`
-    speaks to all devices; `sep2` and `openadr` hold what only one protocol has.
+    speaks to all devices; `sep2` and `openadr` hold what only one protocol has; `telemetry`
+    streams and exports readings.
 
     Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
     """
@@ -74,6 +76,7 @@ class HeadEnd(Running):
         self.sep2: Sep2Operator = self._servers["sep2"].operator
         self.openadr: VtnOperator = self._servers["openadr"].operator
         self.operator = Operator(self.core, self.folder)
+        self.telemetry: Telemetry = Telemetry(self.core.store)
         self.link = (
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
