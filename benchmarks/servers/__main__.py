@@ -7,7 +7,7 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks.servers import openadr, scale, sep2, storing
+from benchmarks.servers import lake, openadr, scale, sep2, storing
 
 WORKLOADS = {
     "sep2": sep2.run,
@@ -18,6 +18,10 @@ WORKLOADS = {
     "fleet": scale.fleet,
     "readings": scale.readings,
     "workers": scale.workers,
+    "aggregates": lake.aggregates,
+    "exports": lake.exports,
+    "downloads": lake.downloads,
+    "expiry": lake.expiry,
 }
 
 if unknown := set(sys.argv[1:]) - WORKLOADS.keys():

@@ -6,10 +6,10 @@ from functools import partial
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct
-from sqlalchemy import Table, delete, func, select
+from sqlalchemy import Table, and_, delete, func, select
 
 from gridcore.devices.registry import device_key
-from gridcore.store import Snapshot, Store, Transaction
+from gridcore.store import Snapshot, Store, Transaction, batches
 from gridcore.telemetry import partitions
 from gridcore.telemetry.rollups import DAY, roll_up_day
 from gridcore.telemetry.tables import rollups, samples, series
@@ -43,11 +43,35 @@ async def apply(store: Store, retention: Retention) -> None:
             await partitions.drop_before(store, end)
         for table in (samples, rollups):
             await _each_day_before(store, table, end, partial(_delete_day, table))
+        await _delete_empty_series(store)
     if retention.roll_up_after_days is not None:
         end, seconds = today - retention.roll_up_after_days * DAY, 60 * retention.roll_up_minutes
         await _each_day_before(store, samples, end, partial(roll_up_day, seconds=seconds))
         if is_partitioned:
             await partitions.drop_before(store, end, only_empty=True)
+
+
+async def _delete_empty_series(store: Store) -> None:
+    """A device that keeps naming new channels would otherwise leave a series for each."""
+    empty = [~_first_start(table).exists() for table in (samples, rollups)]
+    query = select(series.c.id, series.c.device_id, and_(*empty).label("is_empty"))
+    after = 0
+    while page := await store.read_long(partial(_following, query, after)):
+        for some in batches([row for row in page if row.is_empty], _AT_A_STEP):
+            gone = delete(series).where(series.c.id.in_([row.id for row in some]), *empty)
+            locks = {device_key(row.device_id) for row in some}
+            await store.write(lambda tx, gone=gone: tx.execute(gone), locks)  # type: ignore[misc]
+        after = page[-1].id
+
+
+def _first_start(table: Table) -> Any:
+    # OFFSET keeps PostgreSQL from making a join of it, which would scan every sample.
+    return select(table.c.start).where(table.c.series_id == series.c.id).limit(1).offset(0)
+
+
+def _following(query: Any, after: int, db: Snapshot) -> Sequence[Any]:
+    page = query.where(series.c.id > after).order_by(series.c.id).limit(_SERIES_AT_ONCE)
+    return db.execute(page).all()
 
 
 def _delete_day(table: Table, tx: Transaction, own: Any, day: int) -> None:
@@ -60,12 +84,8 @@ async def _each_day_before(store: Store, table: Table, end: int, step: _Step) ->
     query = select(series.c.id, series.c.device_id, series.c.aggregation)
     query = query.add_columns(oldest.where(table.c.start < end).scalar_subquery().label("oldest"))
 
-    def following(after: int, db: Snapshot) -> Sequence[Any]:
-        page = query.where(series.c.id > after).order_by(series.c.id).limit(_SERIES_AT_ONCE)
-        return db.execute(page).all()
-
     after = 0
-    while page := await store.read(partial(following, after)):
+    while page := await store.read_long(partial(_following, query, after)):
         if not (owing := [row for row in page if row.oldest is not None]):
             after = page[-1].id
         while owing:

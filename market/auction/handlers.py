@@ -97,7 +97,7 @@ class Auctioneer(Mechanism[AuctionSettings]):
                 await send_messages(fleet, job.device, _grant(job, 0), notice)
             else:
                 steps.append(job)
-        await fleet.state.set(key, steps)
+        await (fleet.state.set(key, steps) if steps else fleet.state.delete(key))
 
     @on(TimerFired)
     async def step(self, fact: TimerFired, fleet: Fleet) -> None:
@@ -183,8 +183,9 @@ class Auctioneer(Mechanism[AuctionSettings]):
             member.award_wh, member.payment, member.rebate = bills.rounded(outcome.awards[home])
             member.sources = with_award(member.sources, member.award_wh)
             await self._announce(fleet, slot, home, jobs.get(prefix + home, []))
-        for key in jobs:
-            await fleet.state.delete(key)
+        for key in await fleet.state.items("bid/", object):  # with those that came too late
+            if key.split("/")[1] <= slot.id:
+                await fleet.state.delete(key)
         await fleet.state.set("closed", slot.start)
         await self._keep(fleet, slot, "committed", self._settles(slot.end))
 

@@ -1,5 +1,6 @@
 """Readings: pages, totals, exports, and a data lake's pulls."""
 
+import logging
 from collections.abc import Callable, Iterator
 from typing import Annotated
 
@@ -17,6 +18,7 @@ from tieline.services.exports import Format, encoded
 from tieline.services.readings import ReadingFilter, TotalFilter, by_device, paging, paging_totals
 from tieline.services.telemetry import last_step
 
+log = logging.getLogger(__name__)
 route = Routes("/api/v1")
 
 _PARQUET = "application/vnd.apache.parquet"
@@ -97,12 +99,14 @@ async def _stream(
     await response.prepare(request)
     if request.method == "HEAD":
         return response
-    await response.write(first)
-    try:  # a cut connection shows that the file is not whole
+    try:
+        await response.write(first)
         async for piece in pieces:
             if request.transport is None or not call.services.ready:
-                raise ConnectionAbortedError
+                raise ConnectionAbortedError("the client has gone, or the server is stopping")
             await response.write(piece)
-    except TielineError as error:
-        raise ConnectionAbortedError from error
+    except (TielineError, ConnectionError) as error:
+        log.warning("an export of readings was cut short: %s", error)
+        if request.transport is not None:
+            request.transport.abort()  # which shows the client that its file is not whole
     return response

@@ -80,6 +80,19 @@ class TlsSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     console: CertificateFiles | None = None
 
 
+_Days = Annotated[int, Meta(ge=1, le=36_500)]
+
+
+class RetentionSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The [retention] table: for how many days each is kept. By default it is for good."""
+
+    market_runs_days: _Days | None = None
+    ledger_days: _Days | None = None
+    audit_days: _Days | None = None
+    parked_facts_days: _Days | None = None
+    openadr_days: _Days | None = None
+
+
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """All that `tieline.toml` can hold."""
 
@@ -90,6 +103,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     community: CommunitySettings | None = None
     market: MarketSettings = field(default_factory=MarketSettings)
     readings: Retention = field(default_factory=Retention)
+    retention: RetentionSettings = field(default_factory=RetentionSettings)
     tls: TlsSettings = field(default_factory=TlsSettings)
     proxy: ProxySettings = field(default_factory=ProxySettings)
     limits: ServerLimits = field(default_factory=ServerLimits)

@@ -1,4 +1,4 @@
-"""A running head-end's chores: its certificates, the pinned ones, and old readings."""
+"""A running head-end's chores: its certificates, the pinned ones, and retention."""
 
 import asyncio
 import logging
@@ -14,8 +14,9 @@ from gridcore.devices.tables import devices
 from gridcore.errors import TielineError
 from gridcore.loops import keep_running, start_loop
 from gridcore.store import EVERYTHING, StoreUnavailableError
-from gridcore.telemetry import partitions, retention
+from gridcore.telemetry import partitions
 from gridcore.tls import ServerTls
+from tieline.server import retention
 from tieline.services.certificates import expiring
 from tieline.storage.folder import DataFolder
 
@@ -123,7 +124,7 @@ class Upkeep:
             try:
                 for warning in await store.read(lambda db: expiring(db, self._folder)):
                     log.warning("%s", warning)
-                await retention.apply(store, self._folder.settings.readings)
+                await retention.apply(store, self._folder.settings)
             except TielineError as error:
                 log.error("%s", error)
             await asyncio.sleep(_DAY / 4)

@@ -6,7 +6,7 @@ from datetime import timedelta
 from pathlib import Path
 
 import msgspec
-from sqlalchemy import Column, Double, LargeBinary, Table, Text, delete, select
+from sqlalchemy import Column, ColumnElement, Double, LargeBinary, Table, Text, delete, select
 
 from gridcore.core import Core
 from gridcore.errors import TielineError
@@ -39,6 +39,11 @@ class _UpstreamOrder(msgspec.Struct, frozen=True):
     order: Order
     claimed: bool
     answer: Answer
+
+
+def long_over(now: float) -> ColumnElement[bool]:
+    """The orders that may be forgotten."""
+    return upstream_orders.c.until < now - _KEPT_SECONDS
 
 
 def _known(db: Snapshot, order_id: str) -> _UpstreamOrder | None:
@@ -117,9 +122,6 @@ class UpstreamLink(Follower):
         answer = Answer(accept=claimed or order.cancelled or await self._can_relay(order))
 
         def take(tx: Transaction) -> None:
-            tx.execute(
-                delete(upstream_orders).where(upstream_orders.c.until < tx.time - _KEPT_SECONDS)
-            )
             _keep(tx, _UpstreamOrder(order, claimed, answer))
             if known and not is_new and (claimed != known.claimed or not _is_passed_on(order)):
                 ended = msgspec.structs.replace(known.order, cancelled=True)

@@ -1,0 +1,36 @@
+"""One pass over all that grows, deleting what is older than the settings allow."""
+
+from sqlalchemy import and_, true
+
+from gridcore.bus.tables import parked
+from gridcore.fleet.books import ledger, runs
+from gridcore.store import Store
+from gridcore.store.expiry import delete_where
+from gridcore.telemetry import pulls, retention
+from openadr.vtn import retention as openadr
+from tieline.agents.fog import link
+from tieline.config.settings import Settings
+from tieline.services.access import sessions
+from tieline.services.audit import audit_log
+
+_DAY = 86_400
+_UNDER_WAY = ("waiting", "open", "committed")
+
+
+async def apply(store: Store, settings: Settings) -> None:
+    """Raises StoreUnavailableError; the next pass goes on where this one stopped."""
+    now, kept = store.clock.time(), settings.retention
+    await retention.apply(store, settings.readings)
+    await pulls.prune(store)
+    await delete_where(store, sessions, sessions.c.until < now)
+    await delete_where(store, link.upstream_orders, link.long_over(now))
+    for table, days, is_done in (
+        (runs, kept.market_runs_days, runs.c.status.not_in(_UNDER_WAY)),
+        (ledger, kept.ledger_days, true()),
+        (audit_log, kept.audit_days, true()),
+        (parked, kept.parked_facts_days, parked.c.retry_asked.is_(None)),
+    ):
+        if days is not None:
+            await delete_where(store, table, and_(table.c.at < now - days * _DAY, is_done))
+    if kept.openadr_days is not None:
+        await openadr.forget_before(store, now - kept.openadr_days * _DAY)
