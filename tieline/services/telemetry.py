@@ -34,10 +34,6 @@ T = TypeVar("T")
 class Telemetry:
     """A head-end's readings in any number, read so that no device waits.
 
-    `device` is a device's name, a group's or `all`; an unknown one raises NotFoundError. Readings
-    start in [`since`, `until`). `resource` is a part of a site, or '' for the whole. With
-    `interval`, each series gives one value for each, by its own way to aggregate.
-
     Internal: `__init__`.
     """
 
@@ -55,7 +51,12 @@ class Telemetry:
         forecast: bool = False,
         interval: timedelta | None = None,
     ) -> AsyncIterator[Reading]:
-        """Give the readings that match, by device and then by time."""
+        """Give the readings that start in [`since`, `until`), by device and then by time.
+
+        `device` is a device's name, a group's or `all`; an unknown one raises NotFoundError.
+        `quantity` and `resource` ('' is the whole site) narrow them, and `forecast` gives the
+        forecasts instead. With an `interval`, each series gives one aggregate for each.
+        """
         chosen = {"quantity": quantity, "resource": resource, "forecast": forecast}
         wanted = checked(ReadingFilter, interval, device=device, since=since, until=until, **chosen)
         async for batch in in_steps(self._store, lambda db: by_device(db, wanted)):
@@ -71,7 +72,11 @@ class Telemetry:
         forecast: bool = False,
         interval: timedelta = timedelta(minutes=15),
     ) -> AsyncIterator[Total]:
-        """Give the sites' demand added up for each interval, by default of the last 24 hours."""
+        """Give the demand of the sites in `device`, added up for each `interval`.
+
+        The period from `since` to `until` is by default the last 24 hours. `forecast` adds up the
+        forecasts instead. Raises NotFoundError for an unknown device or group.
+        """
         chosen = {"device": device, "since": since, "until": until, "forecast": forecast}
         wanted = checked(TotalFilter, interval, limit=1000, **chosen)
         while True:
@@ -94,9 +99,11 @@ class Telemetry:
         forecast: bool = False,
         interval: timedelta | None = None,
     ) -> None:
-        """Write what `readings` gives to a .csv, .json or .parquet file, whole or not at all.
+        """Write readings to `path`, a .csv, .json or .parquet file, whole or not at all.
 
-        Raises InvalidValueError for another suffix, and OSError if the file cannot be written.
+        `device`, `since`, `until`, `quantity`, `resource`, `forecast` and `interval` are as in
+        `readings`. Raises InvalidValueError for another suffix, TielineError for Parquet without
+        its extra, and OSError if the file cannot be written.
         """
         chosen = {"quantity": quantity, "resource": resource, "forecast": forecast}
         wanted = checked(ReadingFilter, interval, device=device, since=since, until=until, **chosen)
@@ -104,7 +111,7 @@ class Telemetry:
         await save(path, in_steps(self._store, lambda db: encoded(by_device(db, wanted), form)))
 
     async def pull(self, path: Path | str, cursor: str = "") -> str:
-        """As `export`, with all that was stored or corrected since the pull that gave `cursor`.
+        """Export to `path` all that was stored or corrected since the pull that gave `cursor`.
 
         Returns the cursor for the next pull. With none, it writes everything. Raises
         TielineError for a cursor that this head-end did not give.
