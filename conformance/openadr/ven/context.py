@@ -117,10 +117,11 @@ class Ven(Party):
         if self.transport == PROFILE_A:
             return
         ready = ("oadrRequestEvent", "oadrPoll")
-        await self.eventually(lambda: any(doc.name in ready for doc in mock.heard), 30, 0.05)
-        await self.deliver(
-            mock.sealed(p.payload("oadrRegisterReport", p.request_id(), p.ven(VEN_ID)))
-        )
+        with self.untimed():  # each has its own limit, and neither is what the case judges
+            await self.eventually(lambda: any(doc.name in ready for doc in mock.heard), 30, 0.05)
+            await self.deliver(
+                mock.sealed(p.payload("oadrRegisterReport", p.request_id(), p.ven(VEN_ID)))
+            )
 
     async def operate(self, action: Action, **values: object) -> None:
         await self.act(action, url=self.mock.url, identity=self.shared.identity, **values)
@@ -146,9 +147,9 @@ class Ven(Party):
         return theirs(self.record(await stream.ask(stream.jid, body, self.options.timeout)))
 
     async def ask(self, name: str, *content: str) -> Doc:
-        since = len(self.mock.heard)
-        told = await self.deliver(self.mock.sealed(p.payload(name, *content)))
-        if told is not None:
+        body, fetched = self.mock.sealed(p.payload(name, *content)), self.mock.fetched
+        fetched.pop(body, None)
+        if (told := await self.deliver(body)) is not None:
             return told
         expected, rule = {
             "oadrRegisterReport": ("oadrRegisteredReport", 301),
@@ -158,8 +159,11 @@ class Ven(Party):
             "oadrCancelPartyRegistration": ("oadrCanceledPartyRegistration", 401),
             "oadrRequestReregistration": ("oadrResponse", 401),
         }[name]
-        answers = await self.awaited(lambda: self.mock.named(expected, since), expected, rule)
-        return answers[0]
+
+        def answers() -> list[Doc]:  # what came before the poll that took it answers another
+            return self.mock.named(expected, fetched[body]) if body in fetched else []
+
+        return (await self.awaited(answers, expected, rule))[0]
 
     async def offer(self, *reports: str) -> Doc:
         await self.quiet()  # so that the answer to the metadata of its start is not taken for this

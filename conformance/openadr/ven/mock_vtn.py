@@ -30,6 +30,7 @@ class MockVtn:
         self.record: Callable[[Exchange], Exchange] = lambda exchange: exchange
         self.heard: list[Doc] = []
         self.mail: deque[bytes] = deque()
+        self.fetched: dict[bytes, int] = {}  # how much had been heard when a poll took each
         self.events: list[p.Event] = []
         self.embedded: dict[str, Callable[[Doc], str]] = {}  # more for the answer to a payload
         self.stream: xmpp.Stream | None = None
@@ -81,7 +82,8 @@ class MockVtn:
     async def _respond(self, exchange: Exchange) -> bytes:
         self.heard.append(asked := theirs(self.record(exchange)))
         if asked.name == "oadrPoll" and self.mail:
-            return self.mail.popleft()
+            self.fetched[body := self.mail.popleft()] = len(self.heard)
+            return body
         if self.transport == PROFILE_A:
             return self._answer_a(asked)
         return self.sealed(self._answer(asked))

@@ -36,7 +36,8 @@ async def report_embedded(t: Ven) -> None:
     t.from_now()
     t.cleanup.push_async_callback(t.drop_report, name)
     await t.ask("oadrRequestReregistration", p.ven(t.ven_id))
-    if not await t.eventually(lambda: not t.mock.embedded, 30):
+    # Asking for metadata that is on its way would void the request, so it gets an answer's time.
+    if not await t.eventually(lambda: not t.mock.embedded, 30 + t.options.timeout / t.options.pace):
         await request_report(t, p.report_request(p.unique("rr"), "METADATA", ["0"]))
     await t.receive(CREATED, 344, lambda doc: name in doc.texts("reportRequestID"))
     await report_for(t, name, 344, 2 * offer.every)
