@@ -194,8 +194,11 @@ def trust(file: Path, remove: bool, folder: Path) -> None:
     known = [*below, *authority.intermediates()]
     anchors = authority.roots() + pem_of(roots)
     problems = {one: chain_problem([one, *known], anchors) for one in below}
-    if not roots and (remove or not below or any(problems.values())):
-        raise TielineError(f"{file} holds no root. Give the self-signed top of the chain.")
+    if not roots and (remove or len(below) < len(given) or any(problems.values())):
+        raise TielineError(
+            f"{file} holds no root. Give the self-signed top of the chain, or only intermediates "
+            "below a root that is trusted."
+        )
     for one, problem in problems.items() if not remove else ():
         if problem:
             output.warn(f"The intermediate {one.subject.rfc4514_string()} is not used: {problem}.")
