@@ -12,6 +12,7 @@ import msgspec
 from sqlalchemy.exc import DBAPIError
 
 from gridcore.store import Snapshot, direct
+from gridcore.telemetry import partitions
 from gridcore.telemetry.rollups import DAY
 
 # A series' id, and the starts that are wanted of it: from the first number, before the second.
@@ -77,6 +78,21 @@ def fetch(
         _run(db, ranges, f"{columns}, 0 FROM {samples}"),
         _run(db, ranges, f"{columns}, 1 FROM {rollups}"),
     )
+
+
+def next_start(db: Snapshot, ranges: Sequence[Range]) -> int:
+    """The start of the oldest sample or roll-up in any of the ranges, or LATEST."""
+    horizons = [LATEST]
+    if db.dialect != "sqlite":  # a near one first, as each partition in reach costs some planning
+        since = min(one[1] for one in ranges)
+        if since == EARLIEST:
+            since = min(partitions.days(db), default=0)
+        horizons.insert(0, since + 7 * DAY)
+    for horizon in horizons:
+        near = [(series_id, first, min(end, horizon)) for series_id, first, end in ranges]
+        if found := [start for start in first_starts(db, near) if start is not None]:
+            return min(found)
+    return LATEST
 
 
 def first_starts(db: Snapshot, ranges: Sequence[Range]) -> list[int | None]:

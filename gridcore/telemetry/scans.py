@@ -4,7 +4,7 @@ A scan is a generator that holds nothing open when it yields, and yields after e
 statements. So `in_steps` can give each step a snapshot of its own.
 """
 
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator, Sequence
 from itertools import chain, groupby
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -99,20 +99,21 @@ class Scan:
 
     def by_device(self, plans: Iterable[Planned]) -> Iterator[Batch]:
         """By device, then by time. Devices with few rows are read together."""
-        together = 1
+        together = 0  # with none, a device is expected to take several windows
         for plan in plans:
             left = [list(own) for _, own in groupby(plan, lambda one: one[0].device_id)]
             yield Batch((), [])
             while left:
+                if not together:
+                    found = yield from self.by_time(left.pop(0))
+                    together = int(found <= self._at_once)
+                    continue
                 some = [*chain(*left[:together])]
                 found = ranges.count(self._db, _clipped(some), self._at_once)
-                if found > self._at_once and len(left[:together]) > 1:
+                if found > self._at_once:
                     together = len(left[:together]) // 2
                     continue
                 del left[:together]
-                if found > self._at_once:
-                    yield from self.by_time(some)
-                    continue
                 if 2 * found < self._at_once:
                     together = min(2 * together, _DEVICES_AT_ONCE)
                 yield self._whole(some)
@@ -125,14 +126,14 @@ class Scan:
         rows.sort(key=lambda row: device_ids[row[1]])
         return Batch([one for one, _, _ in plan], rows)
 
-    def by_time(self, plan: Planned) -> Iterator[Batch]:
-        """Oldest first, in windows of time whose width follows how dense the samples are."""
+    def by_time(self, plan: Planned) -> Generator[Batch, None, int]:
+        """Oldest first, in windows that narrow where samples are dense. Returns their number."""
         if not plan:
-            return
+            return 0
         names, most = [one for one, _, _ in plan], max(self._at_once, 2 * len(plan))
         intervals = _Intervals(plan, self._seconds) if self._seconds else None
         unended: dict[tuple[int, int], int] = {}
-        position = self._following(plan, EARLIEST)
+        position, total = self._following(plan, EARLIEST), 0
         while position < LATEST:
             end = position + self._width
             found = ranges.count(self._db, _clipped(plan, position, end), most)
@@ -143,15 +144,16 @@ class Scan:
             if found:
                 self._width = max(1, round(self._width * min(0.8 * most / found, 4)))
                 self._width = min(self._width, 3660 * DAY)
-            position = end if 2 * found > most else self._following(plan, end)
+            position, total = end if found else self._following(plan, end), total + found
             yield Batch(names, intervals.add(rows, position) if intervals else rows)
+        return total
 
     def _following(self, plan: Planned, position: int) -> int:
         """Where there is next something to read, or LATEST."""
-        starts = ranges.first_starts(self._db, _clipped(plan, position))
+        starts = [ranges.next_start(self._db, _clipped(plan, position))]
         if self._epochs is not None:  # a roll-up may reach into a range in which nothing starts
             starts += [since for _, since, _ in plan if since > EARLIEST and since >= position]
-        return min((start for start in starts if start is not None), default=LATEST)
+        return min(starts)
 
     def _window(
         self, plan: Planned, since: int, until: int, unended: dict[tuple[int, int], int]

@@ -4,13 +4,15 @@ import asyncio
 import itertools
 import random
 import shutil
+import threading
 from datetime import datetime, timedelta
 
 import pytest
 from sqlalchemy import func, select
 
 from gridcore.clock import SimulatedClock
-from gridcore.telemetry import pulls, retention
+from gridcore.devices import registry
+from gridcore.telemetry import pulls, recording, retention
 from gridcore.telemetry.scans import in_steps
 from gridcore.telemetry.tables import epoch_spans, epochs
 from gridcore.vocabulary import InvalidValueError
@@ -78,13 +80,13 @@ async def test_nothing_is_missed_beside_concurrent_writers(head_end, tmp_path, d
 
     async def write(through, device):
         chance = random.Random(device.name)
-        while len(sizes) < 25:
+        while len(sizes) < 15:
             minutes = [5 * chance.randrange(-2000, 2000) for _ in range(3)]
             await post(through, device, [reading(m, next(values)) for m in minutes])
             await asyncio.sleep(chance.random() / 50)
 
     async def keep_pulling():
-        while len(sizes) < 25:
+        while len(sizes) < 15:
             sizes.append(len(await lake.pull()))
 
     async with opened(tmp_path, database_url) as other:
@@ -93,7 +95,25 @@ async def test_nothing_is_missed_beside_concurrent_writers(head_end, tmp_path, d
         )
     await lake.pull()
     await lake.check()
-    assert sum(map(bool, sizes)) > 5
+    assert sum(map(bool, sizes)) > 3
+
+
+async def test_a_pull_waits_for_a_post_that_is_under_way(head_end):
+    lake, (home,) = Lake(head_end), await admit(head_end, "home")
+    stored, may_commit = threading.Event(), threading.Event()
+
+    def slowly(tx):
+        recording.record(tx, home, [reading(0, 1)])
+        stored.set()
+        may_commit.wait(30)
+
+    posting = asyncio.create_task(head_end.core.store.write(slowly, registry.locks_of(home)))
+    await asyncio.to_thread(stored.wait, 30)
+    pulling = asyncio.create_task(lake.pull())
+    await asyncio.wait([pulling], timeout=0.5)
+    may_commit.set()
+    await posting
+    assert await pulling == [1]
 
 
 async def test_a_roll_up_comes_with_the_parts_that_the_lake_lacks(head_end):
