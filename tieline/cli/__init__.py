@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import os
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -140,4 +141,6 @@ def cli() -> None:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Arrow's own allocator would hold on to 25 MB that a Parquet export has freed.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     cli(sys.argv[1:], prog_name="tieline")

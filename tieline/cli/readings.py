@@ -138,7 +138,8 @@ async def _emit(pieces: AsyncIterator[bytes], out: Path | None) -> None:
 async def _with_progress(pieces: AsyncIterator[bytes], out: Path) -> AsyncIterator[bytes]:
     written, is_shown = 0, sys.stderr.isatty()
     async for piece in pieces:
-        if is_shown and (written := written + len(piece)) and piece:
+        written += len(piece)
+        if is_shown and piece:
             click.echo(f"\r{output.printable(out)}: {written / 1e6:,.1f} MB", err=True, nl=False)
         yield piece
     if is_shown:
@@ -173,13 +174,12 @@ async def _pull(head_end: "HeadEnd", cursor_file: Path, form: "Format", out: Pat
     from gridcore.store import StoreUnavailableError
     from gridcore.telemetry import pulls
     from gridcore.telemetry.scans import in_steps
-    from gridcore.text import FileError
+    from gridcore.text import FileError, read_text
     from tieline.services.exports import encoded
 
     store, cursor = head_end.core.store, ""
     if cursor_file.exists():
-        with cursor_file.open(encoding="utf-8-sig", errors="replace") as file:
-            cursor = file.read(1000).strip()
+        cursor = read_text(cursor_file).strip()
     elif not cursor_file.parent.is_dir():
         raise FileError(cursor_file, "its folder is missing; name another")
     try:

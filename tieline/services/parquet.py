@@ -12,7 +12,7 @@ from pyarrow import parquet
 from gridcore.telemetry.scans import Batch, Series
 from gridcore.vocabulary import QUALITIES
 
-_GROUP_ROWS = 120_000
+_GROUP_ROWS = 100_000
 _ROW = np.dtype(
     {
         "names": ("time", "series", "value", "duration_s", "quality", "rolled_up"),

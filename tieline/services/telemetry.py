@@ -129,7 +129,9 @@ def checked(kind: type[T], interval: timedelta | None, **given: Any) -> T:
     if interval is not None:
         seconds = interval.total_seconds()
         if not (seconds.is_integer() and timedelta(0) < interval <= timedelta(days=366)):
-            raise InvalidValueError("an interval is whole seconds, from one to 366 days")
+            raise InvalidValueError(
+                "an interval is whole seconds: at least one, and at most 366 days"
+            )
         given["interval"] = int(seconds)
     try:
         return msgspec.convert(given, kind)
