@@ -21,7 +21,7 @@ from gridcore.telemetry.tables import series
 
 T = TypeVar("T")
 
-ROWS_AT_ONCE = 4000
+ROWS_AT_ONCE = 2000  # a device waits for the interpreter while they are sorted and encoded
 _DEVICES_AT_ONCE = 256
 
 

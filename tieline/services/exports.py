@@ -102,6 +102,7 @@ def _quoted(text: str) -> str:
     return csv_line(text, "")[:-2]
 
 
+@lru_cache(8192)
 def _texts(one: Series) -> tuple[str, str, str]:
     """What stands between a row's numbers."""
     device, quantity, unit, resource, channel = map(

@@ -124,7 +124,7 @@ def oldest_first(db: Snapshot, wanted: ReadingFilter) -> Iterator[Batch]:
         for some in pages:
             plan += [(one, *period) for one in some]
             yield Batch((), [])
-        yield from Scan(db, seconds=wanted.interval, at_once=5 * ROWS_AT_ONCE).by_time(plan)
+        yield from Scan(db, seconds=wanted.interval, at_once=10 * ROWS_AT_ONCE).by_time(plan)
 
     return scan()
 
