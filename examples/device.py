@@ -12,6 +12,7 @@ RATED_WATTS = 5000
 SAFE_WATTS = 0  # until it knows what is in force; a network's rules may allow more
 # The client refuses any other mode, and tells the server so.
 MODES = {"op_mod_connect", "op_mod_energize", "op_mod_max_lim_w", "op_mod_exp_lim_w"}
+FOLLOW = {"der", "load"}  # load controls only to refuse them; no prices or messages
 
 
 def produce(watts: float) -> None:
@@ -28,7 +29,7 @@ def allowed_watts(change: Change) -> float:
 
 async def main(folder: str) -> None:
     produce(SAFE_WATTS)
-    async with Client.from_identity(folder, modes=MODES, confirm=True) as device:
+    async with Client.from_identity(folder, modes=MODES, follow=FOLLOW, confirm=True) as device:
         has, rating = mode_bitmaps(MODES), m.ActivePower(multiplier=0, value=RATED_WATTS)
         await device.send(
             m.DERCapability(

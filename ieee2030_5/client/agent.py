@@ -41,7 +41,7 @@ class Agent:
         self.streams: list[asyncio.Queue[Change | None]] = []
         supported = session.settings.modes
         self.scheduler = Scheduler(
-            unsupported=frozenset() if supported is None else modes.ALL_MODES.difference(supported),
+            unsupported=frozenset() if supported is None else modes.WITH_LOAD.difference(supported),
             confirming=session.settings.confirm,
             category=session.settings.category,
             other_program_status=session.settings.other_program_status,
@@ -82,7 +82,7 @@ class Agent:
     def confirm(self, change: Change, failed: Collection[str]) -> None:
         if not self.session.settings.confirm:
             raise TielineError("this client reports starts by itself; set confirm=True to confirm")
-        modes.check_modes(failed if isinstance(failed, str) else set(failed) - {"load"})
+        modes.check_modes(failed)
         for listed in change.events:
             shown = _modes_shown(change, listed.event)
             self.confirm_event(listed.event.mrid, shown - set(failed), shown & set(failed))

@@ -21,6 +21,7 @@ target_v
 _STANDARD = tuple(f"op_mod_{name}" for name in _NAMES.split())
 _ENVELOPE = tuple(f"op_mod_{name}_lim_w" for name in ("exp", "imp", "gen", "load"))
 ALL_MODES = frozenset({*_STANDARD, *_ENVELOPE, "op_mod_storage_target_w"})
+WITH_LOAD = ALL_MODES | {"load"}  # a load control counts as one more mode
 
 
 class ModeBitmaps(NamedTuple):
@@ -34,7 +35,7 @@ class ModeBitmaps(NamedTuple):
 def check_modes(modes: Collection[str]) -> None:
     if isinstance(modes, str):
         raise TielineError(f"modes is one text; give a set, such as {{{modes!r}}}")
-    for name in sorted(set(modes) - ALL_MODES, key=str):
+    for name in sorted(set(modes) - WITH_LOAD, key=str):
         close = difflib.get_close_matches(str(name), ALL_MODES, n=1, cutoff=0.4)
         hint = f"did you mean {close[0]}?" if close else "name fields of DERControlBase"
         raise TielineError(f"there is no DER mode {name!r}; {hint}")

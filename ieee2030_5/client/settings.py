@@ -32,7 +32,7 @@ class ClientSettings:
     pen: int = 32473  # ends our mRIDs; this is RFC 5612's number for examples
     timeout: float = 30.0  # for each request, and each call to an uplink's follower
     connections: int = 8
-    modes: Collection[str] | None = None  # the DER modes that the device has; None: all
+    modes: Collection[str] | None = None  # its DER modes, and "load"; None: all
     confirm: bool = False  # say "started" only after `confirm`
 
     def __post_init__(self) -> None:

@@ -205,8 +205,11 @@ def record_answers(tx: Transaction, device: Device, given: m.OadrCreatedEvent) -
         if not good:
             status, detail = "rejected", entry.response_description or ""
         elif held.event.cancelled:
-            status = "cancelled" if accepted else "rejected"
-            detail = "" if accepted else "it cannot cancel"
+            earlier = last_reply(held)  # one that had opted out has nothing to stop
+            if accepted or (earlier and earlier.status in ("opted_out", "cancelled")):
+                status = "cancelled"
+            else:
+                status, detail = "rejected", "it cannot cancel"
         elif held.refined:  # rule 206: the opt stands, through every modification
             earlier = last_reply(held)
             status = earlier.status if earlier else None

@@ -145,6 +145,17 @@ async def test_order_and_reply_limit(ven):
     assert (await ven.send(event_request(limit=2))).all("eventID") == list("gb")
 
 
+@pytest.mark.parametrize(("first", "status"), [("optIn", "rejected"), ("optOut", "cancelled")])
+async def test_only_a_ven_that_took_part_can_refuse_a_cancellation(ven, first, status):
+    await ven.openadr.publish(event(), to="all")
+    await ven.poll()
+    await ven.send(event_answer(("ev", 0, first)))
+    await ven.openadr.cancel("ev")
+    await ven.poll()
+    await ven.send(event_answer(("ev", 1, "optOut")))
+    assert (await replies(ven)).status == status
+
+
 @pytest.mark.rule("OADR-5", "OADR-10", "OADR-20", "OADR-47", "OADR-52")
 async def test_modify_and_cancel(ven):
     await ven.openadr.publish(event(minutes=-40, signals=(simple(1, 2),)), to="all")

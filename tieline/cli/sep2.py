@@ -212,7 +212,7 @@ async def client_for(
     if discover:
         url = await _discovered(discover, Identity.load(identity, needs_roots=False).sfdi)
     if simulate:
-        chosen["modes"] = MODES
+        chosen["modes"] = MODES | {"load"}
     if manage:
         chosen["aggregator"] = True
     if pen is not None:

@@ -5,7 +5,7 @@ import pytest
 from gridcore.errors import TielineError
 from ieee2030_5 import model as m
 from ieee2030_5.client import ClientSettings, Source, mode_bitmaps
-from tests.support.sep2 import T0, mrid
+from tests.support.sep2 import T0, event, mrid, xml
 from tests.support.sep2_scripted import control, export_limit, watts
 
 EXPORT = "op_mod_exp_lim_w"
@@ -114,6 +114,22 @@ async def test_no_response_claims_a_mode_that_the_device_lacks(server, edition, 
             for one in server.sent("/said")
             if one["subject"] == mrid(number)
         ]
+
+
+@pytest.mark.parametrize(("modes", "second"), [({EXPORT}, 252), ({EXPORT, "load"}, 2)])
+async def test_a_load_control_is_a_mode_that_a_device_may_lack(server, modes, second):
+    asks = 'replyTo="/said" responseRequired="03"'
+    fields = {"deviceCategory": "FFFFFFFF", "drProgramMandatory": False, "loadShiftForward": False}
+    shed = event("EndDeviceControl", 1, 0, 50, attributes=asks, **fields)
+    program = xml("DemandResponseProgram", mRID=mrid(7), EndDeviceControlListLink="/c", primacy=1)
+    group = server.group(1, DemandResponseProgramListLink="/dr")
+    server.pages["/groups"] = "FunctionSetAssignments", "", [group]
+    server.pages["/dr"] = "DemandResponseProgram", "", [program]
+    server.pages["/c"] = "EndDeviceControl", "", [shed]
+    async with server.client(modes=modes, confirm=True) as device:
+        await device.confirm(device.current)
+        await server.clock.settle()
+    assert server.said() == [(1, 1, 0), (1, second, 0)]
 
 
 @pytest.mark.rule("DER-6", "AUS-3")
