@@ -23,6 +23,12 @@ _IN_A_TABLE = 50
 _TOTALS = ("time", "watts", "duration_s", "sites")
 
 
+def _interval(text: str) -> timedelta:
+    from tieline.services.telemetry import whole_seconds
+
+    return timedelta(seconds=whole_seconds(parse_duration(text)))
+
+
 @click.command("readings")
 @click.argument("name")
 @click.option(
@@ -36,7 +42,7 @@ _TOTALS = ("time", "watts", "duration_s", "sites")
 @click.option("--forecast", is_flag=True, help="The device's forecasts, not its measurements.")
 @click.option(
     "--interval",
-    type=options.Parsed("duration", parse_duration),
+    type=options.Parsed("duration", _interval),
     metavar="15m",
     help="One value of each series for each interval: its sum, mean, last value or extreme.",
 )
@@ -94,9 +100,13 @@ def command(
         raise click.UsageError("--out needs --csv or --json.")
     if total and (given & {"quantity", "resource"} or last or parquet):
         raise click.UsageError("--total takes no --quantity, --resource, --last or --parquet.")
-    if cursor_file and (name != "all" or given or interval or total or last or not form):
+    if cursor_file and not form:
         raise click.UsageError(
-            "A pull leaves nothing out: name `all`, and add only --csv, --json or --parquet."
+            "--pull needs a format: --parquet FILE, or --csv or --json, perhaps with --out FILE."
+        )
+    if cursor_file and (name != "all" or given or interval or total or last):
+        raise click.UsageError(
+            "A pull leaves nothing out: name `all`, and drop the options that narrow or aggregate."
         )
     out = out or parquet
     if out and cursor_file and out.resolve() == cursor_file.resolve():

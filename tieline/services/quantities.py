@@ -71,7 +71,7 @@ def parse_time(text: str, now: datetime, zone: tzinfo) -> datetime:
         early, late = (moment.replace(tzinfo=zone, fold=fold).astimezone(UTC) for fold in (0, 1))
     except (ValueError, OverflowError):
         raise InvalidValueError(
-            f"{text!r} is not a time; give now, +10m or 2030-06-03T14:00:00+10:00"
+            f"{text!r} is not a time; give now, -2h, +10m or 2030-06-03T14:00:00+10:00"
         ) from None
     if early != late:
         raise InvalidValueError(f"the clocks in {zone} change at {text}; add its UTC offset")

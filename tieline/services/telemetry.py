@@ -124,15 +124,17 @@ class Telemetry:
         return following
 
 
+def whole_seconds(interval: timedelta) -> int:
+    """Raises InvalidValueError for an interval that the API would refuse."""
+    if interval.microseconds or not timedelta(0) < interval <= timedelta(days=366):
+        raise InvalidValueError("an interval is whole seconds: at least one, and at most 366 days")
+    return int(interval.total_seconds())
+
+
 def checked(kind: type[T], interval: timedelta | None, **given: Any) -> T:
     """A filter within the limits that the API has. Raises InvalidValueError."""
     if interval is not None:
-        seconds = interval.total_seconds()
-        if not (seconds.is_integer() and timedelta(0) < interval <= timedelta(days=366)):
-            raise InvalidValueError(
-                "an interval is whole seconds: at least one, and at most 366 days"
-            )
-        given["interval"] = int(seconds)
+        given["interval"] = whole_seconds(interval)
     try:
         return msgspec.convert(given, kind)
     except msgspec.ValidationError as error:

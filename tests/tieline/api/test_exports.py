@@ -9,6 +9,7 @@ from datetime import timedelta
 
 import aiohttp
 import pytest
+from click.testing import CliRunner
 
 from gridcore.errors import TielineError
 from gridcore.store import StoreUnavailableError
@@ -16,6 +17,7 @@ from gridcore.telemetry import ranges
 from tests.support.environment import peer_module
 from tests.support.headend import NOON, tieline
 from tests.support.telemetry import admit, opened, post, reading, rows_of
+from tieline.cli import cli
 
 NAME, PART = 'Zürich, "west"', "=a\nb"
 NOON_MS = int(NOON.timestamp()) * 1000
@@ -110,6 +112,21 @@ async def test_the_command_moves_its_cursor_only_once_the_file_is_whole(head_end
     assert (failed.returncode, "missing/new.csv: No such" in failed.stderr) == (1, True)
     tieline(tmp_path, *pull, out)
     assert [row["value"] for row in rows_of(out)] == ["7"]
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        ("all --pull a", "--pull needs a format"),
+        ("street --pull a --csv", "name `all`"),
+        ("all --interval 0m", "at least one"),
+        ("all --interval 500d", "at most 366 days"),
+        ("all --since 2h", "-2h"),
+    ],
+)
+def test_a_misuse_of_the_command_names_its_remedy(tmp_path, words, remedy):
+    result = CliRunner().invoke(cli, ["readings", *words.split(), "--dir", str(tmp_path)])
+    assert (result.exit_code, remedy in result.stderr) == (2, True), result.stderr
 
 
 async def test_an_export_that_fails_leaves_nothing_that_looks_whole(
