@@ -90,15 +90,18 @@ async def test_the_answer_waits_for_the_commit(tmp_path):
         await device.get("/edev")  # a first contact is itself recorded
         await head_end.core.clock.settle()
 
-        @event.listens_for(head_end.core.store.engine, "before_cursor_execute")
-        def hold(connection, cursor, statement, *_):
+        def hold(statement):
             if statement == "COMMIT" and threading.current_thread().name.startswith("store-write"):
                 reached.set()
                 release.wait(60)
 
+        @event.listens_for(head_end.core.store.engine, "checkout")
+        def trace(driver, *_):
+            driver.set_trace_callback(hold)
+
         async with device.session:
             posting = asyncio.ensure_future(device.request("POST", "/mup", mirror(identity, 700)))
-            await asyncio.to_thread(reached.wait, 60)
+            assert await asyncio.to_thread(reached.wait, 60)
             assert await device.status("/dcap") == 200  # the server is answering others meanwhile
             assert not posting.done()
             release.set()
