@@ -373,6 +373,19 @@ async def test_a_link_to_another_server_is_not_followed(site):
     assert report["CORE-005"].detail == f"{elsewhere} is on another server"
 
 
+@pytest.mark.parametrize(("times", "verdict"), [(1, "pass"), (1000, "fail")])
+async def test_an_assignment_may_end_while_it_is_followed(site, times, verdict):
+    left = iter(range(times))
+
+    async def stale(request, relay):
+        status, headers, body = await relay()
+        if b"<FunctionSetAssignmentsList " in body and next(left, None) is not None:
+            body = re.sub(rb'(<DERProgramListLink [^>]*href=")[^"]*', rb"\1/gone", body)
+        return status, headers, body
+
+    assert (await site.through(stale, "MAINT-003"))["MAINT-003"].verdict == verdict
+
+
 async def test_a_server_that_answers_200_to_everything_passes_no_refusal(site):
     async def empty(request, relay):
         return 200, {}, b""

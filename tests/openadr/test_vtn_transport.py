@@ -1,7 +1,9 @@
 """The VTN's HTTP, TLS, registration, push and 2.0a, against raw messages."""
 
+import inspect
 import ssl
 import time
+import traceback
 from datetime import timedelta
 from decimal import Decimal
 
@@ -14,6 +16,7 @@ from gridcore.http import listener
 from gridcore.tls import openadr_client_context
 from gridcore.vocabulary import Level, Price, Shed
 from openadr import codec
+from openadr.vtn.server import Vtn
 from tests.support import openadr as raw
 from tests.support.openadr import outcome, payload, raw_ven, request_id, sample, tag, ven_id
 
@@ -152,14 +155,26 @@ async def test_either_side_ends_a_registration(ven):
 async def test_a_repeated_empty_poll_is_neither_parsed_nor_looked_up(ven, monkeypatch):
     await ven.join()
     await ven.poll()
+    store, reads = ven.head_end.core.store, []
+
+    def noted(work, read=store.read):  # the background loops read too, whenever they like
+        if any(
+            frame.f_code is Vtn.handle.__code__
+            for frame, _ in traceback.walk_stack(inspect.currentframe())
+        ):
+            reads.append(work)
+        return read(work)
+
+    monkeypatch.setattr(store, "read", noted)
     with monkeypatch.context() as patch:
         patch.setattr(codec, "read", None)
-        patch.setattr(ven.head_end.core.store, "read", None)
         assert (await ven.poll()).code == 200
+    assert not reads
     assert (await ven.send(payload("oadrPoll", ven_id("ven-z")))).code == 452
     sent = await ven.fleet.dispatch(Level(1), to="all", duration=HOUR)
     names = [(await ven.poll()).name for _ in range(3)]
     assert names == ["oadrDistributeEvent", "oadrResponse", "oadrResponse"]
+    assert reads
     await ven.clock.advance(60)  # unanswered, so perhaps it was lost
     assert (await ven.poll())["eventID"] == sent.id
     await ven.send(raw.event_answer((sent.id, 0, "optIn")))

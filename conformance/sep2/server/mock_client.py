@@ -1,5 +1,6 @@
 """The runner as one client of the server under test."""
 
+from collections.abc import Awaitable, Callable
 from urllib.parse import urljoin, urlsplit
 
 from conformance.case_context import CaseContext
@@ -76,11 +77,16 @@ class MockClient:
             self.t.fail(f"{got}: expected {root or 'XML'} as the body", got, rule="HTTP-5")
         return node
 
-    async def items(self, href: str | None) -> list[Node]:
-        """A whole list, page by page."""
+    async def items(
+        self, href: str | None, links: Callable[[], Awaitable[list[str | None]]] | None = None
+    ) -> list[Node]:
+        """A whole list, page by page. It may be gone if it is no longer among the `links`."""
         found: list[Node] = []
         for _ in range(_MOST_PAGES if href else 0):
-            page = await self.get(with_query(href or "", f"s={len(found)}&l=255"))
+            got = await self.request("GET", with_query(href or "", f"s={len(found)}&l=255"))
+            if got.status == 404 and links and href not in await links():
+                return []
+            page = self.body_of(got, None)
             found += page.items
             if not page.items or len(found) >= (page.number("@all") or 0):
                 break
@@ -123,10 +129,13 @@ class MockClient:
 
     async def assigned(self, kind: str = "DERProgram", lfdi: str | None = None) -> list[Node]:
         """The programs, accounts or files that a device's assignments lead to."""
-        device = await self.device(lfdi)
-        sources = await self.items(device.link("FunctionSetAssignmentsList")) or [await self.root()]
-        lists = dict.fromkeys(source.link(f"{kind}List") for source in sources)
-        return [program for href in lists for program in await self.items(href)]
+        assignments = (await self.device(lfdi)).link("FunctionSetAssignmentsList")
+
+        async def links() -> list[str | None]:  # an assignment may end while they are followed
+            sources = await self.items(assignments) or [await self.root()]
+            return list(dict.fromkeys(source.link(f"{kind}List") for source in sources))
+
+        return [program for href in await links() for program in await self.items(href, links)]
 
 
 def with_query(href: str, query: str) -> str:
