@@ -383,7 +383,8 @@ async def test_an_assignment_may_end_while_it_is_followed(site, times, verdict):
             body = re.sub(rb'(<DERProgramListLink [^>]*href=")[^"]*', rb"\1/gone", body)
         return status, headers, body
 
-    assert (await site.through(stale, "MAINT-003"))["MAINT-003"].verdict == verdict
+    result = (await site.through(stale, "CORE-012"))["CORE-012"]
+    assert (result.verdict, "gone" in result.detail) == (verdict, verdict == "fail"), result.detail
 
 
 async def test_a_server_that_answers_200_to_everything_passes_no_refusal(site):
