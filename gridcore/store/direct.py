@@ -20,6 +20,8 @@ from sqlalchemy.sql.compiler import SQLCompiler
 Row = Mapping[str, Any]
 
 _ROWS_AT_ONCE = 48
+# PostgreSQL: whoever comes after a waiting lock waits too, so it gives up before a device notices.
+IMPATIENT, PATIENT = "SET LOCAL lock_timeout = '50ms'", "SET LOCAL lock_timeout TO DEFAULT"
 
 
 class _Compiled(NamedTuple):
@@ -32,6 +34,14 @@ def run(connection: Connection, text: str, values: Sequence[Any] = ()) -> sqlite
     driver = cast(sqlite3.Connection, connection.connection.dbapi_connection)
     try:
         return driver.execute(text, values)
+    except sqlite3.Error as error:
+        raise DBAPIError.instance(text, None, error, sqlite3.Error) from error
+
+
+def fetch(connection: Connection, text: str, values: Sequence[Any]) -> list[Any]:
+    cursor = run(connection, text, values)
+    try:
+        return cursor.fetchall()
     except sqlite3.Error as error:
         raise DBAPIError.instance(text, None, error, sqlite3.Error) from error
 
@@ -64,11 +74,8 @@ def _compile(statement: Executable, keys: tuple[str, ...]) -> _Compiled:
 
 def rows(connection: Connection, query: Executable, parameters: Row) -> list[Any]:
     compiled = _compile(query, tuple(parameters))
-    cursor = run(connection, compiled.text, compiled.values(parameters))
-    try:
-        return list(map(compiled.make_row, cursor.fetchall()))
-    except sqlite3.Error as error:
-        raise DBAPIError.instance(compiled.text, None, error, sqlite3.Error) from error
+    found = fetch(connection, compiled.text, compiled.values(parameters))
+    return list(map(compiled.make_row, found))
 
 
 def change(connection: Connection, statement: Executable, parameters: Row) -> int:

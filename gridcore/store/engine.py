@@ -206,9 +206,8 @@ class Store:
                     if is_outage(error):
                         raise
                     read.error = for_caller(self.engine, error)
-                    db.execute_raw(
-                        "ROLLBACK"
-                    )  # PostgreSQL takes nothing more after a failed statement
+                    # PostgreSQL takes nothing more after a failed statement.
+                    db.execute_raw("ROLLBACK")
                     db.execute_raw(BEGIN_READ[db.dialect])
             connection.exec_driver_sql("COMMIT")  # a rollback would drop prepared statements
 

@@ -25,7 +25,6 @@ from gridcore.store.transaction import LockNeeded, Transaction
 LANES = 4  # PostgreSQL connections for devices' writes, beside one for the operator's
 
 _EVERYTHING, _LOGS = 20305, 20304  # advisory locks
-_IMPATIENT, _PATIENT = "SET LOCAL lock_timeout = '50ms'", "SET LOCAL lock_timeout TO DEFAULT"
 _WAKE_SENDERS = (
     "ON CONFLICT (channel, key) DO UPDATE SET version = outbox.version + 1, "
     "due = CASE WHEN excluded.due < outbox.due THEN excluded.due ELSE outbox.due END"
@@ -107,10 +106,10 @@ class Writer(ABC):
         """From the savepoint `whole`. Writes that may run twice first do without their own."""
         outcome = None
         if all(job.locks is not None for job in jobs):
-            outcome = self._each(connection, jobs, held, ())
+            outcome = self._each(connection, jobs, held, apart=False)
         if outcome is None:
             left = [job for job in jobs if not (job.again or job.error)]
-            outcome = self._each(connection, left, held, self._NEXT_SAVEPOINT)
+            outcome = self._each(connection, left, held, apart=True)
         assert outcome is not None
         if outcome.touched:
             last = Transaction(connection, self._clock.time(), held)
@@ -127,14 +126,16 @@ class Writer(ABC):
         connection: Connection,
         jobs: Sequence[Job],
         held: frozenset[str] | None,
-        next_savepoint: Sequence[str],
+        *,
+        apart: bool,
     ) -> _Outcome | None:
-        """None if one failed with no savepoint of its own, so that all were undone."""
+        """`apart` gives each a savepoint. Without, a failure undoes all, and gives None."""
         outcome = _Outcome()
         for number, job in enumerate(jobs):
             tx = Transaction(connection, self._clock.time(), held)
-            for command in next_savepoint if number or not next_savepoint else ["SAVEPOINT one"]:
-                tx.execute_raw(command)
+            if apart:
+                for command in self._NEXT_SAVEPOINT if number else ["SAVEPOINT one"]:
+                    tx.execute_raw(command)
             try:
                 job.result = job.work(tx)
                 for callback in job.commit_callbacks:
@@ -151,9 +152,10 @@ class Writer(ABC):
                     job.again = True
                 else:
                     job.error = for_caller(self._engine, error)
-            tx.execute_raw(f"ROLLBACK TO SAVEPOINT {'one' if next_savepoint else 'whole'}")
-            if not next_savepoint:
+            if not apart:
+                tx.execute_raw("ROLLBACK TO SAVEPOINT whole")
                 return None
+            tx.execute_raw("ROLLBACK TO SAVEPOINT one")
         return outcome
 
 
@@ -311,7 +313,7 @@ class PostgresWriter(Writer):
             values += map(list, zip(*((*key, due) for key, due in owed), strict=True))
         if outcome.touched:
             script += [
-                _PATIENT,
+                direct.PATIENT,
                 f"SELECT pg_advisory_xact_lock({_LOGS})",
                 _add_change("%s, %s, %s"),
             ]
@@ -343,12 +345,14 @@ def _lock_shared(connection: Connection, keys: list[str]) -> frozenset[str] | No
     """Returns those of the keys that it got."""
     tries = ", ".join(f"pg_try_advisory_xact_lock({_lock_number(key)})" for key in keys)
     shared = f"SELECT pg_advisory_xact_lock_shared({_EVERYTHING})"
-    (got,) = direct.script(connection, [shared, _IMPATIENT, f"SELECT {tries}", "SAVEPOINT whole"])
+    (got,) = direct.script(
+        connection, [shared, direct.IMPATIENT, f"SELECT {tries}", "SAVEPOINT whole"]
+    )
     return frozenset(key for key, is_ours in zip(keys, got, strict=True) if is_ours)
 
 
 def _lock_all(connection: Connection) -> frozenset[str] | None:
     """Devices queue behind this while it waits, so it soon lets them pass and tries again."""
     wait = ["SET LOCAL lock_timeout = '150ms'", f"SELECT pg_advisory_xact_lock({_EVERYTHING})"]
-    direct.script(connection, [*wait, _PATIENT])
+    direct.script(connection, [*wait, direct.PATIENT])
     return None

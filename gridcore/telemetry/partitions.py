@@ -11,7 +11,7 @@ from functools import partial
 
 from sqlalchemy import func, literal_column, select, text
 
-from gridcore.store import Snapshot, Store, StoreUnavailableError, Transaction
+from gridcore.store import Snapshot, Store, StoreUnavailableError, Transaction, direct
 from gridcore.telemetry.tables import samples
 
 _DAY = 86_400
@@ -22,9 +22,6 @@ _PARTITIONS = text(
     "SELECT relname FROM pg_inherits JOIN pg_class ON oid = inhrelid "
     "WHERE inhparent = CAST('samples' AS regclass)"
 )
-# Whoever comes after a waiting lock waits too, so it gives up before a device would notice.
-_IMPATIENT = "SET LOCAL lock_timeout = '50ms'"
-_PATIENT = "SET LOCAL lock_timeout TO DEFAULT"
 
 
 def is_partition(table: str) -> bool:
@@ -71,9 +68,9 @@ async def _if_free(store: Store, change: Callable[[Transaction], object]) -> Non
     """Where a long reader is in the way, the next pass does it."""
 
     def impatiently(tx: Transaction) -> None:
-        tx.execute_raw(_IMPATIENT)
+        tx.execute_raw(direct.IMPATIENT)
         change(tx)
-        tx.execute_raw(_PATIENT)
+        tx.execute_raw(direct.PATIENT)
 
     with contextlib.suppress(StoreUnavailableError):
         await store.write(impatiently)

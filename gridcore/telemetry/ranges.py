@@ -4,12 +4,10 @@ Each seeks by the key (series_id, start), whatever the planner's statistics say.
 driver itself, as an export's cost is that of its rows.
 """
 
-import sqlite3
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import msgspec
-from sqlalchemy.exc import DBAPIError
 
 from gridcore.store import Snapshot, direct
 from gridcore.telemetry import partitions
@@ -37,10 +35,7 @@ def _run(db: Snapshot, ranges: Sequence[Range], query: str) -> list[Any]:
     given = [msgspec.json.encode(ranges).decode()]
     if db.dialect != "sqlite":
         return direct.script(db.connection, [*_BY_KEY, text], given)
-    try:
-        return direct.run(db.connection, text, given).fetchall()
-    except sqlite3.Error as error:
-        raise DBAPIError.instance(text, None, error, sqlite3.Error) from error
+    return direct.fetch(db.connection, text, given)
 
 
 def _within(db: Snapshot, ranges: Sequence[Range], back: int = 0) -> str:
