@@ -6,11 +6,13 @@ negative. Limits and sheds are magnitudes. Nothing here needs the database.
 
 import math
 import re
+from collections.abc import Callable
 from datetime import datetime, timedelta
 from decimal import Decimal
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from gridcore.errors import TielineError
 
@@ -19,9 +21,12 @@ __all__ = [
     "Bill",
     "Capability",
     "Charge",
+    "Connect",
     "Device",
     "Dispatch",
+    "Energize",
     "ExportLimit",
+    "GenerationLimit",
     "Grant",
     "Group",
     "ImportLimit",
@@ -30,11 +35,14 @@ __all__ = [
     "Job",
     "Level",
     "Limits",
+    "LoadLimit",
     "Message",
+    "Modes",
     "Notice",
     "Offer",
     "PowerFactor",
     "Price",
+    "Ramp",
     "ReactiveSetpoint",
     "Reading",
     "Reply",
@@ -76,6 +84,7 @@ UNITS = {
     "temperature": "Cel",
 }
 
+LONGEST_RAMP = 655  # seconds; IEEE 2030.5 counts hundredths in 16 bits
 LONGEST_IDENTIFIER = 512  # bytes; PostgreSQL indexes 2,700 in all, and a key has up to four
 LONGEST_KEY = 2000  # for one that shares its index with a single name
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
@@ -282,6 +291,48 @@ class ImportLimit(Struct, frozen=True, forbid_unknown_fields=True, tag="import_l
         _require_magnitude(self.watts, "an import limit")
 
 
+class GenerationLimit(Struct, frozen=True, forbid_unknown_fields=True, tag="generation_limit"):
+    """Generate no more than this, whatever the site itself uses."""
+
+    watts: float
+
+    def __post_init__(self) -> None:
+        _require_magnitude(self.watts, "a generation limit")
+
+
+class LoadLimit(Struct, frozen=True, forbid_unknown_fields=True, tag="load_limit"):
+    """Let the controlled loads and batteries draw no more than this."""
+
+    watts: float
+
+    def __post_init__(self) -> None:
+        _require_magnitude(self.watts, "a load limit")
+
+
+class Connect(Struct, frozen=True, forbid_unknown_fields=True, tag="connect"):
+    """Close the DER's switch to the grid, or with False open it."""
+
+    on: bool
+
+
+class Energize(Struct, frozen=True, forbid_unknown_fields=True, tag="energize"):
+    """Let the DER exchange power, or with False have it cease to."""
+
+    on: bool
+
+
+class Ramp(Struct, frozen=True, forbid_unknown_fields=True, tag="ramp"):
+    """Take this long to move to the limits and the set-point that come with it."""
+
+    seconds: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.seconds <= LONGEST_RAMP:
+            raise InvalidValueError(
+                f"a ramp takes from 0 to {LONGEST_RAMP} seconds, not {self.seconds:g}"
+            )
+
+
 class Shed(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, tag="shed"):
     """Draw this much less than `baseline`, which defaults to the device's latest demand."""
 
@@ -344,8 +395,37 @@ class PowerFactor(Struct, frozen=True, forbid_unknown_fields=True, tag="power_fa
 
 
 Action: TypeAlias = (
-    ExportLimit | ImportLimit | Shed | Level | Price | Setpoint | ReactiveSetpoint | PowerFactor
+    ExportLimit
+    | ImportLimit
+    | GenerationLimit
+    | LoadLimit
+    | Connect
+    | Energize
+    | Ramp
+    | Shed
+    | Level
+    | Price
+    | Setpoint
+    | ReactiveSetpoint
+    | PowerFactor
 )
+
+# A mode is one thing that can be in force: each kind of action sets its own.
+MODES: dict[type, str] = {
+    ExportLimit: "export",
+    ImportLimit: "import",
+    GenerationLimit: "generation",
+    LoadLimit: "load",
+    Connect: "connect",
+    Energize: "energize",
+    Ramp: "ramp",
+    Setpoint: "setpoint",
+    ReactiveSetpoint: "reactive",
+    PowerFactor: "power_factor",
+    Shed: "shed",
+    Level: "level",
+    Price: "price",
+}
 
 
 class Step(Struct, frozen=True, forbid_unknown_fields=True):
@@ -373,13 +453,28 @@ class Schedule(Struct, frozen=True, forbid_unknown_fields=True, tag="schedule"):
         return sum((step.duration for step in self.steps), timedelta(0))
 
 
-Instruction: TypeAlias = Action | Schedule
+class Modes(Struct, frozen=True, forbid_unknown_fields=True, tag="modes"):
+    """Actions of different kinds that hold together, such as two limits and a ramp."""
+
+    actions: tuple[Action, ...]
+
+    def __post_init__(self) -> None:
+        kinds = {type(action) for action in self.actions}
+        if not kinds or len(kinds) != len(self.actions) or not kinds <= MODES.keys():
+            raise InvalidValueError("give at least one action, and no two of the same kind")
+        if Price in kinds and len(kinds) > 1:
+            raise InvalidValueError("a price goes with no other action: dispatch it by itself")
+
+
+Instruction: TypeAlias = Action | Schedule | Modes
 
 
 def steps_of(
     instruction: Instruction, start: datetime, duration: timedelta
 ) -> list[tuple[datetime, timedelta, Action]]:
     """Each action of an instruction with its start and duration."""
+    if isinstance(instruction, Modes):
+        return [(start, duration, action) for action in instruction.actions]
     if not isinstance(instruction, Schedule):
         return [(start, duration, instruction)]
     steps = []
@@ -405,13 +500,14 @@ class Dispatch(Struct, frozen=True, kw_only=True):
     program: str | None = None  # a tariff or market context of its own
     resource: str | None = None  # a part of each target, such as one appliance
     key: str | None = None
+    randomize: timedelta = timedelta(0)  # each target begins, and ends, up to this much later
 
     @property
     def end(self) -> datetime:
         return self.start + self.duration
 
     def steps(self) -> list[tuple[datetime, timedelta, Action]]:
-        """Each action with its start and duration: one, unless the instruction is a Schedule."""
+        """Each action with its start and duration: several for a Schedule or Modes."""
         return steps_of(self.instruction, self.start, self.duration)
 
     def status(self, now: datetime) -> DispatchStatus:
@@ -441,7 +537,24 @@ class Limits(Struct, frozen=True, kw_only=True):
 
     export_watts: float | None = None
     import_watts: float | None = None
+    generation_watts: float | None = None
+    load_watts: float | None = None
+    connect: bool | None = None
+    energize: bool | None = None
+    ramp_seconds: float | None = None
 
     def __post_init__(self) -> None:
-        for watts in (self.export_watts, self.import_watts):
+        for watts in (self.export_watts, self.import_watts, self.generation_watts, self.load_watts):
             _require_magnitude(watts or 0, "a default limit")
+        Ramp(self.ramp_seconds or 0)
+
+    def actions(self) -> list[Action]:
+        """An action for each field that is set."""
+        fields = zip(_LIMIT_KINDS, astuple(self), strict=True)
+        return [kind(value) for kind, value in fields if value is not None]
+
+
+_LIMIT_KINDS: tuple[Callable[[Any], Action], ...] = (
+    *(ExportLimit, ImportLimit, GenerationLimit, LoadLimit),
+    *(Connect, Energize, Ramp),
+)
