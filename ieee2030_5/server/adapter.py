@@ -7,7 +7,7 @@ import msgspec
 from sqlalchemy import bindparam, delete, func, insert, select, update
 
 from gridcore import vocabulary as words
-from gridcore.control import defaults, dispatches
+from gridcore.control import audiences, defaults, dispatches
 from gridcore.control import tables as control_tables
 from gridcore.control.adapter import Abilities, Unreached
 from gridcore.devices import registry, reports
@@ -15,7 +15,7 @@ from gridcore.devices import tables as device_tables
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.telemetry import readings
 from gridcore.vocabulary import Device, Dispatch, Group
-from ieee2030_5.server import action_mapping, audiences, dispatch_events, documents, tables, values
+from ieee2030_5.server import action_mapping, dispatch_events, documents, tables, values
 from ieee2030_5.server.action_mapping import Form, Target
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.routing import Trust

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
+from gridcore.control import audiences
 from gridcore.devices import reports
 from gridcore.devices.tables import devices
 from gridcore.telemetry import readings
@@ -11,7 +12,7 @@ from gridcore.telemetry.usage import FRESH_FOR
 from gridcore.vocabulary import Capability, Device, Reading
 from ieee2030_5 import model as m
 from ieee2030_5.reserve import Output
-from ieee2030_5.server import audiences, documents, reading_types, values
+from ieee2030_5.server import documents, reading_types, values
 from ieee2030_5.server.view import View
 
 _OUTPUTS = ("power", "reactive_power")

@@ -13,10 +13,11 @@ import msgspec
 from sqlalchemy import bindparam, func, select
 
 from gridcore import vocabulary as words
+from gridcore.control import audiences
 from gridcore.devices import reports
 from gridcore.store import Snapshot
 from ieee2030_5 import model as m
-from ieee2030_5.server import action_mapping, audiences, events, values
+from ieee2030_5.server import action_mapping, events, values
 from ieee2030_5.server.action_mapping import Form
 from ieee2030_5.server.documents import RESPONSES
 from ieee2030_5.server.routing import ResolvedPath

@@ -10,12 +10,12 @@ import msgspec
 from sqlalchemy import ColumnElement, Executable, bindparam, delete, func, select
 
 from gridcore import binding
+from gridcore.control import audiences
 from gridcore.devices.registry import device_key
 from gridcore.store import Snapshot, Transaction
 from gridcore.store.transaction import dialect_insert
 from gridcore.vocabulary import require_identifier
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences
 from ieee2030_5.server.tables import counters, documents
 
 RESPONSES = "/rsps/1/rsp"

@@ -11,12 +11,13 @@ from msgspec import Struct
 from sqlalchemy import delete
 
 from gridcore.binding import Model
+from gridcore.control import audiences
 from gridcore.devices import registry
 from gridcore.errors import TielineError
 from gridcore.fleet import NotFoundError, enrolment
 from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, documents, events, publishing, rendering, tables, values
+from ieee2030_5.server import documents, events, publishing, rendering, tables, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets import (

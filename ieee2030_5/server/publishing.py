@@ -9,12 +9,13 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
+from gridcore.control import audiences
 from gridcore.devices import registry
 from gridcore.errors import TielineError
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
 from ieee2030_5.dialects import dialect
-from ieee2030_5.server import audiences, documents, download, events, rendering, values
+from ieee2030_5.server import documents, download, events, rendering, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.resources import Resource
 from ieee2030_5.server.routing import ResolvedPath, Trust

@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 
 from sqlalchemy import bindparam, func, select
 
+from gridcore.control import audiences
 from gridcore.core import Core
 from gridcore.devices import registry
 from gridcore.devices.tables import devices, memberships
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device
-from ieee2030_5.server import audiences, documents, tables, values
+from ieee2030_5.server import documents, tables, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.routing import ResolvedPath, Router, Trust

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from ieee2030_5.server import audiences, documents, values
+from gridcore.control import audiences
+from ieee2030_5.server import documents, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import NO_ROOM, RequestError
 from ieee2030_5.server.resources import Resource

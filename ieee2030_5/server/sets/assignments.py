@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from sqlalchemy import bindparam, select
 
+from gridcore.control import audiences
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, dispatch_events, documents, tables, values
+from ieee2030_5.server import dispatch_events, documents, tables, values
 from ieee2030_5.server.resources import Resource, open_to
 from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets.end_device import takes_controls

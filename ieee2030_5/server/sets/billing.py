@@ -6,9 +6,10 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
+from gridcore.control import audiences
 from gridcore.vocabulary import Bill, Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, documents, values
+from ieee2030_5.server import documents, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource

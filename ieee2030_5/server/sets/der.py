@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
-from gridcore.control import dispatches
+from gridcore.control import audiences, dispatches
 from gridcore.vocabulary import Capability
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, availability, dispatch_events, values
+from ieee2030_5.server import availability, dispatch_events, values
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Hook, Resource
 from ieee2030_5.server.routing import ResolvedPath, WriteResult

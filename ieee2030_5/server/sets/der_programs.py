@@ -6,8 +6,9 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+from gridcore.control import audiences
 from ieee2030_5 import model as m
-from ieee2030_5.server import action_mapping, audiences, dispatch_events
+from ieee2030_5.server import action_mapping, dispatch_events
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource
 from ieee2030_5.server.routing import ResolvedPath

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from gridcore.control import audiences
 from gridcore.devices import registry
 from gridcore.facts import DeviceRegistered
 from gridcore.fleet import enrolment
 from gridcore.identity import new_pin, sfdi_of
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource, open_to
 from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult

@@ -7,9 +7,10 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 from gridcore.bus import RefusedError
+from gridcore.control import audiences
 from gridcore.vocabulary import Device, Grant, Job
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, documents, events, values
+from ieee2030_5.server import documents, events, values
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource
 from ieee2030_5.server.routing import ResolvedPath, WriteResult

@@ -5,9 +5,10 @@ from __future__ import annotations
 from datetime import datetime
 from typing import Any
 
+from gridcore.control import audiences
 from gridcore.vocabulary import Device, Notice
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, documents, events, values
+from ieee2030_5.server import documents, events, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import open_to

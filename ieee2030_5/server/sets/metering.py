@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from gridcore.control import audiences
 from gridcore.telemetry import recording
 from gridcore.telemetry.samples import Sample
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, availability, documents, reading_sets, reading_types
+from ieee2030_5.server import availability, documents, reading_sets, reading_types
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import NO_ROOM, RequestError
 from ieee2030_5.server.reading_types import SeriesMeaning

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from decimal import Decimal
 
+from gridcore.control import audiences
 from gridcore.vocabulary import Bill, Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, documents, values
+from ieee2030_5.server import documents, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource

@@ -8,8 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from gridcore.control import audiences
 from gridcore.vocabulary import Device
-from ieee2030_5.server import audiences, dispatch_events, events, values
+from ieee2030_5.server import dispatch_events, events, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.resources import Resource
 from ieee2030_5.server.routing import ResolvedPath

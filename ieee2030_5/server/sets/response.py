@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from datetime import UTC, datetime
 
-from gridcore.control import dispatches
+from gridcore.control import audiences, dispatches
 from gridcore.vocabulary import Device, Reply, ReplyStatus
 from ieee2030_5 import model as m
 from ieee2030_5.server import (
     action_mapping,
-    audiences,
     dispatch_events,
     documents,
     events,

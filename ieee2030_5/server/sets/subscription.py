@@ -11,9 +11,10 @@ from typing import NamedTuple
 from sqlalchemy import bindparam, delete, select, update
 
 from gridcore import callback_targets as targets
+from gridcore.control import audiences
 from gridcore.store import Transaction, batches
 from ieee2030_5 import model as m
-from ieee2030_5.server import audiences, documents, media, rendering, tables, values
+from ieee2030_5.server import documents, media, rendering, tables, values
 from ieee2030_5.server.errors import BAD_CONDITION, RequestError
 from ieee2030_5.server.resources import Resource, open_to
 from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult

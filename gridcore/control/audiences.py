@@ -1,4 +1,4 @@
-"""Whom a resource is for, as a short code that fits in a path: `all`, `g3` or `d17`."""
+"""Whom something is for, as a short code that fits in a path: `all`, `g3` or `d17`."""
 
 from sqlalchemy import select
 
