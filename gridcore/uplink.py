@@ -9,16 +9,39 @@ from msgspec import Struct
 from gridcore.vocabulary import (
     Action,
     Capability,
+    Connect,
+    Energize,
+    ExportLimit,
+    GenerationLimit,
+    ImportLimit,
     Instruction,
     Job,
     Limits,
+    LoadLimit,
     Message,
     Offer,
+    Ramp,
     Reading,
+    Schedule,
     steps_of,
 )
 
 __all__ = ["Answer", "Follower", "Order", "Uplink"]
+
+
+def restricts(instruction: Instruction) -> bool:
+    """Whether it is a limit, or switches off."""
+    match instruction:
+        case Schedule(steps):
+            return any(restricts(step.action) for step in steps)
+        case Connect(on) | Energize(on):
+            return not on
+    return isinstance(instruction, ExportLimit | ImportLimit | GenerationLimit | LoadLimit)
+
+
+def is_incidental(instruction: Instruction) -> bool:
+    """Whether the rest of an event can be followed without it."""
+    return isinstance(instruction, Ramp) or instruction in (Connect(True), Energize(True))
 
 
 class Order(Struct, frozen=True, kw_only=True):
@@ -26,7 +49,9 @@ class Order(Struct, frozen=True, kw_only=True):
 
     IEEE 2030.5 carries a shed as a level to stay below, so there it arrives as an ImportLimit.
     A schedule arrives there as one order a step, and a modification as a cancellation and a new
-    order. An event that asks for several things arrives as one order for each.
+    order. An event that asks for several things arrives as one order for each, and
+    these are not `alone`. A `ceiling` is a limit or a switching off that nothing further down may
+    loosen: one in a DERControl, or in a mandatory OpenADR event.
 
     The times are the effective ones, after randomisation, on the follower's own clock. When that
     clock is stepped, the order is told again with its times shifted.
@@ -47,6 +72,8 @@ class Order(Struct, frozen=True, kw_only=True):
     resource: str | None = None
     test: bool = False
     device_classes: tuple[str, ...] = ()
+    ceiling: bool = False
+    alone: bool = True
 
     def action_at(self, moment: datetime) -> Action | None:
         """What is to be done at that moment: None outside the order, and for a test."""
@@ -69,13 +96,19 @@ class Answer(Struct, frozen=True, kw_only=True):
     limit_watts: float | None = None
 
 
+def deciding(orders: Sequence[Order]) -> list[Order]:
+    """The orders of one event whose answers count for it."""
+    return [order for order in orders if not is_incidental(order.instruction)] or [*orders]
+
+
 class Follower:
     """What an uplink tells its device. Override what matters; calls never overlap."""
 
     async def on_order(self, order: Order) -> Answer:
         """An order is new, modified or cancelled, or is known from before a restart.
 
-        Decline what will not be carried out. That declines the other orders of its event too.
+        Decline what will not be carried out. That declines the other orders of its event too,
+        unless it is a Ramp or an order to stay connected or energized.
         """
         return Answer()
 

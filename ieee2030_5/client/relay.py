@@ -12,7 +12,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from gridcore.uplink import Answer, Follower, Order
+from gridcore.uplink import Answer, Follower, Order, deciding, is_incidental, restricts
 from gridcore.vocabulary import Capability, Grant, Message
 from ieee2030_5 import model as m
 from ieee2030_5.client import effective, translation
@@ -109,15 +109,18 @@ class OrderRelay:
         if omitted:
             log.warning("%s is followed, but %s", event, _cannot_pass(omitted))
         program, resource = translation.names_of(entry.listed)
+        main = [mode for mode, action in actions.items() if not is_incidental(action)] or [*actions]
         return {
             mode: Order(
-                id=entry.mrid.hex().upper() + (f":{mode}" if len(actions) > 1 else ""),
+                id=entry.mrid.hex().upper() + ("" if main == [mode] else f":{mode}"),
                 instruction=action,
                 start=translation.moment(entry.start - self._offset),
                 duration=timedelta(seconds=entry.end - entry.start),
                 mandatory=getattr(entry.event, "dr_program_mandatory", False),
                 program=program,
                 resource=resource,
+                ceiling=isinstance(entry.event, m.DERControl) and restricts(action),
+                alone=len(actions) == 1,
             )
             for mode, action in actions.items()
         }
@@ -133,7 +136,8 @@ class OrderRelay:
             self._untold.add(entry.mrid)
             return
         self._untold.discard(entry.mrid)
-        given = [await self._call(self._follower.on_order, one) for one in orders.values()]
+        told = {one.id: await self._call(self._follower.on_order, one) for one in orders.values()}
+        given = [told[one.id] for one in deciding([*orders.values()])]
         # A follower that fails has not agreed, but a stall lifts no limit. An opt-out from before
         # a restart stands.
         declined = Answer(accept=False)
@@ -216,7 +220,8 @@ class OrderRelay:
             order
             for entry in running
             for mode in [*self._orders.get(entry.mrid, sorted(entry.modes))]
-            if mode in entry.modes and (order := self._order_in_force(entry, mode))
+            if mode in (*entry.modes, translation.RAMP)
+            and (order := self._order_in_force(entry, mode))
         ]
         base = effective.resolve((), self._agent.scheduler.programs.values(), ()).modes
         defaults, omitted = translation.limits_of(translation.der_actions(base, self._capability()))

@@ -20,7 +20,8 @@ from ieee2030_5.client.entries import (
 )
 from ieee2030_5.client.programs import Listed, Program, ProgramSnapshot
 
-_CANCELLED, _CANCELLED_RANDOMLY, _SUPERSEDED = 2, 3, 4
+_ACTIVE, _CANCELLED, _CANCELLED_RANDOMLY, _SUPERSEDED = 1, 2, 3, 4
+_CLOCK_LAG = 5  # seconds by which our idea of the server's time may be behind
 _REMEMBERED = 3600  # after its end, so that an event that is listed again is not new
 _REMEMBERED_UNREAD = 86_400  # while its list cannot be read
 
@@ -93,10 +94,20 @@ class Scheduler:
         )
         for one in sorted(events, key=lambda one: (_nominal(one)[0], one.program.primacy)):
             listed.setdefault(one.event.mrid, one)
+        running = self.running()
         for mrid, entry in list(self.entries.items()):
             self._revise(entry, listed.get(mrid), snapshot)
         fresh = [self._admit(one) for mrid, one in listed.items() if mrid not in self.entries]
+        for entry in filter(None, fresh):
+            if any(old.outcome and self._replaces(entry, old) for old in running):
+                entry.start = min(entry.start, now)
         return [entry for entry in fresh if entry]
+
+    def _replaces(self, new: Entry, old: Entry) -> bool:
+        """It has begun by the server's clock, so to wait for ours would leave a gap."""
+        has_begun = new.event.event_status.current_status == _ACTIVE
+        is_due = new.start <= self.now + _CLOCK_LAG and not _spreads(new.event)[0]
+        return has_begun and is_due and self._rivals(old, new)
 
     def adopt_programs(self, snapshot: ProgramSnapshot) -> None:
         """Take in the programs and their defaults. What could not be read stays as it was."""

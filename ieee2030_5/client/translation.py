@@ -8,6 +8,8 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
+from msgspec.structs import astuple
+
 from gridcore import vocabulary as words
 from ieee2030_5 import model as m
 from ieee2030_5.client.effective import mode_bits
@@ -25,7 +27,20 @@ _CHARGES: dict[int | None, Literal["consumption", "rebate", "auxiliary", "demand
     4: "tax",
 }
 _DER_TYPES: dict[str | None, int] = {"virtual": 1, "generator": 4, "storage": 80}
-_FOLLOWED = ("max_lim_w", "fixed_w", "target_w", "target_var", "fixed_pf_inject_w")
+_FOLLOWED = (
+    *("connect", "energize", "max_lim_w", "fixed_w"),
+    *("target_w", "target_var", "fixed_pf_inject_w"),
+)
+RAMP = "ramp_tms"  # no mode, but it goes with those of its control
+_DEFAULT_FIELDS: dict[type, str] = {
+    words.ExportLimit: "export_watts",
+    words.ImportLimit: "import_watts",
+    words.GenerationLimit: "generation_watts",
+    words.LoadLimit: "load_watts",
+    words.Connect: "connect",
+    words.Energize: "energize",
+    words.Ramp: "ramp_seconds",
+}
 _LIMITS = {
     "max_charge_watts": ("max_charge_rate_w", "ActivePower"),
     "max_discharge_watts": ("max_discharge_rate_w", "ActivePower"),
@@ -82,6 +97,14 @@ def _der_action(mode: str, value: Any, ratings: words.Capability) -> words.Actio
             return words.ExportLimit(max(0.0, amount(value) or 0.0))
         case "imp_lim_w" | "max_lim_w_absorb":
             return words.ImportLimit(max(0.0, amount(value) or 0.0))
+        case "gen_lim_w":
+            return words.GenerationLimit(max(0.0, amount(value) or 0.0))
+        case "load_lim_w":
+            return words.LoadLimit(max(0.0, amount(value) or 0.0))
+        case "connect":
+            return words.Connect(value)
+        case "energize":
+            return words.Energize(value)
         case "target_w":
             return words.Setpoint(0.0 - (amount(value) or 0.0))
         case "target_var":
@@ -108,17 +131,16 @@ class Translation(NamedTuple):
 
 
 def der_actions(base: m.DERControlBase, ratings: words.Capability) -> Translation:
-    # A follower stays connected and energized, so being told to asks nothing of it.
     found = {
         mode: _der_action(mode, value, ratings)
         for mode, value in modes_of(base)
         if not getattr(value, "disabled", False)
-        and (mode not in ("op_mod_connect", "op_mod_energize") or not value)
     }
+    if found and base.ramp_tms is not None:
+        found[RAMP] = words.Ramp(min(base.ramp_tms / 100, words.LONGEST_RAMP))
     return Translation(
         {mode: action for mode, action in found.items() if action},
         [mode for mode, action in found.items() if not action],
-        ["ramp_tms"] if base.ramp_tms else [],
     )
 
 
@@ -168,18 +190,15 @@ def actions_of(listed: Listed, ratings: words.Capability) -> Translation:
 
 def limits_of(default: Translation) -> tuple[words.Limits, list[str]]:
     """A default control's limits, and its other modes, for which Limits has no place."""
-    actions = default.actions.values()
-    exports = [one.watts for one in actions if isinstance(one, words.ExportLimit)]
-    imports = [one.watts for one in actions if isinstance(one, words.ImportLimit)]
-    limits = words.Limits(
-        export_watts=min(exports, default=None), import_watts=min(imports, default=None)
-    )
-    others = [
-        mode
-        for mode, one in default.actions.items()
-        if not isinstance(one, words.ExportLimit | words.ImportLimit)
-    ]
-    return limits, [*default.inexpressible, *others]
+    fields: dict[str, Any] = {}
+    others = []
+    for mode, action in default.actions.items():
+        if name := _DEFAULT_FIELDS.get(type(action)):
+            (value,) = astuple(action)
+            fields[name] = min(value, fields.get(name, value))
+        else:
+            others.append(mode)
+    return words.Limits(**fields), [*default.inexpressible, *others]
 
 
 def applied(watts: float) -> m.AppliedTargetReduction:
@@ -204,7 +223,7 @@ def der_reports(capability: words.Capability, now: int) -> Iterator[m.Resource]:
         modes = [] if capability.kind == "load" else [f"op_mod_{name}" for name in _FOLLOWED]
         yield m.DERCapability(
             modes_supported=mode_bits(modes)[0],
-            doe_modes_supported=b"\x03",
+            doe_modes_supported=b"\x0f",
             type=_DER_TYPES.get(capability.kind, 0),
             **{f"rtg_{name}": value for name, value in limits.items()},
         )

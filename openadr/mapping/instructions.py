@@ -7,18 +7,23 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote
 
-from gridcore.uplink import Order
+from gridcore.uplink import Order, restricts
 from gridcore.vocabulary import (
     Action,
+    Connect,
     Dispatch,
+    Energize,
     ExportLimit,
+    GenerationLimit,
     Grant,
     ImportLimit,
     Instruction,
     InvalidValueError,
     Level,
+    LoadLimit,
     PowerFactor,
     Price,
+    Ramp,
     ReactiveSetpoint,
     Schedule,
     Setpoint,
@@ -59,6 +64,14 @@ _FORMS: dict[type, _Form] = {
         "power-factor",
         lambda a: -a.factor if a.absorbing else a.factor,
     ),
+    # Private names, which a VEN that does not know them refuses and cannot misread.
+    GenerationLimit: _Form(
+        "x-GENERATION_LIMIT", "setpoint", "powerReal", "generation-limit", lambda a: a.watts
+    ),
+    LoadLimit: _Form("x-LOAD_LIMIT", "setpoint", "powerReal", "load-limit", lambda a: a.watts),
+    Connect: _Form("x-CONNECT", "level", None, "connect", lambda a: a.on),
+    Energize: _Form("x-ENERGIZE", "level", None, "energize", lambda a: a.on),
+    Ramp: _Form("x-RAMP_SECONDS", "setpoint", None, "ramp", lambda a: a.seconds),
 }
 
 
@@ -68,21 +81,26 @@ def context_of(program: str | None, default: str) -> str:
     return program if "://" in program else _PROGRAM + quote(program, safe="")
 
 
+def _intervals(steps: list[Step], value: Callable[[Any], float]) -> tuple[Interval, ...]:
+    return tuple(Interval(step.duration, float(value(step.action)) + 0.0) for step in steps)
+
+
 def event_of(dispatch: Dispatch, default_context: str, currency: str) -> Event:
-    steps: list[tuple[Any, timedelta, Any]] = dispatch.steps()
-    form = _FORMS[type(steps[0][2])]
-
-    def intervals(value: Callable[[Any], float]) -> tuple[Interval, ...]:
-        return tuple(Interval(length, float(value(action)) + 0.0) for _, length, action in steps)
-
-    unit = Unit(form.item, currency if form.id == "price" else "") if form.item else None
-    signals = [Signal(form.name, form.type, intervals(form.value), unit, form.id)]
-    if any(getattr(action, "peak", False) for *_, action in steps):
-        signals.append(Signal("SIMPLE", "level", intervals(lambda price: price.peak), id="peak"))
-    baseline = None
-    if all(getattr(action, "baseline", None) is not None for *_, action in steps):
-        levels = intervals(lambda shed: shed.baseline)
-        baseline = Baseline(start=dispatch.start, intervals=levels, unit=unit)
+    """One event, with a signal for each kind of action."""
+    by_kind: dict[type, list[Step]] = {}
+    for _, length, action in dispatch.steps():
+        by_kind.setdefault(type(action), []).append(Step(length, action))
+    signals, baseline = [], None
+    for kind, steps in by_kind.items():
+        form = _FORMS[kind]
+        unit = Unit(form.item, currency if kind is Price else "") if form.item else None
+        signals.append(Signal(form.name, form.type, _intervals(steps, form.value), unit, form.id))
+        if any(getattr(step.action, "peak", False) for step in steps):
+            peaks = _intervals(steps, lambda price: price.peak)
+            signals.append(Signal("SIMPLE", "level", peaks, id="peak"))
+        if all(getattr(step.action, "baseline", None) is not None for step in steps):
+            levels = _intervals(steps, lambda shed: shed.baseline)
+            baseline = Baseline(start=dispatch.start, intervals=levels, unit=unit)
     return Event(
         id=dispatch.id,
         modification=dispatch.revision,
@@ -160,6 +178,17 @@ def _actions(event: Event, signal: Signal) -> list[Action]:
             return [ReactiveSetpoint(value) for value in values]
         case "x-POWER_FACTOR", "setpoint", None:
             return [PowerFactor(abs(value), value < 0) for value in values]
+        case "x-GENERATION_LIMIT", "setpoint", "powerReal":
+            return [GenerationLimit(value) for value in values]
+        case "x-LOAD_LIMIT", "setpoint", "powerReal":
+            return [LoadLimit(value) for value in values]
+        case "x-CONNECT" | "x-ENERGIZE", "level", None:
+            if not {*values} <= {0, 1}:
+                raise InvalidValueError(f"{signal.name} is 1 for on, or 0 for off")
+            switch = Connect if signal.name == "x-CONNECT" else Energize
+            return [switch(bool(value)) for value in values]
+        case "x-RAMP_SECONDS", "setpoint", None:
+            return [Ramp(value) for value in values]
     raise _unsupported(f"{signal.name} of type {signal.type} with {item or 'no unit'}")
 
 
@@ -214,9 +243,10 @@ def orders_of(event: Event, default_context: str | None, own: Target | None = No
     signals = sorted((s for s in event.signals if s is not peaks), key=lambda s: s.name == "SIMPLE")
     for number, signal in enumerate(signals, 1):
         resource, classes = _scope(event, signal, own or Target())
+        instruction = _instruction(event, signal)
         order = Order(
             id=event.id if number == 1 else f"{event.id}/{number}",
-            instruction=_instruction(event, signal),
+            instruction=instruction,
             start=event.start,
             duration=event.duration or None,
             revision=event.modification,
@@ -226,6 +256,8 @@ def orders_of(event: Event, default_context: str | None, own: Target | None = No
             resource=resource,
             test=event.test,
             device_classes=classes,
+            ceiling=event.priority == 1 and restricts(instruction),
+            alone=len(signals) == 1,
         )
         orders.append(order)
     return orders

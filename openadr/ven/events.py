@@ -1,6 +1,7 @@
 """The events that a VEN knows: a state machine fed with distributions and the time."""
 
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -14,6 +15,8 @@ from openadr.terms import ZERO, Target, normal_uri, require_id
 from openadr.ven.settings import VenSettings
 from openadr.wire.events import opt_type, read_event
 from openadr.wire.salvage import UnreadableEvent
+
+_CLOCK_LAG = timedelta(seconds=5)
 
 
 class KnownEvent(Struct):
@@ -63,6 +66,20 @@ class EventBook:
         self.known = known
         self._settings = settings
         self._random = random.Random(seed)
+        self._handover: datetime | None = None
+
+    def expect(self, listed: Sequence[m.OadrEvent], now: datetime) -> None:
+        """Note an event that has begun by the VTN's clock, and is about to by ours.
+
+        It may replace one that the same list cancels, which then runs on until it starts.
+        """
+        starts = (
+            each.ei_event.ei_active_period.properties.dtstart
+            for each in listed
+            if each.ei_event.event_descriptor.event_status == "active"
+        )
+        soon = (at for at in starts if at.tzinfo and now < at <= now + _CLOCK_LAG)
+        self._handover = max(soon, default=None)
 
     def _share_of(self, span: timedelta) -> timedelta:
         return timedelta(seconds=self._random.randint(0, int(span.total_seconds())))
@@ -102,6 +119,8 @@ class EventBook:
         """Rule 65: an event that began at random also stops at random."""
         running = known.accepted and known.effective.phase(now) == "active"
         wait = self._share_of(known.event.start_after) if running else ZERO
+        if running and self._handover:
+            wait = max(wait, self._handover - now)
         if wait:
             return replace(known, event=replace(known.event, **changes), stop=now + wait)
         return replace(known, event=replace(known.event, status="cancelled", **changes))

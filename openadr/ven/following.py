@@ -126,6 +126,7 @@ class EventFollower:
         async with self.calling:
             await self._recall()
             now, entries = self._clock.now(), []
+            self.book.expect(given.oadr_event, now)
             for event in listing:
                 entries.append(entry := self.book.judge(event, given.request_id, ven_id, now))
                 if entry.news is not None:

@@ -14,17 +14,21 @@ from msgspec.structs import replace
 from gridcore.clock import Clock
 from gridcore.identity import Identity
 from gridcore.lifetime import Running
-from gridcore.uplink import Answer, Follower, Order
+from gridcore.uplink import Answer, Follower, Order, deciding
 from gridcore.vocabulary import (
     Action,
     Bill,
     Capability,
+    Connect,
+    Energize,
     ExportLimit,
+    GenerationLimit,
     Grant,
     ImportLimit,
     Job,
     Level,
     Limits,
+    LoadLimit,
     Message,
     Offer,
     Reading,
@@ -49,8 +53,10 @@ _EVER = datetime.fromtimestamp(0, UTC)
 def _allowance(action: Action) -> float:
     """The lower, the tighter, within one kind. Infinite for what is no restriction."""
     match action:
-        case ExportLimit(watts) | ImportLimit(watts):
+        case ExportLimit(watts) | ImportLimit(watts) | GenerationLimit(watts) | LoadLimit(watts):
             return watts
+        case Connect(False) | Energize(False):
+            return 0
         case Shed(watts):
             return -watts
         case Level(level):
@@ -161,7 +167,7 @@ class VenUplink(Running):
         events = (name for name, own in self._orders.items() if order_id in {o.id for o in own})
         event_id = next(events, order_id)
         (self._declined.discard if answer.accept else self._declined.add)(order_id)
-        others = self._orders.get(event_id, ())
+        others = deciding(self._orders.get(event_id, ()))
         self.ven.answer(event_id, answer.accept and not self._declined & {o.id for o in others})
 
     def _orders_of(self, event: Event) -> list[Order]:
@@ -208,11 +214,12 @@ class VenUplink(Running):
         except Exception:
             await self._take_back(taken)
             raise
-        if len(taken) < len(orders) and not event.cancelled:
-            self._declined |= names - {order.id for order in taken}
+        declined = {order.id for order in deciding(orders) if order not in taken}
+        if declined and not event.cancelled:
+            self._declined |= declined
             await self._take_back(taken)
             self._opt_out_if_known(event)
-        return len(taken) == len(orders)
+        return not declined
 
     async def _take_back(self, orders: Sequence[Order]) -> None:
         for order in orders:

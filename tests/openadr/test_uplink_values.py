@@ -6,8 +6,25 @@ from decimal import Decimal
 import pytest
 
 from gridcore.uplink import Answer
-from gridcore.vocabulary import Level, Price, ReactiveSetpoint, Reading, Setpoint, Shed
+from gridcore.vocabulary import (
+    Connect,
+    Dispatch,
+    Energize,
+    ExportLimit,
+    GenerationLimit,
+    ImportLimit,
+    Level,
+    LoadLimit,
+    Modes,
+    Price,
+    Ramp,
+    ReactiveSetpoint,
+    Reading,
+    Setpoint,
+    Shed,
+)
 from openadr import Target
+from openadr.mapping.instructions import event_of
 from tests.support import openadr as raw
 from tests.support.headend import NOON
 from tests.support.openadr import ListingVtn, payload, request_id, tag
@@ -17,6 +34,7 @@ from tests.support.openadr_messages import (
     SUPPLY,
     device_class,
     event,
+    import_limit,
     listing,
     signal,
     unit,
@@ -71,6 +89,14 @@ async def test_each_signal_is_followed_whole_or_refused(vtn):
         (one("SIMPLE", "level", 1) + PRICE, [Price(price, peak=True)]),
         (one("SIMPLE", "level", 3) + PRICE, [Price(price), Level(3)]),
         (one("SIMPLE", "level", 2) + SHED + PRICE, [Shed(1500), Price(price), Level(2)]),
+        (one("x-GENERATION_LIMIT", "setpoint", 2, KW), [GenerationLimit(2000)]),
+        (one("x-LOAD_LIMIT", "setpoint", 0.5, KW), [LoadLimit(500)]),
+        (one("x-CONNECT", "level", 0), [Connect(False)]),
+        (
+            one("x-ENERGIZE", "level", 1) + one("x-RAMP_SECONDS", "setpoint", 30),
+            [Energize(True), Ramp(30)],
+        ),
+        (one("x-LOAD_LIMIT", "setpoint", 5), None),
         (PRICE.replace("USD", "JPY"), None),
         (one("ELECTRICITY_PRICE", "price", 5), None),
         (one("ELECTRICITY_PRICE", "priceRelative", 5, CENTS), None),
@@ -178,3 +204,44 @@ async def test_readings_are_declared_as_what_they_are(vtn):
         wanted = raw.report_request("rr", said["reportSpecifierID"], [said["rID"]])
         _, update = await vtn.tell(payload("oadrCreateReport", request_id(), wanted))
         assert update.all("value") == ["-250.5"]
+
+
+def test_several_modes_are_one_event_with_a_signal_each():
+    limits = ExportLimit(1500), GenerationLimit(2000), LoadLimit(0), Shed(100, baseline=900)
+    sent = Dispatch(
+        id="d",
+        instruction=Modes((*limits, Connect(False), Energize(True), Ramp(30))),
+        to="v",
+        start=NOON,
+        duration=timedelta(hours=1),
+        created=NOON,
+        changed=NOON,
+    )
+    made = event_of(sent, "urn:x", "USD")
+    assert [(s.name, s.id, [i.value for i in s.intervals]) for s in made.signals] == [
+        ("LOAD_DISPATCH", "export-limit", [-1500]),
+        ("x-GENERATION_LIMIT", "generation-limit", [2000]),
+        ("x-LOAD_LIMIT", "load-limit", [0]),
+        ("LOAD_DISPATCH", "shed", [-100]),
+        ("x-CONNECT", "connect", [0]),
+        ("x-ENERGIZE", "energize", [1]),
+        ("x-RAMP_SECONDS", "ramp", [30]),
+    ]
+    assert (made.baseline.intervals[0].value, made.baseline.unit.item) == (900, "powerReal")
+
+
+async def test_a_declined_ramp_leaves_the_event_accepted(vtn):
+    async with vtn.site(declined=Ramp) as site:
+        (said,) = await vtn.tell(listing(running(SHED, one("x-RAMP_SECONDS", "setpoint", 30))))
+        assert verdicts(said) == [("ev", "200", "optIn")] and Shed(1500) in site.actions
+
+
+async def test_a_cancelled_event_holds_until_its_replacement_starts_by_our_clock(vtn):
+    async with vtn.site() as site:
+        await vtn.tell(listing(import_limit("old", 1)))
+        soon = vtn.clock.now() + (vtn.clock.now() - NOON) + timedelta(seconds=4)  # after one poll
+        new = import_limit("new", 2, status="active").replace("12:00:00Z", f"{soon:%T}Z")
+        await vtn.tell(listing(import_limit("old", 1, number=1, status="cancelled"), new))
+        assert site.actions == [ImportLimit(1000)]
+        await vtn.clock.advance(4)
+        assert site.actions == [ImportLimit(2000)]

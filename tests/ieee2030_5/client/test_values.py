@@ -10,19 +10,20 @@ from gridcore.uplink import Answer, Follower
 from ieee2030_5.client import ClientSettings, ClientUplink
 from tests.support.headend import NOON
 from tests.support.sep2 import mrid, scaled, xml
-from tests.support.sep2_scripted import control, scripted
+from tests.support.sep2_scripted import control, export_limit, scripted
 
 BATTERY = w.Capability(kind="storage", max_watts=10_000, max_charge_watts=3000)
 FIVE_MINUTES = timedelta(minutes=5)
 
 
 class Home(Follower):
-    in_force, defaults = (), None
+    in_force, defaults, declined, history = (), None, (), ()
 
     async def on_order(self, order):
-        return Answer()
+        return Answer(accept=not isinstance(order.instruction, self.declined))
 
     async def on_change(self, in_force, defaults):
+        self.history = [*self.history, [order.instruction for order in in_force]]
         self.in_force, self.defaults = [order.instruction for order in in_force], defaults
 
 
@@ -65,7 +66,16 @@ async def following(server, capability=BATTERY, **settings):
                 "aus_opModImpLimW": scaled(4, 3),
                 "aus_opModExpLimW": scaled(0),
             },
-            [w.ImportLimit(4000), w.ExportLimit(0)],
+            [w.Energize(True), w.ImportLimit(4000), w.ExportLimit(0)],
+        ),
+        (
+            {
+                "opModConnect": False,
+                "rampTms": 1250,
+                "aus_opModGenLimW": scaled(2, 3),
+                "aus_opModLoadLimW": scaled(700),
+            },
+            [w.Connect(False), w.Ramp(12.5), w.GenerationLimit(2000), w.LoadLimit(700)],
         ),
     ],
     ids=lambda given: "+".join(given) if isinstance(given, dict) else "",
@@ -88,18 +98,10 @@ async def test_a_share_follows_its_rating(server):
 @pytest.mark.parametrize(
     ("modes", "named"),
     [
-        (
-            {
-                "opModEnergize": False,
-                "aus_opModExpLimW": scaled(5000),
-                "aus_opModGenLimW": scaled(0),
-            },
-            "op_mod_energize, op_mod_gen_lim_w",
-        ),
-        ({"opModConnect": False, "opModMaxLimW": 5000}, "op_mod_connect"),
+        ({"opModConnect": False, "opModFixedVar": {"refType": 2, "value": 1}}, "op_mod_fixed_var"),
         ({"opModMaxLimW": 5000, "opModTargetW": scaled(0)}, "op_mod_max_lim_w"),  # of no rating
     ],
-    ids=["envelope", "disconnect", "unrated"],
+    ids=["no word", "unrated"],
 )
 async def test_an_event_is_passed_on_whole_or_refused(server, caplog, modes, named):
     server.controls(1, control(7, 0, 600, **modes))
@@ -110,14 +112,46 @@ async def test_an_event_is_passed_on_whole_or_refused(server, caplog, modes, nam
     assert f"is refused: an uplink cannot pass on {named}" in caplog.text
 
 
-async def test_what_a_default_or_a_ramp_loses_is_logged(server, caplog):
-    modes = {"aus_opModExpLimW": scaled(1500), "aus_opModLoadLimW": scaled(0)}
+async def test_a_default_gives_all_its_limits_and_logs_the_rest(server, caplog):
+    modes = {
+        "opModConnect": True,
+        "opModEnergize": False,
+        "opModTargetW": scaled(1),
+        "rampTms": 300,
+    }
+    for watts, name in enumerate(("Imp", "Exp", "Gen", "Load"), 1):
+        modes[f"aus_opMod{name}LimW"] = scaled(watts, 3)
     server.pages["/p1.dflt"] = xml("DefaultDERControl", mRID=mrid(9), DERControlBase=modes)
-    server.controls(1, control(7, 0, 600, opModMaxLimW=0, rampTms=500))
     async with following(server) as home:
-        assert (home.in_force, home.defaults) == ([w.ExportLimit(0)], w.Limits(export_watts=1500))
-    assert "cannot pass on op_mod_load_lim_w" in caplog.text
-    assert "cannot pass on ramp_tms" in caplog.text
+        assert home.defaults == w.Limits(
+            import_watts=1000,
+            export_watts=2000,
+            generation_watts=3000,
+            load_watts=4000,
+            connect=True,
+            energize=False,
+            ramp_seconds=3,
+        )
+    assert "cannot pass on op_mod_target_w" in caplog.text
+
+
+@pytest.mark.parametrize(("connect", "status"), [(True, 2), (False, 4)])
+async def test_declining_a_ramp_or_to_stay_connected_lifts_no_limit(server, connect, status):
+    async with following(server) as home:
+        home.declined = w.Ramp, w.Connect
+        server.controls(1, control(7, 0, 600, opModConnect=connect, opModMaxLimW=0, rampTms=500))
+        await server.clock.advance(60)
+        assert (w.ExportLimit(0) in home.in_force, server.said()[-1][1]) == (connect, status)
+
+
+@pytest.mark.parametrize("ahead", [-20, 0, 2])
+async def test_a_replacement_follows_a_cancelled_event_with_no_gap(server, ahead):
+    server.controls(1, export_limit(1, 0, 600, 500))
+    async with following(server) as home:
+        new = export_limit(2, 60 + ahead, 500, 700, status=1)
+        server.controls(1, export_limit(1, 0, 600, 500, status=2), new)
+        await server.clock.advance(90)
+        assert home.history[-2:] == [[w.ExportLimit(500)], [w.ExportLimit(700)]]
 
 
 def power(watts, resource="der", minutes=-5, quantity="power", **more):

@@ -10,7 +10,19 @@ import pytest
 from coap_proxy import Battery, EvCharger, Meter, ShiftableLoad, Thermostat
 from gridcore.clock import SimulatedClock
 from gridcore.errors import TielineError
-from gridcore.vocabulary import ExportLimit, ImportLimit, Level, Price, Setpoint, Shed
+from gridcore.vocabulary import (
+    Connect,
+    ExportLimit,
+    GenerationLimit,
+    ImportLimit,
+    Level,
+    LoadLimit,
+    Modes,
+    Price,
+    Ramp,
+    Setpoint,
+    Shed,
+)
 from openadr import Event, Interval, Signal, Target
 from tests.support.clocks import DeviceClock
 from tests.support.headend import NOON, enroll, make_head_end
@@ -246,3 +258,22 @@ async def test_a_step_of_its_clock_stops_no_round_and_lifts_no_limit(tmp_path, s
             assert latest.start == clock.now()
         await clock.advance(2 * MINUTE)
         assert home["meter"] == 7600
+
+
+@pytest.mark.parametrize(
+    ("instruction", "expected"),
+    [
+        (Modes((GenerationLimit(1200), Ramp(10))), {"battery": -1200, "car": 3300}),
+        (LoadLimit(4500), {"heating": 2000, "washer": 2000, "car": 500}),
+        (Connect(False), {"battery": 0, "meter": 7600}),
+    ],
+    ids=["generation", "load", "disconnect"],
+)
+async def test_limits_at_the_appliances_are_kept(tmp_path, instruction, expected):
+    async with home_under(tmp_path, "ven", PATIENT) as (clock, fleet, home), home.start():
+        home.appliances["car"].command({"limit": 3300})
+        home.appliances["battery"].command({"battery_target": -4000})
+        await clock.advance(MINUTE)
+        await fleet.dispatch(instruction, to="home", duration=HOUR)
+        await clock.advance(MINUTE)
+        assert {name: home[name] for name in expected} == pytest.approx(expected, abs=10)

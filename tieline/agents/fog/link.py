@@ -138,7 +138,8 @@ class UpstreamLink(Follower):
         try:
             await relay.share_of(self._core.fleet, order, self._settings.group)
         except (UnreachableError, NotFoundError, InvalidValueError):
-            return False
+            # To decline one limit of several would lift those that the homes can keep.
+            return order.ceiling and not order.alone
         return True
 
     async def on_change(self, in_force: Sequence[Order], defaults: Limits) -> None:

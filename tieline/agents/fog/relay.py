@@ -19,11 +19,15 @@ from gridcore.store import Transaction
 from gridcore.uplink import Answer, Order
 from gridcore.vocabulary import (
     Action,
+    Dispatch,
     ExportLimit,
+    GenerationLimit,
     ImportLimit,
     Instruction,
     InvalidValueError,
     Limits,
+    LoadLimit,
+    Modes,
     ReactiveSetpoint,
     Schedule,
     Setpoint,
@@ -35,12 +39,17 @@ log = logging.getLogger(__name__)
 
 _NAME = "tieline.relay"
 _OPEN_ENDED = timedelta(days=3650)
+# A cancelled order runs on for this long, so that its replacement is there before it goes.
+_HANDOVER = timedelta(seconds=5)
+_RETIRE = "retire/"
 _DECLINES = ("opted_out", "rejected")
 
 
 def _divided(action: Action, homes: int) -> Action:
     match action:
         case ExportLimit(watts) | ImportLimit(watts) | Shed(watts) | Setpoint(watts):
+            return type(action)(watts / homes)
+        case GenerationLimit(watts) | LoadLimit(watts):
             return type(action)(watts / homes)
         case ReactiveSetpoint(var):
             return ReactiveSetpoint(var / homes)
@@ -54,6 +63,8 @@ def split_evenly(instruction: Instruction, homes: int) -> Instruction:
         return Schedule(
             tuple(Step(s.duration, _divided(s.action, homes)) for s in instruction.steps)
         )
+    if isinstance(instruction, Modes):
+        return Modes(tuple(_divided(action, homes) for action in instruction.actions))
     return _divided(instruction, homes)
 
 
@@ -69,6 +80,7 @@ async def share_of(fleet: Fleet, order: Order, group: str) -> Instruction:
         to=group,
         start=order.start,
         duration=_duration(order),
+        mandatory=order.mandatory or order.ceiling,
         resource=order.resource,
         preview=True,
     )
@@ -79,14 +91,34 @@ def share_defaults(tx: Transaction, adapters: Adapters, group: str, limits: Limi
     """Split the utility's default limits. The node's own stand until the utility sets some."""
     key = (handler_state.c.handler == _NAME) & (handler_state.c.key == "defaults")
     before = tx.execute(select(handler_state.c.body).where(key)).scalar()
-    body = msgspec.json.encode(limits)
-    if (before or msgspec.json.encode(Limits())) == body:
+    if msgspec.json.decode(before or b"{}", type=Limits) == limits:
         return
     with contextlib.suppress(NotFoundError):
         homes = len(registry.audience_of(tx, group)) or 1
-        shares = {k: v and v / homes for k, v in msgspec.structs.asdict(limits).items()}
+        shares = {
+            name: value / homes if value and name.endswith("_watts") else value
+            for name, value in msgspec.structs.asdict(limits).items()
+        }
+        body = msgspec.json.encode(limits)
         defaults.store(tx, adapters, group, Limits(**shares))
         tx.upsert(handler_state, {"handler": _NAME, "key": "defaults", "body": body})
+
+
+def _can_become(sent: Dispatch, order: Order) -> bool:
+    kinds = (
+        type(one.steps[0].action if isinstance(one, Schedule) else one)
+        for one in (sent.instruction, order.instruction)
+    )
+    is_as_firm = sent.mandatory == (order.mandatory or order.ceiling)
+    return len({*kinds}) == 1 and is_as_firm and sent.resource == order.resource
+
+
+async def _retire(fleet: Fleet, dispatch_id: str) -> None:
+    now = fleet.now()
+    if (await fleet.delivery(dispatch_id)).dispatch.start > now + _HANDOVER:
+        await fleet.cancel(dispatch_id)
+    else:
+        await fleet.set_timer(_RETIRE + dispatch_id, now + _HANDOVER)
 
 
 class _RelayedOrder(msgspec.Struct, frozen=True):
@@ -116,7 +148,7 @@ class Relay:
         except (UnreachableError, NotFoundError, InvalidValueError) as error:
             log.warning("the utility's event %s is not passed down: %s", order.id, error)
         if earlier:
-            await fleet.cancel(earlier)
+            await _retire(fleet, earlier)
             await self._forget(fleet, order.id, earlier)
 
     async def _send(self, fleet: Fleet, order: Order, earlier: str | None) -> None:
@@ -124,18 +156,18 @@ class Relay:
         sent = None
         if earlier:
             # It cannot be modified if it is over, or has begun and would have to move.
-            if (await fleet.delivery(earlier)).dispatch.resource == order.resource:
+            if _can_become((await fleet.delivery(earlier)).dispatch, order):
                 with contextlib.suppress(ConflictError):
                     sent = await fleet.modify(earlier, share, start=order.start, duration=duration)
             if sent is None:
-                await fleet.cancel(earlier)
+                await _retire(fleet, earlier)
                 await fleet.state.delete(f"dispatch/{earlier}")
         sent = sent or await fleet.dispatch(
             share,
             to=self._group,
             start=order.start,
             duration=duration,
-            mandatory=order.mandatory,
+            mandatory=order.mandatory or order.ceiling,
             resource=order.resource,
         )
         await fleet.state.set(f"order/{order.id}", sent.id)
@@ -161,7 +193,10 @@ class Relay:
 
     @on(TimerFired)
     async def expire(self, fact: TimerFired, fleet: Fleet) -> None:
-        await self._forget(fleet, fact.name, fact.data)
+        if fact.data is None:
+            await fleet.cancel(fact.name.removeprefix(_RETIRE))
+        else:
+            await self._forget(fleet, fact.name, fact.data)
 
     async def _forget(self, fleet: Fleet, order_id: str, dispatch_id: str) -> None:
         await fleet.state.delete(f"order/{order_id}")

@@ -16,14 +16,19 @@ from gridcore.uplink import Answer, Follower, Order
 from gridcore.vocabulary import (
     Action,
     Capability,
+    Connect,
+    Energize,
     ExportLimit,
+    GenerationLimit,
     Grant,
     ImportLimit,
     Limits,
+    LoadLimit,
     Message,
     Notice,
     PowerFactor,
     Price,
+    Ramp,
     ReactiveSetpoint,
     Reading,
     Schedule,
@@ -39,6 +44,7 @@ from tieline.agents.uplinks import open_uplink
 log = logging.getLogger(__name__)
 
 _EARLY = 0.001  # seconds by which the two clocks' roundings may differ
+_ALWAYS_KEPT = (ExportLimit, GenerationLimit, LoadLimit, Connect, Energize, Ramp)
 
 
 class Gateway(Follower):
@@ -119,7 +125,7 @@ class Gateway(Follower):
         action = instruction.steps[0].action if isinstance(instruction, Schedule) else instruction
         if order.resource is not None and not self._can_steer(order, action):
             return False
-        if isinstance(action, ExportLimit):
+        if isinstance(action, _ALWAYS_KEPT):
             return True
         if isinstance(action, PowerFactor | ReactiveSetpoint):
             return False
@@ -130,7 +136,7 @@ class Gateway(Follower):
             or (not isinstance(action, Price) and household.forbids(order.start, order.duration))
         )
 
-    def _can_steer(self, order: Order, action: Action) -> bool:
+    def _can_steer(self, order: Order, action: object) -> bool:
         """One appliance takes a set-point or a limit, by its name. None has a device class."""
         steered = {one.name for one in self._settings.appliances if not one.opt_out}
         is_named = order.resource in steered and not order.device_classes
@@ -228,11 +234,7 @@ class Gateway(Follower):
         if self._may_hold_jobs(now):  # last, as a schedule says more than a grant
             asked += jobs.granted(self._memory.jobs.values(), self._grants, now)
         kinds = {type(action) for _, action in asked}
-        if self._defaults.export_watts is not None and ExportLimit not in kinds:
-            asked.append((None, ExportLimit(self._defaults.export_watts)))
-        if self._defaults.import_watts is not None and ImportLimit not in kinds:
-            asked.append((None, ImportLimit(self._defaults.import_watts)))
-        return asked
+        return asked + [(None, one) for one in self._defaults.actions() if type(one) not in kinds]
 
     def _may_hold_jobs(self, now: datetime) -> bool:
         moment = Order(id="", instruction=Setpoint(0), start=now, duration=timedelta(seconds=1))

@@ -6,7 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from coap_proxy import Description, State
-from gridcore.vocabulary import Action, ExportLimit, ImportLimit, Level, Price, Setpoint
+from gridcore.vocabulary import (
+    Action,
+    Connect,
+    Energize,
+    ExportLimit,
+    GenerationLimit,
+    ImportLimit,
+    Level,
+    LoadLimit,
+    Price,
+    Setpoint,
+)
 from tieline.agents.gateway.settings import ApplianceSettings, Household
 
 Value = float | bool | None
@@ -72,12 +83,49 @@ def plan(
     caps = [a.watts for a in whole if isinstance(a, ImportLimit | Setpoint)]
     if caps:
         _keep_below(result, seen, site, min(caps), exactly=target == min(caps))
-    if limits := [action.watts for action in whole if isinstance(action, ExportLimit)]:
-        for one in seen:
-            if one.can("export_limit"):
-                others = 0.0 if site is None else site - (one.state.power or 0.0)
-                result[one.settings.name]["export_limit"] = _floor(max(0.0, min(limits) + others))
+    if limits := [action.watts for action in whole if isinstance(action, LoadLimit)]:
+        _limit_loads(result, seen, min(limits))
+    _limit_inverters(result, seen, site, whole)
     return {name: controls for name, controls in result.items() if controls}
+
+
+def _limit_loads(result: Plan, seen: Sequence[ApplianceStatus], limit: float) -> None:
+    """Unlike an import limit, it counts only what can be steered, and discharges nothing."""
+    loads = [one for one in seen if one.can("limit") or one.can("on")]
+    for one in loads:
+        controls = result[one.settings.name]
+        given = controls.get("limit")
+        wanted = min(one.wanted_watts(), math.inf if given is None else given)
+        if controls.get("on") is False:
+            continue
+        if wanted > limit:
+            _hold_to(result, one, limit)
+            wanted = limit if one.can("limit") else 0.0
+        limit -= wanted
+    for one in (one for one in seen if one.is_battery):
+        own = result[one.settings.name].get("battery_target", one.household_value("battery_target"))
+        charge = max(0.0, (one.state.pv or 0.0) if own is None else own)
+        if charge > limit:
+            _hold_to(result, one, limit)
+        limit -= min(charge, limit)
+
+
+def _limit_inverters(
+    result: Plan, seen: Sequence[ApplianceStatus], site: float | None, asked: Sequence[Action]
+) -> None:
+    """No appliance has a switch to the grid, so one that is to disconnect ceases instead."""
+    switches = {type(one): one.on for one in reversed(asked) if isinstance(one, Connect | Energize)}
+    ceased = not all(switches.values())
+    inverters = [one for one in seen if one.can("export_limit")]
+    for one in inverters:
+        others = 0.0 if site is None else site - (one.state.power or 0.0)
+        caps = [action.watts + others for action in asked if isinstance(action, ExportLimit)]
+        caps += [a.watts / len(inverters) for a in asked if isinstance(a, GenerationLimit)]
+        if caps or ceased:
+            result[one.settings.name]["export_limit"] = 0.0 if ceased else _floor(max(0, min(caps)))
+    for one in seen:
+        if ceased and one.is_battery:
+            _hold_to(result, one, 0)
 
 
 def _level(actions: Sequence[Action], household: Household) -> int:

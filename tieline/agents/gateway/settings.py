@@ -38,7 +38,7 @@ def _overlaps(hours: str, start: datetime, duration: timedelta) -> bool:
 
 
 class Household(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The [household] table. Export limits and default limits are always kept."""
+    """The [household] table. Defaults, and limits other than on import, are always kept."""
 
     opt_out: tuple[Literal["level", "shed", "import_limit", "setpoint", "price"], ...] = ()
     never: tuple[Hours, ...] = ()  # an event that touches these hours is declined

@@ -7,11 +7,24 @@ from datetime import datetime, timedelta
 
 from gridcore.clock import Clock
 from gridcore.uplink import Answer, Follower, Order, Uplink
-from gridcore.vocabulary import Bill, ImportLimit, Limits, Message, Offer, Reading, Shed
+from gridcore.vocabulary import (
+    Bill,
+    Connect,
+    Energize,
+    ExportLimit,
+    GenerationLimit,
+    ImportLimit,
+    Limits,
+    Message,
+    Offer,
+    Reading,
+    Shed,
+)
 from market.tdr.fuzzy import Controller
 from tieline.agents.home_agent.appliances import Appliance
 
 _HOUR = timedelta(hours=1)
+_FOR_GENERATORS = (ExportLimit, GenerationLimit, Connect, Energize)
 
 
 @dataclass
@@ -74,6 +87,8 @@ class HomeAgent(Follower):
                 self._counter = None
                 await self._offer()
             return Answer()
+        if not order.alone and isinstance(order.instruction, _FOR_GENERATORS):
+            return Answer()  # it generates nothing, and to decline would decline the rest too
         if not (found := self._asked(order)) or not order.duration:
             return Answer(accept=False)
         asked, deal = found
