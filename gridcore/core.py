@@ -10,6 +10,7 @@ from gridcore.bus.bus import Bus
 from gridcore.clock import Clock
 from gridcore.control import defaults, dispatches
 from gridcore.control.adapter import Adapters
+from gridcore.control.envelopes import folding
 from gridcore.devices import reports
 from gridcore.devices.callers import Callers
 from gridcore.facts import JobReceived
@@ -34,7 +35,9 @@ class Core:
         currency: str = "USD",
         callback_targets: Sequence[str] = ("loopback",),
         has_upstream: bool = False,
+        envelope_horizon: float = 3600,
     ) -> None:
+        self.envelope_horizon = envelope_horizon
         self.clock = clock
         self.limits = limits or ServerLimits()
         self.zone = zone
@@ -44,6 +47,7 @@ class Core:
         self.adapters = Adapters()
         self.callers = Callers(self.store)
         self.outbox = Outbox(self.store)
+        self.outbox.register(folding.CHANNEL, lambda _key, _failing: folding.tidy(self.store))
         self.fleet = Fleet(self.store, self.adapters, has_upstream=has_upstream)
         self.bus = Bus(self.store, self._handler_fleet, self.limits.handler_seconds)
         self.leadership = Leadership(self.store)

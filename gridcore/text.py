@@ -40,22 +40,39 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise FileError(
             path, f"cannot read it: {getattr(error, 'strerror', 0) or error}"
         ) from error
-    if data.startswith(_WORKBOOKS):
-        raise FileError(path, "this is a workbook or an archive; save it as CSV UTF-8")
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked(data)
+    name, decoder = decoder_for(path, data, encoding)
     try:
-        text = data.decode(chosen)
-    except LookupError as error:
-        raise FileError(path, f"{chosen!r} is not a known encoding; try cp1252") from error
+        text = decoder.decode(data, final=True)
     except UnicodeDecodeError as error:
-        raise FileError(
-            path,
-            f"byte 0x{data[error.start]:02X} is not {chosen}. Save the file as UTF-8, or name "
-            "its code page where the command has --encoding (Western Windows is cp1252)",
-            data.count(b"\n", 0, error.start) + 1,
-        ) from error
+        raise undecodable(path, error, name, 1) from error
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decoder_for(
+    path: Path | str, head: bytes, encoding: str | None
+) -> tuple[str, codecs.IncrementalDecoder]:
+    """The encoding of the file that begins with `head`, and a decoder for it."""
+    if head.startswith(_WORKBOOKS):
+        raise FileError(path, "this is a workbook or an archive; save it as CSV UTF-8")
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    chosen = marked or encoding or _unmarked(head)
+    try:
+        "a".encode(chosen)  # which refuses a codec that is not for text
+        if not marked and codecs.lookup(chosen).name in ("utf-16", "utf-32"):
+            chosen = f"{codecs.lookup(chosen).name}-le"  # their decoders insist on a mark
+        return chosen, codecs.getincrementaldecoder(chosen)()
+    except (LookupError, ValueError) as error:
+        raise FileError(path, f"{chosen!r} is not a known encoding; try cp1252") from error
+
+
+def undecodable(path: Path | str, error: UnicodeDecodeError, name: str, line: int) -> FileError:
+    """`line` is that on which the bytes that were being decoded begin."""
+    return FileError(
+        path,
+        f"byte 0x{error.object[error.start]:02X} is not {name}. Save the file as UTF-8, or name "
+        "its code page where the command has --encoding (Western Windows is cp1252)",
+        line + error.object.count(b"\n", 0, error.start),
+    )
 
 
 def read_xml_or_json(path: Path, encoding: str | None = None) -> str:

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from decimal import Decimal
@@ -84,6 +84,23 @@ def read_sheet(
     def key(title: str) -> str:
         return aliases.get(column_key(title), column_key(title))
 
+    separator, header_line, header, keys = find_header(path, text, required, optional, key)
+    rows = [
+        Row(line, {k: cell for k, cell in zip(keys, cells, strict=False) if k})
+        for line, cells in _records(path, text, separator, strict=True)
+        if line > header_line and is_data(path, line, cells, keys, key, separator)
+    ]
+    return Sheet(path, {k: t for k, t in zip(keys, header, strict=True) if k}, rows, header_line)
+
+
+def find_header(
+    path: Path | str,
+    text: str,
+    required: Sequence[str],
+    optional: Sequence[str],
+    key: Callable[[str], str],
+) -> tuple[str, int, list[str], list[str]]:
+    """The separator, and the header's line, titles and column keys."""
     best: tuple[tuple[int, int, int], str, int, list[str]] | None = None
     for separator in _SEPARATORS:
         for position, (line, cells) in enumerate(_records(path, text, separator, strict=False)):
@@ -98,33 +115,50 @@ def read_sheet(
         raise FileError(path, f"it is empty; begin with a header line: {','.join(required)}")
     (found, _, _), separator, header_line, header = best
     keys = [key(title) for title in header]
+    check_titles(path, keys, header, required, optional, header_line if found else None)
+    return separator, header_line, header, keys
+
+
+def check_titles(
+    path: Path | str,
+    keys: list[str],
+    titles: Sequence[str],
+    required: Sequence[str],
+    optional: Sequence[str],
+    line: int | None,
+) -> None:
     if missing := [name for name in required if name not in keys]:
-        raise FileError(
-            path,
-            f"the header has no column `{missing[0]}`; it needs {', '.join(required)}",
-            header_line if found else None,
-        )
+        problem = f"the header has no column `{missing[0]}`; it needs {', '.join(required)}"
+        raise FileError(path, problem, line)
     if twice := next((name for name in keys if name and keys.count(name) > 1), None):
-        raise FileError(path, f"the header has `{twice}` twice; keep one", header_line)
-    for name, title in zip(keys, header, strict=True):
+        raise FileError(path, f"the header has `{twice}` twice; keep one", line)
+    for name, title in zip(keys, titles, strict=True):
         absent = () if name in (*required, *optional) else (x for x in optional if x not in keys)
         if meant := next((other for other in absent if _resembles(name, other)), None):
             problem = (
                 f"the column {title!r} would not be read. If it is the `{meant}`, call it that; "
                 "otherwise remove it, or give it a title that is less like it"
             )
-            raise FileError(path, problem, header_line)
-    rows = []
-    for line, cells in _records(path, text, separator, strict=True):
-        if line <= header_line or [key(cell) for cell in cells] == keys:
-            continue
-        if cells[0].startswith("#") and not any(cells[1:]):
-            continue
-        if any(cells[len(keys) :]):
-            problem = f"it has more cells than the header; put text with {separator!r} in quotes"
             raise FileError(path, problem, line)
-        rows.append(Row(line, {k: cell for k, cell in zip(keys, cells, strict=False) if k}))
-    return Sheet(path, {k: t for k, t in zip(keys, header, strict=True) if k}, rows, header_line)
+
+
+def is_data(
+    path: Path | str,
+    line: int,
+    cells: list[str],
+    keys: list[str],
+    key: Callable[[str], str],
+    separator: str,
+) -> bool:
+    """Whether a record is neither a comment nor the header again."""
+    if key(cells[0]) == keys[0] and [key(cell) for cell in cells] == keys:
+        return False
+    if cells[0].startswith("#") and not any(cells[1:]):
+        return False
+    if any(cells[len(keys) :]):
+        problem = f"it has more cells than the header; put text with {separator!r} in quotes"
+        raise FileError(path, problem, line)
+    return True
 
 
 def _resembles(title: str, column: str) -> bool:
@@ -140,7 +174,7 @@ def _resembles(title: str, column: str) -> bool:
 
 
 def _records(
-    path: Path, text: str, separator: str, strict: bool
+    path: Path | str, text: str, separator: str, strict: bool
 ) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     line = 1
@@ -148,7 +182,7 @@ def _records(
         for record in reader:
             if strict and any("\n" in cell.strip() and separator in cell for cell in record):
                 raise csv.Error("a quote is opened and not closed")
-            cells = [_clean(cell) for cell in record]
+            cells = [clean_cell(cell) for cell in record]
             if any(cells):
                 yield line, cells
             line = reader.line_num + 1
@@ -157,7 +191,7 @@ def _records(
             raise FileError(path, f"not valid CSV: {error}", line) from error
 
 
-def _clean(cell: str) -> str:
+def clean_cell(cell: str) -> str:
     cell = cell.strip()
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).strip("\u200b\ufeff").strip()

@@ -1,7 +1,7 @@
 """A column of dates and times, in the spellings that spreadsheets use."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 from dateutil import parser
@@ -9,6 +9,7 @@ from dateutil import parser
 _DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)")
 _SERIAL_ORIGIN = datetime(1899, 12, 30, tzinfo=UTC).replace(tzinfo=None)
 _ADVICE = "write it as 2030-06-03 14:00"
+_WITH_OFFSET = "write it as 2030-06-03T14:00:00+10:00"
 
 
 class TimeError(ValueError):
@@ -19,14 +20,9 @@ class TimeError(ValueError):
 
 def parse_column(cells: Sequence[str], zone: tzinfo) -> list[datetime]:
     """A time with no offset is on the wall clock of `zone`; a repeated hour is taken in order."""
-    day_first = _day_first(cells)
     seen: set[datetime] = set()
     result = []
-    for index, cell in enumerate(cells):
-        try:
-            moment = _parse(cell, day_first)
-        except (ValueError, OverflowError, OSError):
-            raise TimeError(index, f"{cell!r} is not a date and time; {_ADVICE}") from None
+    for index, cell, moment in _as_written(cells, _ADVICE):
         if moment.tzinfo is None:
             wall, moment = moment, moment.replace(tzinfo=zone, fold=int(moment in seen))
             seen.add(wall)
@@ -36,6 +32,31 @@ def parse_column(cells: Sequence[str], zone: tzinfo) -> list[datetime]:
                 )
         result.append(moment)
     return result
+
+
+def parse_each(cells: Sequence[str], zone: tzinfo | None) -> list[datetime]:
+    """For cells in no order. A time with no offset needs a `zone` in which it is one moment."""
+    result = []
+    for index, cell, moment in _as_written(cells, _WITH_OFFSET):
+        if moment.tzinfo is None:
+            if zone is None:
+                remedy = f"{_WITH_OFFSET}, or name the file's zone (--timezone, or timezone=)"
+                raise TimeError(index, f"{cell!r} has no time zone; {remedy}")
+            moment = moment.replace(tzinfo=zone)
+            if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+                raise TimeError(index, f"the clocks in {zone} change at {cell!r}; {_WITH_OFFSET}")
+        result.append(moment)
+    return result
+
+
+def _as_written(cells: Sequence[str], advice: str) -> Iterator[tuple[int, str, datetime]]:
+    day_first = _day_first(cells)
+    for index, cell in enumerate(cells):
+        try:
+            moment = _parse(cell, day_first)
+        except (ValueError, OverflowError, OSError):
+            raise TimeError(index, f"{cell!r} is not a date and time; {advice}") from None
+        yield index, cell, moment
 
 
 def _day_first(cells: Sequence[str]) -> bool:

@@ -112,15 +112,20 @@ class Store:
         return result
 
     async def write(
-        self, work: Callable[[Transaction], T], locks: Iterable[str] | None = None
+        self,
+        work: Callable[[Transaction], T],
+        locks: Iterable[str] | None = None,
+        *,
+        preparatory: bool = False,
     ) -> T:
         """Run `work`, and return its result once the commit is on disk.
 
         If it raises, its own writes are undone and the rest of its group goes ahead. Without
         `locks` it runs alone. With them it runs beside the writes that have none of the same, and
-        may be undone and run again, so it must change nothing but the database.
+        may be undone and run again, so it must change nothing but the database. A `preparatory`
+        write leaves the callbacks of `with_next_write` for a later one.
         """
-        callbacks = self._commit_callbacks.get() or []
+        callbacks = [] if preparatory else self._commit_callbacks.get() or []
         done = asyncio.get_running_loop().create_future()
         named = None if locks is None else frozenset(locks)
         self._writer.submit(Job(work, done, named, tuple(callbacks)))

@@ -10,6 +10,7 @@ OPTIONS: dict[str, tuple[str, ...]] = {  # of one VEN, each with its choices if 
     "signatures": ("optional", "required"),
     "reports": ("automatic", "manual"),
     "xml": ("strict", "lenient"),
+    "limits": ("unknown", "understood"),  # only one that understands them gets envelopes
     "jid": (),
     "push_url": (),
 }

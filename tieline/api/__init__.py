@@ -6,6 +6,7 @@ from tieline.api import (
     administration,
     devices,
     dispatches,
+    envelopes,
     markets,
     monitoring,
     openadr,
@@ -28,6 +29,7 @@ async def openapi(call: Call) -> dict[str, Any]:
 ROUTES = (
     *devices.route,
     *dispatches.route,
+    *envelopes.route,
     *sep2.route,
     *openadr.route,
     *readings.route,

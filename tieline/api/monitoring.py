@@ -86,6 +86,11 @@ async def metrics(call: Call) -> web.Response:
         GaugeMetricFamily("tieline_certificates_expiring", "Within 30 days", len(soon)),
         GaugeMetricFamily("tieline_leading", "Runs the handlers", services.core.leadership.leading),
     ]
+    covered = (await services.envelopes.status()).sites
+    envelopes = GaugeMetricFamily("tieline_envelope_sites", "With envelopes", labels=["state"])
+    for state in ("covered", "running_out", "ran_out"):
+        envelopes.add_metric([state], getattr(covered, state))
+    measured.append(envelopes)
     if load := services.monitor.load:
         measured.append(GaugeMetricFamily("tieline_demand_watts", "The fleet's demand", load.watts))
     registry = CollectorRegistry()

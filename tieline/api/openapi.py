@@ -96,6 +96,9 @@ def _operation(
     if "body" in schemas:
         content = {"application/json": {"schema": schemas["body"]}}
         operation["requestBody"] = {"required": True, "content": content}
+    elif route.uploads:
+        content = {media_type: {"schema": {}} for media_type in route.uploads}
+        operation["requestBody"] = {"required": True, "content": content}
     return operation
 
 

@@ -68,6 +68,7 @@ class Route:
     status: int = 200
     media_type: str = "application/json"
     request_headers: tuple[str, ...] = ()
+    uploads: tuple[str, ...] = ()  # the media types of a body that the function reads itself
 
     @property
     def parameters(self) -> list[str]:

@@ -20,6 +20,7 @@ _COMMANDS = {
     "enroll": ("enroll", "Admit a device, an aggregator or a VEN."),
     "dispatch": ("dispatch", "Send one instruction, in each target's protocol."),
     "events": ("events", "List, show, modify or cancel dispatches."),
+    "envelopes": ("envelopes", "Load each site's own limits, interval by interval."),
     "devices": ("devices", "List, show, rekey or remove devices."),
     "groups": ("groups", "List groups, add one, or move devices."),
     "programs": ("programs", "IEEE 2030.5 programs, poll rates and access."),

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import click
@@ -66,3 +67,24 @@ def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
     hidden = not sys.stderr.isatty() or total < 2
     with click.progressbar(length=total, label=label, file=sys.stderr, hidden=hidden) as bar:
         yield lambda: bar.update(1)
+
+
+@contextlib.contextmanager
+def working(label: str) -> Iterator[None]:
+    """For work of unknown length: the seconds so far on a terminal, and nothing elsewhere."""
+    done = threading.Event()
+
+    def count() -> None:
+        seconds = 0
+        while not done.wait(1):
+            seconds += 1
+            click.echo(f"\r{label}: {seconds} s", nl=False, err=True)
+        click.echo("\r\x1b[K" * bool(seconds), nl=False, err=True)
+
+    counter = threading.Thread(target=count if sys.stderr.isatty() else None)
+    counter.start()
+    try:
+        yield
+    finally:
+        done.set()
+        counter.join()

@@ -12,6 +12,7 @@ from msgspec import Meta, Struct, field
 from msgspec.structs import replace
 
 from gridcore.callback_targets import check_rule
+from gridcore.control.envelopes import EnvelopeSettings
 from gridcore.http import ProxySettings
 from gridcore.limits import ServerLimits
 from gridcore.protocols import ProtocolPlugin
@@ -102,6 +103,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     upstream: UpstreamSettings | None = None
     community: CommunitySettings | None = None
     market: MarketSettings = field(default_factory=MarketSettings)
+    envelopes: EnvelopeSettings = field(default_factory=EnvelopeSettings)
     readings: Retention = field(default_factory=Retention)
     retention: RetentionSettings = field(default_factory=RetentionSettings)
     tls: TlsSettings = field(default_factory=TlsSettings)

@@ -55,6 +55,7 @@ async def overview(call: Call) -> web.Response:
         }
 
     values = await call.operator.read(gather)
+    values["running_out"] = (await call.services.envelopes.status()).warnings
     runs, parked = await call.operator.market_runs(last=5), await call.operator.parked_facts()
     return render(
         call, "overview.html", 200, runs=runs, parked=parked, link=call.services.link, **values

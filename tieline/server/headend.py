@@ -31,6 +31,7 @@ from tieline.services import (
     audit,  # noqa: F401  (audit declares a table)
 )
 from tieline.services.context import Services
+from tieline.services.envelopes import Envelopes
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
 from tieline.services.telemetry import Telemetry
@@ -46,7 +47,7 @@ class HeadEnd(Running):
     `async with HeadEnd(config) as head_end:` serves until the block ends. `open` alone gives the
     data without the ports, which is how the command line works beside a running server. `fleet`
     speaks to all devices; `sep2` and `openadr` hold what only one protocol has; `telemetry`
-    streams and exports readings.
+    streams and exports readings; `envelopes` loads each site's own limits.
 
     Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
     """
@@ -66,6 +67,7 @@ class HeadEnd(Running):
             currency=server.currency,
             callback_targets=callback_targets,
             has_upstream=settings.upstream is not None,
+            envelope_horizon=settings.envelopes.horizon_seconds,
         )
         self._servers = {
             name: plugin.server(self.core, getattr(settings, name))
@@ -77,6 +79,7 @@ class HeadEnd(Running):
         self.openadr: VtnOperator = self._servers["openadr"].operator
         self.operator = Operator(self.core, self.folder)
         self.telemetry: Telemetry = Telemetry(self.core.store)
+        self.envelopes: Envelopes = Envelopes(self.core, settings.envelopes, self.folder.path)
         self.link = (
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
@@ -93,6 +96,7 @@ class HeadEnd(Running):
             operator=self.operator,
             sep2=self.sep2,
             openadr=self.openadr,
+            envelopes=self.envelopes,
             monitor=self.monitor,
             link=self.link,
         )

@@ -89,9 +89,10 @@ class OperatorPort:
                 )
             if not route.admits(call.token):
                 raise HttpError(403, f"a token with the role `{call.token.role}` may not do this")
+        details: dict[str, Any] = {}
         if "query" in route.types:
             arguments["query"] = _query(request, route)
-        details: dict[str, Any] = {}
+            details = msgspec.structs.asdict(arguments["query"])
         if "body" in route.types:
             arguments["body"] = await self._json_body(request, route.types["body"])
             details = msgspec.structs.asdict(arguments["body"])

@@ -3,6 +3,7 @@
 from sqlalchemy import and_, true
 
 from gridcore.bus.tables import parked
+from gridcore.control.envelopes import folding
 from gridcore.fleet.books import ledger, runs
 from gridcore.store import Store
 from gridcore.store.expiry import delete_where
@@ -22,6 +23,7 @@ async def apply(store: Store, settings: Settings) -> None:
     now, kept = store.clock.time(), settings.retention
     await retention.apply(store, settings.readings)
     await pulls.prune(store)
+    await folding.forget_before(store, now - settings.envelopes.history_days * _DAY)
     await delete_where(store, sessions, sessions.c.until < now)
     await delete_where(store, link.upstream_orders, link.long_over(now))
     for table, days, is_done in (

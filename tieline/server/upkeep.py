@@ -1,6 +1,7 @@
 """A running head-end's chores: its certificates, the pinned ones, and retention."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable, Collection, Mapping
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from sqlalchemy import select
 
+from gridcore.control.envelopes import runs
 from gridcore.core import Core
 from gridcore.devices import registry
 from gridcore.devices.tables import devices
@@ -18,11 +20,13 @@ from gridcore.telemetry import partitions
 from gridcore.tls import ServerTls
 from tieline.server import retention
 from tieline.services.certificates import expiring
+from tieline.services.envelopes import warnings_of
 from tieline.storage.folder import DataFolder
 
 log = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 2.0
+_ENVELOPE_SECONDS = 30.0
 _DAY = 86_400.0
 
 
@@ -56,6 +60,7 @@ class Upkeep:
             clock.spawn(keep_running("pins", self._keep_pinning, clock.sleep), "pins"),
             start_loop("certificates", self._watch_files),
             start_loop("upkeep", self._daily),
+            start_loop("envelopes", self._watch_envelopes),
         ]
 
     async def close(self) -> None:
@@ -113,6 +118,22 @@ class Upkeep:
             await self._renewed()
         except (TielineError, OSError) as error:
             log.error("the certificates in use stay as they are: %s", error)
+
+    async def _watch_envelopes(self) -> None:
+        """Log when sites begin to run out, and again when the first have."""
+        settings, before = self._folder.settings.envelopes, (False, False)
+        while True:
+            await asyncio.sleep(_ENVELOPE_SECONDS)
+            if not self._core.leadership.leading:
+                continue
+            with contextlib.suppress(StoreUnavailableError):
+                sites = await self._core.store.read_long(
+                    lambda db: runs.coverage(db, settings.warn_seconds)
+                )
+                if (state := (bool(sites.running_out), bool(sites.ran_out))) != before:
+                    for warning in warnings_of(sites, settings):
+                        log.warning("%s", warning)
+                before = state
 
     async def _daily(self) -> None:
         store = self._core.store

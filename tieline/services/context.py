@@ -8,6 +8,7 @@ from ieee2030_5.server import Sep2Operator
 from openadr.vtn import VtnOperator
 from tieline.agents.fog.link import UpstreamLink
 from tieline.config import Config
+from tieline.services.envelopes import Envelopes
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
 from tieline.storage.folder import DataFolder
@@ -21,6 +22,7 @@ class Services:
     operator: Operator
     sep2: Sep2Operator
     openadr: VtnOperator
+    envelopes: Envelopes
     monitor: Monitor
     link: UpstreamLink | None
 

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 from alembic import op
 
-from tieline.storage.migrations.steps import reading_sets, series
+from tieline.storage.migrations.steps import envelopes, reading_sets, series
 
 revision = "0002"
 down_revision = "0001"
@@ -12,6 +12,7 @@ down_revision = "0001"
 def upgrade() -> None:
     series.upgrade()
     reading_sets.upgrade()
+    envelopes.upgrade()
     op.add_column("outbox", sa.Column("claimed_by", sa.Integer()))
     # With a default, as SQLite could otherwise add the column only by rebuilding the table.
     op.add_column(
