@@ -23,6 +23,15 @@ from gridcore.text import FileError
 from gridcore.vocabulary import InvalidValueError, require_identifier
 from tieline.services.quantities import show_duration
 
+__all__ = [
+    "Coverage",
+    "EnvelopeRow",
+    "EnvelopeRun",
+    "EnvelopeStatus",
+    "Envelopes",
+    "LoadedEnvelopes",
+]
+
 _LONGEST_RUN_ID = 100
 _ISSUED_AHEAD = timedelta(days=1)
 _RUNS_SHOWN = 10

@@ -7,13 +7,3 @@ layers over the site's plan. Later the layers are folded into the plan, and its 
 from gridcore.control.envelopes.packing import MODES, RECORD_FIELDS
 from gridcore.control.envelopes.queries import Row, change_keys, packed_rows_of, rows_of
 from gridcore.control.envelopes.settings import EnvelopeSettings
-
-__all__ = [
-    "MODES",
-    "RECORD_FIELDS",
-    "EnvelopeSettings",
-    "Row",
-    "change_keys",
-    "packed_rows_of",
-    "rows_of",
-]
