@@ -121,11 +121,18 @@ def _require_magnitude(watts: float, what: str) -> None:
 
 
 class Group(Struct, frozen=True):
-    """Devices that are addressed together. Of two groups, the lower primacy outranks."""
+    """Devices that are addressed together, with those of the groups beneath it.
+
+    Of two groups the lower primacy outranks, and then the nearer. A tag is a group that is named
+    `KEY=VALUE` and stands outside the tree.
+    """
 
     id: int
     name: str
     primacy: int
+    distance: int = 0  # among a device's groups: how far above its own, which has 0
+    parent: str | None = None
+    is_tag: bool = False
 
 
 class Device(Struct, frozen=True, kw_only=True):
@@ -135,7 +142,7 @@ class Device(Struct, frozen=True, kw_only=True):
     name: str
     kind: Kind
     enrolled: datetime
-    groups: tuple[Group, ...] = ()
+    groups: tuple[Group, ...] = ()  # inherited ones and tags too, the best rank first
     lfdi: bytes | None = None
     pin: int | None = None
     aggregator_id: int | None = None
@@ -145,9 +152,17 @@ class Device(Struct, frozen=True, kw_only=True):
     ven_id: str | None = None
     options: dict[str, str] = {}  # settings that only the device's protocol understands
     protocol: str = ""  # "sep2" or "openadr"
+    nmi: str | None = None  # its site's connection point
+    controller: bool = False  # of the devices on its NMI, this one gets the site's limits
+    tags: dict[str, str] = {}
+
+    @property
+    def direct_groups(self) -> tuple[Group, ...]:
+        """The groups that it was put in itself."""
+        return tuple(group for group in self.groups if not (group.distance or group.is_tag))
 
     def belongs_to(self, audience: str) -> bool:
-        """Whether a device name, a group name or `all` takes in this device."""
+        """Whether a device name, a group name, a tag or `all` takes in this device."""
         return audience in ("all", self.name) or any(g.name == audience for g in self.groups)
 
 

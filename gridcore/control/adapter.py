@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
+from gridcore.devices import registry
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device, Dispatch, Group, Message
 
@@ -73,6 +74,12 @@ class Adapters:
         for protocol, adapter in self._by_protocol.items():
             if own := [pair for pair in changes if any(d and d.protocol == protocol for d in pair)]:
                 adapter.devices_changed(tx, own)
+
+    def group_changed(self, tx: Transaction, group: Group) -> None:
+        """Follow a new primacy or parent, which may change whose default holds beneath it."""
+        members = [d for d in registry.audience_of(tx, group.name) if d.kind != "aggregator"]
+        for adapter, own in self.split(members):
+            adapter.apply_defaults(tx, own)
 
     def remove_group(self, tx: Transaction, group: Group) -> None:
         for adapter in self._by_protocol.values():

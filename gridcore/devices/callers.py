@@ -103,5 +103,8 @@ def _look_up(db: Snapshot, client: ClientId) -> Cached[Caller]:
     stored = bytes.fromhex(client.text) if client.scheme == "lfdi" else client.text
     device = registry.find_one(db, **{client.scheme: stored})
     revoked = registry.is_revoked(db, client.text)
-    depends = (registry.credential_key(client.text),)
+    depends = (
+        registry.credential_key(client.text),
+        *(registry.group_keys(device) if device else ()),
+    )
     return Cached(Caller(None if revoked else device, revoked), depends)

@@ -1,6 +1,6 @@
 """Looking up devices and groups, and the change keys that stand for them."""
 
-from collections import namedtuple
+from collections import defaultdict, namedtuple
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from difflib import get_close_matches
@@ -9,29 +9,49 @@ from typing import Any
 import msgspec
 from sqlalchemy import ColumnElement, bindparam, select, true
 
-from gridcore.devices.tables import devices, groups, memberships, revocations
+from gridcore.devices import sites
+from gridcore.devices.lookups import Lookup
+from gridcore.devices.names import ALL as ALL
+from gridcore.devices.tables import ancestry, devices, groups, memberships, revocations
 from gridcore.errors import TielineError
-from gridcore.store import Snapshot, batches
+from gridcore.store import Snapshot, Transaction, batches
 from gridcore.vocabulary import Device, Group
 
-ALL = "all"
 PINS = "pins"  # the change key for the certificates that handshakes must know
 _FEW = 8
 
+_PARENTS = groups.alias("parents")
+_OWN_COLUMNS = [column for column in devices.c if column.name != "certificate"]
+_GROUP_COLUMNS = (  # the fields of Group
+    groups.c.id.label("group_id"),
+    groups.c.name.label("group_name"),
+    groups.c.primacy,
+    ancestry.c.distance,
+    _PARENTS.c.name.label("parent"),
+    groups.c.is_tag,
+)
+_ABOVE = ancestry.c.ancestor_id == groups.c.id
+_PARENT = _PARENTS.c.id == groups.c.parent_id
+_LINEAGES = (
+    select(*_GROUP_COLUMNS, ancestry.c.group_id.label("member"))
+    .select_from(ancestry.join(groups, _ABOVE))
+    .outerjoin(_PARENTS, _PARENT)
+)
+_LINEAGE_OF = Lookup(_LINEAGES, ancestry.c.group_id)
+_GROUP = _LINEAGES.where(groups.c.name == bindparam("name"), ancestry.c.group_id == groups.c.id)
+
 _DEVICES = (
-    select(
-        *(column for column in devices.c if column.name != "certificate"),
-        groups.c.id.label("group_id"),
-        groups.c.name.label("group_name"),
-        groups.c.primacy,
-    )
-    .select_from(devices.outerjoin(memberships).outerjoin(groups))
-    .order_by(devices.c.id, groups.c.primacy, groups.c.id)
+    select(*_OWN_COLUMNS, memberships.c.group_id).outerjoin(memberships).order_by(devices.c.id)
 )
 _Row: Any = namedtuple("_Row", _DEVICES.selected_columns.keys())  # type: ignore[misc]
 
 _BY = {
-    column: _DEVICES.where(devices.c[column] == bindparam("value"))
+    column: select(*_OWN_COLUMNS, *_GROUP_COLUMNS)
+    .select_from(devices.outerjoin(memberships))
+    .outerjoin(ancestry, ancestry.c.group_id == memberships.c.group_id)
+    .outerjoin(groups, _ABOVE)
+    .outerjoin(_PARENTS, _PARENT)
+    .where(devices.c[column] == bindparam("value"))
     for column in ("id", "name", "lfdi", "fingerprint", "ven_id")
 }
 _REVOKED = select(revocations.c.at).where(revocations.c.credential == bindparam("value"))
@@ -46,8 +66,18 @@ class ConflictError(TielineError):
 
 
 def device_key(device_id: int) -> str:
-    """Touched when the device's own record or its groups change."""
+    """Touched when the device's own record changes, or which groups it is directly in."""
     return f"device:{device_id}"
+
+
+def group_key(group_id: int) -> str:
+    """Touched when a group's primacy or parent changes, which touches none of its devices."""
+    return f"group:{group_id}"
+
+
+def group_keys(device: Device) -> list[str]:
+    """With `device_key`, all that `device.groups` depends on."""
+    return [group_key(group.id) for group in device.groups]
 
 
 def locks_of(device: Device) -> tuple[str]:
@@ -69,44 +99,67 @@ def credential_of(lfdi: bytes | None, fingerprint: str | None) -> str:
     return lfdi.hex().upper() if lfdi else fingerprint or ""
 
 
+def touch(tx: Transaction, device: Device) -> None:
+    """Void whatever is remembered of a device."""
+    tx.touch(device_key(device.id), credential_key(credential_of(device.lfdi, device.fingerprint)))
+    if device.aggregator_id is not None:
+        tx.touch(members_key(device.aggregator_id))
+
+
+def ranked(found: Iterable[Group]) -> tuple[Group, ...]:
+    """The best rank first. A group that is reached by two ways counts once, as the nearer."""
+    best: dict[int, Group] = {}
+    for group in sorted(found, key=lambda group: (group.primacy, group.distance, group.id)):
+        best.setdefault(group.id, group)
+    return tuple(best.values())
+
+
 def find(db: Snapshot, condition: ColumnElement[bool]) -> list[Device]:
     """The devices that meet a condition on the `devices` table, by id."""
-    rows = db.execute(_DEVICES.where(condition)).all()
-    return _devices(map(_Row._make, rows))  # quicker than Row
-
-
-def _devices(rows: Iterable[Any]) -> list[Device]:
-    found: dict[int, tuple[Any, list[Group]]] = {}
-    for row in rows:
-        _, member_of = found.setdefault(row.id, (row, []))
+    found: dict[int, tuple[Any, list[int]]] = {}
+    rows: Iterable[Any] = map(_Row._make, db.execute(_DEVICES.where(condition)).all())
+    for row in rows:  # a named tuple is quicker than a Row
+        _, direct = found.setdefault(row.id, (row, []))
         if row.group_id is not None:
-            member_of.append(Group(row.group_id, row.group_name, row.primacy))
-    return [
-        Device(
-            id=row.id,
-            name=row.name,
-            kind=row.kind,
-            protocol=row.protocol,
-            enrolled=datetime.fromtimestamp(row.enrolled, UTC),
-            groups=tuple(member_of),
-            lfdi=row.lfdi,
-            pin=row.pin,
-            aggregator_id=row.aggregator_id,
-            edition=row.edition,
-            profile=row.profile,
-            fingerprint=row.fingerprint,
-            ven_id=row.ven_id,
-            options=msgspec.json.decode(row.options),
-        )
-        for row, member_of in found.values()
-    ]
+            direct.append(row.group_id)
+    places = {tuple(direct) for _, direct in found.values()}
+    lineages = defaultdict(list)
+    for *fields, member in _LINEAGE_OF(db, set().union(*places)):
+        lineages[member].append(Group(*fields))
+    shared = {place: ranked(g for member in place for g in lineages[member]) for place in places}
+    return [_device(row, shared[tuple(direct)]) for row, direct in found.values()]
+
+
+def _device(row: Any, member_of: tuple[Group, ...]) -> Device:
+    tags = (group.name.partition("=") for group in member_of if group.is_tag)
+    return Device(
+        id=row.id,
+        name=row.name,
+        kind=row.kind,
+        protocol=row.protocol,
+        enrolled=datetime.fromtimestamp(row.enrolled, UTC),
+        groups=member_of,
+        lfdi=row.lfdi,
+        pin=row.pin,
+        aggregator_id=row.aggregator_id,
+        edition=row.edition,
+        profile=row.profile,
+        fingerprint=row.fingerprint,
+        ven_id=row.ven_id,
+        options=msgspec.json.decode(row.options),
+        nmi=row.nmi,
+        controller=row.controller,
+        tags={key: value for key, _, value in tags},
+    )
 
 
 def find_one(db: Snapshot, **equal: object) -> Device | None:
     """The device with this `id`, `name`, `lfdi`, `fingerprint` or `ven_id`."""
     ((column, value),) = equal.items()
-    rows = () if value is None else db.rows(_BY[column], {"value": value})
-    return next(iter(_devices(rows)), None)
+    if not (rows := () if value is None else db.rows(_BY[column], {"value": value})):
+        return None
+    own = len(_OWN_COLUMNS)
+    return _device(rows[0], ranked(Group(*row[own:]) for row in rows if row.group_id is not None))
 
 
 def by_ids(db: Snapshot, ids: Sequence[int]) -> list[Device]:
@@ -117,15 +170,23 @@ def managed_by(db: Snapshot, aggregator_id: int) -> list[Device]:
     return find(db, devices.c.aggregator_id == aggregator_id)
 
 
+def _at_nmi(db: Snapshot, nmi: str) -> Device | None:
+    found = sites.resolve(db, [nmi]).get(nmi)
+    if isinstance(found, str):
+        raise ConflictError(found)
+    return find_one(db, id=found)
+
+
 def named(db: Snapshot, name: str) -> Device:
-    if device := find_one(db, name=name):
+    """The device of this name, or the one that controls the site of this NMI."""
+    if device := find_one(db, name=name) or _at_nmi(db, name):
         return device
     raise _unknown(db, name, "device", "tieline devices list")
 
 
 def find_group(db: Snapshot, name: str) -> Group | None:
-    row = db.execute(select(groups).where(groups.c.name == name)).first()
-    return Group(*row) if row else None
+    """A group, or the tag `KEY=VALUE`."""
+    return next((Group(*row[:-1]) for row in db.rows(_GROUP, {"name": name})), None)
 
 
 def group_named(db: Snapshot, name: str) -> Group:
@@ -134,16 +195,32 @@ def group_named(db: Snapshot, name: str) -> Group:
     raise _unknown(db, name, "group", "tieline groups list")
 
 
+def audience_name(db: Snapshot, audience: str) -> str:
+    """The name under which to store an audience: an NMI becomes the name of its device.
+
+    Raises NotFoundError, or ConflictError for a site with several devices and no controller.
+    """
+    if audience == ALL or find_group(db, audience):
+        return audience
+    if device := find_one(db, name=audience) or _at_nmi(db, audience):
+        return device.name
+    raise _unknown(db, audience, "device or group", "tieline devices list")
+
+
+def beneath(group_id: int) -> ColumnElement[bool]:
+    """A condition on `devices` for those of a group and of the groups beneath it."""
+    inner, tree = memberships.alias(), ancestry.alias()
+    subtree = select(tree.c.group_id).where(tree.c.ancestor_id == group_id)
+    return devices.c.id.in_(select(inner.c.device_id).where(inner.c.group_id.in_(subtree)))
+
+
 def in_audience(db: Snapshot, audience: str) -> ColumnElement[bool]:
-    """A condition on `devices` for a device's name, a group's name or `all`."""
+    """A condition on `devices` for a device's name, an NMI, a group's name, a tag or `all`."""
     if audience == ALL:
         return true()
     if group := find_group(db, audience):
-        inner = memberships.alias()
-        return devices.c.id.in_(select(inner.c.device_id).where(inner.c.group_id == group.id))
-    if db.execute(select(devices.c.id).where(devices.c.name == audience)).first():
-        return devices.c.name == audience
-    raise _unknown(db, audience, "device or group", "tieline devices list")
+        return beneath(group.id)
+    return devices.c.name == audience_name(db, audience)
 
 
 def audience_of(db: Snapshot, audience: str) -> list[Device]:

@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 from sqlalchemy import Table, select
 
-from gridcore.devices.tables import capabilities, offers, warnings
+from gridcore.devices.tables import capabilities, offers, past_ratings, warnings
 from gridcore.facts import CapabilityReported, OfferReceived
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.store.transaction import dialect_insert
@@ -47,9 +47,23 @@ def record_capability(tx: Transaction, device: Device, reported: Capability) -> 
     known = capabilities_of(tx, [device]).get(device.id, Capability())
     given = {name: value for name, value in asdict(reported).items() if value is not None}
     merged = replace(known, **{**given, "device": device.name})
-    if merged != known:
-        tx.upsert(capabilities, {"device_id": device.id, "body": msgspec.json.encode(merged)})
-        tx.publish(CapabilityReported(merged))
+    if merged == known:
+        return
+    row = {"device_id": device.id, "body": msgspec.json.encode(merged)}
+    if merged.max_watts != known.max_watts:
+        row |= {"max_watts": merged.max_watts, "rated": _end_rating(tx, device, known.max_watts)}
+    tx.upsert(capabilities, row)
+    tx.publish(CapabilityReported(merged))
+
+
+def _end_rating(tx: Transaction, device: Device, watts: float | None) -> float:
+    """Keep the rating that has held until now. Returns when the next begins."""
+    rated = select(capabilities.c.rated).where(capabilities.c.device_id == device.id)
+    since = tx.execute(rated).scalar() or device.enrolled.timestamp()
+    if since < tx.time:
+        ended = {"device_id": device.id, "until": tx.time, "since": since, "max_watts": watts}
+        tx.upsert(past_ratings, ended)
+    return max(since, tx.time)
 
 
 def record_offer(tx: Transaction, device: Device, offer: Offer) -> None:

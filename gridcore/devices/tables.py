@@ -10,6 +10,7 @@ from sqlalchemy import (
     LargeBinary,
     Table,
     Text,
+    false,
 )
 
 from gridcore.store import Id, metadata
@@ -47,6 +48,9 @@ devices = Table(
     Column("pinned", Boolean, nullable=False),
     Column("last_seen", Double),
     Column("protocol", Text, nullable=False, server_default="sep2"),
+    Column("nmi", Text, index=True),
+    Column("controller", Boolean, nullable=False, server_default=false()),
+    Column("regrouped", Double),  # when its memberships last changed
     sqlite_autoincrement=True,  # ids appear in URLs, so none is ever used again
 )
 
@@ -56,7 +60,31 @@ groups = Table(
     Column("id", Id, primary_key=True),
     Column("name", Text, nullable=False, unique=True),
     Column("primacy", Integer, nullable=False),
+    Column("parent_id", Id),
+    Column("is_tag", Boolean, nullable=False, server_default=false()),
+    Column("since", Double, nullable=False, server_default="0"),  # of its primacy and parent
     sqlite_autoincrement=True,
+)
+
+# A row for each group and each group above it, and for the group itself at distance 0.
+ancestry = Table(
+    "group_ancestry",
+    metadata,
+    Column("group_id", Id, primary_key=True),
+    Column("ancestor_id", Id, primary_key=True, index=True),
+    Column("distance", Integer, nullable=False),
+)
+
+past_groups = Table(
+    "past_groups",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("until", Double, primary_key=True, index=True),
+    Column("since", Double, nullable=False),
+    Column("name", Text, nullable=False),
+    Column("primacy", Integer, nullable=False),
+    Column("parent_id", Id),
+    Column("is_tag", Boolean, nullable=False),
 )
 
 memberships = Table(
@@ -64,6 +92,24 @@ memberships = Table(
     metadata,
     device_column(),
     Column("group_id", Id, ForeignKey("groups.id"), primary_key=True, index=True),
+)
+
+# A change ends all of a device's memberships, so the rows of one `until` are its whole place.
+past_memberships = Table(
+    "past_memberships",
+    metadata,
+    device_column(),
+    Column("until", Double, primary_key=True, index=True),
+    Column("group_id", Id, primary_key=True, index=True),  # 0 while it was in none
+    Column("since", Double, nullable=False),
+)
+
+reported_nmis = Table(
+    "reported_nmis",
+    metadata,
+    device_column(),
+    Column("nmi", Text, nullable=False, index=True),
+    Column("adopted", Boolean, nullable=False),  # the device has its NMI from this report alone
 )
 
 revocations = Table(
@@ -83,7 +129,21 @@ warnings = Table(
 )
 
 capabilities = Table(
-    "capabilities", metadata, device_column(), Column("body", LargeBinary, nullable=False)
+    "capabilities",
+    metadata,
+    device_column(),
+    Column("body", LargeBinary, nullable=False),
+    Column("max_watts", Double),
+    Column("rated", Double),  # when `max_watts` last changed
+)
+
+past_ratings = Table(
+    "past_ratings",
+    metadata,
+    device_column(),
+    Column("until", Double, primary_key=True, index=True),
+    Column("since", Double, nullable=False),
+    Column("max_watts", Double),
 )
 
 offers = Table("offers", metadata, device_column(), Column("body", LargeBinary, nullable=False))

@@ -88,7 +88,8 @@ def programs(view: View, device: words.Device, family: str) -> list[Program]:
     own = audiences.own(device.id)
     found: dict[tuple[str, str], str | None] = {}
     if view.settings.standing_programs and family in ("derp", "dr"):
-        found = {(code, ""): None for code in audiences.of(device)}
+        tags = {audiences.of_group(group.id) for group in device.groups if group.is_tag}
+        found = {(code, ""): None for code in audiences.of(device) if code not in tags}
     elif family == "derp" and limits_of(view, device):
         found = {(own, ""): None}
     summary = view.once(

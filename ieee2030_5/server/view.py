@@ -14,7 +14,7 @@ from sqlalchemy import bindparam, func, select
 from gridcore.control import audiences
 from gridcore.core import Core
 from gridcore.devices import registry
-from gridcore.devices.tables import devices, memberships
+from gridcore.devices.tables import ancestry, devices, memberships
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device
 from ieee2030_5.server import documents, tables, values
@@ -30,7 +30,11 @@ ACCESS = "access"  # a device's option: "withdrawn", or "full" for a self-signed
 
 _ID = re.compile(r"[1-9][0-9]{0,17}")
 _MANAGED = select(devices.c.id).where(devices.c.aggregator_id == bindparam("manager"))
-_MANAGED_GROUPS = select(memberships.c.group_id).where(memberships.c.device_id.in_(_MANAGED))
+_MANAGED_GROUPS = select(ancestry.c.ancestor_id).where(
+    ancestry.c.group_id.in_(
+        select(memberships.c.group_id).where(memberships.c.device_id.in_(_MANAGED))
+    )
+)
 _RATES = select(tables.rates).where(tables.rates.c.audience.in_(bindparam("codes", expanding=True)))
 
 
@@ -95,6 +99,8 @@ class View:
         self._filed_for: dict[str, str] = {}
         if self.lfdi:  # any change to a device touches this key too
             self.depends.add(registry.credential_key(registry.credential_of(self.lfdi, None)))
+        if caller:
+            self.depends.update(registry.group_keys(caller))
 
     def fresh_copy(self, edition: str | None = None) -> View:
         """The same caller's view, with nothing remembered."""
@@ -160,7 +166,7 @@ class View:
     def _checked(self, device: Device | None) -> Device | None:
         if device is None or device.protocol != PROTOCOL:
             return None
-        self.depends.add(registry.device_key(device.id))
+        self.depends.update(registry.group_keys(device), [registry.device_key(device.id)])
         if self.trust is Trust.OPERATOR:
             return device
         ours = self.caller is not None and device.aggregator_id == self.caller.id
@@ -189,6 +195,7 @@ class View:
             return [self.caller] if self.caller else []
         self.depends.add(registry.members_key(self.caller.id))
         managed = registry.managed_by(self.db, self.caller.id)
+        self.depends.update(map(registry.group_key, {g.id for d in managed for g in d.groups}))
         barred = registry.revoked_among(self.db, managed)
         barred.update(device.id for device in managed if is_withdrawn(device))
         self._memo.update({d.id: None if d.id in barred else d for d in managed})
@@ -212,7 +219,9 @@ class View:
         if self.manages:
             self.depends.add(registry.members_key(self.caller.id))
             groups = self.db.execute(_MANAGED_GROUPS.distinct(), {"manager": self.caller.id})
-            codes += map(audiences.of_group, groups.scalars())
+            for group_id in groups.scalars():
+                self.depends.add(registry.group_key(group_id))
+                codes.append(audiences.of_group(group_id))
         return codes
 
     def sees(self, audience: str) -> bool:

@@ -75,7 +75,7 @@ def _audiences(db: Snapshot, event: Event, to: str | None) -> list[str]:
             )
         named.append(device.name)
     if to is not None:
-        return [to]
+        return [registry.audience_name(db, to)]
     groups = (*event.target.groups, *event.target.group_names)
     if not (named := named + [name for name in groups if registry.find_group(db, name)]):
         raise UnreachableError("the event's target names no VEN or group; say to whom it goes")

@@ -48,9 +48,12 @@ class NewDevice(Credential, frozen=True, kw_only=True):
     pin: str | None = None
     ven_id: str | None = None
     options: dict[str, str] = {}
+    nmi: str | None = None
+    controller: bool = False
+    tags: dict[str, str] = {}
 
     def fields(self) -> dict[str, Any]:
-        plain = ("name", "kind", "groups", "aggregator", "edition", "profile", "ven_id", "options")
+        plain = NewDevice.__struct_fields__[len(Credential.__struct_fields__) :]
         pin = None if self.pin is None else parse_pin(self.pin)
         return {**super().fields(), **{name: getattr(self, name) for name in plain}, "pin": pin}
 
@@ -60,12 +63,15 @@ class NewDevices(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class DeviceChange(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """What is null stays as it is. An option with an empty value is taken away."""
+    """What is null stays as it is. An empty NMI, tag or option is taken away."""
 
     edition: str | None = None
     profile: str | None = None
     pin: str | None = None
     options: dict[str, str] = {}
+    nmi: str | None = None
+    controller: bool | None = None
+    tags: dict[str, str] = {}
 
 
 class Membership(Struct, frozen=True, forbid_unknown_fields=True):
@@ -83,6 +89,7 @@ class Admitted(Struct, frozen=True):
 class NewGroup(Struct, frozen=True, forbid_unknown_fields=True):
     name: str
     primacy: Annotated[int, Meta(ge=0, le=255)] | None = None
+    parent: Annotated[str, Meta(description="A group, or `all` for the top")] | None = None
 
 
 class Revocation(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -139,8 +146,9 @@ async def change_device(call: Call, name: str, body: DeviceChange) -> DeviceDeta
     """Change a client's settings."""
     pin = None if body.pin is None else parse_pin(body.pin)
     given = {"edition": body.edition, "profile": body.profile, "pin": pin}
-    await call.operator.amend(
-        name, body.options, **{k: v for k, v in given.items() if v is not None}
+    columns = {k: v for k, v in given.items() if v is not None}
+    name = await call.operator.amend(
+        name, body.options, nmi=body.nmi, controller=body.controller, tags=body.tags, **columns
     )
     return await call.operator.device(name)
 
@@ -160,7 +168,8 @@ async def rekey(call: Call, name: str, body: Credential) -> Admitted:
 @route("PUT /devices/{name}/groups")
 async def set_groups(call: Call, name: str, body: Membership) -> None:
     """Put a client in exactly these groups."""
-    await call.operator.move([name], to=body.groups)
+    device = await call.operator.fleet.device(name)
+    await call.operator.move([device.name], to=body.groups)
 
 
 @route("GET /devices/{name}/traffic")
@@ -189,14 +198,14 @@ async def list_refusals(call: Call) -> Page[traffic.Refusal]:
 
 @route("GET /groups")
 async def list_groups(call: Call) -> Page[GroupView]:
-    """Every group, with its size."""
+    """Every group, with its parent and its size."""
     return Page(await call.operator.groups(), None)
 
 
 @route("POST /groups")
 async def add_group(call: Call, body: NewGroup) -> None:
-    """Make a group or, given a primacy, change that of one that exists."""
-    await call.operator.add_group(body.name, body.primacy)
+    """Make a group or, given a primacy or a parent, change that of one that exists."""
+    await call.operator.add_group(body.name, body.primacy, body.parent)
 
 
 @route("DELETE /groups/{name}")

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from gridcore import identity
+from gridcore.devices import names
+from gridcore.errors import TielineError
 from tieline.cli import output
 from tieline.cli.options import Parsed
 
@@ -48,6 +50,23 @@ def credential_options(command: F) -> F:
     return command
 
 
+def _tags(_context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]) -> object:
+    try:
+        return names.parse_tags(pairs) or None
+    except TielineError as error:
+        raise click.BadParameter(str(error)) from error
+
+
+tags = click.option(
+    "--tag",
+    "tags",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=_tags,
+    help="A free label, which can be addressed as a group is.",
+)
+
+
 def parse_options(pairs: tuple[str, ...]) -> dict[str, str]:
     if stray := next((pair for pair in pairs if "=" not in pair), None):
         raise click.UsageError(f"--set takes KEY=VALUE, not {stray!r}.")
@@ -59,7 +78,9 @@ def enrolled_json(enrolled: "Enrolled") -> dict[str, object]:
     fields = {
         "name": device.name,
         "kind": device.kind,
-        "groups": [group.name for group in device.groups],
+        "groups": [group.name for group in device.direct_groups],
+        "nmi": device.nmi,
+        "tags": device.tags or None,
         "url": enrolled.url,
         "lfdi": device.lfdi and device.lfdi.hex().upper(),
         "sfdi": device.lfdi and identity.sfdi_of(device.lfdi),
@@ -81,7 +102,8 @@ def print_enrolled(enrolled: "Enrolled", verb: str, as_json: bool) -> None:
     output.print_fields(
         {
             "URL": enrolled.url,
-            "Groups": ", ".join(group.name for group in device.groups),
+            "Groups": ", ".join(group.name for group in device.direct_groups),
+            "NMI": device.nmi,
             "LFDI": fields.get("lfdi"),
             "SFDI": fields.get("sfdi"),
             "PIN": None if device.pin is None else f"{device.pin:06}",

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gridcore.devices.names import parse_nmi
 from gridcore.identity import parse_pin
 from tieline.cli import credentials, options, output, session
 from tieline.services.quantities import show_time, show_watts
 
 if TYPE_CHECKING:
     from tieline.services.operator import Operator
+
+_NMI = options.Parsed("nmi|none", lambda text: "" if text in ("", "none") else parse_nmi(text))
 
 
 @click.group("devices")
@@ -24,10 +27,11 @@ def command() -> None:
 
 
 @command.command("list")
-@click.option("--group", default="all", help="Only this group's.")
+@click.option("--group", default="all", help="Only those beneath this group, or with this tag.")
+@click.option("--search", default="", help="Part of a name; an NMI, tag, LFDI or fingerprint.")
 @options.data_dir
 @options.as_json
-def list_(group: str, folder: Path, as_json: bool) -> None:
+def list_(group: str, search: str, folder: Path, as_json: bool) -> None:
     """Every client, and when it was last heard from.
 
     \b
@@ -36,23 +40,26 @@ def list_(group: str, folder: Path, as_json: bool) -> None:
     """
 
     async def show(operator: "Operator") -> None:
-        views = await operator.devices(group)
+        views = await operator.devices(group, search)
         if as_json:
             output.print_json(views)
             return
         output.print_table(
-            ["name", "kind", "groups", "lfdi or fingerprint", "last seen"],
+            ["name", "kind", "groups", "nmi", "lfdi or fingerprint", "last seen"],
             (
                 [
                     view.name,
                     view.kind + (" (revoked)" if view.revoked else ""),
                     ", ".join(view.groups),
+                    (view.nmi or "") + (" (conflict)" if view.nmi_conflict else ""),
                     view.lfdi or view.fingerprint,
                     show_time(view.last_seen, operator.zone),
                 ]
                 for view in views
             ),
-            empty="No devices yet. Admit one with `tieline enroll`.",
+            empty="No device matches."
+            if search
+            else "No devices yet. Admit one with `tieline enroll`.",
         )
 
     session.run(folder, show)
@@ -87,6 +94,10 @@ def show(name: str, folder: Path, as_json: bool) -> None:
                 "Kind": device.kind,
                 "Certificate": "revoked" if device.revoked else None,
                 "Groups": ", ".join(device.groups),
+                "Beneath": ", ".join(device.inherited_groups),
+                "NMI": device.nmi and device.nmi + " (the site's controller)" * device.controller,
+                "NMI conflict": device.nmi_conflict,
+                "Tags": ", ".join(f"{key}={value}" for key, value in device.tags.items()),
                 "Aggregator": device.aggregator,
                 "LFDI": device.lfdi,
                 "SFDI": device.sfdi,
@@ -118,13 +129,21 @@ def show(name: str, folder: Path, as_json: bool) -> None:
 @click.option("--edition", help="2018 or 2023; for a VEN, 2.0b or 2.0a.")
 @click.option("--profile", help="base, csip, csip-aus, csip-aus-1.3 or csip-aus-storage.")
 @click.option("--pin", type=options.Parsed("digits", parse_pin))
+@click.option("--nmi", type=_NMI, help="Its site's connection point; `none` takes it away.")
+@click.option(
+    "--controller/--no-controller",
+    default=None,
+    help="Of its NMI's devices, this gets the site's limits.",
+)
+@credentials.tags
 @options.data_dir
 def set_(name: str, pairs: tuple[str, ...], folder: Path, **columns: Any) -> None:
-    """Change a client's edition, profile, PIN or protocol options. KEY= takes an option away.
+    """Change a client's edition, profile, PIN, NMI, tags or options. KEY= takes one away.
 
     \b
     Example:
       tieline devices set inverter-1 --profile csip-aus
+      tieline devices set inverter-1 --nmi 4102000001 --tag installer=sunny
     """
     given = {key: value for key, value in columns.items() if value is not None}
     if not (given or pairs):

@@ -5,11 +5,12 @@ from typing import Any
 
 import click
 
+from gridcore.devices.names import parse_nmi
 from gridcore.identity import parse_pin
 from gridcore.vocabulary import Kind
 from tieline.cli import credentials, options, output, session
 
-_OF_ONE_CLIENT = ("cert", "lfdi", "fingerprint", "pin", "ven_id")
+_OF_ONE_CLIENT = ("cert", "lfdi", "fingerprint", "pin", "ven_id", "nmi", "controller")
 
 
 @click.command("enroll")
@@ -19,10 +20,18 @@ _OF_ONE_CLIENT = ("cert", "lfdi", "fingerprint", "pin", "ven_id")
     "--from",
     "roster",
     type=click.Path(dir_okay=False, path_type=Path),
-    help="A CSV file with the columns name, kind, and optionally group, lfdi, fingerprint.",
+    help="A CSV file with the columns name, kind, and optionally group, nmi, lfdi, fingerprint.",
 )
 @options.encoding
 @click.option("--group", "groups", multiple=True, help="A group to join; made if it is new.")
+@click.option("--nmi", type=options.Parsed("nmi", parse_nmi), help="Its site's connection point.")
+@click.option(
+    "--controller",
+    is_flag=True,
+    default=None,
+    help="Of its NMI's devices, this gets the site's limits.",
+)
+@credentials.tags
 @credentials.credential_options
 @click.option("--aggregator", metavar="NAME", help="The aggregator that speaks for this device.")
 @click.option("--edition", help="2018 or 2023; for a VEN, 2.0b or 2.0a.")
@@ -50,7 +59,7 @@ def command(
 
     \b
     Example:
-      tieline enroll device inverter-1 --group feeder-7
+      tieline enroll device inverter-1 --group feeder-7 --nmi 4102000001 --tag installer=sunny
       tieline enroll ven building-1 --cert building.pem
       tieline enroll --from fleet.csv
     """

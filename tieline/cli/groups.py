@@ -9,7 +9,7 @@ from tieline.cli import options, output, session
 
 @click.group("groups")
 def command() -> None:
-    """List, add and remove groups, or move devices between them.
+    """List, add and remove groups, or move devices and groups between them.
 
     \b
     Example:
@@ -21,7 +21,7 @@ def command() -> None:
 @options.data_dir
 @options.as_json
 def list_(folder: Path, as_json: bool) -> None:
-    """Every group, with its size.
+    """The tree of groups, with the devices beneath each.
 
     \b
     Example:
@@ -31,7 +31,9 @@ def list_(folder: Path, as_json: bool) -> None:
     if as_json:
         output.print_json(groups)
     else:
-        rows = ([group.name, group.primacy, group.devices] for group in groups)
+        from tieline.services.devices import as_tree
+
+        rows = (["  " * depth + g.name, g.primacy, g.devices] for depth, g in as_tree(groups))
         empty = "No groups yet. Make one with `tieline groups add`."
         output.print_table(["name", "primacy", "devices"], rows, empty)
 
@@ -39,16 +41,23 @@ def list_(folder: Path, as_json: bool) -> None:
 @command.command()
 @click.argument("name")
 @click.option("--primacy", type=click.IntRange(0, 255), help="The lower outranks.  [default: 128]")
+@click.option("--parent", metavar="GROUP|all", help="The group above it; `all` is the top.")
 @options.data_dir
-def add(name: str, primacy: int | None, folder: Path) -> None:
-    """Make a group. With --primacy, it also changes that of a group that exists.
+@options.as_json
+def add(name: str, primacy: int | None, parent: str | None, folder: Path, as_json: bool) -> None:
+    """Make a group. With --primacy or --parent, it also changes that of a group that exists.
 
     \b
     Example:
       tieline groups add feeder-7 --primacy 70
+      tieline groups add transformer-12 --parent feeder-7
     """
-    group = session.run(folder, lambda operator: operator.add_group(name, primacy), create=True)
-    click.echo(f"The group {group.name} has primacy {group.primacy}.")
+    group = session.run(folder, lambda op: op.add_group(name, primacy, parent), create=True)
+    if as_json:
+        output.print_json({"name": group.name, "primacy": group.primacy, "parent": group.parent})
+        return
+    beneath = f", and is beneath {group.parent}" if group.parent else ""
+    click.echo(f"The group {group.name} has primacy {group.primacy}{beneath}.")
 
 
 @command.command()
@@ -62,9 +71,12 @@ def move(
 ) -> None:
     """Move devices into a group and out of their others. The group's running events follow.
 
+    A group moves in the same way, with all that is beneath it.
+
     \b
     Example:
       tieline groups move inverter-1 inverter-2 --to feeder-8
+      tieline groups move feeder-8 --to substation-2
     """
     if not (to or leave):
         if len(names) < 2:

@@ -9,8 +9,8 @@ from typing import Any
 
 from aiohttp import web
 
+from gridcore.devices.names import check_name
 from gridcore.errors import TielineError
-from gridcore.fleet.enrolment import check_name
 from gridcore.identity import parse_fingerprint, parse_lfdi
 from gridcore.results import Chart, Series
 from gridcore.vocabulary import Reading
@@ -69,6 +69,7 @@ def _credential(text: str, is_ven: bool) -> dict[str, Any]:
 def _field_at_fault(error: TielineError) -> str:
     clues = {
         "credential": ("certificate is", "The certificate", "LFDI", "fingerprint"),
+        "nmi": ("NMI",),
         "aggregator": ("aggregator",),
         "groups": ("cannot name a group",),
         "profile": ("profile",),
@@ -99,7 +100,9 @@ async def enroll(call: Call) -> web.Response:
         credential = form.read(
             "credential", lambda t: _credential(t, kind == "ven"), required=False
         )
-        details = {key: form[key].strip() or None for key in ("aggregator", "edition", "profile")}
+        details = {
+            key: form[key].strip() or None for key in ("aggregator", "edition", "profile", "nmi")
+        }
         if name and not form.errors:
             try:
                 enrolled = await call.operator.enroll(
@@ -146,9 +149,10 @@ async def device(call: Call, name: str) -> web.Response:
 
 async def _device_page(call: Call, name: str, form: Form | None) -> web.Response:
     detail = await call.operator.device(name)
-    form = form or Form(call)
+    form, name = form or Form(call), detail.name
     current = {
         "groups": ", ".join(detail.groups),
+        "nmi": detail.nmi,
         "edition": detail.edition,
         "profile": detail.profile,
     }
@@ -173,7 +177,12 @@ async def change_device(call: Call, name: str) -> web.Response:
     try:
         if action == "save":
             at_fault = "groups"
+            before = await operator.fleet.device(name)
+            name = before.name
             await operator.move([name], to=_names(form["groups"]))
+            at_fault = "nmi"
+            if "nmi" in call.form and form["nmi"].strip() != (before.nmi or ""):
+                await operator.amend(name, nmi=form["nmi"].strip())
             at_fault = "edition"
             await operator.amend(
                 name, edition=form["edition"] or None, profile=form["profile"] or None

@@ -37,7 +37,7 @@ async def household(call: Call) -> web.Response:
     name, fleet = (call.token and call.token.device) or "", call.operator.fleet
     device, settings = await fleet.device(name), call.services.config.settings.community
     if settings is None:
-        settings = CommunitySettings(group=device.groups[0].name if device.groups else "all")
+        settings = CommunitySettings(group=next((g.name for g in device.direct_groups), "all"))
     end = datetime.fromtimestamp(fleet.clock.time() // settings.interval * settings.interval, UTC)
     start = end - timedelta(seconds=settings.interval)
     in_community = device.belongs_to(settings.group)

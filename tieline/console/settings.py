@@ -7,6 +7,7 @@ from gridcore.vocabulary import ExportLimit, InvalidValueError
 from tieline.api.routing import Call, Routes
 from tieline.console.rendering import Form, redirect, render
 from tieline.services import access, audit
+from tieline.services.devices import as_tree
 from tieline.services.quantities import parse_watts
 
 route = Routes(pages=True)
@@ -31,7 +32,7 @@ async def groups(call: Call) -> web.Response:
         if form["action"] == "group":
             name, primacy = form.read("name", str), form.read("primacy", _primacy, required=False)
             if name and not form.errors:
-                await operator.add_group(name, primacy)
+                await operator.add_group(name, primacy, form["parent"].strip() or None)
                 return redirect("/groups")
         elif form["action"] == "defaults":
             audience = form.read("audience", str)
@@ -42,7 +43,8 @@ async def groups(call: Call) -> web.Response:
                 unreached = await operator.set_defaults(audience, **limits)
     except TielineError as error:
         form.blame(at_fault, error)
-    values = {"groups": await operator.groups(), "defaults": await operator.defaults()}
+    listed = await operator.groups()
+    values = {"groups": listed, "tree": as_tree(listed), "defaults": await operator.defaults()}
     return render(call, "groups.html", form.status, form=form, unreached=unreached, **values)
 
 

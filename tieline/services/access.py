@@ -20,9 +20,9 @@ from sqlalchemy import (
 )
 
 from gridcore.devices import registry
+from gridcore.devices.names import check_name
 from gridcore.devices.tables import devices
 from gridcore.fleet import ConflictError, NotFoundError
-from gridcore.fleet.enrolment import check_name
 from gridcore.store import Id, Snapshot, Transaction, metadata
 from gridcore.vocabulary import InvalidValueError
 

@@ -11,8 +11,9 @@ from cryptography import x509
 
 from certs import Issued, chain_problem, read_certificate
 from certs.templates import KeyType
+from gridcore.devices.names import check_name, parse_nmi
 from gridcore.errors import TielineError
-from gridcore.fleet.enrolment import Applicant, check_name
+from gridcore.fleet.enrolment import Applicant
 from gridcore.identity import fingerprint_of, lfdi_of, new_pin
 from gridcore.pem import der_of, is_issued_by, leaf_first, parse_certificates, pem_of
 from gridcore.protocols import ProtocolPlugin
@@ -44,6 +45,9 @@ class Enrolment:
     key_type: KeyType = "ecc"
     options: dict[str, str] = field(default_factory=dict)
     enrolled_under: str | None = None  # the protocol of a client that is being changed
+    nmi: str | None = None
+    controller: bool = False
+    tags: dict[str, str] = field(default_factory=dict)
 
     @property
     def protocol(self) -> ProtocolPlugin:
@@ -106,6 +110,9 @@ class Admission:
             else None,
             pinned=pinned,
             intermediates=intermediates,
+            nmi=parse_nmi(asked.nmi) if asked.nmi else None,
+            controller=asked.controller,
+            tags=asked.tags,
         )
         return applicant, issued
 

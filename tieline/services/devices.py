@@ -1,6 +1,8 @@
 """Devices and groups as an operator sees them."""
 
 import contextlib
+from collections import defaultdict
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal
 
@@ -9,8 +11,10 @@ from sqlalchemy import ColumnElement, and_, func, or_, select
 
 from gridcore.control import defaults, dispatches
 from gridcore.devices import registry, reports
+from gridcore.devices.names import as_nmi
 from gridcore.devices.reports import DeviceWarning
-from gridcore.devices.tables import devices, groups, memberships, revocations
+from gridcore.devices.tables import ancestry, devices, groups, memberships, revocations
+from gridcore.fleet import connection_points
 from gridcore.identity import IdentityError, parse_lfdi, sfdi_of
 from gridcore.store import Snapshot
 from gridcore.telemetry import readings
@@ -21,7 +25,9 @@ QUIET_AFTER = timedelta(minutes=20)  # longer than the slowest default poll rate
 
 
 class DeviceFilter(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    search: Annotated[str, Meta(description="Part of a name, or a whole LFDI or fingerprint")] = ""
+    search: Annotated[str, Meta(description="Part of a name; an NMI, tag, LFDI or fingerprint")] = (
+        ""
+    )
     group: str = registry.ALL
     kind: Literal["device", "aggregator", "ven"] | None = None
     quiet: Annotated[bool, Meta(description="Only those heard from once, but not lately")] = False
@@ -44,6 +50,12 @@ class DeviceView(Struct, frozen=True, kw_only=True):
     enrolled: datetime
     last_seen: datetime | None
     revoked: bool
+    inherited_groups: list[str] = []
+    tags: dict[str, str] = {}
+    nmi: str | None = None
+    controller: bool = False
+    reported_nmi: str | None = None
+    nmi_conflict: str | None = None
 
 
 class DeviceDetail(DeviceView, frozen=True, kw_only=True):
@@ -59,7 +71,8 @@ class DeviceDetail(DeviceView, frozen=True, kw_only=True):
 class GroupView(Struct, frozen=True):
     name: str
     primacy: int
-    devices: int
+    devices: int  # with those of the groups beneath it
+    parent: str | None = None
 
 
 def is_quiet(db: Snapshot) -> ColumnElement[bool]:
@@ -73,6 +86,10 @@ def matching(db: Snapshot, wanted: DeviceFilter) -> ColumnElement[bool]:
             devices.c.name.icontains(text, autoescape=True),
             devices.c.fingerprint == text.upper(),
         ]
+        if nmi := as_nmi(text):
+            found.append(devices.c.nmi == nmi)
+        if (tag := registry.find_group(db, text)) and tag.is_tag:
+            found.append(registry.beneath(tag.id))
         with contextlib.suppress(IdentityError):
             found.append(devices.c.lfdi == parse_lfdi(text))
         conditions.append(or_(*found))
@@ -98,11 +115,15 @@ def device_views(db: Snapshot, condition: ColumnElement[bool]) -> list[DeviceVie
     manager_ids = list({device.aggregator_id for device in found.values() if device.aggregator_id})
     managers = {device.id: device.name for device in registry.by_ids(db, manager_ids)}
     revoked = set(db.execute(select(revocations.c.credential)).scalars())
+    reported = connection_points.reported_by(db, found)
+    conflicts = connection_points.conflicts(
+        db, [n for n, nmi in reported.items() if nmi != found[n].nmi]
+    )
     return [
         DeviceView(
             name=device.name,
             kind=device.kind,
-            groups=[group.name for group in device.groups],
+            groups=[group.name for group in device.direct_groups],
             lfdi=device.lfdi.hex().upper() if device.lfdi else None,
             sfdi=sfdi_of(device.lfdi) if device.lfdi else None,
             fingerprint=device.fingerprint,
@@ -114,6 +135,12 @@ def device_views(db: Snapshot, condition: ColumnElement[bool]) -> list[DeviceVie
             enrolled=device.enrolled,
             last_seen=last_seen and datetime.fromtimestamp(last_seen, UTC),
             revoked=registry.credential_of(device.lfdi, device.fingerprint) in revoked,
+            inherited_groups=[group.name for group in device.groups if group.distance],
+            tags=device.tags,
+            nmi=device.nmi,
+            controller=device.controller,
+            reported_nmi=reported.get(device.id),
+            nmi_conflict=conflicts.get(device.id),
         )
         for device, last_seen in ((found[row.id], row.last_seen) for row in db.execute(seen))
     ]
@@ -137,13 +164,34 @@ def device_detail(db: Snapshot, name: str) -> DeviceDetail:
 
 
 def group_views(db: Snapshot) -> list[GroupView]:
+    """By name. Tags are left out."""
+    parents = groups.alias()
+    size = (
+        select(func.count(memberships.c.device_id.distinct()))
+        .join(ancestry, ancestry.c.group_id == memberships.c.group_id)
+        .where(ancestry.c.ancestor_id == groups.c.id)
+        .scalar_subquery()
+    )
     query = (
-        select(groups.c.name, groups.c.primacy, func.count(memberships.c.device_id))
-        .outerjoin(memberships)
-        .group_by(groups.c.id)
+        select(groups.c.name, groups.c.primacy, size, parents.c.name)
+        .outerjoin_from(groups, parents, parents.c.id == groups.c.parent_id)
+        .where(~groups.c.is_tag)
         .order_by(groups.c.name)
     )
     return [GroupView(*row) for row in db.execute(query)]
+
+
+def as_tree(views: Sequence[GroupView]) -> list[tuple[int, GroupView]]:
+    """Each group with its depth, and followed by those beneath it."""
+    children = defaultdict(list)
+    for view in reversed(views):
+        children[view.parent].append(view)
+    listed, waiting = [], [(0, view) for view in children[None]]
+    while waiting:
+        depth, view = waiting.pop()
+        listed.append((depth, view))
+        waiting += [(depth + 1, child) for child in children[view.name]]
+    return listed
 
 
 class FleetCounts(Struct, frozen=True):

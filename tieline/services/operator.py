@@ -14,8 +14,18 @@ from gridcore.bus import bus
 from gridcore.control import defaults
 from gridcore.core import Core
 from gridcore.devices import registry
+from gridcore.devices.names import parse_nmi
 from gridcore.errors import TielineError
-from gridcore.fleet import ConflictError, Delivery, Fleet, books, enrolment
+from gridcore.fleet import (
+    ConflictError,
+    Delivery,
+    Fleet,
+    books,
+    connection_points,
+    enrolment,
+    grouping,
+)
+from gridcore.fleet import applicants as vetting
 from gridcore.fleet.enrolment import Applicant, ApplicantError
 from gridcore.identity import identity_files
 from gridcore.pem import parse_certificates
@@ -25,11 +35,13 @@ from tieline.services import access, traffic
 from tieline.services.admission import Admission, Enrolment, check_fit
 from tieline.services.devices import (
     DeviceDetail,
+    DeviceFilter,
     DeviceView,
     GroupView,
     device_detail,
     device_views,
     group_views,
+    matching,
 )
 from tieline.services.dispatch_views import (
     DispatchView,
@@ -87,7 +99,7 @@ class Operator:
         """Admit all or none. ApplicantError says which one is at fault."""
         prepared = await asyncio.to_thread(self._prepare, asked, progress)
         applicants = [applicant for applicant, _ in prepared]
-        await self._store.read(lambda db: enrolment.vet(db, applicants))
+        await self._store.read(lambda db: vetting.vet(db, applicants))
         # The keys reach the disk first: an enrolment whose key was lost would be of no use.
         with self._identities() as written:
             await asyncio.to_thread(self._write_identities, asked, prepared, written)
@@ -157,6 +169,7 @@ class Operator:
             "profile": device.profile,
             "enrolled_under": device.protocol,
         }
+        name = device.name
         asked = Enrolment(name=name, **kept, **credential)  # type: ignore[arg-type]
         if device.aggregator_id is not None and asked.needs_identity:
             raise ConflictError(
@@ -175,19 +188,37 @@ class Operator:
         return Enrolled(device, url, issued, asked.out if issued else None)
 
     async def amend(
-        self, name: str, options: dict[str, str] | None = None, **columns: object
-    ) -> None:
-        """Change a device's `edition`, `profile` or `pin`. An empty option is taken away."""
+        self,
+        name: str,
+        options: dict[str, str] | None = None,
+        *,
+        nmi: str | None = None,
+        controller: bool | None = None,
+        tags: dict[str, str] | None = None,
+        **columns: object,
+    ) -> str:
+        """Change a device's `edition`, `profile`, `pin` or site. Returns the device's name.
 
-        def change(tx: Transaction) -> None:
+        An option, a tag or an NMI that is given as empty text is taken away.
+        """
+
+        def change(tx: Transaction) -> str:
             device = registry.named(tx, name)
+            if nmi is not None or controller is not None:
+                site = device.nmi if nmi is None else parse_nmi(nmi) if nmi else None
+                stays = device.controller and site == device.nmi
+                connection_points.assign(
+                    tx, device, site, stays if controller is None else controller
+                )
+            if tags:
+                device = grouping.retag(tx, self._adapters, device, tags)
             kept: dict[str, Any] = {"kind": device.kind, "enrolled_under": device.protocol}
             asked = Enrolment(name=name, options=options or {}, **kept, **columns)  # type: ignore[arg-type]
             check_fit(asked)
             merged = {k: v for k, v in {**device.options, **(options or {})}.items() if v}
-            enrolment.amend(tx, self._adapters, device, options=merged, **columns)
+            return enrolment.amend(tx, self._adapters, device, options=merged, **columns).name
 
-        await self._store.write(change)
+        return await self._store.write(change)
 
     async def remove(self, name: str) -> None:
         await self._store.write(
@@ -225,8 +256,9 @@ class Operator:
         """Run one of this package's queries, such as `devices.device_page`."""
         return await self._store.read(query)
 
-    async def devices(self, group: str = registry.ALL) -> list[DeviceView]:
-        return await self.read(lambda db: device_views(db, registry.in_audience(db, group)))
+    async def devices(self, group: str = registry.ALL, search: str = "") -> list[DeviceView]:
+        wanted = DeviceFilter(group=group, search=search)
+        return await self.read(lambda db: device_views(db, matching(db, wanted)))
 
     async def device(self, name: str) -> DeviceDetail:
         return await self.read(lambda db: device_detail(db, name))
@@ -234,15 +266,23 @@ class Operator:
     async def groups(self) -> list[GroupView]:
         return await self.read(group_views)
 
-    async def add_group(self, name: str, primacy: int | None = None) -> Group:
-        """Make a group or, given a primacy, change that of one that exists."""
+    async def add_group(
+        self, name: str, primacy: int | None = None, parent: str | None = None
+    ) -> Group:
+        """Make a group or, given a primacy or a parent, change that of one that exists.
+
+        The parent `all` is the top of the tree.
+        """
 
         def add(tx: Transaction) -> Group:
-            if primacy is None:
-                return enrolment.add_group(tx, name)
-            if group := registry.find_group(tx, name):
-                return enrolment.set_primacy(tx, self._adapters, group, primacy)
-            return enrolment.add_group(tx, name, primacy)
+            changes = primacy is not None or parent is not None
+            group = registry.find_group(tx, name) if changes else None
+            group = group or grouping.add_group(tx, name)
+            if primacy is not None:
+                group = grouping.set_primacy(tx, self._adapters, group, primacy)
+            if parent is not None:
+                group = grouping.set_parent(tx, self._adapters, group, parent)
+            return group
 
         return await self._store.write(add)
 
@@ -251,24 +291,38 @@ class Operator:
 
         def remove(tx: Transaction) -> None:
             for name in dict.fromkeys(names):
-                enrolment.remove_group(tx, self._adapters, registry.group_named(tx, name))
+                grouping.remove_group(tx, self._adapters, registry.group_named(tx, name))
 
         await self._store.write(remove)
 
     async def move(
         self, names: Sequence[str], *, to: Sequence[str], leave: Sequence[str] | None = None
     ) -> None:
-        """Put devices in the groups `to`. They leave the groups `leave`, by default all others."""
+        """Put devices in the groups `to`. They leave the groups `leave`, by default all others.
+
+        A group among the names moves likewise, with all that is beneath it, but has one parent.
+        """
+
+        def after(name: str, current: Sequence[str]) -> list[str]:
+            if stranger := next((g for g in leave or () if g not in current), None):
+                raise ConflictError(f"{name!r} is not in the group {stranger!r}")
+            kept = [] if leave is None else [g for g in current if g not in leave]
+            return list(dict.fromkeys([*kept, *to]))
 
         def move(tx: Transaction) -> None:
             wanted = {}
             for name in names:
-                current = [group.name for group in registry.named(tx, name).groups]
-                if stranger := next((g for g in leave or () if g not in current), None):
-                    raise ConflictError(f"{name!r} is not in the group {stranger!r}")
-                kept = [] if leave is None else [g for g in current if g not in leave]
-                wanted[name] = list(dict.fromkeys([*kept, *to]))
-            enrolment.regroup(tx, self._adapters, wanted)
+                if group := registry.find_group(tx, name):
+                    parent, *more = after(name, [group.parent] if group.parent else []) or [
+                        registry.ALL
+                    ]
+                    if more:
+                        raise ConflictError(f"the group {name!r} can have only one parent")
+                    grouping.set_parent(tx, self._adapters, group, parent)
+                else:
+                    device = registry.named(tx, name)
+                    wanted[device.name] = after(name, [g.name for g in device.direct_groups])
+            grouping.regroup(tx, self._adapters, wanted)
 
         await self._store.write(move)
 
@@ -282,8 +336,9 @@ class Operator:
         """
 
         def change(tx: Transaction) -> dict[str, str]:
-            limits = replace(defaults.listed(tx, [to]).get(to, Limits()), **watts)
-            return defaults.store(tx, self._adapters, to, limits)
+            audience = registry.audience_name(tx, to)
+            limits = replace(defaults.listed(tx, [audience]).get(audience, Limits()), **watts)
+            return defaults.store(tx, self._adapters, audience, limits)
 
         return await self._store.write(change)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from gridcore.devices.names import parse_nmi, parse_tags
 from gridcore.errors import TielineError
 from gridcore.identity import parse_fingerprint, parse_lfdi, parse_pin
 from gridcore.sheets import Row, Sheet, read_sheet
@@ -12,12 +13,19 @@ from gridcore.vocabulary import Kind
 from tieline.services.admission import Enrolment, folder_name
 
 _KINDS: dict[str, Kind] = {"device": "device", "aggregator": "aggregator", "ven": "ven"}
-_ALIASES = {"groups": "group", "venid": "ven_id", "type": "kind", "device_lfdi": "lfdi"}
+_ALIASES = {
+    "groups": "group",
+    "venid": "ven_id",
+    "type": "kind",
+    "device_lfdi": "lfdi",
+    "tag": "tags",
+}
+_YES, _NO = ("yes", "y", "true", "1", "x"), ("", "no", "n", "false", "0")
 # Without its identifier a client would be issued a new one, which its device does not have.
 _IDENTIFIES = re.compile(r"(?:[0-9A-F]{2}[-: ]?){20}|(?:[0-9A-F]{2}:){9}[0-9A-F]{2}", re.IGNORECASE)
 _NOT_READ = re.compile(r"(?:^|_)(?:sfdi|cert|certificate)(?:_file|_path|_pem)?$")
 COLUMNS = ("name", "kind", "group", "lfdi", "fingerprint")
-COLUMNS_BEYOND = ("aggregator", "edition", "profile", "pin", "ven_id")
+COLUMNS_BEYOND = ("aggregator", "edition", "profile", "pin", "ven_id", "nmi", "controller", "tags")
 
 
 def read_roster(
@@ -46,12 +54,16 @@ def read_roster(
     return sheet, enrolments
 
 
+def _listed(cell: str) -> list[str]:
+    return [name.strip() for name in re.split(r"[;|]", cell) if name.strip()]
+
+
 def _enrolment(row: Row, out: Path, common: Mapping[str, Any]) -> Enrolment:
     if not row["name"]:
         raise TielineError("the name is empty")
     if row["kind"].lower() not in _KINDS:
         raise TielineError(f"the kind is {row['kind']!r}; write device, aggregator or ven")
-    for column in ("name", "lfdi", "fingerprint"):
+    for column in ("name", "lfdi", "fingerprint", "nmi"):
         if re.fullmatch(r"\d[.,]\d+E\+\d+", row[column]):
             raise TielineError(
                 f"a spreadsheet has rounded the {column} to {row[column]}; format that column "
@@ -65,10 +77,14 @@ def _enrolment(row: Row, out: Path, common: Mapping[str, Any]) -> Enrolment:
         "edition": row["edition"].lower() or None,
         "profile": row["profile"].lower() or None,
         "ven_id": row["ven_id"] or None,
+        "nmi": parse_nmi(row["nmi"]) if row["nmi"] else None,
     }
-    groups = [name.strip() for name in re.split(r"[;|]", row["group"]) if name.strip()]
+    if row["controller"].lower() not in (*_YES, *_NO):
+        raise TielineError(f"`controller` is {row['controller']!r}; write yes, or leave it empty")
     fields = {**common, **{name: value for name, value in own.items() if value is not None}}
-    fields["groups"] = (*groups, *common.get("groups", ()))
+    fields["groups"] = (*_listed(row["group"]), *common.get("groups", ()))
+    fields["tags"] = {**common.get("tags", {}), **parse_tags(_listed(row["tags"]))}
+    fields["controller"] = row["controller"].lower() in _YES
     return Enrolment(
         name=row["name"],
         kind=_KINDS[row["kind"].lower()],

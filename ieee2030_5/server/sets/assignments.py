@@ -44,10 +44,11 @@ def _assignments(view: View, path: ResolvedPath) -> list[m.FunctionSetAssignment
         for root in ("derp", "dr", "tp")
         for p in dispatch_events.programs(view, device, root)
     }
+    standing = {audiences.of_group(group.id) for group in device.groups if not group.is_tag}
     codes |= {
         code
         for code in audiences.of(device)
-        if code not in codes and (code[0] == "g" or _has_published(view, code))
+        if code not in codes and (code in standing or _has_published(view, code))
     }
     return [_assignment(view, path, device, code) for code in codes]
 

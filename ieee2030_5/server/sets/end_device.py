@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from gridcore.control import audiences
 from gridcore.devices import registry
+from gridcore.devices.names import as_nmi
 from gridcore.facts import DeviceRegistered
-from gridcore.fleet import enrolment
+from gridcore.fleet import connection_points, enrolment
 from gridcore.identity import new_pin, sfdi_of
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
@@ -145,19 +145,12 @@ def _without_poll_rate(_view: View, _place: ResolvedPath, model: m.Registration)
     model.poll_rate = None  # 2023 forbids it, and 2018 has no use for it
 
 
-def nmi_check_digit(nmi: str) -> int:
-    """The checksum of an Australian National Metering Identifier: Luhn's, on character codes."""
-    codes = (ord(c) * (1 if path % 2 else 2) for path, c in enumerate(reversed(nmi)))
-    return -sum(int(digit) for code in codes for digit in str(code)) % 10
-
-
 def _keep_connection_point(view: View, path: ResolvedPath, model: m.ConnectionPoint) -> WriteResult:
-    given = model.connection_point_id
-    found = re.fullmatch(r"([0-9A-HJ-NP-Z]{10})([0-9])?", given.upper())
-    if not found or (found[2] and int(found[2]) != nmi_check_digit(found[1])):
+    if (nmi := as_nmi(model.connection_point_id)) is None:
         raise RequestError(
             "connectionPointId must be an NMI: ten characters, and perhaps its checksum"
         )
+    connection_points.record_reported(view.tx, view.owner(path), nmi)
     return keep(view, path, model)._replace(location=path.href)  # CSIP-AUS clients follow it
 
 

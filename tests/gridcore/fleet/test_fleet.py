@@ -6,7 +6,7 @@ import pytest
 from gridcore.control import defaults, dispatches
 from gridcore.devices import registry, reports
 from gridcore.devices.callers import ClientId
-from gridcore.fleet import ConflictError, NotFoundError, UnreachableError, enrolment
+from gridcore.fleet import ConflictError, NotFoundError, UnreachableError, enrolment, grouping
 from gridcore.fleet.enrolment import Applicant, ApplicantError
 from gridcore.telemetry import recording
 from gridcore.vocabulary import (
@@ -107,7 +107,7 @@ async def test_running_dispatches_follow_a_device_between_groups(core, admit):
     north = await core.fleet.dispatch(Level(1), to="north", duration=HOUR)
     south = await core.fleet.dispatch(Level(2), to="south", duration=HOUR)
     await admit("new", "north")
-    await core.store.write(lambda tx: enrolment.regroup(tx, core.adapters, {"a": ["south"]}))
+    await core.store.write(lambda tx: grouping.regroup(tx, core.adapters, {"a": ["south"]}))
     assert (await core.fleet.delivery(north.id)).reached == ["new"]
     assert (await core.fleet.delivery(south.id)).reached == ["a", "b"]
     assert ("withdraw", 0, ["a"]) in core.adapter.calls
@@ -138,7 +138,9 @@ async def test_a_repeated_reply_is_stored_once_but_a_change_of_mind_is_kept(core
 
 
 async def test_each_default_limit_comes_from_the_nearest_audience(core, admit):
-    await core.store.write(lambda tx: enrolment.add_group(tx, "street", 70))
+    await core.store.write(
+        lambda tx: grouping.set_primacy(tx, core.adapters, grouping.add_group(tx, "street"), 70)
+    )
     device = await admit("home", "city", "street")
     for audience, limits in {
         "all": Limits(export_watts=5000, import_watts=9000),

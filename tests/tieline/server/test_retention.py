@@ -34,10 +34,10 @@ NO_RETENTION_YET = {"dispatches", "dispatch_targets", "replies"}
 # Their rows may be old, as they say what is so now. Any other table must lose every old row.
 STANDING = {
     "what the operator has set up": """
-        devices groups memberships revocations tokens defaults handler_places
+        devices groups group_ancestry memberships revocations tokens defaults handler_places
         sep2_rates sep2_default_limits openadr_jids""",
     "a row or a few for each device": """
-        capabilities offers openadr_registrations sep2_arrivals sep2_counters watches
+        capabilities reported_nmis offers openadr_registrations sep2_arrivals sep2_counters watches
         sep2_subscribers sep2_watches""",
     "only the newest so many are kept": """
         warnings exchanges refused_connections fleet_load openadr_messages openadr_records""",

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 from alembic import op
 
-from tieline.storage.migrations.steps import envelopes, reading_sets, series
+from tieline.storage.migrations.steps import envelopes, reading_sets, series, topology
 
 revision = "0002"
 down_revision = "0001"
@@ -19,3 +19,4 @@ def upgrade() -> None:
         "devices", sa.Column("protocol", sa.Text(), nullable=False, server_default="sep2")
     )
     op.execute("UPDATE devices SET protocol = 'openadr' WHERE kind = 'ven'")
+    topology.upgrade()
