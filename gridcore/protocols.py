@@ -11,7 +11,10 @@ from gridcore.vocabulary import Kind
 
 
 class ProtocolServer(Protocol):
-    """Made on a Core, to whose `adapters` it adds its own. Until `start` it only uses the store."""
+    """Made on a Core, to whose `adapters` it adds its own. Until `start` it only uses the store.
+
+    It may also have `plain`, a PlainApplication, which serves most requests more cheaply.
+    """
 
     @property
     def operator(self) -> Any:

@@ -60,21 +60,21 @@ async def connect(port: int, contexts: Sequence[Resuming]) -> list[Connection]:
 
 
 @contextlib.asynccontextmanager
-async def _process(*arguments: object) -> AsyncIterator[tuple[int, asyncio.StreamReader]]:
-    process = await asyncio.create_subprocess_exec(
+async def process(*arguments: object) -> AsyncIterator[tuple[int, asyncio.StreamReader]]:
+    child = await asyncio.create_subprocess_exec(
         sys.executable, "-W", "ignore", "-m", *map(str, arguments), stdout=asyncio.subprocess.PIPE
     )
-    assert process.stdout is not None
+    assert child.stdout is not None
     try:
-        yield process.pid, process.stdout
+        yield child.pid, child.stdout
     finally:
-        process.terminate()
-        await process.wait()
+        child.terminate()
+        await child.wait()
 
 
 @contextlib.asynccontextmanager
 async def reference(name: str, folder: Path) -> AsyncIterator[tuple[list[int], int]]:
-    async with _process("benchmarks.servers.references", name, folder) as (pid, output):
+    async with process("benchmarks.servers.references", name, folder) as (pid, output):
         while not (line := await output.readline()).strip().isdigit():
             assert line, f"{name} did not start"
         yield [pid], int(line)
@@ -95,7 +95,7 @@ class Served:
 @contextlib.asynccontextmanager
 async def served(folder: Path, *more: object) -> AsyncIterator[Served]:
     ports = ("--sep2-port", 0, "--openadr-port", 0, "--console-port", 0)
-    async with _process("tieline", "serve", "--dir", folder, *ports, *more) as (pid, output):
+    async with process("tieline", "serve", "--dir", folder, *ports, *more) as (pid, output):
         await output.readuntil(b"Ready.")
         data = DataFolder(Config.load(folder, {}))
         urls, token = data.last_start(), data.token_file.read_text().strip()

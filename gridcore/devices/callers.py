@@ -50,7 +50,7 @@ class Callers:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._cache: Cache[ClientId, Caller] = Cache(store, _CAPACITY)
+        self._cache: Cache[tuple[str, str], Caller] = Cache(store, _CAPACITY)
         self.on_stranger: Callable[[ClientId, bool], None] | None = None  # told if it is revoked
         self._seen: dict[int, float] = {}
         self._flushing: asyncio.Task[None] | None = None
@@ -68,6 +68,14 @@ class Callers:
         elif self.on_stranger:
             self.on_stranger(client, caller.revoked)
         return caller
+
+    def known(self, client: tuple[str, str]) -> Device | None:
+        """As `identify`, if this ClientId is remembered as that of an enrolled device."""
+        hit = self._cache.peek(client)
+        if hit is None or (device := hit.value.device) is None:
+            return None
+        self._seen[device.id] = self._store.clock.time()
+        return device
 
     def is_unknown(self, client: ClientId) -> bool:
         """Whether it is remembered as not enrolled."""

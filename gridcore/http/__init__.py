@@ -3,3 +3,4 @@
 from gridcore.http.body import BodyError, read_body
 from gridcore.http.forwarded import ProxySettings
 from gridcore.http.listener import Application, Listener, Site
+from gridcore.http.plain import Answer, PlainRequest, Request

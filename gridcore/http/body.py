@@ -7,9 +7,10 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from gridcore.errors import TielineError
+from gridcore.http.plain import PlainRequest, Request
 from gridcore.limits import ServerLimits
 
-BODY = web.RequestKey("body", bytes)  # what was read, for whoever records the exchange
+_BODY = web.RequestKey("body", bytes)  # what was read, for whoever records the exchange
 
 
 class BodyError(TielineError):
@@ -20,8 +21,14 @@ class BodyError(TielineError):
         self.status = status
 
 
-async def read_body(request: web.BaseRequest, limits: ServerLimits) -> bytes:
+def body_read(request: Request) -> bytes:
+    return request.body if isinstance(request, PlainRequest) else request.get(_BODY, b"")
+
+
+async def read_body(request: Request, limits: ServerLimits) -> bytes:
     """The whole body, decompressed if it came so."""
+    if isinstance(request, PlainRequest):
+        return request.body
     most, content = limits.body_bytes, request.content
     await _admit(request, most)
     try:
@@ -39,7 +46,7 @@ async def read_body(request: web.BaseRequest, limits: ServerLimits) -> bytes:
         raise _undecodable(error) from error
     if len(body) > most:
         raise _too_large(most)
-    request[BODY] = body
+    request[_BODY] = body
     return body
 
 

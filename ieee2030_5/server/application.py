@@ -5,7 +5,7 @@ import contextlib
 import logging
 import re
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple
+from typing import Any, cast
 from urllib.parse import parse_qsl
 
 from aiohttp import hdrs, web
@@ -14,7 +14,7 @@ from sqlalchemy import bindparam, select
 from gridcore.devices import registry, reports
 from gridcore.devices.callers import Caller, ClientId
 from gridcore.facts import DeviceRegistered
-from gridcore.http import read_body
+from gridcore.http import Answer, PlainRequest, Request, read_body
 from gridcore.store import Snapshot, StoreUnavailableError, Transaction
 from gridcore.store.cache import Cache, Cached
 from gridcore.tls import Peer
@@ -38,13 +38,8 @@ _OF_THE_OPERATOR = re.compile(r"/(derp|dr|tp|msg|tm|edev/\d+/fsa)\b")
 _OF_ONE_DEVICE = ("edev", "mup", "rsps")  # the trees in which a write concerns no other device
 _NOBODY = Caller(None, False)
 _LONG_BODY = 64 * 1024  # is read off the event loop
-_ENTRY_BYTES, _DEPENDENCY_BYTES = 600, 250  # what a cached answer costs besides its body
+_ENTRY_BYTES, _DEPENDENCY_BYTES = 500, 40  # what a cached answer costs besides its body
 _ARRIVED = select(arrivals).where(arrivals.c.device_id == bindparam("device"))
-
-
-class _Answer(NamedTuple):
-    body: bytes
-    headers: dict[str, str]
 
 
 class Sep2Application:
@@ -52,21 +47,34 @@ class Sep2Application:
         self._context = context
         self._store = context.core.store
         self._callers = context.core.callers
-        self._cache: Cache[tuple[bytes | None, str, str], _Answer] = Cache(
+        self._cache: Cache[tuple[bytes | None, str, str], Answer] = Cache(
             self._store, context.core.limits.cache_bytes
         )
         self._arrived: set[int] = set()
 
-    async def handle(self, request: web.BaseRequest, peer: Peer | None) -> web.StreamResponse:
+    def takes(self, request: PlainRequest) -> bool:
+        return not request.path.startswith("/file/")
+
+    def answer(self, request: PlainRequest, peer: Peer | None) -> Answer | Awaitable[Answer]:
+        if request.method == "GET" and peer is not None and not self._may_be_behind(request):
+            hit = self._cache.peek((peer.lfdi, request.raw_path, request.head.accept))
+            if hit is not None and self._callers.known(("lfdi", peer.lfdi.hex().upper())):
+                return hit.value
+        return cast(Awaitable[Answer], self.handle(request, peer))
+
+    def _may_be_behind(self, request: Request) -> bool:
+        return self._store.is_shared and not _OF_THE_OPERATOR.match(request.raw_path)
+
+    async def handle(self, request: Request, peer: Peer | None) -> web.StreamResponse | Answer:
         lfdi = peer.lfdi if peer else None
-        if self._store.is_shared and not _OF_THE_OPERATOR.match(request.raw_path):
+        if self._may_be_behind(request):
             await self._see_own_writes(request, lfdi)
         caller = await self._identify(lfdi) if lfdi else _NOBODY
         headers = request.headers
         key = (lfdi, request.raw_path, headers.get(hdrs.ACCEPT, ""))
         # Whatever changes a caller's rights drops its answers, so a hit needs no further check.
         if request.method in _READS and (hit := self._cache.peek(key)) and hdrs.HOST in headers:
-            return web.Response(body=hit.value.body, headers=hit.value.headers)
+            return hit.value
         try:
             return await self._answer(request, peer, caller, key)
         except RequestError as error:
@@ -74,7 +82,7 @@ class Sep2Application:
         except InvalidValueError as error:
             return await self._refuse(request, peer, caller.device, RequestError(str(error)))
 
-    async def _see_own_writes(self, request: web.BaseRequest, lfdi: bytes | None) -> None:
+    async def _see_own_writes(self, request: Request, lfdi: bytes | None) -> None:
         """A write reads the database itself, so only a newcomer's depends on what is cached."""
         if lfdi and (request.method in _READS or self._callers.is_unknown(ClientId.of_lfdi(lfdi))):
             await self._store.see_other_servers()
@@ -100,17 +108,18 @@ class Sep2Application:
 
     async def _answer(
         self,
-        request: web.BaseRequest,
+        request: Request,
         peer: Peer | None,
         caller: Caller,
         key: tuple[bytes | None, str, str],
-    ) -> web.StreamResponse:
+    ) -> web.StreamResponse | Answer:
         path = self._route(request, peer, caller)
         if caller.device is not None:
             await self._note_first_contact(caller.device)
         if request.method not in _READS:
             return await self._write(request, peer, caller, path)
         if path.resource.name == download.CONTENT:
+            assert isinstance(request, web.BaseRequest)
             return await download.serve(
                 request, self._store, path, lambda db: self._view(db, peer, caller, None)
             )
@@ -119,20 +128,19 @@ class Sep2Application:
             raise RequestError(f"accept {media.XML} or {media.EXI}", 406)
         query = dict(reversed(parse_qsl(request.raw_path.partition("?")[2], True)))
 
-        def render(db: Snapshot) -> Cached[_Answer]:
+        def render(db: Snapshot) -> Cached[Answer]:
             # The answer is kept, so the caller must be as this very snapshot has it.
             view = self._view(db, peer, _look_up(db, peer), wanted.edition)
             model = rendering.render(view, path, query)
             body = codec.write(model, view.edition, view.extension, encoding=wanted.encoding)
-            headers = {"Content-Type": media.content_type(wanted.encoding, view.edition)}
+            answer = Answer(200, body, media.content_type(wanted.encoding, view.edition))
             size = len(body) + len(key[1]) + len(key[2]) + _ENTRY_BYTES
             size += _DEPENDENCY_BYTES * len(view.depends)
-            return Cached(_Answer(body, headers), tuple(view.depends), view.until, size)
+            return Cached(answer, tuple(view.depends), view.until, size)
 
-        answer = await self._cache.get(key, render)
-        return web.Response(body=answer.body, headers=answer.headers)
+        return await self._cache.get(key, render)
 
-    def _route(self, request: web.BaseRequest, peer: Peer | None, caller: Caller) -> ResolvedPath:
+    def _route(self, request: Request, peer: Peer | None, caller: Caller) -> ResolvedPath:
         if hdrs.HOST not in request.headers:
             raise RequestError("the request has no Host header", reason=BAD_FORMAT)
         href = request.raw_path.partition("?")[0]
@@ -172,8 +180,8 @@ class Sep2Application:
             self._arrived.add(device.id)
 
     async def _write(
-        self, request: web.BaseRequest, peer: Peer | None, caller: Caller, path: ResolvedPath
-    ) -> web.StreamResponse:
+        self, request: Request, peer: Peer | None, caller: Caller, path: ResolvedPath
+    ) -> Answer:
         resource, fault = path.resource, None
         unused: list[codec.Message[Any]] = []
         parse: Callable[[], codec.Message[Any]] | None = None
@@ -207,10 +215,10 @@ class Sep2Application:
             await self._identify(managed.lfdi)
             await self._note_first_contact(managed)
         location = {"Location": done.location} if done.location else None
-        return web.Response(status=done.status, headers=location)
+        return Answer(done.status, headers=location)
 
     async def _receive(
-        self, request: web.BaseRequest, path: ResolvedPath, sender: Device | None
+        self, request: Request, path: ResolvedPath, sender: Device | None
     ) -> tuple[codec.Message[Any], Callable[[], codec.Message[Any]]]:
         limits, resource = self._context.core.limits, path.resource
         body = await read_body(request, limits)
@@ -245,11 +253,11 @@ class Sep2Application:
 
     async def _refuse(
         self,
-        request: web.BaseRequest,
+        request: Request,
         peer: Peer | None,
         device: Device | None,
         error: RequestError,
-    ) -> web.Response:
+    ) -> Answer:
         who = device.name if device else f"LFDI {peer.lfdi.hex().upper()}" if peer else "anonymous"
         what = f"{request.method} {_printable(request.raw_path[:200])}"
         routine = device is not None and error.status == 404
@@ -265,14 +273,13 @@ class Sep2Application:
         words = re.sub(r"-(?=-)", "- ", _printable(str(error)[:500]))
         headers = {**error.headers, "Tieline-Reason": words}
         if error.status != 400:
-            return web.Response(status=error.status, headers=headers)
+            return Answer(error.status, headers=headers)
         wanted = media.accepted(request.headers.get(hdrs.ACCEPT, "")) or Media()
         edition = wanted.edition or (device and device.edition) or self._context.settings.edition
         body = codec.write(m.Error(reason_code=error.reason), edition, encoding=wanted.encoding)
         if wanted.encoding == "xml":
             body = body.replace(b"</Error>", f"<!-- {words} --></Error>".encode())
-        headers["Content-Type"] = media.content_type(wanted.encoding, edition)
-        return web.Response(status=400, body=body, headers=headers)
+        return Answer(400, body, media.content_type(wanted.encoding, edition), headers)
 
 
 def _locks_for(caller: Device | None, path: ResolvedPath) -> tuple[str, ...] | None:
@@ -283,7 +290,7 @@ def _locks_for(caller: Device | None, path: ResolvedPath) -> tuple[str, ...] | N
     return registry.locks_of(caller) if is_own else ()
 
 
-def _edition_of(request: web.BaseRequest, message: codec.Message[Any] | None) -> str | None:
+def _edition_of(request: Request, message: codec.Message[Any] | None) -> str | None:
     """What a write itself says of its edition: by its `level`, or by being of 2023."""
     given = media.received(request.headers.get(hdrs.CONTENT_TYPE, media.XML))
     if given and given.edition:

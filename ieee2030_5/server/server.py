@@ -31,7 +31,7 @@ class Sep2Server:
         self._plain: Listener | None = None
         self._advertising = AsyncExitStack()
         self.operator = Sep2Operator(context)
-        self._application = Sep2Application(context)
+        self.plain = Sep2Application(context)
         core.adapters.add(Sep2Adapter(context))
         core.store.before_commit(wake_watchers)
         core.shared_outbox.register(CHANNEL, self._notifier.send)
@@ -39,7 +39,7 @@ class Sep2Server:
 
     @property
     def handle(self) -> Application:
-        return self._application.handle
+        return self.plain.handle
 
     @property
     def http_port(self) -> int | None:

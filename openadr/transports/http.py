@@ -5,10 +5,10 @@ import gzip
 import re
 import ssl
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from email.utils import formatdate
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 import aiohttp
 from aiohttp import web
@@ -140,7 +140,23 @@ def _route(path: str) -> re.Match[str] | None:
     return _ROUTE.search(normal_uri(path.partition("?")[0]))
 
 
-def service_called(request: web.BaseRequest) -> str | None:
+class _Request(Protocol):
+    @property
+    def method(self) -> str: ...
+    @property
+    def raw_path(self) -> str: ...
+    @property
+    def headers(self) -> Mapping[str, str]: ...
+
+
+def is_poll(request: _Request) -> bool:
+    try:
+        return service_called(request) == "OadrPoll"
+    except TransportError:
+        return False
+
+
+def service_called(request: _Request) -> str | None:
     """The 2.0b service of a well-formed request, or None for 2.0a's only one."""
     if request.method != "POST":
         raise TransportError(f"OpenADR uses POST, not {request.method}", 501)
@@ -174,12 +190,8 @@ def compressed(body: bytes, coding: str | None) -> bytes:
     return gzip.compress(body, 3, mtime=0) if coding == "gzip" else zlib.compress(body, 3)
 
 
-def xml_response(body: bytes, coding: str | None = None) -> web.Response:
-    """`body` is already in that coding."""
-    headers = {"Content-Type": XML}
-    if coding is not None:
-        headers["Content-Encoding"] = coding
-    return web.Response(body=body, headers=headers)
+def xml_response(body: bytes) -> web.Response:
+    return web.Response(body=body, headers={"Content-Type": XML})
 
 
 def refusal(error: TransportError) -> web.Response:

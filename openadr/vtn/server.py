@@ -1,9 +1,9 @@
 """The VTN as the head-end sees it: one HTTP application, and perhaps an XMPP component."""
 
 import logging
+from collections.abc import Awaitable
 from typing import TYPE_CHECKING
 
-from aiohttp import web
 from sqlalchemy import select
 
 from gridcore.binding import Model
@@ -14,7 +14,8 @@ from gridcore.devices.registry import device_key, locks_of
 from gridcore.devices.reports import record_warnings
 from gridcore.devices.tables import devices
 from gridcore.errors import import_extra
-from gridcore.http import Site, read_body
+from gridcore.http import Answer, PlainRequest, Request, Site, read_body
+from gridcore.http.plain import text_answer
 from gridcore.store import StoreUnavailableError
 from gridcore.tls import Peer
 from gridcore.vocabulary import Device
@@ -52,6 +53,7 @@ class Vtn:
         self._envelopes = Envelopes(settings, core.limits.xml_depth)
         self._pusher = Pusher(core, settings, self._mail, self._services, self._envelopes)
         self._component: Component | None = None
+        self.plain = self
         self.operator = VtnOperator(core, settings)
         core.adapters.add(VtnAdapter(core, settings))
         # An XMPP server takes one connection for a component.
@@ -109,13 +111,35 @@ class Vtn:
                 )
             raise
 
-    async def handle(self, request: web.BaseRequest, peer: Peer | None) -> web.StreamResponse:
-        response = await self._respond(request, peer)
-        # A VEN may keep its time by this, so it is the time that the events run on.
-        response.headers["Date"] = http.date_header(int(self._core.clock.time()))
-        return response
+    def takes(self, request: PlainRequest) -> bool:
+        return True
 
-    async def _respond(self, request: web.BaseRequest, peer: Peer | None) -> web.Response:
+    def answer(self, request: PlainRequest, peer: Peer | None) -> Answer | Awaitable[Answer]:
+        device = peer and self._core.callers.known(("fingerprint", peer.fingerprint))
+        if device and http.is_poll(request):
+            coding = http.coding_for(request.headers.get("Accept-Encoding", ""))
+            if (data := self._empty_answer(device, request.body, coding)) is not None:
+                return self._xml(data, coding)
+        return self.handle(request, peer)
+
+    def _empty_answer(self, device: Device, body: bytes, coding: str | None) -> bytes | None:
+        """To the very poll that last found nothing, while there is still nothing."""
+        box = self._mail.peek(device)
+        if box is None or body != box.empty_poll or self._core.clock.time() >= box.quiet_until:
+            return None
+        return box.empty_answers.get(coding)
+
+    def _date(self) -> dict[str, str]:
+        """A VEN may keep its time by this, so it is the time that the events run on."""
+        return {"Date": http.date_header(int(self._core.clock.time()))}
+
+    def _xml(self, data: bytes, coding: str | None = None) -> Answer:
+        headers = self._date()
+        if coding is not None:
+            headers["Content-Encoding"] = coding
+        return Answer(200, data, http.XML, headers)
+
+    async def handle(self, request: Request, peer: Peer | None) -> Answer:
         try:
             service = http.service_called(request)
             if peer is None:
@@ -129,30 +153,26 @@ class Vtn:
                 raise TransportError("this certificate is revoked", 403)
             body = await read_body(request, self._core.limits)
             coding = http.coding_for(request.headers.get("Accept-Encoding", ""))
-            box = self._mail.peek(device) if device and service == "OadrPoll" else None
-            if (
-                box is not None
-                and body == box.empty_poll
-                and self._core.clock.time() < box.quiet_until
-                and coding in box.empty_answers
-            ):
-                return http.xml_response(box.empty_answers[coding], coding)
+            is_poll = service == "OadrPoll"
+            if device and is_poll and (data := self._empty_answer(device, body, coding)):
+                return self._xml(data, coding)
             await self._core.store.see_other_servers()
             return await self._answer(request, peer, device, service, body, coding)
         except TransportError as error:
             who = peer.fingerprint if peer else request.remote
             log.info("%s from %s: HTTP %s %s", request.path, who, error.status, error)
-            return http.refusal(error)
+            refusal = text_answer(error.status or 503, str(error))
+            return refusal._replace(headers={**(refusal.headers or {}), **self._date()})
 
     async def _answer(
         self,
-        request: web.BaseRequest,
+        request: Request,
         peer: Peer,
         device: Device | None,
         service: str | None,
         body: bytes,
         coding: str | None,
-    ) -> web.Response:
+    ) -> Answer:
         as_2_0a = service is None
         payload, signed = await self._open(body, device, as_2_0a)
         if service_of(payload) != (service or "EiEvent") and not isinstance(
@@ -171,7 +191,7 @@ class Vtn:
             box = await self._mail.box(device)
             answer = await self._services.serve(device, payload)
         if answer is None:
-            return http.xml_response(b"")
+            return self._xml(b"")
         signer = None
         if signed or (box and self._envelopes.owes_signature(box)):
             # The certificate that this connection showed, which is the one that a VEN knows.
@@ -181,7 +201,7 @@ class Vtn:
         empty = isinstance(payload, m.OadrPoll) and isinstance(answer, m.OadrResponse)
         if box and empty and not (signer or error_of(answer)) and len(body) < LONGEST_POLL_KEPT:
             box.empty_poll, box.empty_answers[coding] = body, data
-        return http.xml_response(data, coding)
+        return self._xml(data, coding)
 
     async def _handle_stanza(self, sender: str, body: bytes) -> bytes:
         """The XMPP server vouches for `sender`."""

@@ -12,7 +12,7 @@ from aiohttp import web
 
 from gridcore.errors import TielineError
 from gridcore.fleet import UnreachableError
-from gridcore.http import listener
+from gridcore.http import gate
 from gridcore.tls import openadr_client_context
 from gridcore.vocabulary import Level, Price, Shed
 from openadr import codec
@@ -102,7 +102,7 @@ async def test_identity_is_the_certificate(ven, tmp_path, monkeypatch):
         def time():
             return ven.identity.credential.certificate.not_valid_after_utc.timestamp() + 1
 
-    monkeypatch.setattr(listener, "time", Later)
+    monkeypatch.setattr(gate, "time", Later)
     assert (await ven.poll()).status == 403
 
 

@@ -45,11 +45,11 @@ def command(folder: Path, verbose: bool, **given: Any) -> None:
     from tieline.config import Config
 
     config = Config.load(folder, server={k: v for k, v in given.items() if v not in (None, ())})
-    _prepare_process(config, verbose)
+    prepare_process(config, verbose)
     run_loop(_serve(config, verbose))
 
 
-def _prepare_process(config: "Config", verbose: bool) -> None:
+def prepare_process(config: "Config", verbose: bool) -> None:
     start_logging(verbose, config.settings.server.log_format == "json")
     # Most objects die with their request; looking for cycles after every 700 is wasted work.
     gc.set_threshold(50_000, 20, 100)
@@ -94,7 +94,7 @@ def _work(verbose: bool, config: "Config", ready: "Event") -> None:
                 ready.set()
                 await stopped.wait()
 
-    _prepare_process(config, verbose)
+    prepare_process(config, verbose)
     try:
         run_loop(serve())
     except TielineError as error:

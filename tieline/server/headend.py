@@ -202,6 +202,7 @@ class HeadEnd(Running):
             proxy=settings.proxy,
             profile=plugin.tls,
             observer=self.monitor,
+            plain=getattr(self._servers[name], "plain", None),
         )
         await listener.bind(site.host, settings.port_of(name) or 0, shared=site.shared)
         self._running.push_async_callback(listener.close)

@@ -12,10 +12,10 @@ import msgspec
 from msgspec import Struct
 from sqlalchemy import select
 
-from gridcore.control.envelopes import MODES, EnvelopeSettings, folding, rows_of, runs, sites
+from gridcore.control.envelopes import MODES, EnvelopeSettings, folding, rows_of, runs
 from gridcore.control.envelopes.runs import Coverage, EnvelopeRun
 from gridcore.core import Core
-from gridcore.devices import registry
+from gridcore.devices import registry, sites
 from gridcore.devices.tables import devices
 from gridcore.sheets.stream import Chunk, TableStream
 from gridcore.store import Snapshot

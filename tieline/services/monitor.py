@@ -10,7 +10,8 @@ from aiohttp import web
 
 from gridcore.core import Core
 from gridcore.devices.callers import ClientId
-from gridcore.http.body import BODY
+from gridcore.http import Answer, Request
+from gridcore.http.body import body_read
 from gridcore.loops import start_loop
 from gridcore.store import EVERYTHING, StoreUnavailableError
 from gridcore.tls import Peer
@@ -59,7 +60,7 @@ class Monitor:
         self.refused(f"The certificate with {label} {client.text} {remedy}")
 
     async def exchanged(
-        self, peer: Peer, request: web.BaseRequest, response: web.StreamResponse
+        self, peer: Peer, request: Request, response: web.StreamResponse | Answer
     ) -> None:
         device_id = self.watched.get(ClientId.of_lfdi(peer.lfdi)) or self.watched.get(
             ClientId("fingerprint", peer.fingerprint)
@@ -68,7 +69,7 @@ class Monitor:
             return
         body = getattr(response, "body", None)
         line = storable(f"{request.method} {request.raw_path[:500]}")
-        bodies = request.get(BODY, b""), body if isinstance(body, bytes) else b""
+        bodies = body_read(request), body if isinstance(body, bytes) else b""
         with contextlib.suppress(StoreUnavailableError):
             await self._store.write(
                 lambda tx: traffic.record_exchange(tx, device_id, line, response.status, *bodies),

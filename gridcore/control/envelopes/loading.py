@@ -11,10 +11,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from gridcore.control.envelopes import sites
 from gridcore.control.envelopes.cells import LOADED_ROW, CellReader
 from gridcore.control.envelopes.packing import MODES, RECORD_FIELDS, SIZE
 from gridcore.control.envelopes.runs import Layers, Run
+from gridcore.devices import sites
 from gridcore.sheets.sheet import clean_cell
 from gridcore.sheets.stream import Chunk, TableStream
 from gridcore.store import Store

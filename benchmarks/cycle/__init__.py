@@ -1,0 +1,1 @@
+"""The five-minute cycle of a network with flexible exports."""
