@@ -189,6 +189,12 @@ def find_group(db: Snapshot, name: str) -> Group | None:
     return next((Group(*row[:-1]) for row in db.rows(_GROUP, {"name": name})), None)
 
 
+def lineage(db: Snapshot, name: str) -> tuple[Group, ...]:
+    """A group and those above it, ranked as a member of it has them. Empty if there is none."""
+    group = find_group(db, name)
+    return ranked(Group(*row[:-1]) for row in _LINEAGE_OF(db, [group.id] if group else []))
+
+
 def group_named(db: Snapshot, name: str) -> Group:
     if group := find_group(db, name):
         return group

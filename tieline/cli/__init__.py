@@ -28,6 +28,7 @@ _COMMANDS = {
     "openadr": ("openadr", "Publish OpenADR events, request reports, see opts."),
     "ven": ("ven", "Run an OpenADR VEN, against anyone's VTN."),
     "defaults": ("defaults", "Set the limits that hold when no event does."),
+    "grid-settings": ("grid_settings", "Set inverters' curves, trip limits and ramps."),
     "readings": ("readings", "Print a device's meter readings."),
     "handlers": ("handlers", "See and retry the facts on which a handler kept failing."),
     "gateway": ("gateway", "Run a home's gateway to its CoAP appliances."),

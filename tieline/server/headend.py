@@ -32,6 +32,7 @@ from tieline.services import (
 )
 from tieline.services.context import Services
 from tieline.services.envelopes import Envelopes
+from tieline.services.grid_settings import GridSettingsService
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
 from tieline.services.telemetry import Telemetry
@@ -80,6 +81,7 @@ class HeadEnd(Running):
         self.operator = Operator(self.core, self.folder)
         self.telemetry: Telemetry = Telemetry(self.core.store)
         self.envelopes: Envelopes = Envelopes(self.core, settings.envelopes, self.folder.path)
+        self.grid_settings: GridSettingsService = GridSettingsService(self.core)
         self.link = (
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
@@ -97,6 +99,7 @@ class HeadEnd(Running):
             sep2=self.sep2,
             openadr=self.openadr,
             envelopes=self.envelopes,
+            grid_settings=self.grid_settings,
             monitor=self.monitor,
             link=self.link,
         )

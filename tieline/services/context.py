@@ -9,6 +9,7 @@ from openadr.vtn import VtnOperator
 from tieline.agents.fog.link import UpstreamLink
 from tieline.config import Config
 from tieline.services.envelopes import Envelopes
+from tieline.services.grid_settings import GridSettingsService
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
 from tieline.storage.folder import DataFolder
@@ -23,6 +24,7 @@ class Services:
     sep2: Sep2Operator
     openadr: VtnOperator
     envelopes: Envelopes
+    grid_settings: GridSettingsService
     monitor: Monitor
     link: UpstreamLink | None
 

@@ -3,7 +3,13 @@
 import sqlalchemy as sa
 from alembic import op
 
-from tieline.storage.migrations.steps import envelopes, reading_sets, series, topology
+from tieline.storage.migrations.steps import (
+    envelopes,
+    grid_settings,
+    reading_sets,
+    series,
+    topology,
+)
 
 revision = "0002"
 down_revision = "0001"
@@ -20,3 +26,4 @@ def upgrade() -> None:
     )
     op.execute("UPDATE devices SET protocol = 'openadr' WHERE kind = 'ven'")
     topology.upgrade()
+    grid_settings.upgrade()
