@@ -8,9 +8,11 @@ from msgspec import Struct
 
 from gridcore.columns import Packed, unpack
 from gridcore.uplink import Order
-from gridcore.vocabulary import QUALITIES, Capability, Dispatch, Job, Offer, Reading, Reply
+from gridcore.vocabulary import QUALITIES, Alarm, Capability, Dispatch, Job, Offer, Reading, Reply
 
 __all__ = [
+    "AlarmCleared",
+    "AlarmRaised",
     "CapabilityReported",
     "DeviceEnrolled",
     "DeviceRegistered",
@@ -92,6 +94,18 @@ class CapabilityReported(Fact, frozen=True):
     """Holds all that is now known of the device, not only what changed."""
 
     capability: Capability
+
+
+class AlarmRaised(Fact, frozen=True):
+    """Something is wrong at a site. A repeat of an alarm that is active makes no fact."""
+
+    alarm: Alarm
+
+
+class AlarmCleared(Fact, frozen=True):
+    """An alarm's cause has passed, or the operator has cleared it."""
+
+    alarm: Alarm
 
 
 class OfferReceived(Fact, frozen=True):

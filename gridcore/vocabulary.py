@@ -18,6 +18,7 @@ from gridcore.errors import TielineError
 
 __all__ = [
     "Action",
+    "Alarm",
     "Bill",
     "Capability",
     "Charge",
@@ -223,6 +224,21 @@ class Offer(Struct, frozen=True, kw_only=True):
     watts: float
     duration: timedelta | None = None
     device: str = ""
+
+
+class Alarm(Struct, frozen=True, kw_only=True):
+    """Something that is wrong at a site, until it is `cleared`.
+
+    `code` is its kind, such as "over_voltage", and `resource` the part of the site, if it has one.
+    """
+
+    id: int
+    device: str
+    code: str
+    message: str
+    raised: datetime
+    cleared: datetime | None = None
+    resource: str = ""
 
 
 class Job(Struct, frozen=True, kw_only=True):

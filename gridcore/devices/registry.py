@@ -12,7 +12,14 @@ from sqlalchemy import ColumnElement, bindparam, select, true
 from gridcore.devices import sites
 from gridcore.devices.lookups import Lookup
 from gridcore.devices.names import ALL as ALL
-from gridcore.devices.tables import ancestry, devices, groups, memberships, revocations
+from gridcore.devices.tables import (
+    ancestry,
+    device_changes,
+    devices,
+    groups,
+    memberships,
+    revocations,
+)
 from gridcore.errors import TielineError
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.vocabulary import Device, Group
@@ -104,6 +111,11 @@ def touch(tx: Transaction, device: Device) -> None:
     tx.touch(device_key(device.id), credential_key(credential_of(device.lfdi, device.fingerprint)))
     if device.aggregator_id is not None:
         tx.touch(members_key(device.aggregator_id))
+
+
+def note_change(tx: Transaction, device_ids: Iterable[int]) -> None:
+    """Have these devices show among the register's changes."""
+    tx.upsert(device_changes, [{"device_id": number, "at": tx.time} for number in set(device_ids)])
 
 
 def ranked(found: Iterable[Group]) -> tuple[Group, ...]:

@@ -8,6 +8,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 from sqlalchemy import Table, select
 
+from gridcore.devices import registry
 from gridcore.devices.tables import capabilities, offers, past_ratings, warnings
 from gridcore.facts import CapabilityReported, OfferReceived
 from gridcore.store import Snapshot, Transaction, batches
@@ -15,6 +16,7 @@ from gridcore.store.transaction import dialect_insert
 from gridcore.vocabulary import Capability, Device, Offer, storable
 
 T = TypeVar("T")
+_FLEETING = dict.fromkeys(("device", "state_of_charge", "available_watts", "available_var"))
 _WARNINGS_KEPT = 20
 _LONGEST_WARNING = 500
 
@@ -53,6 +55,8 @@ def record_capability(tx: Transaction, device: Device, reported: Capability) -> 
     if merged.max_watts != known.max_watts:
         row |= {"max_watts": merged.max_watts, "rated": _end_rating(tx, device, known.max_watts)}
     tx.upsert(capabilities, row)
+    if replace(merged, **_FLEETING) != replace(known, **_FLEETING):
+        registry.note_change(tx, [device.id])
     tx.publish(CapabilityReported(merged))
 
 

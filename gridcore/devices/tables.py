@@ -6,6 +6,7 @@ from sqlalchemy import (
     Column,
     Double,
     ForeignKey,
+    Index,
     Integer,
     LargeBinary,
     Table,
@@ -147,3 +148,41 @@ past_ratings = Table(
 )
 
 offers = Table("offers", metadata, device_column(), Column("body", LargeBinary, nullable=False))
+
+alarms = Table(
+    "alarms",
+    metadata,
+    Column("id", Id, primary_key=True),
+    device_column(primary_key=False),
+    Column("code", Text, nullable=False),
+    Column("resource", Text, nullable=False),
+    Column("message", Text, nullable=False),
+    Column("origin", Text, nullable=False),
+    Column("raised", Double, nullable=False),
+    Column("cleared", Double, index=True),
+    Index(None, "device_id", "cleared"),
+    sqlite_autoincrement=True,
+)
+
+# How far a device's time last lagged, where that may have been its clock or a delay.
+clock_offsets = Table(
+    "clock_offsets",
+    metadata,
+    device_column(),
+    Column("seen", Double, nullable=False),
+    Column("seconds", Double, nullable=False),
+)
+
+# When its entry in the register last changed. Apart from `devices`, which every request reads.
+device_changes = Table(
+    "device_changes", metadata, device_column(), Column("at", Double, nullable=False)
+)
+
+removals = Table(
+    "removed_devices",
+    metadata,
+    Column("id", Id, primary_key=True, autoincrement=False),
+    Column("name", Text, nullable=False),
+    Column("nmi", Text),
+    Column("until", Double, nullable=False),
+)

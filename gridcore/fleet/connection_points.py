@@ -3,11 +3,12 @@
 A device with no NMI is known by the one that it reports, for as long as no other has that.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from sqlalchemy import select, update
 
-from gridcore.devices import registry, reports, sites
+from gridcore.devices import registry, sites
+from gridcore.devices.alarms import DeviceAlarms
 from gridcore.devices.lookups import Lookup
 from gridcore.devices.registry import ConflictError
 from gridcore.devices.tables import devices, reported_nmis
@@ -31,6 +32,7 @@ def _write(tx: Transaction, device: Device, nmi: str | None, controller: bool = 
     row = {"nmi": nmi, "controller": controller}
     tx.execute(update(devices).where(devices.c.id == device.id), row)
     registry.touch(tx, device)
+    registry.note_change(tx, [device.id])
 
 
 def _disown(tx: Transaction, device: Device) -> None:
@@ -38,11 +40,20 @@ def _disown(tx: Transaction, device: Device) -> None:
     tx.execute(update(reported_nmis).where(own), {"adopted": False})
 
 
-def reclaim(tx: Transaction, nmis: Collection[str]) -> None:
+def reclaim(tx: Transaction, nmis: Collection[str]) -> list[Device]:
     """Take NMIs that the operator is about to give from those who have only reported them."""
-    for device in registry.by_ids(tx, [row.device_id for row in _ADOPTED(tx, nmis)]):
+    claimants = registry.by_ids(tx, [row.device_id for row in _ADOPTED(tx, nmis)])
+    for device in claimants:
         _write(tx, device, None)
         _disown(tx, device)
+    return claimants
+
+
+def flag(tx: Transaction, some: Sequence[Device]) -> None:
+    """Raise or clear the alarm of each, as the NMI that it reports is another's or its own."""
+    found = conflicts(tx, [device.id for device in some])
+    for device in some:
+        DeviceAlarms(tx, device).set("nmi_conflict", found.get(device.id))
 
 
 def assign(tx: Transaction, device: Device, nmi: str | None, controller: bool) -> None:
@@ -58,17 +69,20 @@ def assign(tx: Transaction, device: Device, nmi: str | None, controller: bool) -
             namesake and namesake.id != device.id and namesake.nmi != nmi
         ):
             raise ConflictError(f"{nmi} is the name of a group, or of a device at another site")
-        reclaim(tx, [nmi])
+    claimants = reclaim(tx, [nmi] if nmi else [])
     if controller:
         for other in registry.find(tx, (devices.c.nmi == nmi) & devices.c.controller):
             _write(tx, other, nmi)
     _write(tx, device, nmi, controller)
+    flag(tx, [device, *claimants])
 
 
 def record_reported(tx: Transaction, device: Device, nmi: str) -> None:
-    """Note the NMI that a device says it is at, and warn if that is not its own."""
+    """Note the NMI that a device says it is at, and flag it if that is not its own."""
     known = next(iter(_REPORTED(tx, [device.id])), None)
     own = tx.execute(select(devices.c.nmi).where(devices.c.id == device.id)).scalar()
+    if known is not None and known.nmi == nmi == own:
+        return
     if known is not None and known.adopted:
         _write(tx, device, own := None)
     tx.lock(f"nmi:{nmi}")
@@ -76,7 +90,8 @@ def record_reported(tx: Transaction, device: Device, nmi: str) -> None:
     if adopted := own is None and holder == device.id and not registry.find_group(tx, nmi):
         _write(tx, device, nmi)
     tx.upsert(reported_nmis, {"device_id": device.id, "nmi": nmi, "adopted": adopted})
-    reports.record_warnings(tx, device, conflicts(tx, [device.id]).values())
+    registry.note_change(tx, [device.id])
+    flag(tx, [device])
 
 
 def reported_by(db: Snapshot, device_ids: Collection[int]) -> dict[int, str]:

@@ -7,12 +7,14 @@ from typing import Any
 import msgspec
 from sqlalchemy import delete, insert, update
 
-from gridcore.control import dispatches, tables
+from gridcore.control import audiences, dispatches, tables
 from gridcore.control.adapter import Adapters
+from gridcore.control.grid_settings import GridSettings
+from gridcore.control.grid_settings import store as grid_settings
 from gridcore.devices import registry, topology
 from gridcore.devices.names import tag_names
 from gridcore.devices.registry import ConflictError, credential_key, credential_of
-from gridcore.devices.tables import devices, revocations
+from gridcore.devices.tables import devices, removals, revocations
 from gridcore.facts import DeviceEnrolled, DeviceRemoved
 from gridcore.fleet import connection_points, propagation
 from gridcore.fleet.applicants import Applicant as Applicant
@@ -29,7 +31,7 @@ def enroll(tx: Transaction, adapters: Adapters, applicants: Sequence[Applicant])
         return []
     tx.lock_all()
     vet(tx, applicants)
-    connection_points.reclaim(tx, {a.nmi for a in applicants if a.nmi})
+    claimants = connection_points.reclaim(tx, {a.nmi for a in applicants if a.nmi})
     plain = (
         "name",
         "kind",
@@ -72,6 +74,7 @@ def enroll(tx: Transaction, adapters: Adapters, applicants: Sequence[Applicant])
     topology.join(
         tx, {ids[a.name]: [group_ids[g] for g in (*a.groups, *tags[a.name])] for a in applicants}
     )
+    connection_points.flag(tx, claimants)
     if any(applicant.pinned or applicant.intermediates for applicant in applicants):
         tx.touch(registry.PINS)
     by_name = {device.name: device for device in registry.by_ids(tx, list(ids.values()))}
@@ -115,9 +118,12 @@ def rekey(tx: Transaction, adapters: Adapters, device: Device, new: Applicant) -
 def revoke(tx: Transaction, credential: str) -> None:
     tx.upsert(revocations, {"credential": credential, "at": tx.time}, replace=False)
     tx.touch(credential_key(credential))
+    device = registry.find_one(tx, fingerprint=credential)
     with contextlib.suppress(ValueError):  # a fingerprint is no LFDI
-        if device := registry.find_one(tx, lfdi=bytes.fromhex(credential)):
-            registry.touch(tx, device)  # its aggregator's answers hold it too
+        device = device or registry.find_one(tx, lfdi=bytes.fromhex(credential))
+    if device:
+        registry.touch(tx, device)  # its aggregator's answers hold it too
+        registry.note_change(tx, [device.id])
 
 
 def remove(tx: Transaction, adapters: Adapters, device: Device) -> None:
@@ -132,5 +138,10 @@ def remove(tx: Transaction, adapters: Adapters, device: Device) -> None:
     registry.touch(tx, device)
     tx.execute(delete(tables.defaults).where(tables.defaults.c.audience == device.name))
     recording.forget(tx, device)
+    grid_settings.replace(tx, audiences.own(device.id), GridSettings())
+    if device.kind != "aggregator":
+        tx.upsert(
+            removals, {"id": device.id, "name": device.name, "nmi": device.nmi, "until": tx.time}
+        )
     tx.execute(delete(devices).where(devices.c.id == device.id))
     tx.publish(DeviceRemoved(device.name))

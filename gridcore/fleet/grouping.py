@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from sqlalchemy import delete, func, select
 
-from gridcore.control import dispatches, tables
+from gridcore.control import audiences, dispatches, tables
 from gridcore.control.adapter import Adapters
+from gridcore.control.grid_settings import GridSettings
+from gridcore.control.grid_settings import store as grid_settings
 from gridcore.devices import registry, sites, topology
 from gridcore.devices.names import check_name, tag_names
 from gridcore.devices.registry import ConflictError
@@ -85,6 +87,7 @@ def remove_group(tx: Transaction, adapters: Adapters, group: Group) -> None:
     adapters.remove_group(tx, group)
     tx.execute(delete(tables.defaults).where(tables.defaults.c.audience == group.name))
     topology.remove(tx, group)
+    grid_settings.replace(tx, audiences.of_group(group.id), GridSettings())
 
 
 def regroup(

@@ -25,5 +25,6 @@ def reload(tx: Transaction, adapters: Adapters, before: Sequence[Device]) -> lis
     """Announce devices whose rows have been changed, and return them as they now are."""
     old = {device.id: device for device in before}
     after = registry.by_ids(tx, list(old))
+    registry.note_change(tx, [device.id for device in after if device != old[device.id]])
     announce(tx, adapters, [(old[device.id], device) for device in after])
     return after

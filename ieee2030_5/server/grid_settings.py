@@ -49,7 +49,7 @@ _IN_HUNDREDTHS = {
 class _Shape(NamedTuple):
     mode: str
     points: Sequence[tuple[float, float]]
-    reference: str | None = None
+    reference: str = ""
     response_seconds: float | None = None
     absorbing: bool | None = None  # of a curve of power factors
 
@@ -114,7 +114,7 @@ def _shapes(name: str, table: Any) -> Iterator[_Shape]:
             yield _Shape("watt_pf", points, absorbing=table.absorbing)
         case grid.RideThrough():
             prefix, beyond = _RIDE_THROUGH[name]
-            reference = "voltage" if name.endswith("voltage") else None
+            reference = "voltage" if name.endswith("voltage") else ""
             for region in table.__struct_fields__:
                 if stages := getattr(table, region):
                     yield _Shape(f"{prefix}_{region}", _staircase(stages, beyond), reference)
@@ -132,7 +132,7 @@ def _staircase(stages: Sequence[Any], beyond: float) -> list[tuple[float, float]
 
 def _curve(view: View, device: Device, program: str, shape: _Shape, since: float) -> m.DERCurve:
     """Clients keep a curve by its path or mRID, so both follow from all that it says."""
-    references = {**_REFERENCES, "max_va": _MAX_VA[view.edition], None: 0}
+    references = {**_REFERENCES, "max_va": _MAX_VA[view.edition], "": 0}
     y_multiplier = -2 if shape.absorbing is None else -3
     seconds, reference = shape.response_seconds, references[shape.reference]
     mrid = view.context.mrid(device.enrolled, device.name, shape, reference, since)

@@ -22,7 +22,7 @@ from openadr.errors import ApplicationError, Code
 from openadr.mapping.report_parser import ParsedReport, ReportParser, parsers_for
 from openadr.reports import METADATA, Offering, Request, offered
 from openadr.terms import ZERO, new_id, to_json
-from openadr.vtn import grants, records
+from openadr.vtn import alarms, grants, records
 from openadr.vtn.records import ASKED, LAST_UPDATE, OFFERINGS, Asked
 from openadr.vtn.settings import VtnSettings
 from openadr.wire.payloads import answer, error_of, request_id_of
@@ -215,6 +215,7 @@ class Reports:
         def store(tx: Transaction) -> None:
             # A VEN that missed our answer sends the same again; handlers should hear it once.
             if LAST_UPDATE.swap(tx, device, "", digest):
+                alarms.follow(tx, device, parsed, given.oadr_report)
                 self._record(tx, device, parsed)
             reports.record_warnings(tx, device, faults)
             for asked in answered:

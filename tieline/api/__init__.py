@@ -4,6 +4,7 @@ from typing import Any
 
 from tieline.api import (
     administration,
+    alarms,
     devices,
     dispatches,
     envelopes,
@@ -13,6 +14,7 @@ from tieline.api import (
     openadr,
     readings,
     records,
+    register,
     sep2,
 )
 from tieline.api.openapi import Problem, document
@@ -35,6 +37,8 @@ ROUTES = (
     *sep2.route,
     *openadr.route,
     *readings.route,
+    *alarms.route,
+    *register.route,
     *records.route,
     *markets.route,
     *administration.route,

@@ -13,6 +13,7 @@ from gridcore.control.tables import dispatches
 from gridcore.store import Snapshot
 from gridcore.store.tables import outbox
 from tieline.api.routing import Call, Routes
+from tieline.services.alarms import active_counts
 from tieline.services.certificates import expiring
 from tieline.services.devices import fleet_counts
 
@@ -49,8 +50,12 @@ def _stored(db: Snapshot) -> list[Metric]:
         ),
         "facts_parked": ("Facts that a handler gave up on", parked, parked.c.id > 0),
     }
+    alarms = GaugeMetricFamily("tieline_alarms_active", "Raised and not cleared", labels=["code"])
+    for code, count in active_counts(db).items():
+        alarms.add_metric([code], count)
     return [
         devices,
+        alarms,
         GaugeMetricFamily("tieline_devices_quiet", "Heard from once, but not lately", fleet.quiet),
         *(
             GaugeMetricFamily(

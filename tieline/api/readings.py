@@ -1,27 +1,23 @@
 """Readings: pages, totals, exports, and a data lake's pulls."""
 
-import logging
 from collections.abc import Callable, Iterator
 from typing import Annotated
 
 from aiohttp import web
 from msgspec import Meta, Struct
 
-from gridcore.errors import TielineError
 from gridcore.store import Snapshot
 from gridcore.telemetry import pulls
 from gridcore.telemetry.scans import Batch, in_steps
 from gridcore.telemetry.totals import Total
 from gridcore.vocabulary import Reading
+from tieline.api.downloads import PARQUET, download
 from tieline.api.routing import Call, HttpError, Page, Routes
 from tieline.services.exports import Format, encoded
 from tieline.services.readings import ReadingFilter, TotalFilter, by_device, paging, paging_totals
 from tieline.services.telemetry import last_step
 
-log = logging.getLogger(__name__)
 route = Routes("/api/v1")
-
-_PARQUET = "application/vnd.apache.parquet"
 
 
 class Pull(Struct, frozen=True, forbid_unknown_fields=True):
@@ -46,7 +42,7 @@ async def export_readings(call: Call, query: ReadingFilter) -> web.StreamRespons
     return await _stream(call, lambda db: by_device(db, query), "csv")
 
 
-@route("GET /readings.parquet", media_type=_PARQUET)
+@route("GET /readings.parquet", media_type=PARQUET)
 async def export_parquet(call: Call, query: ReadingFilter) -> web.StreamResponse:
     """All the readings that match, as Parquet. `limit` does not apply."""
     return await _stream(call, lambda db: by_device(db, query), "parquet")
@@ -61,7 +57,7 @@ async def pull_csv(call: Call, query: Pull) -> web.StreamResponse:
     return await _pull(call, query.cursor, "csv")
 
 
-@route("GET /readings/changes.parquet", media_type=_PARQUET)
+@route("GET /readings/changes.parquet", media_type=PARQUET)
 async def pull_parquet(call: Call, query: Pull) -> web.StreamResponse:
     """What was stored or corrected since `cursor`, as Parquet. With none, everything.
 
@@ -85,28 +81,8 @@ async def _pull(call: Call, cursor: str, form: Format) -> web.StreamResponse:
 async def _stream(
     call: Call, scan: Callable[[Snapshot], Iterator[Batch]], form: Format, cursor: str | None = None
 ) -> web.StreamResponse:
-    request, is_pull = call.request, cursor is not None
+    is_pull = cursor is not None
     pieces = in_steps(call.services.core.store, lambda db: encoded(scan(db), form, is_pull))
-    first = await anext(pieces)  # while a refusal can still be sent
-    response = web.StreamResponse(
-        headers={
-            "Content-Type": "text/csv; charset=utf-8" if form == "csv" else _PARQUET,
-            "Content-Disposition": f'attachment; filename="readings.{form}"',
-            "Cache-Control": "no-store",
-            **({"Tieline-Cursor": cursor} if cursor else {}),
-        }
+    return await download(
+        call, pieces, "readings", form, {"Tieline-Cursor": cursor} if cursor else {}
     )
-    await response.prepare(request)
-    if request.method == "HEAD":
-        return response
-    try:
-        await response.write(first)
-        async for piece in pieces:
-            if request.transport is None or not call.services.ready:
-                raise ConnectionAbortedError("the client has gone, or the server is stopping")
-            await response.write(piece)
-    except (TielineError, ConnectionError) as error:
-        log.warning("an export of readings was cut short: %s", error)
-        if request.transport is not None:
-            request.transport.abort()  # which shows the client that its file is not whole
-    return response

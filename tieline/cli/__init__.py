@@ -30,6 +30,8 @@ _COMMANDS = {
     "defaults": ("defaults", "Set the limits that hold when no event does."),
     "grid-settings": ("grid_settings", "Set inverters' curves, trip limits and ramps."),
     "readings": ("readings", "Print a device's meter readings."),
+    "alarms": ("alarms", "Show what is wrong at the sites."),
+    "register": ("register", "Export all that is known of every site."),
     "handlers": ("handlers", "See and retry the facts on which a handler kept failing."),
     "gateway": ("gateway", "Run a home's gateway to its CoAP appliances."),
     "appliances": ("appliances", "Run simulated appliances for a gateway to control."),

@@ -70,7 +70,7 @@ def list_(group: str, search: str, folder: Path, as_json: bool) -> None:
 @options.data_dir
 @options.as_json
 def show(name: str, folder: Path, as_json: bool) -> None:
-    """One client, with warnings about what it has sent.
+    """One client, with its alarms, and warnings about what it has sent.
 
     \b
     Example:
@@ -115,6 +115,10 @@ def show(name: str, folder: Path, as_json: bool) -> None:
                 "Events": ", ".join(device.events),
             }
         )
+        if device.alarms:
+            click.echo()
+            raised = ([a.id, show_time(a.raised, zone), a.message] for a in device.alarms)
+            output.print_table(["id", "raised", "alarm"], raised)
         if device.warnings:
             click.echo()
             rows = ([show_time(w.last, zone), w.times, w.message] for w in device.warnings)

@@ -1,6 +1,5 @@
 """`tieline readings`."""
 
-import sys
 from collections.abc import AsyncIterator, Iterator
 from datetime import timedelta
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tieline.cli import options, output, session
+from tieline.cli.streams import emit
 from tieline.services.quantities import parse_duration, parse_time, show_time
 
 if TYPE_CHECKING:
@@ -134,28 +134,6 @@ def _scan(db: "Snapshot", wanted: "ReadingFilter", last: int | None) -> Iterator
     return newest(db, wanted, last) if last else oldest_first(db, wanted)
 
 
-async def _emit(pieces: AsyncIterator[bytes], out: Path | None) -> None:
-    from tieline.services.telemetry import save
-
-    if out:
-        await save(out, _with_progress(pieces, out))
-        return
-    async for piece in pieces:
-        sys.stdout.write(piece.decode())
-    sys.stdout.flush()
-
-
-async def _with_progress(pieces: AsyncIterator[bytes], out: Path) -> AsyncIterator[bytes]:
-    written, is_shown = 0, sys.stderr.isatty()
-    async for piece in pieces:
-        written += len(piece)
-        if is_shown and piece:
-            click.echo(f"\r{output.printable(out)}: {written / 1e6:,.1f} MB", err=True, nl=False)
-        yield piece
-    if is_shown:
-        click.echo(err=True)
-
-
 async def _export(
     head_end: "HeadEnd", wanted: "ReadingFilter", last: int | None, form: "Format", out: Path | None
 ) -> None:
@@ -170,7 +148,7 @@ async def _export(
         return batch
 
     await store.read(lambda db: in_audience(db, wanted.device))  # refuse before a header is printed
-    await _emit(in_steps(store, lambda db: encoded(map(noted, _scan(db, wanted, last)), form)), out)
+    await emit(in_steps(store, lambda db: encoded(map(noted, _scan(db, wanted, last)), form)), out)
     if len(parts) > 1 and form == "csv":
         output.warn(
             f"The rows mix the resources {', '.join(map(repr, sorted(parts)))}, so a sum may count "
@@ -198,7 +176,7 @@ async def _pull(head_end: "HeadEnd", cursor_file: Path, form: "Format", out: Pat
         raise
     except TielineError as error:
         raise FileError(cursor_file, str(error)) from error
-    await _emit(in_steps(store, lambda db: encoded(pulls.changes(db, epochs), form, True)), out)
+    await emit(in_steps(store, lambda db: encoded(pulls.changes(db, epochs), form, True)), out)
     replace_file(cursor_file, f"{following}\n".encode())
 
 
@@ -250,6 +228,6 @@ async def _totals(
             yield b"".join(json_list([[dict(zip(_TOTALS, row, strict=True)) for row in rows]]))
 
     if form:
-        await _emit(pieces(), out)
+        await emit(pieces(), out)
     else:
         output.print_table(_TOTALS, rows, "That period is empty.")

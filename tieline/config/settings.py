@@ -85,13 +85,14 @@ _Days = Annotated[int, Meta(ge=1, le=36_500)]
 
 
 class RetentionSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The [retention] table: for how many days each is kept. By default it is for good."""
+    """The [retention] table: for how many days each is kept. None is for good."""
 
     market_runs_days: _Days | None = None
     ledger_days: _Days | None = None
     audit_days: _Days | None = None
     parked_facts_days: _Days | None = None
     openadr_days: _Days | None = None
+    alarms_days: _Days = 400  # and past grid settings, and the names of removed devices
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

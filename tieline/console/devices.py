@@ -16,13 +16,16 @@ from gridcore.results import Chart, Series
 from gridcore.vocabulary import Reading
 from ieee2030_5.server.settings import EDITIONS, PROFILES
 from tieline.api.readings import export_readings
+from tieline.api.register import export_csv
 from tieline.api.routing import Call, HttpError, Routes
 from tieline.console.rendering import Form, redirect, render, segment
 from tieline.services import dispatch_views, traffic
 from tieline.services.admission import folder_name
+from tieline.services.alarms import CODES, AlarmFilter, alarm_page
 from tieline.services.devices import DeviceFilter, device_page
 from tieline.services.operator import Enrolled
 from tieline.services.readings import ReadingFilter, paging
+from tieline.services.register import RegisterFilter
 from tieline.services.telemetry import last_step
 
 route = Routes(pages=True)
@@ -46,6 +49,17 @@ async def devices(call: Call, query: DeviceFilter) -> web.Response:
 @route("GET /readings.csv")
 async def export(call: Call, query: ReadingFilter) -> web.StreamResponse:
     return await export_readings(call, query)
+
+
+@route("GET /register.csv")
+async def export_register(call: Call, query: RegisterFilter) -> web.StreamResponse:
+    return await export_csv(call, query)
+
+
+@route("GET /alarms")
+async def alarms(call: Call, query: AlarmFilter) -> web.Response:
+    found, following = await call.operator.read(lambda db: alarm_page(db, query))
+    return render(call, "alarms.html", alarms=found, following=following, query=query, codes=CODES)
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -158,11 +172,13 @@ async def _device_page(call: Call, name: str, form: Form | None) -> web.Response
     }
     if form["action"] != "save":
         form.values = {**form.values, **{key: value or "" for key, value in current.items()}}
+    lately = await call.services.alarms.find(name, history=True, last=5)
     return render(
         call,
         "device.html",
         form.status,
         device=detail,
+        alarms=[*detail.alarms, *(alarm for alarm in lately if alarm.cleared)],
         form=form,
         charts=reading_charts(await last_day(call, name)),
         events=await call.operator.read(lambda db: dispatch_views.recent(db, 10, device=name)),

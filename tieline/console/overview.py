@@ -5,13 +5,15 @@ from itertools import pairwise
 
 from aiohttp import web
 
+from gridcore.devices.alarms import QUIET_AFTER
 from gridcore.results import Chart, Series
 from gridcore.store import Snapshot
 from tieline.api.routing import Call, Routes
 from tieline.console.rendering import render
 from tieline.services import dispatch_views, load, traffic
+from tieline.services.alarms import AlarmFilter, alarm_page
 from tieline.services.certificates import expiring
-from tieline.services.devices import QUIET_AFTER, DeviceFilter, device_page, fleet_counts
+from tieline.services.devices import DeviceFilter, device_page, fleet_counts
 
 route = Routes(pages=True)
 
@@ -51,6 +53,7 @@ async def overview(call: Call) -> web.Response:
             "load": latest,
             "chart": _load_chart([*earlier, latest] if latest.devices else earlier),
             "events": [event for event in unfinished if event.status != "cancelled"],
+            "alarms": alarm_page(db, AlarmFilter(limit=5))[0],
             "quiet": device_page(db, DeviceFilter(quiet=True, limit=5))[0],
         }
 

@@ -30,11 +30,13 @@ from tieline.services import (
     access,
     audit,  # noqa: F401  (audit declares a table)
 )
+from tieline.services.alarms import Alarms
 from tieline.services.context import Services
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
+from tieline.services.register import Register
 from tieline.services.telemetry import Telemetry
 from tieline.storage import database
 from tieline.storage.folder import DataFolder
@@ -48,7 +50,8 @@ class HeadEnd(Running):
     `async with HeadEnd(config) as head_end:` serves until the block ends. `open` alone gives the
     data without the ports, which is how the command line works beside a running server. `fleet`
     speaks to all devices; `sep2` and `openadr` hold what only one protocol has; `telemetry`
-    streams and exports readings; `envelopes` loads each site's own limits.
+    streams and exports readings; `envelopes` loads each site's own limits; `grid_settings`,
+    `alarms` and `register` are what the commands of those names do.
 
     Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
     """
@@ -82,6 +85,8 @@ class HeadEnd(Running):
         self.telemetry: Telemetry = Telemetry(self.core.store)
         self.envelopes: Envelopes = Envelopes(self.core, settings.envelopes, self.folder.path)
         self.grid_settings: GridSettingsService = GridSettingsService(self.core)
+        self.alarms: Alarms = Alarms(self.core.store)
+        self.register: Register = Register(self.core.store)
         self.link = (
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
@@ -100,6 +105,7 @@ class HeadEnd(Running):
             openadr=self.openadr,
             envelopes=self.envelopes,
             grid_settings=self.grid_settings,
+            alarms=self.alarms,
             monitor=self.monitor,
             link=self.link,
         )

@@ -4,6 +4,8 @@ from sqlalchemy import and_, true
 
 from gridcore.bus.tables import parked
 from gridcore.control.envelopes import folding
+from gridcore.control.grid_settings.store import versions as grid_settings
+from gridcore.devices.tables import alarms, removals
 from gridcore.fleet.books import ledger, runs
 from gridcore.store import Store
 from gridcore.store.expiry import delete_where
@@ -26,6 +28,8 @@ async def apply(store: Store, settings: Settings) -> None:
     await folding.forget_before(store, now - settings.envelopes.history_days * _DAY)
     await delete_where(store, sessions, sessions.c.until < now)
     await delete_where(store, link.upstream_orders, link.long_over(now))
+    for ended in (alarms.c.cleared, removals.c.until, grid_settings.c.until):
+        await delete_where(store, ended.table, ended < now - kept.alarms_days * _DAY)
     for table, days, is_done in (
         (runs, kept.market_runs_days, runs.c.status.not_in(_UNDER_WAY)),
         (ledger, kept.ledger_days, true()),

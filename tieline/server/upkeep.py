@@ -11,7 +11,7 @@ from sqlalchemy import select
 
 from gridcore.control.envelopes import runs
 from gridcore.core import Core
-from gridcore.devices import registry
+from gridcore.devices import alarms, registry
 from gridcore.devices.tables import devices
 from gridcore.errors import TielineError
 from gridcore.loops import keep_running, start_loop
@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 2.0
 _ENVELOPE_SECONDS = 30.0
+_SILENCE_SECONDS = 30.0
 _DAY = 86_400.0
 
 
@@ -59,6 +60,7 @@ class Upkeep:
         self._tasks = [
             clock.spawn(keep_running("pins", self._keep_pinning, clock.sleep), "pins"),
             start_loop("certificates", self._watch_files),
+            start_loop("silence", self._watch_silence),
             start_loop("upkeep", self._daily),
             start_loop("envelopes", self._watch_envelopes),
         ]
@@ -134,6 +136,15 @@ class Upkeep:
                     for warning in warnings_of(sites, settings):
                         log.warning("%s", warning)
                 before = state
+
+    async def _watch_silence(self) -> None:
+        started = self._core.clock.time()
+        while True:
+            await asyncio.sleep(_SILENCE_SECONDS)
+            if self._core.leadership.leading:
+                with contextlib.suppress(StoreUnavailableError):
+                    await self._core.callers.flush()
+                    await alarms.follow_silence(self._core.store, started)
 
     async def _daily(self) -> None:
         store = self._core.store

@@ -8,6 +8,7 @@ from ieee2030_5.server import Sep2Operator
 from openadr.vtn import VtnOperator
 from tieline.agents.fog.link import UpstreamLink
 from tieline.config import Config
+from tieline.services.alarms import Alarms
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
 from tieline.services.monitor import Monitor
@@ -25,6 +26,7 @@ class Services:
     openadr: VtnOperator
     envelopes: Envelopes
     grid_settings: GridSettingsService
+    alarms: Alarms
     monitor: Monitor
     link: UpstreamLink | None
 

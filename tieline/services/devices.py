@@ -3,25 +3,25 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 from sqlalchemy import ColumnElement, and_, func, or_, select
 
 from gridcore.control import defaults, dispatches
-from gridcore.devices import registry, reports
+from gridcore.devices import alarms, registry, reports
+from gridcore.devices.alarms import is_quiet
 from gridcore.devices.names import as_nmi
 from gridcore.devices.reports import DeviceWarning
+from gridcore.devices.tables import alarms as alarm_rows
 from gridcore.devices.tables import ancestry, devices, groups, memberships, revocations
 from gridcore.fleet import connection_points
 from gridcore.identity import IdentityError, parse_lfdi, sfdi_of
 from gridcore.store import Snapshot
 from gridcore.telemetry import readings
-from gridcore.vocabulary import Capability, Limits
+from gridcore.vocabulary import Alarm, Capability, Limits
 from tieline.services.certificates import CertificateView, certificate_view
-
-QUIET_AFTER = timedelta(minutes=20)  # longer than the slowest default poll rate of either protocol
 
 
 class DeviceFilter(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -66,6 +66,7 @@ class DeviceDetail(DeviceView, frozen=True, kw_only=True):
     certificate: CertificateView | None
     events: list[str]
     warnings: list[DeviceWarning]
+    alarms: list[Alarm]  # the active ones
 
 
 class GroupView(Struct, frozen=True):
@@ -73,10 +74,6 @@ class GroupView(Struct, frozen=True):
     primacy: int
     devices: int  # with those of the groups beneath it
     parent: str | None = None
-
-
-def is_quiet(db: Snapshot) -> ColumnElement[bool]:
-    return devices.c.last_seen < db.time - QUIET_AFTER.total_seconds()
 
 
 def matching(db: Snapshot, wanted: DeviceFilter) -> ColumnElement[bool]:
@@ -160,6 +157,7 @@ def device_detail(db: Snapshot, name: str) -> DeviceDetail:
         certificate=certificate_view(der) if der else None,
         events=[one.id for one in dispatches.find(db, dispatches.sent_to(device), 10)],
         warnings=reports.warnings_of(db, device),
+        alarms=alarms.find(db, own & alarm_rows.c.cleared.is_(None)),
     )
 
 

@@ -1,7 +1,8 @@
-"""Readings as a Parquet file that is handed on a row group at a time."""
+"""Readings or records as a Parquet file that is handed on a row group at a time."""
 
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
 from itertools import accumulate
 from typing import Any
 
@@ -12,7 +13,7 @@ from pyarrow import parquet
 from gridcore.telemetry.scans import Batch, Series
 from gridcore.vocabulary import QUALITIES
 
-_GROUP_ROWS = 100_000
+_GROUP_ROWS, _GROUP_RECORDS = 100_000, 10_000
 _ROW = np.dtype(
     {
         "names": ("time", "series", "value", "duration_s", "quality", "rolled_up"),
@@ -61,6 +62,25 @@ def encoded(batches: Iterable[Batch], columns: Sequence[str]) -> Iterator[bytes]
             yield sink.take()
         if waiting:
             write_group()
+    yield sink.take()
+
+
+def records(parts: Iterable[list[tuple[Any, ...]]], kinds: Mapping[str, type]) -> Iterator[bytes]:
+    """As `encoded`, for rows of any columns. `kinds` has each column's Python type."""
+    types = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+    types[datetime] = _TYPES["time"]
+    schema = pa.schema([(name, types[kind]) for name, kind in kinds.items()])
+    sink, waiting = _Sink(), list[Any]()
+    with parquet.ParquetWriter(sink, schema, compression="zstd") as writer:
+        for part in parts:
+            if part:
+                waiting.append(pa.record_batch(list(zip(*part, strict=True)), schema=schema))
+            if sum(map(len, waiting)) >= _GROUP_RECORDS:
+                writer.write_table(pa.Table.from_batches(waiting))
+                waiting.clear()
+            yield sink.take()
+        if waiting:
+            writer.write_table(pa.Table.from_batches(waiting))
     yield sink.take()
 
 

@@ -15,3 +15,19 @@ from gridcore.control.grid_settings.model import (
     WattPowerFactor,
     WattVar,
 )
+
+__all__ = [
+    "EnterService",
+    "FixedPowerFactor",
+    "FrequencyDroop",
+    "FrequencyStage",
+    "FrequencyWatt",
+    "GridSettings",
+    "Ramps",
+    "RideThrough",
+    "VoltVar",
+    "VoltWatt",
+    "VoltageStage",
+    "WattPowerFactor",
+    "WattVar",
+]

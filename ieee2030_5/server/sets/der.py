@@ -7,7 +7,7 @@ from typing import Any, Literal
 from gridcore.control import audiences, dispatches
 from gridcore.vocabulary import Capability
 from ieee2030_5 import model as m
-from ieee2030_5.server import availability, dispatch_events, values
+from ieee2030_5.server import alarms, availability, dispatch_events, values
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Hook, Resource
 from ieee2030_5.server.routing import ResolvedPath, WriteResult
@@ -72,6 +72,7 @@ def _status(view: View, path: ResolvedPath, status: m.DERStatus) -> None:
     states = [status.connect_status, status.gen_connect_status, status.stor_connect_status]
     connected = [bool(values.bits(state.value) & _CONNECTED) for state in states if state]
     charge = status.state_of_charge_status
+    alarms.follow_status(view, path, status)
     _record(
         view,
         path,
@@ -87,7 +88,7 @@ def _available(view: View, path: ResolvedPath, available: m.DERAvailability) -> 
 def _keep_capability(view: View, path: ResolvedPath, model: m.DERCapability) -> WriteResult:
     if view.extension and model.doe_modes_supported is None:
         raise RequestError("CSIP-AUS requires doeModesSupported in a DERCapability")
-    return keep(view, path, model)
+    return alarms.keep_description(view, path, model)
 
 
 def _with_envelope_modes(_view: View, _place: ResolvedPath, model: m.DERCapability) -> None:
@@ -126,7 +127,13 @@ def _reports(pattern: str, *, whole: bool) -> tuple[Resource, ...]:
             stored=told(_rated),
             finish=_with_envelope_modes,
         ),
-        Resource("DERSettings", f"{pattern}/derg", subscribable=1, put=keep, stored=told(_rated)),
+        Resource(
+            "DERSettings",
+            f"{pattern}/derg",
+            subscribable=1,
+            put=alarms.keep_description,
+            stored=told(_rated),
+        ),
         Resource("DERStatus", f"{pattern}/ders", subscribable=1, put=keep, stored=told(_status)),
         Resource(
             "DERAvailability", f"{pattern}/dera", subscribable=1, put=keep, stored=told(_available)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ieee2030_5 import model as m
-from ieee2030_5.server import documents, rendering, tables
+from ieee2030_5.server import alarms, documents, rendering, tables
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource
 from ieee2030_5.server.routing import ResolvedPath, WriteResult
@@ -16,7 +16,7 @@ _INTERFACE = "/edev/*/ns/*"
 def _keep_information(view: View, path: ResolvedPath, model: m.DeviceInformation) -> WriteResult:
     if model.lfdi != view.owner(path).lfdi:
         raise RequestError("the lFDI is not that of this EndDevice")
-    return keep(view, path, model)
+    return alarms.keep_description(view, path, model)
 
 
 def _link_neighbors(view: View, path: ResolvedPath, model: m.LLInterface) -> None:
@@ -66,5 +66,12 @@ RESOURCES = (
         subscribable=1,
         post=_log,
     ),
-    Resource("LogEvent", "/edev/*/lel/*", identity=_occurrence, put=keep, delete=discard),
+    Resource(
+        "LogEvent",
+        "/edev/*/lel/*",
+        identity=_occurrence,
+        put=keep,
+        stored=alarms.follow_log,
+        delete=discard,
+    ),
 )

@@ -78,10 +78,11 @@ async def test_a_device_that_reports_another_sites_nmi_is_flagged(site, database
     said = "it reports the NMI 4102000001, which is that of 'neighbour', and was enrolled with"
     detail = await site.operator.device("home")
     assert (detail.nmi, detail.nmi_conflict) == ("4102000002", f"{said} 4102000002")
-    assert await site.warnings("home") == [detail.nmi_conflict]
+    assert [alarm.message for alarm in detail.alarms] == [detail.nmi_conflict]
     assert (await site.fleet.device("4102000001")).name == "neighbour"
     await report_nmi(home, "4102000002")
     assert (await site.operator.device("home")).nmi_conflict is None
+    assert await site.head_end.alarms.find() == []
 
 
 async def test_a_reported_nmi_serves_until_the_operator_gives_it_to_another(site, database_url):
@@ -95,3 +96,4 @@ async def test_a_reported_nmi_serves_until_the_operator_gives_it_to_another(site
     await site.join("owner", nmi="4102000001")
     assert (await site.fleet.device("4102000001")).name == "owner"
     assert "that of 'owner'" in (await site.operator.device("first")).nmi_conflict
+    assert {alarm.device for alarm in await site.head_end.alarms.find()} == {"first", "second"}

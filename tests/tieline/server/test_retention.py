@@ -35,10 +35,10 @@ NO_RETENTION_YET = {"dispatches", "dispatch_targets", "replies"}
 STANDING = {
     "what the operator has set up": """
         devices groups group_ancestry memberships revocations tokens defaults handler_places
-        sep2_rates sep2_default_limits openadr_jids""",
+        grid_settings sep2_rates sep2_default_limits openadr_jids""",
     "a row or a few for each device": """
         capabilities reported_nmis offers openadr_registrations sep2_arrivals sep2_counters watches
-        sep2_subscribers sep2_watches""",
+        sep2_subscribers sep2_watches clock_offsets device_changes""",
     "only the newest so many are kept": """
         warnings exchanges refused_connections fleet_load openadr_messages openadr_records""",
     "what is published, until it ends or is removed": "sep2_documents sep2_file_pieces",

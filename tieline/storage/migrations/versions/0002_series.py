@@ -4,6 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 
 from tieline.storage.migrations.steps import (
+    alarms,
     envelopes,
     grid_settings,
     reading_sets,
@@ -27,3 +28,4 @@ def upgrade() -> None:
     op.execute("UPDATE devices SET protocol = 'openadr' WHERE kind = 'ven'")
     topology.upgrade()
     grid_settings.upgrade()
+    alarms.upgrade()
