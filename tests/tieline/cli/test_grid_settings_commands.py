@@ -63,7 +63,10 @@ def test_each_table_comes_from_the_nearest_audience_that_has_it(run):
         ("[ramps]\npercent_per_secnod = 1", "did you mean percent_per_second"),
         ("[enter_service]\nmin_voltage_percent = 101", "never start"),
         (TRIP.format("over_frequency", "{hz = 52, seconds = 1}"), "nominal_hz"),
-        ("nominal_hz = 60\n" + TRIP.format("over_frequency", "{hz = 52, seconds = 1}"), "never run"),
+        (
+            "nominal_hz = 60\n" + TRIP.format("over_frequency", "{hz = 52, seconds = 1}"),
+            "never run",
+        ),
         (
             TRIP.format(
                 "under_voltage",
