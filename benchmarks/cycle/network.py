@@ -282,7 +282,7 @@ class Network:
             self.clock.set(now + 60 * minute)
             await self.each_site(poll, polling)
             if minute == 1:
-                await self.each_site(lambda site, own: site.report(own, now))
+                await self.each_site(lambda site, own: site.report(own, now + 60))
         seconds = time.perf_counter() - began
         await self.rest()
         asked = self.tally.requests - requests

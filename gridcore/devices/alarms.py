@@ -66,9 +66,20 @@ def _alarm(row: Any, device: str) -> Alarm:
 class DeviceAlarms:
     """One device's alarms within a write. Saying again what is known costs one read in all."""
 
-    def __init__(self, tx: Transaction, device: Device) -> None:
+    def __init__(
+        self, tx: Transaction, device: Device, active: Iterable[Any] | None = None
+    ) -> None:
         self._tx, self._device = tx, device
-        self._active = {(row.code, row.resource): row for row in _ACTIVE(tx, [device.id])}
+        active = _ACTIVE(tx, [device.id]) if active is None else active
+        self._active = {(row.code, row.resource): row for row in active}
+
+    @classmethod
+    def of_each(cls, tx: Transaction, some: Sequence[Device]) -> dict[int, "DeviceAlarms"]:
+        """By device id, with one read for all."""
+        active: dict[int, list[Any]] = {device.id: [] for device in some}
+        for row in _ACTIVE(tx, list(active)):
+            active[row.device_id].append(row)
+        return {device.id: cls(tx, device, active[device.id]) for device in some}
 
     def _believed(self, at: float | None) -> float:
         now = self._tx.time

@@ -2,23 +2,20 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, NamedTuple
-
-from sqlalchemy import bindparam, update
 
 from gridcore.devices import registry
 from gridcore.devices.tables import devices
 from gridcore.loops import start_loop
-from gridcore.store import Snapshot, Store, StoreUnavailableError, Transaction
+from gridcore.store import Snapshot, Store, StoreUnavailableError, Transaction, batches
 from gridcore.store.cache import Cache, Cached
 from gridcore.vocabulary import Device
 
 _CAPACITY = 250_000
 _FLUSH_SECONDS = 5.0
-_MARK_SEEN = (
-    update(devices).where(devices.c.id == bindparam("device")).values(last_seen=bindparam("at"))
-)
+_MARKED_AT_ONCE = 500
 
 
 class ClientId(NamedTuple):
@@ -77,6 +74,9 @@ class Callers:
         self._seen[device.id] = self._store.clock.time()
         return device
 
+    def heard_from(self, device: Device) -> None:
+        self._seen[device.id] = self._store.clock.time()
+
     def is_unknown(self, client: ClientId) -> bool:
         """Whether it is remembered as not enrolled."""
         hit = self._cache.peek(client)
@@ -92,19 +92,19 @@ class Callers:
         await self.flush()
 
     async def flush(self) -> None:
-        seen, self._seen = self._seen, {}
-
-        def mark(tx: Transaction) -> None:
-            tx.execute(_MARK_SEEN, [{"device": key, "at": at} for key, at in sorted(seen.items())])
-
-        if seen:
-            with contextlib.suppress(StoreUnavailableError):  # the next request says it again
-                await self._store.write(mark, locks=())
+        seen, self._seen = sorted(self._seen.items()), {}
+        with contextlib.suppress(StoreUnavailableError):  # the next request says it again
+            for some in batches(seen, _MARKED_AT_ONCE):
+                await self._store.write(partial(_mark_seen, some), locks=())
 
     async def _keep_flushing(self) -> None:
         while True:
             await asyncio.sleep(_FLUSH_SECONDS)
             await self.flush()
+
+
+def _mark_seen(seen: Sequence[tuple[int, float]], tx: Transaction) -> None:
+    tx.update_rows(devices, ("id", "last_seen"), seen)
 
 
 def _look_up(db: Snapshot, client: ClientId) -> Cached[Caller]:

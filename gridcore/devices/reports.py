@@ -9,9 +9,10 @@ from msgspec.structs import asdict, replace
 from sqlalchemy import Table, select
 
 from gridcore.devices import registry
+from gridcore.devices.lookups import Lookup
 from gridcore.devices.tables import capabilities, offers, past_ratings, warnings
 from gridcore.facts import CapabilityReported, OfferReceived
-from gridcore.store import Snapshot, Transaction, batches
+from gridcore.store import Snapshot, Transaction
 from gridcore.store.transaction import dialect_insert
 from gridcore.vocabulary import Capability, Device, Offer, storable
 
@@ -19,6 +20,10 @@ T = TypeVar("T")
 _FLEETING = dict.fromkeys(("device", "state_of_charge", "available_watts", "available_var"))
 _WARNINGS_KEPT = 20
 _LONGEST_WARNING = 500
+_BODIES = {
+    table: Lookup(select(table.c.device_id, table.c.body), table.c.device_id)
+    for table in (capabilities, offers)
+}
 
 
 class DeviceWarning(msgspec.Struct, frozen=True):
@@ -29,11 +34,8 @@ class DeviceWarning(msgspec.Struct, frozen=True):
 
 def _bodies(db: Snapshot, table: Table, kind: type[T], devices: Sequence[Device]) -> dict[int, T]:
     decoder = msgspec.json.Decoder(kind)
-    return {
-        row.device_id: decoder.decode(row.body)
-        for ids in batches([device.id for device in devices])
-        for row in db.execute(select(table).where(table.c.device_id.in_(ids)))
-    }
+    found = _BODIES[table](db, [device.id for device in devices])
+    return {device_id: decoder.decode(body) for device_id, body in found}
 
 
 def capabilities_of(db: Snapshot, devices: Sequence[Device]) -> dict[int, Capability]:
@@ -44,12 +46,15 @@ def offers_of(db: Snapshot, devices: Sequence[Device]) -> dict[int, Offer]:
     return _bodies(db, offers, Offer, devices)
 
 
+def laid_over(known: Capability, reported: Capability, device: Device) -> Capability:
+    given = {name: value for name, value in asdict(reported).items() if value is not None}
+    return replace(known, **{**given, "device": device.name})
+
+
 def record_capability(tx: Transaction, device: Device, reported: Capability) -> None:
     """Lay what is reported over what is known. None leaves a field as it was."""
     known = capabilities_of(tx, [device]).get(device.id, Capability())
-    given = {name: value for name, value in asdict(reported).items() if value is not None}
-    merged = replace(known, **{**given, "device": device.name})
-    if merged == known:
+    if (merged := laid_over(known, reported, device)) == known:
         return
     row = {"device_id": device.id, "body": msgspec.json.encode(merged)}
     if merged.max_watts != known.max_watts:

@@ -14,6 +14,7 @@ from gridcore.store.errors import for_caller, is_outage, unavailable
 
 _FORMS = "use sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME"
 _BUSY_SECONDS = 30
+_SQLITE = {"timeout": _BUSY_SECONDS, "cached_statements": 1024}  # one for each length of a batch
 # Each end notices within about 20 s that the other's host has gone, which frees its locks.
 _POSTGRES = {
     "connect_timeout": 5,
@@ -52,7 +53,7 @@ def open_engine(url: str | URL, connections: int) -> Engine:
     on_sqlite = parsed.get_backend_name() == "sqlite"
     if not on_sqlite:
         import_extra("psycopg", "postgres")
-    usual = {"timeout": _BUSY_SECONDS} if on_sqlite else _POSTGRES
+    usual = _SQLITE if on_sqlite else _POSTGRES
     engine = create_engine(
         parsed,
         isolation_level="AUTOCOMMIT",

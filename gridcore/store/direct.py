@@ -12,7 +12,7 @@ from itertools import chain
 from operator import itemgetter
 from typing import Any, NamedTuple, cast
 
-from sqlalchemy import Boolean, ClauseElement, Connection, Executable
+from sqlalchemy import Boolean, ClauseElement, Connection, Executable, Table
 from sqlalchemy.dialects import sqlite
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.sql.compiler import SQLCompiler
@@ -112,6 +112,26 @@ def insert_tuples(
         some = many[start : start + _ROWS_AT_ONCE]
         text = _for_tuples(into, len(some[0]), len(some), on_conflict)
         run(connection, text, [*chain.from_iterable(some)])
+
+
+def update_tuples(
+    connection: Connection, table: Table, columns: tuple[str, ...], many: Sequence[Sequence[Any]]
+) -> None:
+    """On either database. The first of the columns is the key."""
+    dialect, (key, *others) = connection.dialect, columns
+    changes = ", ".join(f"{name} = given.column{n}" for n, name in enumerate(others, 2))
+    text = f"UPDATE {table.name} SET {changes} FROM {{}} WHERE {table.name}.{key} = given.column1"
+    if dialect.name != "sqlite":
+        arrays = ", ".join(f"%s::{table.c[name].type.compile(dialect)}[]" for name in columns)
+        names = ", ".join(f"column{n + 1}" for n in range(len(columns)))
+        values = tuple(map(list, zip(*many, strict=True)))
+        connection.exec_driver_sql(text.format(f"unnest({arrays}) AS given ({names})"), values)
+        return
+    one = f"({', '.join('?' * len(columns))})"
+    for start in range(0, len(many), _ROWS_AT_ONCE):
+        some = many[start : start + _ROWS_AT_ONCE]
+        given = f"(VALUES {', '.join([one] * len(some))}) AS given"
+        run(connection, text.format(given), [*chain.from_iterable(some)])
 
 
 def script(

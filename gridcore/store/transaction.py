@@ -34,23 +34,23 @@ def dialect_insert(dialect: str, table: Table) -> DialectInsert:
 
 
 @cache
-def _upsert(dialect: str, table: Table, columns: tuple[str, ...], replace: bool) -> Executable:
+def _upsert(dialect: str, table: Table, replaced: tuple[str, ...]) -> Executable:
     statement = dialect_insert(dialect, table)
     keys = [column.name for column in table.primary_key]
-    values = {name: statement.excluded[name] for name in columns if name not in keys}
-    if not (replace and values):
+    values = {name: statement.excluded[name] for name in replaced if name not in keys}
+    if not values:
         return statement.on_conflict_do_nothing()
     return statement.on_conflict_do_update(index_elements=keys, set_=values)
 
 
 class LockNeeded(BaseException):
-    """Undoes a write, which then runs again from its start with this lock, or with all of them.
+    """Undoes a write, which then runs again from its start with these locks, or with all of them.
 
     It is no Exception, so that nothing between takes it for a failure.
     """
 
-    def __init__(self, key: str | None) -> None:
-        self.key = key
+    def __init__(self, keys: Sequence[str] | None) -> None:
+        self.keys = keys
 
 
 class Snapshot:
@@ -104,10 +104,10 @@ class Transaction(Snapshot):
     def is_alone(self) -> bool:
         return self._held is None
 
-    def lock(self, key: str) -> None:
-        """Say that no other write with this lock may run beside this one, from its start."""
-        if self._held is not None and key not in self._held:
-            raise LockNeeded(key)
+    def lock(self, *keys: str) -> None:
+        """Say that no other write with these locks may run beside this one, from its start."""
+        if self._held is not None and not self._held.issuperset(keys):
+            raise LockNeeded(keys)
 
     def lock_all(self) -> None:
         """Say that no other write at all may run beside this one."""
@@ -134,15 +134,24 @@ class Transaction(Snapshot):
         else:
             self.execute(statement, rows)
 
-    def upsert(self, table: Table, rows: Row | Sequence[Row], *, replace: bool = True) -> None:
-        """Insert rows. On a primary key that exists, update the given columns if `replace`."""
+    def upsert(
+        self, table: Table, rows: Row | Sequence[Row], *, replace: bool | tuple[str, ...] = True
+    ) -> None:
+        """Insert rows. Where the key exists, `replace` the given columns, or those named."""
         if not rows:
             return
         first = rows if isinstance(rows, Mapping) else rows[0]
         self.insert(
-            _upsert(self.dialect, table, tuple(first), replace),
+            _upsert(self.dialect, table, tuple(first) if replace is True else replace or ()),
             [first] if first is rows else cast(Sequence[Row], rows),
         )
+
+    def update_rows(
+        self, table: Table, columns: tuple[str, ...], rows: Sequence[Sequence[Any]]
+    ) -> None:
+        """Each row holds a key for the first of `columns`, and new values for the others."""
+        if rows:
+            direct.update_tuples(self.connection, table, columns, rows)
 
     def enqueue(self, channel: str, keys: Iterable[str], due: float | None = None) -> None:
         """Have the channel's sender run for each key, now or when the clock reads `due`.

@@ -143,7 +143,9 @@ class Writer(ABC):
                 outcome.add(tx)
                 continue
             except LockNeeded as need:
-                job.locks = None if need.key is None else frozenset([*(job.locks or ()), need.key])
+                job.locks = (
+                    None if need.keys is None else frozenset([*(job.locks or ()), *need.keys])
+                )
                 job.again = True
             except Exception as error:
                 if is_outage(error):

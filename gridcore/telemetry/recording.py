@@ -1,7 +1,7 @@
 """Storing what a device has measured."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 from operator import itemgetter
 from typing import Any, TypeAlias
@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from sqlalchemy import bindparam, delete, insert, select, text, update
 
 from gridcore.columns import pack
+from gridcore.devices.lookups import Lookup
 from gridcore.devices.registry import device_key
 from gridcore.facts import Posted
 from gridcore.store import Transaction, batches, direct
@@ -22,13 +23,14 @@ from gridcore.vocabulary import Device, Reading, require_identifier
 _Row: TypeAlias = tuple[int, int, float, int, int, int]  # as the columns of `samples`
 
 _AHEAD = FRESH_FOR.total_seconds()
-_OF_DEVICE = select(series, epochs.CURRENT.scalar_subquery().label("epoch")).where(
-    series.c.device_id == bindparam("device")
+_SERIES = select(series, epochs.CURRENT.scalar_subquery().label("epoch"))
+_OF_DEVICE = Lookup(_SERIES, series.c.device_id)
+_OF_RESOURCE = Lookup(
+    _SERIES.where(
+        series.c.quantity == bindparam("quantity"), series.c.resource == bindparam("resource")
+    ),
+    series.c.device_id,
 )
-_OF_RESOURCE = _OF_DEVICE.where(
-    series.c.quantity == bindparam("quantity"), series.c.resource == bindparam("resource")
-)
-_NOTE_LATEST = update(series).where(series.c.id == bindparam("series"))
 _REPLACING = (
     "ON CONFLICT (series_id, start) DO UPDATE SET value = excluded.value, "
     "duration = excluded.duration, epoch = excluded.epoch, quality = excluded.quality"
@@ -46,21 +48,32 @@ def record(tx: Transaction, device: Device, received: Sequence[Reading]) -> None
 
 
 def record_samples(tx: Transaction, device: Device, received: Sequence[Sample]) -> None:
-    """Store what a device sent, and publish it under the device's name.
+    record_posts(tx, [(device, received)])
+
+
+def record_posts(tx: Transaction, posts: Sequence[tuple[Device, Sequence[Sample]]]) -> None:
+    """Store what devices sent, and publish each post under its device's name.
 
     Raises InvalidValueError for a name that the database could not index.
     """
-    if not received:
-        return
-    tx.lock(device_key(device.id))
-    grouped: dict[tuple[SeriesKey, bool], dict[int, Sample]] = defaultdict(dict)
-    for sample in received:
-        grouped[sample[0], sample[4] == FORECAST][int(sample[1])] = sample
-    known = _series_of(tx, device, grouped)
+    posts = [post for post in posts if post[1]]
+    tx.lock(*(device_key(device.id) for device, _ in posts))
+    while posts:  # a device's second post must find what its first has stored
+        first: dict[int, tuple[Device, Sequence[Sample]]] = {}
+        posts = [post for post in posts if first.setdefault(post[0].id, post) is not post]
+        _record_once_each(tx, list(first.values()))
+
+
+def _record_once_each(tx: Transaction, posts: list[tuple[Device, Sequence[Sample]]]) -> None:
+    grouped: dict[tuple[int, SeriesKey, bool], dict[int, Sample]] = defaultdict(dict)
+    for device, received in posts:
+        for sample in received:
+            grouped[device.id, sample[0], sample[4] == FORECAST][int(sample[1])] = sample
+    known, devices = _series_of(tx, grouped), {device.id: device for device, _ in posts}
     rows: list[_Row] = []
-    spans, epoch = [], 0
-    for (key, forecast), by_start in grouped.items():
-        units = known[key.quantity, key.resource, key.channel, forecast]
+    spans, latest, epoch = [], [], 0
+    for (device_id, key, forecast), by_start in grouped.items():
+        units = known[device_id, key.quantity, key.resource, key.channel, forecast]
         own = units[key.unit]
         series_id, epoch = own.id, own.epoch
         new = [
@@ -69,16 +82,18 @@ def record_samples(tx: Transaction, device: Device, received: Sequence[Sample]) 
         ]
         if len(units) > 1:
             _drop_other_units(tx, [one.id for one in units.values() if one is not own], by_start)
-        if key.quantity in TELLS_DEMAND and not forecast:
-            _note_latest(tx, own, new)
+        if key.quantity in TELLS_DEMAND and not forecast and (noted := _latest(tx, own, new)):
+            latest.append(noted)
         spans.append((series_id, min(by_start), max(by_start)))
         if own.rolled_up_until is not None and spans[-1][1] < own.rolled_up_until:
-            new = rollups.not_rolled_up(tx, device, own, new)
+            new = rollups.not_rolled_up(tx, devices[device_id], own, new)
         rows += new
     _store(tx, rows)
+    tx.update_rows(series, ("id", "latest_end", "latest_value", "watts"), latest)
     if epoch:
         epochs.note_spans(tx, epoch, spans)
-    tx.publish(_posted(device, received))
+    for device, received in posts:
+        tx.publish(_posted(device, received))
 
 
 @lru_cache(4096)
@@ -88,27 +103,29 @@ def _check_names(key: SeriesKey) -> None:
 
 
 def _series_of(
-    tx: Transaction, device: Device, wanted: Mapping[tuple[SeriesKey, bool], object]
-) -> dict[tuple[str, str, str, bool], dict[str, Any]]:
+    tx: Transaction, wanted: Collection[tuple[int, SeriesKey, bool]]
+) -> dict[tuple[int, str, str, str, bool], dict[str, Any]]:
     """Their rows by unit, which are made where they are new."""
-    for key, _ in wanted:
+    for _, key, _ in wanted:
         _check_names(key)
-    query, given = _OF_DEVICE, dict[str, Any](device=device.id)
     if len(wanted) == 1:
-        ((only, _),) = wanted
-        query, given["quantity"], given["resource"] = _OF_RESOURCE, only.quantity, only.resource
-    known: dict[tuple[str, str, str, bool], dict[str, Any]] = defaultdict(dict)
-    for row in tx.rows(query, given):
-        known[row.quantity, row.resource, row.channel, row.forecast][row.unit] = row
+        ((device_id, only, _),) = wanted
+        found = _OF_RESOURCE(tx, [device_id], quantity=only.quantity, resource=only.resource)
+    else:
+        found = _OF_DEVICE(tx, {device_id for device_id, _, _ in wanted})
+    known: dict[tuple[int, str, str, str, bool], dict[str, Any]] = defaultdict(dict)
+    for row in found:
+        known[row.device_id, row.quantity, row.resource, row.channel, row.forecast][row.unit] = row
     new = {
-        (*key[:4], forecast): {"device_id": device.id, "forecast": forecast, **key._asdict()}
-        for key, forecast in wanted
-        if key.unit not in known[key.quantity, key.resource, key.channel, forecast]
+        (device_id, *key[:4], forecast): {"device_id": device_id, "forecast": forecast}
+        | key._asdict()
+        for device_id, key, forecast in wanted
+        if key.unit not in known[device_id, key.quantity, key.resource, key.channel, forecast]
     }
     if not new:
         return known
     tx.execute(insert(series), list(new.values()))
-    return _series_of(tx, device, wanted)
+    return _series_of(tx, wanted)
 
 
 def _drop_other_units(tx: Transaction, series_ids: list[int], starts: Iterable[int]) -> None:
@@ -119,7 +136,8 @@ def _drop_other_units(tx: Transaction, series_ids: list[int], starts: Iterable[i
             tx.execute(gone.where(table.c.start.in_(some)))
 
 
-def _note_latest(tx: Transaction, own: Any, rows: list[_Row]) -> None:
+def _latest(tx: Transaction, own: Any, rows: list[_Row]) -> tuple[Any, ...] | None:
+    """The series' id with its new latest end, value and watts, if those have changed."""
     # A reading from the far future would stay "the latest" for good.
     ends = sorted((r[1] + r[3], r[3], r[2]) for r in rows if r[1] <= tx.time + _AHEAD)
     end, value, watts = before = own.latest_end, own.latest_value, own.watts
@@ -133,9 +151,7 @@ def _note_latest(tx: Transaction, own: Any, rows: list[_Row]) -> None:
         elif end is not None and new_end > end:
             watts = register_watts(value, new_value, new_end - end)
         end, value = new_end, new_value
-    if (end, value, watts) != before:
-        latest = {"latest_end": end, "latest_value": value, "watts": watts}
-        tx.change(_NOTE_LATEST, {"series": own.id, **latest})
+    return None if (end, value, watts) == before else (own.id, end, value, watts)
 
 
 def _store(tx: Transaction, rows: list[_Row]) -> None:

@@ -23,7 +23,7 @@ _CONNECTION_FAULT, _INVERTER_FAULT = 1 << 4, 7
 _RATINGS = {"rtg_max_w": "nameplate rating", "set_max_w": "maximum power setting"}
 
 
-def follow_status(view: View, path: ResolvedPath, status: m.DERStatus) -> None:
+def follow_status(own: DeviceAlarms, status: m.DERStatus) -> None:
     active = {}
     if bits := values.bits(status.alarm_status):
         active = {code: WORDS[code] for bit, code in enumerate(_DER_ALARMS) if bits >> bit & 1}
@@ -34,7 +34,6 @@ def follow_status(view: View, path: ResolvedPath, status: m.DERStatus) -> None:
         status.inverter_status and status.inverter_status.value == _INVERTER_FAULT
     ):
         active["fault"] = WORDS["fault"]
-    own = DeviceAlarms(view.tx, view.owner(path))
     denied = () if status.alarm_status is None else _DER_ALARMS
     own.follow_status(active, denied, status.reading_time)
     own.follow_clock(status.reading_time)

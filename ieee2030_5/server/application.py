@@ -5,6 +5,7 @@ import contextlib
 import logging
 import re
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any, cast
 from urllib.parse import parse_qsl
 
@@ -24,6 +25,7 @@ from ieee2030_5 import model as m
 from ieee2030_5.server import download, media, rendering
 from ieee2030_5.server.errors import BAD_FORMAT, RequestError, not_found
 from ieee2030_5.server.media import Media
+from ieee2030_5.server.posts import Post, Posts
 from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
 from ieee2030_5.server.settings import PROTOCOL
 from ieee2030_5.server.tables import arrivals
@@ -50,17 +52,41 @@ class Sep2Application:
         self._cache: Cache[tuple[bytes | None, str, str], Answer] = Cache(
             self._store, context.core.limits.cache_bytes
         )
+        self._posts = Posts(context)
         self._arrived: set[int] = set()
 
     def takes(self, request: PlainRequest) -> bool:
         return not request.path.startswith("/file/")
 
     def answer(self, request: PlainRequest, peer: Peer | None) -> Answer | Awaitable[Answer]:
-        if request.method == "GET" and peer is not None and not self._may_be_behind(request):
+        caller = self._callers.known(("lfdi", peer.lfdi.hex().upper())) if peer else None
+        if peer is None or caller is None or caller.id not in self._arrived:
+            return self._carefully(request, peer)
+        if request.method == "GET":
             hit = self._cache.peek((peer.lfdi, request.raw_path, request.head.accept))
-            if hit is not None and self._callers.known(("lfdi", peer.lfdi.hex().upper())):
+            if hit is not None and not self._may_be_behind(request):
                 return hit.value
+        elif self._trust(peer, Caller(caller, False)) is Trust.MEMBER and (
+            post := self._posts.read(request, caller)
+        ):
+            return self._post(request, peer, post)
+        return self._carefully(request, peer)
+
+    def _carefully(self, request: PlainRequest, peer: Peer | None) -> Awaitable[Answer]:
         return cast(Awaitable[Answer], self.handle(request, peer))
+
+    async def _post(self, request: PlainRequest, peer: Peer, post: Post) -> Answer:
+        if (await self._posts.submit(post)).result is None:
+            return await self._carefully(request, peer)
+        assert post.result is not None
+        return await self._written(post.result, None if post.site is post.caller else post.site)
+
+    async def _written(self, done: WriteResult, managed: Device | None) -> Answer:
+        if managed is not None:  # it has been heard from, if only through its aggregator
+            self._callers.heard_from(managed)
+            if managed.id not in self._arrived:
+                await self._note_first_contact(managed)
+        return Answer(done.status, headers={"Location": done.location} if done.location else None)
 
     def _may_be_behind(self, request: Request) -> bool:
         return self._store.is_shared and not _OF_THE_OPERATOR.match(request.raw_path)
@@ -165,7 +191,7 @@ class Sep2Application:
 
     async def _note_first_contact(self, device: Device) -> None:
         def is_new(db: Snapshot) -> bool:
-            return db.execute(_ARRIVED, {"device": device.id}).first() is None
+            return not db.rows(_ARRIVED, {"device": device.id})
 
         def note(tx: Transaction) -> None:
             if is_new(tx) and registry.find_one(tx, id=device.id):
@@ -210,35 +236,19 @@ class Sep2Application:
                 reports.record_warnings(tx, sender, map(str, notices))
             return done, view.managed_device
 
-        done, managed = await self._store.write(change, _locks_for(caller.device, path))
-        if managed and managed.lfdi:  # it has been heard from, if only through its aggregator
-            await self._identify(managed.lfdi)
-            await self._note_first_contact(managed)
-        location = {"Location": done.location} if done.location else None
-        return Answer(done.status, headers=location)
+        return await self._written(
+            *await self._store.write(change, _locks_for(caller.device, path))
+        )
 
     async def _receive(
         self, request: Request, path: ResolvedPath, sender: Device | None
     ) -> tuple[codec.Message[Any], Callable[[], codec.Message[Any]]]:
-        limits, resource = self._context.core.limits, path.resource
-        body = await read_body(request, limits)
+        resource, body = path.resource, await read_body(request, self._context.core.limits)
         given = media.received(request.headers.get(hdrs.CONTENT_TYPE, media.XML))
         if given is None:
             raise RequestError(f"send {media.XML} or {media.EXI}", 415)
 
-        # A message may say that it is of 2023 itself, so 2018 is never insisted on.
-        modern = ((sender and sender.edition) or self._context.settings.edition) == "2023"
-
-        def parse() -> codec.Message[Any]:
-            return codec.read(
-                body,
-                strict=self._context.settings.strict,
-                edition=given.edition or ("2023" if modern else None),
-                encoding=given.encoding,
-                max_depth=limits.xml_depth,
-                max_size=limits.body_bytes,
-            )
-
+        parse = partial(self._context.read, body, given, sender)
         try:
             message = parse() if len(body) < _LONG_BODY else await asyncio.to_thread(parse)
         except codec.MessageError as error:

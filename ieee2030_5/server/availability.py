@@ -56,9 +56,15 @@ def record(view: View, device: Device, reserve: m.DERAvailability) -> None:
     view.context.core.record_capability(view.tx, device, most)
 
 
-def follow_readings(view: View, device: Device, received: Sequence[Sample]) -> None:
+def follow_readings(posts: Sequence[tuple[View, Device, Sequence[Sample]]]) -> None:
     """The output at the moment of a reserve may arrive after the reserve."""
-    outputs = [r[1] for r in received if r[0].quantity in _OUTPUTS and r[4] != FORECAST]
-    stored = documents.get(view.db, f"/edev/{device.id}/der/1/dera") if outputs else None
-    if stored and min(outputs) < (_moment(view, stored.model) + _SLACK).timestamp():
-        record(view, device, stored.model)
+    outputs = [
+        (f"/edev/{device.id}/der/1/dera", view, device, min(starts))
+        for view, device, received in posts
+        if (starts := [r[1] for r in received if r[0].quantity in _OUTPUTS and r[4] != FORECAST])
+    ]
+    reserves = documents.get_all(outputs[0][1].db, {one[0] for one in outputs}) if outputs else {}
+    for href, view, device, start in outputs:
+        stored = reserves.get(href)
+        if stored and start < (_moment(view, stored.model) + _SLACK).timestamp():
+            record(view, device, stored.model)

@@ -1,7 +1,7 @@
 """Stored resources, filed by path, and the change keys that stand for them."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -11,6 +11,7 @@ from sqlalchemy import ColumnElement, Executable, bindparam, delete, func, selec
 
 from gridcore import binding
 from gridcore.control import audiences
+from gridcore.devices.lookups import Lookup
 from gridcore.devices.registry import device_key
 from gridcore.store import Snapshot, Transaction
 from gridcore.store.transaction import dialect_insert
@@ -25,6 +26,7 @@ ANY_AUDIENCE = "any"
 _POLYMORPHIC = ("DERControl", "DefaultDERControl", "CurrentDERControls")
 
 _ONE = select(documents).where(documents.c.href == bindparam("href"))
+_AT = Lookup(select(documents), documents.c.href)
 _UNDER = select(documents).where(documents.c.parent == bindparam("parent"))
 _UNDER_FOR = _UNDER.where(documents.c.audience.in_(bindparam("codes", expanding=True)))
 _KEYED = select(documents).where(documents.c.key == bindparam("key"))
@@ -95,6 +97,10 @@ def get(db: Snapshot, href: str) -> Document | None:
     return next(iter(_read(db.rows(_ONE, {"href": href}))), None)
 
 
+def get_all(db: Snapshot, hrefs: Collection[str]) -> dict[str, Document]:
+    return {document.href: document for document in _read(_AT(db, hrefs))}
+
+
 def under(db: Snapshot, parent: str, codes: Sequence[str] | None = None) -> list[Document]:
     if codes is None:
         return _read(db.rows(_UNDER, {"parent": parent}))
@@ -127,7 +133,8 @@ def counts_of(db: Snapshot, device_id: int) -> dict[str, int]:
     return {row[0]: row[1] for row in db.execute(_COUNTS_OF_DEVICE, {"device": device_id})}
 
 
-def put(tx: Transaction, *some: Document) -> None:
+def put(tx: Transaction, *some: Document, refiled: bool = True) -> None:
+    """Without `refiled`, only the body of one that exists can change, which spares the indexes."""
     rows = []
     for document in some:
         require_identifier(document.href, "a resource's path")
@@ -150,7 +157,7 @@ def put(tx: Transaction, *some: Document) -> None:
                 "body": encode(document.model),
             }
         )
-    tx.upsert(documents, rows)
+    tx.upsert(documents, rows, replace=refiled or ("body",))
 
 
 def subtree(href: str, audience: str) -> ColumnElement[bool]:

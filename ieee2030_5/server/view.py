@@ -17,9 +17,11 @@ from gridcore.devices import registry
 from gridcore.devices.tables import ancestry, devices, memberships
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device
+from ieee2030_5 import codec
 from ieee2030_5.server import documents, tables, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.media import Media
 from ieee2030_5.server.routing import ResolvedPath, Router, Trust
 from ieee2030_5.server.settings import PROTOCOL, Sep2Settings
 
@@ -52,6 +54,19 @@ class ServerContext:
     def mrid(self, *seed: object, prefix: bytes = b"") -> bytes:
         """An mRID of ours that is the same whenever the seed is."""
         return (prefix + values.digest(*seed))[:12] + self.settings.pen.to_bytes(4)
+
+    def read(self, body: bytes, given: Media, sender: Device | None) -> codec.Message[Any]:
+        """Raises MessageError."""
+        # A message may say that it is of 2023 itself, so 2018 is never insisted on.
+        modern = ((sender and sender.edition) or self.settings.edition) == "2023"
+        return codec.read(
+            body,
+            strict=self.settings.strict,
+            edition=given.edition or ("2023" if modern else None),
+            encoding=given.encoding,
+            max_depth=self.core.limits.xml_depth,
+            max_size=self.core.limits.body_bytes,
+        )
 
     def resolve(self, href: str) -> ResolvedPath:
         """A path of our own making, with its declaration."""
@@ -176,6 +191,12 @@ class View:
             self.db.lock(registry.device_key(device.id))
         self.managed_device = device
         return device
+
+    def act_for(self, device: Device) -> None:
+        """Take as checked that the caller may act for this device."""
+        self._memo[device.id] = device
+        if device is not self.caller:
+            self.managed_device = device
 
     def acting_for(self, lfdi: bytes) -> Device:
         """The device that a body names. The name counts only if the certificate bears it out."""

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from gridcore.control import audiences, dispatches
-from gridcore.vocabulary import Capability
+from gridcore.devices import reports
+from gridcore.devices.alarms import DeviceAlarms
+from gridcore.store import Transaction
+from gridcore.vocabulary import Capability, Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import alarms, availability, dispatch_events, values
+from ieee2030_5.server import alarms, availability, dispatch_events, documents, values
+from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Hook, Resource
 from ieee2030_5.server.routing import ResolvedPath, WriteResult
 from ieee2030_5.server.sets.der_programs import PROGRAMS
 from ieee2030_5.server.sets.end_device import in_2023, takes_controls
 from ieee2030_5.server.sets.programs import BY_PRIMACY
-from ieee2030_5.server.view import View
+from ieee2030_5.server.view import ServerContext, View
 from ieee2030_5.server.writing import device_list, keep
 
 _DER = "/edev/*/der/*"
@@ -68,17 +73,37 @@ def _rated(view: View, path: ResolvedPath, _model: Any) -> None:
         dispatches.send_again(view.tx, view.context.core.adapters, device, outdated)
 
 
-def _status(view: View, path: ResolvedPath, status: m.DERStatus) -> None:
+def _state(status: m.DERStatus) -> Capability:
     states = [status.connect_status, status.gen_connect_status, status.stor_connect_status]
     connected = [bool(values.bits(state.value) & _CONNECTED) for state in states if state]
     charge = status.state_of_charge_status
-    alarms.follow_status(view, path, status)
-    _record(
-        view,
-        path,
+    return Capability(
         online=any(connected) if connected else None,
         state_of_charge=charge.value / 10_000 if charge else None,
     )
+
+
+def _status(view: View, path: ResolvedPath, status: m.DERStatus) -> None:
+    device = view.owner(path)
+    alarms.follow_status(DeviceAlarms(view.tx, device), status)
+    view.context.core.record_capability(view.tx, device, _state(status))
+
+
+def keep_statuses(
+    context: ServerContext, tx: Transaction, sent: Sequence[tuple[Device, m.DERStatus]]
+) -> None:
+    """What a PUT of the DERStatus does, for many devices."""
+    devices, stored = [device for device, _ in sent], []
+    known, raised = reports.capabilities_of(tx, devices), DeviceAlarms.of_each(tx, devices)
+    for device, status in sent:
+        alarms.follow_status(raised[device.id], status)
+        href, state = f"/edev/{device.id}/der/1/ders", _state(status)
+        stored.append(Document(href, href, audiences.own(device.id), status))
+        before = known.get(device.id, Capability())
+        known[device.id] = reports.laid_over(before, state, device)
+        if known[device.id] != before:
+            context.core.record_capability(tx, device, state)
+    documents.put(tx, *stored, refiled=False)
 
 
 def _available(view: View, path: ResolvedPath, available: m.DERAvailability) -> None:

@@ -6,7 +6,7 @@ import random
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from gridcore.control import audiences
 from gridcore.telemetry import recording
@@ -27,8 +27,12 @@ _METER = "/upt/*/mr/*"
 _COUNTS_PER_LIMIT = 50
 
 
-def _meter_href(mirror: ResolvedPath, mrid: bytes) -> str:
-    return f"/upt/{mirror.token}/mr/{mrid.hex() or 0}"
+def _usage_point(mirror_href: str) -> str:
+    return "/upt" + mirror_href.removeprefix("/mup")
+
+
+def _meter_href(mirror_href: str, mrid: bytes) -> str:
+    return f"{_usage_point(mirror_href)}/mr/{mrid.hex() or 0}"
 
 
 def _owner(view: View, path: ResolvedPath) -> Device:
@@ -52,7 +56,7 @@ def _declare(
     copy = m.UsagePoint(**{name: getattr(mirror, name) for name in names}, device_lfdi=device.lfdi)
     copies = [Document(point, "/upt", audience, copy)]
     for meter in meters:
-        old, href = known.get(meter.mrid), _meter_href(path, meter.mrid)
+        old, href = known.get(meter.mrid), _meter_href(path.href, meter.mrid)
         kind = meter.reading_type or (old and old.reading_type)
         if not kind:
             raise RequestError(
@@ -102,28 +106,38 @@ def _refuse_taken(view: View, audience: str, mrid: bytes) -> None:
             raise RequestError(f"CSIP-AUS wants mRIDs unique, and {mrid.hex().upper()} is in use")
 
 
-def _record(
-    view: View,
-    path: ResolvedPath,
-    device: Device,
-    mirror: m.MirrorUsagePoint,
-    meters: Sequence[m.MirrorMeterReading],
-) -> None:
-    audience, until = audiences.own(device.id), view.now + view.settings.reading_seconds
-    meaning = _meanings(view, audience, mirror)
-    most, received = view.context.core.limits.objects_per_device, list[Sample]()
-    for meter in meters:
-        received += reading_types.samples_of(meter, meaning[meter.mrid], view.now)
-        href = _meter_href(path, meter.mrid)
-        if sets := meter.mirror_reading_set:
-            reading_sets.put(view.tx, device.id, f"{href}/rs", sets, until)
-            # Counting at every post would slow it, so a list may pass its limit by a few in 100.
-            if random.random() * most < _COUNTS_PER_LIMIT * len(sets):
-                reading_sets.trim(view.tx, device.id, f"{href}/rs", most)
-        if meter.reading is not None:
-            documents.put(view.tx, Document(f"{href}/r", f"{href}/r", audience, meter.reading))
-    recording.record_samples(view.tx, device, received)
-    availability.follow_readings(view, device, received)
+class PostedReadings(NamedTuple):
+    view: View
+    href: str  # of the mirror
+    device: Device
+    mirror: m.MirrorUsagePoint
+    meters: Sequence[m.MirrorMeterReading]
+    result: WriteResult = WriteResult()
+
+
+def record(posts: Sequence[PostedReadings]) -> None:
+    """Store the readings of posts that are in one transaction."""
+    received, latest = [], []
+    for view, mirror_href, device, mirror, meters, _ in posts:
+        audience, until = audiences.own(device.id), view.now + view.settings.reading_seconds
+        meaning = _meanings(view, audience, mirror)
+        most, samples = view.context.core.limits.objects_per_device, list[Sample]()
+        for meter in meters:
+            samples += reading_types.samples_of(meter, meaning[meter.mrid], view.now)
+            href = _meter_href(mirror_href, meter.mrid)
+            if sets := meter.mirror_reading_set:
+                reading_sets.put(view.tx, device.id, f"{href}/rs", sets, until)
+                # Counting at every post is slow, so a list may pass its limit by a few in 100.
+                if random.random() * most < _COUNTS_PER_LIMIT * len(sets):
+                    reading_sets.trim(view.tx, device.id, f"{href}/rs", most)
+            if meter.reading is not None:
+                latest.append(Document(f"{href}/r", f"{href}/r", audience, meter.reading))
+        received.append((view, device, samples))
+    if posts:
+        tx = posts[0].view.tx
+        documents.put(tx, *latest, refiled=False)
+        recording.record_posts(tx, [(device, samples) for _, device, samples in received])
+        availability.follow_readings(received)
 
 
 def _overwrite(
@@ -134,7 +148,7 @@ def _overwrite(
         old.mirror_meter_reading if old else [],
     )
     _declare(view, path, device, mirror, meters)
-    _record(view, path, device, mirror, meters)
+    record([PostedReadings(view, path.href, device, mirror, meters)])
 
 
 def _create(view: View, path: ResolvedPath, mirror: m.MirrorUsagePoint) -> WriteResult:
@@ -155,17 +169,32 @@ def _replace(view: View, path: ResolvedPath, mirror: m.MirrorUsagePoint) -> Writ
     return WriteResult()
 
 
-def _post_readings(view: View, path: ResolvedPath, posted: Any) -> WriteResult:
-    mirror, device = view.find(path), _owner(view, path)
+def _posted(
+    view: View, href: str, device: Device, mirror: m.MirrorUsagePoint, posted: Any
+) -> tuple[PostedReadings, list[m.MirrorMeterReading]]:
+    """Also returns those of its meter readings that the mirror has yet to declare."""
     single = isinstance(posted, m.MirrorMeterReading)
     meters = [posted] if single else posted.mirror_meter_reading
     known = {meter.mrid: meter.reading_type for meter in mirror.mirror_meter_reading}
-    if news := [
-        x for x in meters if x.mrid not in known or x.reading_type not in (None, known[x.mrid])
-    ]:
-        _declare(view, path, device, mirror, news)
-    _record(view, path, device, mirror, meters)
-    return WriteResult(204, _meter_href(path, posted.mrid) if single else f"/upt/{path.token}/mr")
+    news = [x for x in meters if x.mrid not in known or x.reading_type not in (None, known[x.mrid])]
+    location = _meter_href(href, posted.mrid) if single else f"{_usage_point(href)}/mr"
+    return PostedReadings(view, href, device, mirror, meters, WriteResult(204, location)), news
+
+
+def to_known_meters(
+    view: View, href: str, device: Device, mirror: m.MirrorUsagePoint, posted: Any
+) -> PostedReadings | None:
+    """The post, ready for `record`, unless it changes the mirror."""
+    post, news = _posted(view, href, device, mirror, posted)
+    return None if news else post
+
+
+def _post_readings(view: View, path: ResolvedPath, posted: Any) -> WriteResult:
+    post, news = _posted(view, path.href, _owner(view, path), view.find(path), posted)
+    if news:
+        _declare(view, path, post.device, post.mirror, news)
+    record([post])
+    return post.result
 
 
 def delete_mirror(view: View, path: ResolvedPath, _model: None = None) -> WriteResult:
@@ -173,7 +202,9 @@ def delete_mirror(view: View, path: ResolvedPath, _model: None = None) -> WriteR
     device, audience = _owner(view, path), view.audience_of(path)
     before = _demand_series(view, audience)
     meters = view.stored(path).mirror_meter_reading
-    reading_sets.remove(view.tx, device.id, (f"{_meter_href(path, x.mrid)}/rs" for x in meters))
+    reading_sets.remove(
+        view.tx, device.id, (f"{_meter_href(path.href, x.mrid)}/rs" for x in meters)
+    )
     for href in (path.href, f"/upt/{path.token}"):
         documents.remove(view.tx, documents.subtree(href, audience))
     recording.retire(view.tx, device, before - _demand_series(view, audience))
