@@ -21,6 +21,7 @@ import openadr
 from gridcore import vocabulary as v
 from gridcore.bus import on
 from gridcore.clock import SimulatedClock
+from gridcore.control.grid_settings import GridSettings, Ramps
 from gridcore.facts import DeviceRemoved
 from gridcore.telemetry import recording, retention
 from gridcore.telemetry.tables import epochs
@@ -38,7 +39,7 @@ from tests.release.stored import (
 )
 from tests.support.headend import NOON, enroll, make_head_end
 from tests.support.openadr import RawVen, eventually
-from tests.support.sep2 import bench
+from tests.support.sep2 import T0, bench, report_nmi, xml
 from tests.support.sep2_content import crawl, furnish
 from tieline.agents.uplinks import open_uplink
 from tieline.config.formats import known_formats
@@ -163,6 +164,20 @@ async def use_openadr(site):
     await site.head_end.openadr.reregister("building")
 
 
+async def use_the_network(site):
+    """Later than the enrolments, so that what it changes has a past."""
+    pole = await site.join("pole", groups=("spur",), profile="csip-aus", tags={"phase": "a"})
+    await pole.rate(5000)
+    await report_nmi(pole, "4102000001")
+    await site.clock.advance(1)
+    await pole.rate(4000)
+    await pole.put(f"{pole.edev}/der/1/ders", xml("DERStatus", readingTime=T0 - 3600))
+    await site.operator.add_group("spur", 70)
+    await site.operator.amend("pole", tags={"phase": "b"})
+    ramps = Ramps(percent_per_second=1)
+    await site.head_end.grid_settings.apply(GridSettings(ramps=ramps), "spur")
+
+
 async def use_markets(site, utility, api):
     later = {"start": (NOON + HOUR).isoformat(), "duration": "PT1H"}
     await api("/market/activations", {**later, "instruction": {"type": "setpoint", "watts": -900}})
@@ -184,6 +199,7 @@ async def live(site, utility, clients):
             pass
         await site.clock.advance(3 * MINUTE)
         await use_markets(site, utility, api)
+        await use_the_network(site)
         await site.clock.advance(NOON + 30 * MINUTE - site.clock.now())
         for home in homes:
             await home.report([power(NOON), power(NOON + 15 * MINUTE)])

@@ -320,3 +320,9 @@ def configured(**tables):
         return test
 
     return mark
+
+
+async def report_nmi(client, nmi):
+    body = f'<ConnectionPoint xmlns="{AUS}"><connectionPointId>{nmi}</connectionPointId>'
+    answer = await client.request("PUT", f"{client.edev}/cp", body + "</ConnectionPoint>")
+    assert answer.status in (201, 204), answer.body

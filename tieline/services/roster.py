@@ -18,7 +18,6 @@ _ALIASES = {
     "venid": "ven_id",
     "type": "kind",
     "device_lfdi": "lfdi",
-    "tag": "tags",
 }
 _YES, _NO = ("yes", "y", "true", "1", "x"), ("", "no", "n", "false", "0")
 # Without its identifier a client would be issued a new one, which its device does not have.
@@ -33,7 +32,8 @@ def read_roster(
 ) -> tuple[Sheet, list[Enrolment]]:
     """One enrolment for each row. `common` fills what a row leaves empty."""
     known = (*COLUMNS, *COLUMNS_BEYOND)
-    sheet = read_sheet(path, known[:2], optional=known[2:], aliases=_ALIASES, encoding=encoding)
+    # A title that is merely like one of the last two, as `asset tag` is, means something else.
+    sheet = read_sheet(path, known[:2], optional=known[2:-2], aliases=_ALIASES, encoding=encoding)
     unused = [column for column in sheet.titles if column not in known]
     if not sheet.rows:
         raise sheet.fault(None, "there is no row below the header")

@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from gridcore import vocabulary as v
 from gridcore.devices import registry, sites
-from tests.support.sep2 import AUS
+from tests.support.sep2 import report_nmi
 
 HOUR = timedelta(hours=1)
 
@@ -63,12 +63,6 @@ async def test_a_tag_is_hidden_from_a_device_until_something_is_sent_to_it(site)
     assert "maker=acme" not in await assignments(home)
     await site.fleet.dispatch(v.ExportLimit(1500), to="maker=acme", duration=HOUR)
     assert len(await home.der_controls()) == 1
-
-
-async def report_nmi(client, nmi):
-    body = f'<ConnectionPoint xmlns="{AUS}"><connectionPointId>{nmi}</connectionPointId>'
-    answer = await client.request("PUT", f"{client.edev}/cp", body + "</ConnectionPoint>")
-    assert answer.status in (201, 204), answer.body
 
 
 async def test_a_device_that_reports_another_sites_nmi_is_flagged(site, database_url):

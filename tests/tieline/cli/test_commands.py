@@ -89,9 +89,9 @@ def test_groups_and_defaults(run):
         ("north", 0),
         ("south", 1),
     ]
-    assert run("devices show home --json")["defaults"] == {
+    defaults = run("devices show home --json")["defaults"]
+    assert {key: value for key, value in defaults.items() if value is not None} == {
         "export_watts": 1500,
-        "import_watts": None,
     }
     run("devices remove home")
     assert "No devices yet" in run("devices list")
