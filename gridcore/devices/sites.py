@@ -8,11 +8,13 @@ from sqlalchemy import select
 from gridcore.devices.lookups import Lookup
 from gridcore.devices.names import as_nmi
 from gridcore.devices.tables import devices
-from gridcore.store import Snapshot
+from gridcore.store import Snapshot, batches
 
 _BY_NAME = Lookup(select(devices.c.name, devices.c.id), devices.c.name)
-_BY_NMI = Lookup(
-    select(devices.c.nmi, devices.c.id, devices.c.name, devices.c.controller), devices.c.nmi
+_AT = select(devices.c.nmi, devices.c.id)
+_IDS_AT = Lookup(_AT, devices.c.nmi)
+_DEVICES_AT = Lookup(
+    _AT.add_columns(devices.c.name, devices.c.controller).order_by(devices.c.name), devices.c.nmi
 )
 
 
@@ -25,22 +27,25 @@ def resolve(db: Snapshot, names: Iterable[str]) -> dict[str, int | str]:
     nmis = {name: nmi for name in asked if (nmi := as_nmi(name))}
     by_nmi = _controllers(db, set(nmis.values()))
     found = {name: by_nmi[nmi] for name, nmi in nmis.items() if nmi in by_nmi}
-    found.update((name, number) for name, number in _BY_NAME(db, asked - found.keys()))
+    for some in batches(list(asked - found.keys())):
+        found.update(_BY_NAME(db, some))
     return found
 
 
 def _controllers(db: Snapshot, nmis: set[str]) -> dict[str, int | str]:
-    sites = defaultdict(list)
-    for nmi, number, name, is_controller in _BY_NMI(db, nmis):
-        sites[nmi].append((not is_controller, name, number))
     found: dict[str, int | str] = {}
+    shared = set()
+    for some in batches(list(nmis)):  # the rows of them all would keep the collector busy
+        for nmi, number in _IDS_AT(db, some):
+            if found.setdefault(nmi, number) != number:
+                shared.add(nmi)
+    sites = defaultdict(list)
+    for row in _DEVICES_AT(db, shared):
+        sites[row.nmi].append(row)
     for nmi, there in sites.items():
-        there.sort()
-        is_plain, name, found[nmi] = there[0]
-        if is_plain and len(there) > 1:
-            found[nmi] = (
-                f"the NMI {nmi} has {len(there)} devices, such as {name!r} and {there[1][1]!r}, "
-                "and each would get the site's whole limit; name the one that controls the site "
-                "with `tieline devices set NAME --controller`"
-            )
+        found[nmi] = next((row.id for row in there if row.controller), None) or (
+            f"the NMI {nmi} has {len(there)} devices, such as {there[0].name!r} and "
+            f"{there[1].name!r}, and each would get the site's whole limit; name the one that "
+            "controls the site with `tieline devices set NAME --controller`"
+        )
     return found
