@@ -8,7 +8,7 @@ from sqlalchemy import URL
 
 from gridcore.bus.bus import Bus
 from gridcore.clock import Clock
-from gridcore.control import defaults, dispatches
+from gridcore.control import audiences
 from gridcore.control.adapter import Adapters
 from gridcore.control.envelopes import folding
 from gridcore.devices import reports
@@ -81,9 +81,9 @@ class Core:
         return claimed
 
     def record_capability(self, tx: Transaction, device: Device, reported: Capability) -> None:
-        """Store what a device reports, and send it the limits that waited for its rating."""
+        """Store what a device reports, and send it anew what is a share of its ratings."""
         known = reports.capabilities_of(tx, [device]).get(device.id, Capability())
         reports.record_capability(tx, device, reported)
-        if reported.max_watts not in (None, known.max_watts):
-            defaults.apply(tx, self.adapters, [device])
-            dispatches.retry_unreached(tx, self.adapters, device)
+        ratings = ("max_watts", "max_charge_watts")
+        if any(getattr(reported, name) not in (None, getattr(known, name)) for name in ratings):
+            self.adapters.audience_changed(tx, audiences.own(device.id))

@@ -1,11 +1,13 @@
 """Whom something is for, as a short code that fits in a path: `all`, `g3` or `d17`."""
 
-from sqlalchemy import select
+from collections.abc import Sequence
+
+from sqlalchemy import ColumnElement, select
 
 from gridcore.devices import registry
 from gridcore.devices.tables import devices, groups
 from gridcore.store import Snapshot
-from gridcore.vocabulary import Device
+from gridcore.vocabulary import Device, Group
 
 ALL = "all"
 
@@ -26,9 +28,40 @@ def device_in(code: str) -> int | None:
     return int(code[1:]) if code[0] == "d" else None
 
 
-def of(device: Device) -> list[str]:
-    """The audiences that take in a device, the most local first."""
-    return [own(device.id), *(of_group(group.id) for group in device.groups), ALL]
+def change_key(code: str) -> str:
+    """Touched when what is asked of this audience changes."""
+    return f"control:{code}"
+
+
+def of(device: Device, groups: Sequence[Group] | None = None) -> list[str]:
+    """The audiences that take in a device, the most local first. `groups` are those it once had."""
+    groups = device.groups if groups is None else groups
+    return [own(device.id), *(of_group(group.id) for group in groups), ALL]
+
+
+def addressing(device: Device, groups: Sequence[Group] | None = None) -> list[str]:
+    """As `of`, with its aggregator, through which it can be instructed too."""
+    return [*of(device, groups), *([own(device.aggregator_id)] if device.aggregator_id else [])]
+
+
+def sites_in(db: Snapshot, code: str) -> ColumnElement[bool]:
+    """A condition on `devices`. An aggregator acts on nothing itself: it stands for its devices."""
+    if (device_id := device_in(code)) is not None:
+        members = (devices.c.id == device_id) | (devices.c.aggregator_id == device_id)
+    else:
+        members = registry.in_audience(db, name_for(db, code))
+    return members & (devices.c.kind != "aggregator")
+
+
+def site_ids(db: Snapshot, code: str, most: int | None = None) -> list[int]:
+    return list(db.execute(select(devices.c.id).where(sites_in(db, code)).limit(most)).scalars())
+
+
+def exists(db: Snapshot, code: str) -> bool:
+    table = devices if code[0] == "d" else groups
+    if code == ALL:
+        return True
+    return db.execute(select(table.c.id).where(table.c.id == int(code[1:]))).first() is not None
 
 
 def code_for(db: Snapshot, name: str) -> str:
@@ -49,12 +82,13 @@ def name_for(db: Snapshot, code: str) -> str:
     return name
 
 
-def describe(device: Device, code: str) -> tuple[str, int]:
+def describe(device: Device, code: str, groups: Sequence[Group] | None = None) -> tuple[str, int]:
     """The name and the primacy of one of a device's audiences: the more local outranks."""
-    ranks = [group.primacy for group in device.groups]
+    groups = device.groups if groups is None else groups
+    ranks = [group.primacy for group in groups]
     if code == ALL:
         return registry.ALL, min(255, max([_FLEET_PRIMACY, *(rank + 1 for rank in ranks)]))
-    for group in device.groups:
+    for group in groups:
         if code == of_group(group.id):
             return group.name, group.primacy
     return device.name, max(0, min([_OWN_PRIMACY, *(rank - 1 for rank in ranks)]))

@@ -1,60 +1,84 @@
-"""The limits that hold while no event does."""
+"""What holds while no event does."""
 
+import math
 from collections.abc import Sequence
 
+import msgspec
+from msgspec.structs import asdict
 from sqlalchemy import select
 
+from gridcore.control import audiences, instructions
 from gridcore.control.adapter import Adapters
-from gridcore.control.tables import defaults
+from gridcore.control.instructions import Default
+from gridcore.control.tables import FOR_GOOD
+from gridcore.control.tables import instructions as versions
 from gridcore.devices import registry
 from gridcore.store import Snapshot, Transaction, batches
 from gridcore.vocabulary import Device, Limits
 
+_STANDING = select(versions.c.id, versions.c.body).where(
+    versions.c.kind == "default", versions.c.withdrawn.is_(None)
+)
 
-def listed(db: Snapshot, audiences: Sequence[str] | None = None) -> dict[str, Limits]:
-    query = select(defaults).order_by(defaults.c.audience)
+
+def _by_code(db: Snapshot, codes: Sequence[str] | None) -> dict[str, Default]:
     queries = (
-        [query]
-        if audiences is None
-        else [query.where(defaults.c.audience.in_(some)) for some in batches(audiences)]
+        [_STANDING]
+        if codes is None
+        else [_STANDING.where(versions.c.id.in_(some)) for some in batches(codes)]
     )
-    return {
-        row.audience: Limits(export_watts=row.export_watts, import_watts=row.import_watts)
-        for one in queries
-        for row in db.execute(one)
-    }
+    rows = (row for query in queries for row in db.execute(query))
+    return {row.id: msgspec.json.decode(row.body, type=Default) for row in rows}
+
+
+def listed(db: Snapshot, names: Sequence[str] | None = None) -> dict[str, Limits]:
+    """By audience. Those that are asked for come under the names that were given."""
+    if names is None:
+        return dict(sorted((one.to, one.limits) for one in _by_code(db, None).values()))
+    codes = {name: audiences.code_for(db, name) for name in names}
+    found = _by_code(db, list(codes.values()))
+    return {name: found[code].limits for name, code in codes.items() if code in found}
 
 
 def effective(db: Snapshot, devices: Sequence[Device]) -> dict[int, Limits]:
-    """Each limit comes from the device itself, else its groups by primacy, else `all`."""
-    ranked = {d.id: [d.name, *(group.name for group in d.groups), registry.ALL] for d in devices}
-    known = listed(db, list({name for names in ranked.values() for name in names}))
-    result = {}
-    for device_id, names in ranked.items():
-        own = [known[name] for name in names if name in known]
-        result[device_id] = Limits(
-            export_watts=next((x.export_watts for x in own if x.export_watts is not None), None),
-            import_watts=next((x.import_watts for x in own if x.import_watts is not None), None),
+    """Each mode comes from the device itself, else its groups by rank, else `all`."""
+    known = _by_code(db, list({code for device in devices for code in audiences.of(device)}))
+    return {
+        device.id: Limits(
+            **{
+                name: value
+                for code in reversed(audiences.of(device))
+                if code in known
+                for name, value in asdict(known[code].limits).items()
+                if value is not None
+            }
         )
-    return result
+        for device in devices
+    }
 
 
-def store(tx: Transaction, adapters: Adapters, audience: str, limits: Limits) -> dict[str, str]:
-    """Replace an audience's limits. Returns the devices that cannot be told, with the reason."""
-    devices = registry.audience_of(tx, audience)
-    if limits == Limits():
-        tx.execute(defaults.delete().where(defaults.c.audience == audience))
-    else:
-        row = {"export_watts": limits.export_watts, "import_watts": limits.import_watts}
-        tx.upsert(defaults, {"audience": audience, **row})
-    return apply(tx, adapters, devices)
+def store(tx: Transaction, adapters: Adapters, audience: str, limits: Limits) -> None:
+    """Replace an audience's defaults."""
+    code = audiences.code_for(tx, audience)
+    if _by_code(tx, [code]).get(code, Default("", Limits())).limits == limits:
+        return
+    tx.lock_all()
+    instructions.withdraw(tx, "default", code)
+    if limits != Limits():
+        default = Default(audiences.name_for(tx, code), limits)
+        instructions.add(tx, "default", code, code, default, FOR_GOOD)
+    adapters.audience_changed(tx, code)
 
 
-def apply(tx: Transaction, adapters: Adapters, devices: Sequence[Device]) -> dict[str, str]:
-    refused = {}
-    for adapter, own in adapters.split(
-        [device for device in devices if device.kind != "aggregator"]
-    ):
-        reasons = adapter.apply_defaults(tx, own) | registry.cut_off(tx, own)
-        refused.update({device.name: reasons[device.id] for device in own if device.id in reasons})
-    return refused
+def unreached(db: Snapshot, adapters: Adapters, audience: str) -> dict[str, str]:
+    """The devices of an audience that cannot be sent all of their defaults, with the reason."""
+    reasons = {}
+    for some in batches(sorted(audiences.site_ids(db, audiences.code_for(db, audience))), 500):
+        devices = registry.by_ids(db, some)
+        limits, receivers = effective(db, devices), adapters.receivers(db, devices, db.time)
+        for device in devices:
+            receiver = receivers[device.id]
+            claims = instructions.of_default(Default("", limits[device.id]), -math.inf)
+            if why := receiver.barred or next(filter(None, map(receiver.refusal, claims)), None):
+                reasons[device.name] = why
+    return reasons

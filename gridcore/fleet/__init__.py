@@ -1,6 +1,11 @@
 """Devices, their readings and the dispatches to them, in no protocol's terms."""
 
-from gridcore.control.dispatches import Delivery, UnreachableError
+from gridcore.control.backstops import BackstopStatus
+from gridcore.control.claims import Source
+from gridcore.control.delivery import Delivery, Outranked
+from gridcore.control.in_force import Held, InForce
+from gridcore.control.instructions import Backstop
+from gridcore.control.reach import UnreachableError
 from gridcore.devices.registry import ConflictError, NotFoundError
 from gridcore.fleet.books import Books, Entry, Run
 from gridcore.fleet.fleet import Fleet
@@ -8,7 +13,13 @@ from gridcore.fleet.state import State
 from gridcore.fleet.upstream import Upstream
 
 __all__ = [
+    "Backstop",
+    "BackstopStatus",
     "Books",
+    "Held",
+    "InForce",
+    "Outranked",
+    "Source",
     "ConflictError",
     "Delivery",
     "Entry",

@@ -1,13 +1,18 @@
 """The fleet as operators and handlers use it."""
 
+import contextlib
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import TypeVar
 
 from gridcore.clock import Clock
-from gridcore.control import dispatches
+from gridcore.control import backstops, delivery, dispatches, in_force, replies
 from gridcore.control.adapter import Abilities, Adapters
-from gridcore.control.dispatches import Delivery, UnreachableError
+from gridcore.control.backstops import BackstopStatus
+from gridcore.control.delivery import Delivery
+from gridcore.control.in_force import InForce
+from gridcore.control.instructions import Backstop
+from gridcore.control.reach import UnreachableError
 from gridcore.devices import registry, reports
 from gridcore.devices.registry import ALL
 from gridcore.fleet import state
@@ -21,6 +26,7 @@ from gridcore.vocabulary import (
     Device,
     Dispatch,
     Instruction,
+    Limits,
     Message,
     Offer,
     Reading,
@@ -29,6 +35,10 @@ from gridcore.vocabulary import (
 )
 
 T = TypeVar("T")
+
+
+class _OvertakenError(registry.ConflictError):
+    """Another revision of a dispatch was stored first."""
 
 
 class Fleet:
@@ -189,29 +199,31 @@ class Fleet:
         program: str | None = None,
         resource: str | None = None,
         preview: bool = False,
+        randomize: timedelta = timedelta(0),
     ) -> Delivery:
         """Send one instruction to each target, as an event of that target's protocol.
 
-        `instruction`: one action, such as `ExportLimit(1500)`, or a Schedule of them. Its
-            quantities hold for each target, and are not shared out.
+        `instruction`: one action, such as `ExportLimit(1500)`, several as Modes, or a Schedule.
+            Its quantities hold for each target, and are not shared out.
         `to`: a device, a group or "all". An aggregator stands for the devices that it manages. A
             device that joins the group later gets the dispatch too.
         `duration`: from one second to ten years. A Schedule needs none, as it has its own.
         `start`: a time with a zone; by default now.
         `key`: makes a retry safe. If a dispatch has this key already, nothing is sent, and that
             one's Delivery is returned.
-        `mandatory`: tells devices that opting out may bring a penalty; it does not stop them. It
-            travels as drProgramMandatory on an IEEE 2030.5 load control, and as priority 1 in
-            OpenADR.
+        `mandatory`: makes a limit a ceiling, which no other dispatch or envelope can raise. It also
+            tells devices that opting out may bring a penalty, which does not stop them. It travels
+            as drProgramMandatory on an IEEE 2030.5 load control, and as priority 1 in OpenADR.
         `program`: any name. It puts the event in an IEEE 2030.5 program or tariff of its own, or in
             an OpenADR market context of its own.
         `resource`: the part of each target that is meant, such as one appliance; by default the
             whole site. It travels as a device category in IEEE 2030.5, and as a resourceID in
             OpenADR.
         `preview`: sends and stores nothing, and only says who would get it.
+        `randomize`: each target begins, and ends, up to this much later; at most an hour.
 
-        Returns the dispatch with the names of the devices that get it, and the reason for each that
-        cannot. What they answer comes later, in `replies`.
+        Returns the dispatch with the names of the devices that get it, the reason for each that
+        cannot, and where it is outranked. What they answer comes later, in `replies`.
 
         Raises NotFoundError for an unknown `to`, InvalidValueError for times that are past or out
         of bounds, and, unless it is a preview, UnreachableError if no target can take it.
@@ -233,29 +245,41 @@ class Fleet:
             program=program,
             resource=resource,
             key=key,
+            randomize=dispatches.checked_spread(randomize),
         )
-        adapters = self._adapters
         if preview:
-            return await self.read(lambda db: dispatches.preview(db, adapters, dispatch))
-        if not self._deferred:
-            return await self._store.write(
-                lambda tx: dispatches.require_reach(dispatches.create(tx, adapters, dispatch))
-            )
+            return await self._preview(dispatch)
         if key is not None:
-            waiting = next((d for d in self._unsent.values() if d.dispatch.key == key), None)
-            if earlier := waiting or await self.read(
-                lambda db: dispatches.made_before(db, dispatch)
-            ):
-                return earlier
-        return await self._defer(dispatch, dispatches.create)
+            if waiting := next((d for d in self._unsent.values() if d.dispatch.key == key), None):
+                return waiting
+            if earlier := await self.read(lambda db: dispatches.with_key(db, key)):
+                return await self.delivery(earlier.id)
+        return await self._send(dispatch)
 
-    async def _defer(
-        self, dispatch: Dispatch, send: Callable[[Transaction, Adapters, Dispatch], Delivery]
-    ) -> Delivery:
-        outcome = await self.read(lambda db: dispatches.preview(db, self._adapters, dispatch))
-        self._unsent[dispatch.id] = dispatches.require_reach(outcome)
-        await self.write(lambda tx: send(tx, self._adapters, dispatch))
+    async def _preview(self, dispatch: Dispatch) -> Delivery:
+        return await self._store.read_long(
+            lambda db: delivery.preview(db, self._adapters, dispatch)
+        )
+
+    async def _send(self, dispatch: Dispatch) -> Delivery:
+        """The sites are looked at before the write and after it, so that it stays short."""
+        adapters = self._adapters
+        await self._store.read_long(lambda db: delivery.require_reach(db, adapters, dispatch))
+
+        def save(tx: Transaction) -> Dispatch:
+            if dispatch.revision and dispatches.get(tx, dispatch.id).revision >= dispatch.revision:
+                # In a handler, the bus runs it again, and it then sees the other change.
+                raise _OvertakenError(f"event {dispatch.id} changed meanwhile; try again")
+            return dispatches.save(tx, adapters, dispatch)
+
+        if not self._deferred:
+            return await self._delivery(await self._store.write(save))
+        outcome = self._unsent[dispatch.id] = await self._preview(dispatch)
+        await self.write(save)
         return outcome
+
+    async def _delivery(self, dispatch: Dispatch) -> Delivery:
+        return await self._store.read_long(lambda db: delivery.of(db, self._adapters, dispatch))
 
     async def modify(
         self,
@@ -271,17 +295,17 @@ class Fleet:
         gets the new revision. Raises NotFoundError for an unknown id, ConflictError if it is over
         or cancelled or its start would move after it has begun, and otherwise as `dispatch` does.
         """
-        if self._deferred:
-            current = (await self.delivery(dispatch_id)).dispatch
-            changed = dispatches.revised(current, self.now(), instruction, start, duration)
-            return await self._defer(changed, _reissue_unless_changed)
+        while True:
+            current = await self._stored(dispatch_id)
+            with contextlib.suppress(_OvertakenError):
+                return await self._send(
+                    dispatches.revised(current, self.now(), instruction, start, duration)
+                )
 
-        def change(tx: Transaction) -> Delivery:
-            current = dispatches.get(tx, dispatch_id)
-            changed = dispatches.revised(current, tx.now, instruction, start, duration)
-            return dispatches.require_reach(dispatches.reissue(tx, self._adapters, changed))
-
-        return await self._store.write(change)
+    async def _stored(self, dispatch_id: str) -> Dispatch:
+        if unsent := self._unsent.get(dispatch_id):
+            return unsent.dispatch
+        return await self.read(lambda db: dispatches.get(db, dispatch_id))
 
     async def cancel(self, dispatch_id: str) -> None:
         """Cancel the dispatch `dispatch_id`. One that is over, or cancelled, stays as it is.
@@ -292,13 +316,73 @@ class Fleet:
 
     async def delivery(self, dispatch_id: str) -> Delivery:
         """The dispatch `dispatch_id` as it now is, and who gets it. Raises NotFoundError."""
-        return self._unsent.get(dispatch_id) or await self.read(
-            lambda db: dispatches.delivery(db, dispatches.get(db, dispatch_id))
+        return self._unsent.get(dispatch_id) or await self._delivery(
+            await self._stored(dispatch_id)
         )
 
     async def replies(self, dispatch_id: str) -> list[Reply]:
         """All that devices have answered to the dispatch `dispatch_id`, in order of arrival."""
-        return await self.read(lambda db: dispatches.replies_to(db, dispatch_id))
+        return await self.read(lambda db: replies.to(db, dispatch_id))
+
+    async def in_force(self, name: str, at: datetime | None = None) -> InForce:
+        """What holds at the site `name`, a device or an NMI, at the moment `at`; by default now.
+
+        The past is told as it was, and the future as it now stands. Raises NotFoundError for an
+        unknown site, and InvalidValueError for a time with no zone.
+        """
+        return await self.read(lambda db: in_force.at(db, self._adapters, name, at))
+
+    async def timeline(
+        self, name: str, *, until: datetime, start: datetime | None = None
+    ) -> list[InForce]:
+        """What holds at the site `name` from `start`, by default now, to `until`.
+
+        Returns periods that follow each other without a gap. Raises as `in_force` does, and
+        InvalidValueError for a period that is empty or longer than a year.
+        """
+        return await self._store.read_long(
+            lambda db: in_force.between(db, self._adapters, name, start, until)
+        )
+
+    async def start_backstop(
+        self,
+        limits: Limits,
+        *,
+        to: str,
+        duration: timedelta,
+        randomize: timedelta = timedelta(0),
+        reason: str = "",
+    ) -> Backstop:
+        """Hold each site of `to` at or below `limits` from now, for `duration`, whatever else is sent.
+
+        It holds for a device that joins `to` later too. Each site is let go up to `randomize` after
+        the end. `reason` is kept with it. Returns the backstop, with its id. Raises NotFoundError
+        for an unknown `to`, and InvalidValueError for limits that lower nothing.
+        """
+
+        def make(db: Snapshot) -> Backstop:
+            registry.in_audience(db, to)
+            return backstops.new(db, to, limits, duration, randomize, reason)
+
+        backstop = await self.read(make)
+        if self._deferred:
+            await self.write(lambda tx: backstops.start(tx, self._adapters, backstop))
+            return backstop
+        return await self._store.write(lambda tx: backstops.start(tx, self._adapters, backstop))
+
+    async def release_backstop(self, backstop_id: str, randomize: timedelta | None = None) -> None:
+        """End the backstop `backstop_id`. One that is over, or released, stays as it is.
+
+        Each site is let go up to `randomize` from now; by default as was said at its start. Raises
+        NotFoundError for an unknown id; in a handler, the commit fails with it instead.
+        """
+        await self.write(lambda tx: backstops.release(tx, self._adapters, backstop_id, randomize))
+
+    async def backstop_status(self, backstop_id: str) -> BackstopStatus:
+        """How far the backstop `backstop_id` has come at its sites. Raises NotFoundError."""
+        return await self._store.read_long(
+            lambda db: backstops.status(db, self._adapters, backstops.get(db, backstop_id))
+        )
 
     async def send(self, message: Message, *, to: str) -> None:
         """Give the one device named `to` a grant, a bill or a notice.
@@ -329,10 +413,3 @@ class Fleet:
     async def cancel_timer(self, name: str) -> None:
         """Drop this handler's timer called `name`, if it has one."""
         await self.write(lambda tx: state.cancel_timer(tx, self._owner, name))
-
-
-def _reissue_unless_changed(tx: Transaction, adapters: Adapters, dispatch: Dispatch) -> Delivery:
-    if dispatches.get(tx, dispatch.id).revision != dispatch.revision - 1:
-        # The bus runs the handler again, and it then sees the other change.
-        raise registry.ConflictError(f"event {dispatch.id} changed while the handler ran")
-    return dispatches.reissue(tx, adapters, dispatch)
