@@ -26,6 +26,7 @@ class Unread(NamedTuple):
     """A part of a publication that the timeline has no words for."""
 
     source: Source
+    audience: str
     start: float
     end: float
     what: str

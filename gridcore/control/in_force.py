@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gridcore.control import publications, sites
+from gridcore.control import audiences, publications, sites
 from gridcore.control.adapter import Adapters
 from gridcore.control.claims import CAPPED, LIMITS, Source, level
 from gridcore.control.timeline import Segment
@@ -130,6 +130,7 @@ def _warnings(site: sites.Site, segment: Segment) -> list[str]:
         f"the publication {one.source.id} {one.what}, which is not taken into account here"
         for one in site.receiver.unread
         if one.start < segment.end and segment.start < one.end
+        and one.audience in audiences.of(site.device)
     ]
     for claim in segment.claims:
         field = site.receiver.fields.get(claim.mode, claim.mode)

@@ -1,26 +1,47 @@
-"""How each action of the fleet's vocabulary is said in IEEE 2030.5. No I/O."""
+"""How each action of the fleet's vocabulary is said in IEEE 2030.5. No I/O.
+
+An issued event keeps its modes as a few plain values, from which its model is made:
+
+    exp, imp, gen, load   the limits of CSIP-AUS, in W
+    max, fixed            opModMaxLimW and opModFixedW, in hundredths of a percent
+    target, var           opModTargetW and opModTargetVar, with the fleet's sign
+    pf, absorbing         a power factor in thousandths
+    connect, energize     true or false
+    ramp                  rampTms
+    duty                  a load control's duty cycle
+    level, amount         its TargetReduction in W: to stay below, or to cut by
+    baseline, mandatory   what a level was worked out from; drProgramMandatory
+    price, peak           in units of PRICE_EXPONENT
+    after                 the creationTime of a publication that a backstop must be newer than
+"""
 
 from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from gridcore import vocabulary as words
+from gridcore.control.claims import Claim
+from gridcore.control.pieces import Piece
 from ieee2030_5 import model as m
 from ieee2030_5.server import values
 from ieee2030_5.server.events import EVERY_CATEGORY
+from ieee2030_5.server.issued import Values
 
 PRICE_EXPONENT = -5
 
-# The list of programs in which each form travels.
-_FAMILIES = {
+# The events of one lane never overlap. All but "var" are named after their list of programs.
+_LANES = {
     "envelope": "derp",  # CSIP-AUS limits in watts
     "percent": "derp",  # opModMaxLimW
     "fixed": "derp",  # opModFixedW
     "direct": "derp",  # a mode that needs no rating
+    "reactive": "var",
     "load": "dr",
     "amount": "dr",  # for a device that reads TargetReduction as an amount to cut
     "price": "tp",
@@ -40,7 +61,13 @@ _CATEGORIES = (
     ("pv|solar", _PV),
     ("battery|storage", _STORAGE),
 )
-_NO_RATING = "it has not reported its setMaxW, of which this is a share; it is sent once it has"
+_AUSTRALIAN = {"export": "exp", "import": "imp", "generation": "gen", "load": "load"}
+_ONLY_AUSTRALIAN = "only CSIP-AUS has {}; give the device that profile"
+_NO_DEMAND = (
+    "it has sent no reading of its demand in the last hour, and IEEE 2030.5 gives a "
+    "shed as a level to stay below; send an import limit instead"
+)
+NO_RATING = "it has not reported its setMaxW, of which this is a share; it is sent once it has"
 
 
 class Form(NamedTuple):
@@ -49,30 +76,21 @@ class Form(NamedTuple):
     charge_basis: float | None = None  # the rating of which a negative opModFixedW is a share
 
     @property
-    def stored_name(self) -> str:
-        return self.name if self.charge_basis is None else f"{self.name} {self.charge_basis!r}"
-
-    @classmethod
-    def from_stored(cls, stored_name: str, basis: float | None = None) -> Form:
-        name, _, charge_basis = stored_name.partition(" ")
-        return cls(name, basis, float(charge_basis) if charge_basis else None)
-
-    @property
-    def family(self) -> str:
-        return _FAMILIES[self.name]
+    def lane(self) -> str:
+        return _LANES[self.name]
 
 
 @dataclass(slots=True)
 class Target:
     """What is known of a device, as far as the choice of a form depends on it."""
 
-    uses_csip_aus: bool = False
+    uses_csip_aus: bool
+    cuts_by_amount: bool
     rating: float | None = None
     charge_rating: float | None = None
     is_der: bool = False
     modes: int = 0
     demand: float | None = None
-    cuts_by_amount: bool = False
 
 
 def category_of(resource: str | None) -> int:
@@ -83,54 +101,66 @@ def category_of(resource: str | None) -> int:
     return next(matches, _SMART_APPLIANCE)
 
 
-class Plan:
-    """Chooses the form of one dispatch for each of its targets."""
+class _Steps(NamedTuple):
+    """What the steps of one mode of a dispatch have in common, as they all take one form."""
 
-    def __init__(self, dispatch: words.Dispatch) -> None:
-        actions: list[Any] = [action for _, _, action in dispatch.steps()]
-        self.kind = type(actions[0])
-        self.problem = _out_of_range(actions)
-        watts = [getattr(action, "watts", 0) for action in actions]
-        self._all_zero, self._draws, self._exports = not any(watts), max(watts) > 0, min(watts) < 0
-        self.needs_demand = self.kind is words.Shed and any(a.baseline is None for a in actions)
-        part = dispatch.resource and category_of(dispatch.resource)
-        self._part_is_der = part in (_PV, _STORAGE) if part else None
+    problem: str | None
+    draws: bool = False
+    exports: bool = False
+    needs_demand: bool = False
 
-    def form_for(self, target: Target) -> Form | str:
-        """The form, or else why there is none."""
-        if self.problem:
-            return self.problem
-        if self.kind in (words.ExportLimit, words.ImportLimit) and target.uses_csip_aus:
-            return Form("envelope")
-        if self.kind is words.ExportLimit:
-            return Form("percent", target.rating) if target.rating or self._all_zero else _NO_RATING
-        if self.kind is words.Setpoint:
-            return self._setpoint(target)
-        if self.kind is words.Shed and target.cuts_by_amount:
-            return Form("amount")
-        if self.needs_demand and target.demand is None:
-            return (
-                "it has sent no reading of its demand in the last hour, and IEEE 2030.5 gives a "
-                "shed as a level to stay below; send an import limit instead"
-            )
-        if self.kind in (words.ImportLimit, words.Shed, words.Level):
-            return Form("load", target.demand)
-        return Form("price" if self.kind is words.Price else "direct")
 
-    def _setpoint(self, target: Target) -> Form | str:
-        is_der = target.is_der if self._part_is_der is None else self._part_is_der
-        if not (is_der or self._exports):
-            return Form("load")
-        if target.modes & _TARGET_W or not target.rating:
-            return Form("direct")
-        if target.modes & _FIXED_W:
-            charge_rating = (target.charge_rating or target.rating) if self._draws else None
-            return Form("fixed", target.rating, charge_rating)
-        if not target.modes & _MAX_LIM_W:
-            return Form("direct")
-        if self._draws:
-            return "it supports neither opModTargetW nor opModFixedW, so it cannot be made to draw"
-        return Form("percent", target.rating)
+@lru_cache(256)
+def _steps(instruction: words.Instruction, mode: str) -> _Steps:
+    every: list[Any] = [instruction]
+    if isinstance(instruction, words.Schedule):
+        every = [step.action for step in instruction.steps]
+    elif isinstance(instruction, words.Modes):
+        every = [action for action in instruction.actions if words.MODES[type(action)] == mode]
+    watts = [getattr(action, "watts", 0) for action in every]
+    needs_demand = mode == "shed" and any(action.baseline is None for action in every)
+    return _Steps(_out_of_range(every), max(watts) > 0, min(watts) < 0, needs_demand)
+
+
+def form_for(claim: Claim, target: Target) -> Form | str:
+    """The form, or else why there is none."""
+    mode = claim.mode
+    steps = _steps(claim.dispatch.instruction, mode) if claim.dispatch else _Steps(None)
+    if steps.problem:
+        return steps.problem
+    if mode in _AUSTRALIAN and target.uses_csip_aus:
+        return Form("envelope")
+    if mode in ("export", "generation"):
+        is_zero = not getattr(claim.action, "watts", 0)
+        return Form("percent", target.rating) if target.rating or is_zero else NO_RATING
+    if mode == "load" or (mode == "import" and claim.fallback):
+        return _ONLY_AUSTRALIAN.format("a load limit" if mode == "load" else "a default import limit")
+    if mode == "setpoint":
+        return _setpoint(claim.resource, steps, target)
+    if mode == "shed" and target.cuts_by_amount:
+        return Form("amount")
+    if steps.needs_demand:
+        return _NO_DEMAND if target.demand is None else Form("load", target.demand)
+    if mode in ("import", "shed", "level"):
+        return Form("load")
+    if mode in ("reactive", "power_factor"):
+        return Form("reactive")
+    return Form("price" if mode == "price" else "direct")
+
+
+def _setpoint(resource: str | None, steps: _Steps, target: Target) -> Form | str:
+    is_der = category_of(resource) in (_PV, _STORAGE) if resource else target.is_der
+    if not (is_der or steps.exports):
+        return Form("load")
+    if target.modes & _TARGET_W or not target.rating:
+        return Form("direct")
+    if target.modes & _FIXED_W:
+        return Form("fixed", target.rating, target.charge_rating or target.rating)
+    if not target.modes & _MAX_LIM_W:
+        return Form("direct")
+    if steps.draws:
+        return "it supports neither opModTargetW nor opModFixedW, so it cannot be made to draw"
+    return Form("percent", target.rating)
 
 
 def _out_of_range(actions: list[Any]) -> str | None:
@@ -159,53 +189,101 @@ def limit(watts: float | None) -> m.ActivePower | None:
     return m.ActivePower(**values.scaled(min(watts, _LARGEST), rounding=math.floor))
 
 
-def der_modes(action: words.Action, form: Form) -> m.DERControlBase:
-    """A DER counts what it gives as positive, the reverse of the fleet."""
-    base = m.DERControlBase()
+def _tightest(said: Values, name: str, value: float) -> None:
+    said[name] = min(value, said.get(name, value))
+
+
+def put(said: Values, action: Any, form: Form) -> None:
+    """Add an action to an event's values. Where modes share a field, the tightest is sent."""
+    if form.name == "envelope":
+        said[_AUSTRALIAN[words.MODES[type(action)]]] = float(action.watts)
+        return
     match action:
-        case words.ExportLimit(watts) if form.name == "envelope":
-            base.op_mod_exp_lim_w = limit(watts)
-        case words.ImportLimit(watts):
-            base.op_mod_imp_lim_w = limit(watts)
-        case words.ExportLimit(watts) | words.Setpoint(watts) if form.name == "percent":
-            base.op_mod_max_lim_w = percent_of(abs(watts), form.basis)
-        case words.Setpoint(watts) if form.name == "fixed" and watts > 0:
-            # An event that was issued without a charge rating must stay as it was.
-            base.op_mod_fixed_w = -percent_of(watts, form.charge_basis or form.basis)
-        case words.Setpoint(watts) if form.name == "fixed":
-            base.op_mod_fixed_w = percent_of(-watts, form.basis)
-        case words.Setpoint(watts):
-            base.op_mod_target_w = m.ActivePower(**values.scaled(-watts))
+        case words.Ramp(seconds):
+            said["ramp"] = round(seconds * 100)
+        case words.Connect(on):
+            said["connect"] = on
+        case words.Energize(on):
+            said["energize"] = on
         case words.ReactiveSetpoint(var):
-            base.op_mod_target_var = m.ReactivePower(**values.scaled(-var))
+            said["var"] = float(var)
         case words.PowerFactor(factor, absorbing):
-            base.op_mod_fixed_pf_inject_w = m.PowerFactorWithExcitation(
-                displacement=round(factor * 1000), excitation=absorbing, multiplier=-3
-            )
+            said |= {"pf": round(factor * 1000), "absorbing": absorbing}
+        case words.Price(per_kwh, peak):
+            said |= {"price": price_of(per_kwh), "peak": peak}
+        case words.Level(level):
+            said["duty"] = 100 - 25 * level
+        case words.Shed(watts) if form.name == "amount":
+            said["amount"] = float(watts)
+        case words.Shed(watts, baseline):
+            said["baseline"] = float((form.basis or 0) if baseline is None else baseline)
+            _tightest(said, "level", max(0.0, said["baseline"] - watts))
+        case _ if form.name == "load":
+            _tightest(said, "level", float(action.watts))
+        case _ if form.name == "percent":
+            _tightest(said, "max", percent_of(abs(action.watts), form.basis))
+        case words.Setpoint(watts) if form.name == "fixed" and watts > 0:
+            said["fixed"] = -percent_of(watts, form.charge_basis)
+        case words.Setpoint(watts) if form.name == "fixed":
+            said["fixed"] = percent_of(-watts, form.basis)
+        case _:
+            said["target"] = float(action.watts)
+
+
+def values_of(piece: Piece, form_of: Callable[[Claim], Form]) -> Values:
+    """A default is left to the default control, unless the event would displace it."""
+    said: Values = {}
+    carried = {claim.mode for claim in piece.claims} | {"ramp"}
+    settings = sorted(piece.settings.items(), key=lambda pair: pair[0][0] not in carried)
+    for (mode, _, _), (action, claim, _) in settings:
+        form = Form("direct") if mode == "ramp" else form_of(claim)
+        if mode in carried or (form.name == "percent" and "max" in said):
+            put(said, action, form)
+    is_load = not said.keys().isdisjoint(("duty", "level", "amount"))
+    if is_load and any(c.is_ceiling or (c.dispatch and c.dispatch.mandatory) for c in piece.claims):
+        said["mandatory"] = True
+    return said
+
+
+def der_modes(said: Values) -> m.DERControlBase:
+    """A DER counts what it gives as positive, the reverse of the fleet."""
+    base = m.DERControlBase(
+        op_mod_exp_lim_w=limit(said.get("exp")),
+        op_mod_imp_lim_w=limit(said.get("imp")),
+        op_mod_gen_lim_w=limit(said.get("gen")),
+        op_mod_load_lim_w=limit(said.get("load")),
+        op_mod_max_lim_w=said.get("max"),
+        op_mod_fixed_w=said.get("fixed"),
+        op_mod_connect=said.get("connect"),
+        op_mod_energize=said.get("energize"),
+        ramp_tms=said.get("ramp"),
+    )
+    if "target" in said:
+        base.op_mod_target_w = m.ActivePower(**values.scaled(-said["target"]))
+    if "var" in said:
+        base.op_mod_target_var = m.ReactivePower(**values.scaled(-said["var"]))
+    if "pf" in said:
+        base.op_mod_fixed_pf_inject_w = m.PowerFactorWithExcitation(
+            displacement=said["pf"], excitation=said["absorbing"], multiplier=-3
+        )
     return base
 
 
-def _baseline(action: words.Shed, form: Form) -> float:
-    return (form.basis or 0.0) if action.baseline is None else action.baseline
-
-
-def load_fields(action: Any, form: Form) -> dict[str, Any]:
+def load_fields(said: Values) -> dict[str, Any]:
     """The part of an EndDeviceControl that says what to do."""
-    if isinstance(action, words.Level):
-        return {"duty_cycle": m.DutyCycle(normal_value=100 - 25 * action.level)}
-    watts = action.watts
-    if isinstance(action, words.Shed) and form.name == "load":
-        watts = max(0.0, _baseline(action, form) - watts)
-    unit, value = (2, watts) if watts <= _UINT16 else (1, min(watts / 1000, _UINT16))
-    return {"target_reduction": m.TargetReduction(type=unit, value=math.floor(round(value, 6)))}
+    fields: dict[str, Any] = {}
+    if "duty" in said:
+        fields["duty_cycle"] = m.DutyCycle(normal_value=said["duty"])
+    if (watts := said.get("level", said.get("amount"))) is not None:
+        unit, value = (2, watts) if watts <= _UINT16 else (1, min(watts / 1000, _UINT16))
+        fields["target_reduction"] = m.TargetReduction(type=unit, value=math.floor(round(value, 6)))
+    return fields
 
 
-def watts_shed(
-    action: words.Action, form: Form, applied: m.AppliedTargetReduction, seconds: float
-) -> float | None:
+def watts_shed(said: Values, applied: m.AppliedTargetReduction, seconds: float) -> float | None:
     """What a device's AppliedTargetReduction amounts to, against the dispatch's baseline."""
     factor = {0: 3_600_000 / seconds, 1: 1000.0, 2: 1.0}.get(applied.type)
-    if factor is None or not isinstance(action, words.Shed):
+    if factor is None or said.keys().isdisjoint(("baseline", "amount")):
         return None
     watts = applied.value * factor
-    return watts if form.name == "amount" else max(0.0, _baseline(action, form) - watts)
+    return max(0.0, float(said["baseline"]) - watts) if "baseline" in said else watts

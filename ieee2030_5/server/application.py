@@ -22,7 +22,7 @@ from gridcore.tls import Peer
 from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
-from ieee2030_5.server import download, media, rendering
+from ieee2030_5.server import dispatch_events, download, media, rendering
 from ieee2030_5.server.errors import BAD_FORMAT, RequestError, not_found
 from ieee2030_5.server.media import Media
 from ieee2030_5.server.posts import Post, Posts
@@ -154,17 +154,20 @@ class Sep2Application:
             raise RequestError(f"accept {media.XML} or {media.EXI}", 406)
         query = dict(reversed(parse_qsl(request.raw_path.partition("?")[2], True)))
 
-        def render(db: Snapshot) -> Cached[Answer]:
+        def render(outdated: set[int], db: Snapshot) -> Cached[Answer]:
             # The answer is kept, so the caller must be as this very snapshot has it.
             view = self._view(db, peer, _look_up(db, peer), wanted.edition)
+            view.outdated = outdated
             model = rendering.render(view, path, query)
             body = codec.write(model, view.edition, view.extension, encoding=wanted.encoding)
             answer = Answer(200, body, media.content_type(wanted.encoding, view.edition))
             size = len(body) + len(key[1]) + len(key[2]) + _ENTRY_BYTES
             size += _DEPENDENCY_BYTES * len(view.depends)
-            return Cached(answer, tuple(view.depends), view.until, size)
+            return Cached(answer, tuple(view.depends), 0 if outdated else view.until, size)
 
-        return await self._cache.get(key, render)
+        return await dispatch_events.when_issued(
+            self._context, lambda outdated: self._cache.get(key, partial(render, outdated))
+        )
 
     def _route(self, request: Request, peer: Peer | None, caller: Caller) -> ResolvedPath:
         if hdrs.HOST not in request.headers:

@@ -1,4 +1,4 @@
-"""A device's dispatches as programs and events, made from the stored issues when they are read.
+"""A site's issued events, as programs and their lists.
 
 Each device has programs of its own for them, one for each audience that it is in, because the
 same dispatch is said differently to different devices.
@@ -6,40 +6,90 @@ same dispatch is said differently to different devices.
 
 from __future__ import annotations
 
+import contextlib
 import re
-from typing import Any, NamedTuple
-
-import msgspec
-from sqlalchemy import bindparam, func, select
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from gridcore import vocabulary as words
-from gridcore.control import audiences
-from gridcore.devices import reports
-from gridcore.store import Snapshot
+from gridcore.control import audiences, sites, targets
+from gridcore.devices import registry
+from gridcore.errors import TielineError
+from gridcore.store import StoreUnavailableError, Transaction
 from ieee2030_5 import model as m
-from ieee2030_5.server import action_mapping, events, values
-from ieee2030_5.server.action_mapping import Form
+from ieee2030_5.server import action_mapping, events, issued, issuing, values
 from ieee2030_5.server.documents import RESPONSES
+from ieee2030_5.server.issued import Issued, Record
+from ieee2030_5.server.receivers import Sep2Receiver
 from ieee2030_5.server.routing import ResolvedPath
-from ieee2030_5.server.tables import default_limits, deliveries, issues
-from ieee2030_5.server.view import View
+from ieee2030_5.server.view import ServerContext, View
 
-_DISPATCH = msgspec.json.Decoder(words.Dispatch)
+T = TypeVar("T")
+
 _TOKEN = re.compile(r"([0-9]+)-\w+(-\w+)?")
 _RECEIPT_AND_STATES = b"\x03"
-
-_OWN = select(issues, deliveries.c.form, deliveries.c.basis, deliveries.c.cancelled).where(
-    deliveries.c.stamp == issues.c.stamp, deliveries.c.device_id == bindparam("device")
-)
-_SINCE = _OWN.where(issues.c.until > bindparam("since"))
-_STAMPED = _OWN.where(issues.c.stamp == bindparam("stamp"))
-_KINDS = (issues.c.audience, issues.c.label, issues.c.title, deliveries.c.form)
-_SUMMARY = _OWN.with_only_columns(*_KINDS, func.max(issues.c.until)).group_by(*_KINDS)
-_LIMITS = select(default_limits).where(default_limits.c.device_id == bindparam("device"))
+_ATTEMPTS = 3
 
 
-def change_key(device_id: int) -> str:
-    return f"sep2:dispatched:{device_id}"
+def issue(tx: Transaction, context: ServerContext, devices: Sequence[words.Device]) -> None:
+    """Bring the events of these sites up to date with their timelines."""
+    for device in devices:
+        tx.lock(registry.device_key(device.id))
+    found = sites.load(tx, context.core.adapters, devices, int(tx.time))
+    for site in found:
+        plan = issuing.plan(site, tx.time)
+        if plan.record is not _stored(site):
+            issued.save(tx, site.device.id, plan.record, plan.past)
+    targets.record(tx, found)
+
+
+def _stored(site: sites.Site) -> Record:
+    assert isinstance(site.receiver, Sep2Receiver)
+    return site.receiver.record
+
+
+async def when_issued(context: ServerContext, read: Callable[[set[int]], Awaitable[T]]) -> T:
+    """Run `read`, whose views note in a set each site that is owed events; issue those; read again.
+
+    An event is so on the disk before a device sees it. If it cannot be, the old ones are served.
+    """
+    for attempt in range(1, _ATTEMPTS + 1):
+        outdated: set[int] = set()
+        try:
+            result = await read(outdated)
+        except TielineError:
+            if attempt == _ATTEMPTS or not await _issue_for(context, outdated):
+                raise
+        else:
+            if attempt == _ATTEMPTS or not await _issue_for(context, outdated):
+                break
+    return result
+
+
+async def _issue_for(context: ServerContext, ids: Collection[int]) -> bool:
+    if ids:
+        with contextlib.suppress(StoreUnavailableError):
+            await context.core.store.write(
+                lambda tx: issue(tx, context, registry.by_ids(tx, list(ids))),
+                [registry.device_key(number) for number in ids],
+            )
+            return True
+    return False
+
+
+def record_of(view: View, device: words.Device) -> Record:
+    def load() -> Record:
+        view.depends.update([*sites.change_keys(device), issued.change_key(device.id)])
+        if isinstance(view.db, Transaction):
+            issue(view.db, view.context, [device])
+        (site,) = sites.load(view.db, view.context.core.adapters, [device], view.now)
+        plan = issuing.plan(site, view.db.time)
+        view.passed(plan.until)
+        if plan.record is not _stored(site) or targets.owed(view.db, site):
+            view.outdated.add(device.id)
+        return _stored(site)
+
+    return view.once(("issued", device.id), load)
 
 
 class Program(NamedTuple):
@@ -52,12 +102,19 @@ class Program(NamedTuple):
     def token(self) -> str:
         return f"{self.device.id}-{self.audience}" + (f"-{self.label}" if self.label else "")
 
+    @property
+    def is_own(self) -> bool:
+        """The site's plain program: of its defaults, envelopes, backstops and all that is cut."""
+        return (self.audience, self.label) == (audiences.own(self.device.id), "")
+
     def mrid(self, view: View, part: str) -> bytes:
         return view.context.mrid(self.device.enrolled, self.device.name, self.token, part)
 
     def fields(self, view: View, family: str) -> dict[str, Any]:
         """What programs of every family have. A named one outranks its audience's plain one."""
         name, primacy = audiences.describe(self.device, self.audience)
+        if self.is_own and not view.passed(record_of(view, self.device).backstop_until):
+            primacy = 0
         return {
             "href": f"/{family}/{self.token}",
             "mrid": self.mrid(view, family),
@@ -66,44 +123,21 @@ class Program(NamedTuple):
         }
 
 
-class Step(NamedTuple):
-    """One event of a dispatch, as one device was sent it."""
-
-    dispatch: words.Dispatch
-    number: int
-    form: Form
-
-
-def limits_of(view: View, device: words.Device) -> Any:
-    view.depends.add(change_key(device.id))
-    return view.once(
-        ("limits", device.id), lambda: view.db.execute(_LIMITS, {"device": device.id}).first()
-    )
-
-
 def programs(view: View, device: words.Device, family: str) -> list[Program]:
     if device.kind == "aggregator":
         return []
-    view.depends.add(change_key(device.id))
-    own = audiences.own(device.id)
+    own, record = audiences.own(device.id), record_of(view, device)
     found: dict[tuple[str, str], str | None] = {}
     if view.settings.standing_programs and family in ("derp", "dr"):
-        tags = {audiences.of_group(group.id) for group in device.groups if group.is_tag}
-        found = {(code, ""): None for code in audiences.of(device) if code not in tags}
-    elif family == "derp" and limits_of(view, device):
+        found = {(code, ""): None for code in audiences.of(device)}
+    elif family == "derp" and record.default_updated:
         found = {(own, ""): None}
-    summary = view.once(
-        ("summary", device.id), lambda: view.db.execute(_SUMMARY, {"device": device.id}).all()
-    )
     # A tariff outlasts its prices, as a PriceResponseCfg or a subscription may point to it.
     stays = events.KEPT if family == "tp" else events.LINGER
-    for audience, label, title, form, until in summary:
-        key = (audience or own, label)
-        if (
-            Form.from_stored(form).family == family
-            and key not in found
-            and not view.passed(until + stays)
-        ):
+    used = [(e.audience, e.label, e.title, e.end) for e in record.events if e.family == family]
+    used += record.tariffs if family == "tp" else ()
+    for audience, label, title, end in sorted(used, key=lambda one: -one[3]):
+        if (key := (audience or own, label)) not in found and not view.passed(end + stays):
             found[key] = title
     return [Program(device, *key, title) for key, title in found.items()]
 
@@ -119,93 +153,52 @@ def program_at(view: View, path: ResolvedPath) -> Program | None:
 
 
 def events_in(view: View, program: Program, path: ResolvedPath) -> list[Any]:
-    """The events of a program that have not ended, and those that may have superseded them."""
     family, own = path.top.above.token, audiences.own(program.device.id)
-
-    def since(moment: float) -> list[Any]:
-        return [
-            row
-            for row in view.db.execute(_SINCE, {"device": program.device.id, "since": moment})
-            if (row.audience or own, row.label) == (program.audience, program.label)
-            and Form.from_stored(row.form).family == family
-        ]
-
-    recently = view.now - events.LINGER
-    rows = since(recently)
-    if (first := min((row.start for row in rows), default=recently)) < recently:
-        rows = since(first)
-    return [event for row in rows for event in _events(view, program.device, row, path.href)]
-
-
-def _events(view: View, device: words.Device, row: Any, parent: str) -> list[m.Event]:
-    dispatch, form = _DISPATCH.decode(row.body), Form.from_stored(row.form, row.basis)
-    created = int(dispatch.changed.timestamp())
-    category = action_mapping.category_of(dispatch.resource).to_bytes(4)
-    # Of two events made in one second the greater mRID wins, so the stamp comes first.
-    head = row.stamp.to_bytes(6) + device.id.to_bytes(4)
-    made: list[m.Event] = []
-    for number, (start, duration, action) in enumerate(dispatch.steps()):
-        interval = m.DateTimeInterval(
-            start=int(start.timestamp()), duration=int(duration.total_seconds())
-        )
-        cut_short = row.cancelled is not None and row.cancelled < interval.start + interval.duration
-        common: dict[str, Any] = {
-            "href": f"{parent}/{row.stamp}-{number}",
-            "mrid": head + number.to_bytes(2) + view.settings.pen.to_bytes(4),
-            "description": dispatch.resource and values.text(dispatch.resource),
-            "reply_to": RESPONSES,
-            "response_required": _RECEIPT_AND_STATES,
-            "creation_time": created,
-            "interval": interval,
-            "event_status": events.status(events.CANCELLED, int(row.cancelled))
-            if cut_short
-            else events.status(events.SCHEDULED, created),
-        }
-        if isinstance(action, words.Price):
-            made.append(m.TimeTariffInterval(**common, tou_tier=2 if action.peak else 1))
-        elif form.family == "derp":
-            control = m.DERControl(
-                **common, der_control_base=action_mapping.der_modes(action, form)
-            )
-            control.device_category = category if dispatch.resource else None
-            made.append(control)
-        else:
-            made.append(
-                m.EndDeviceControl(
-                    **common,
-                    **action_mapping.load_fields(action, form),
-                    device_category=category,
-                    dr_program_mandatory=dispatch.mandatory,
-                    load_shift_forward=False,
-                )
-            )
-    return made
-
-
-def step_of(db: Snapshot, device: words.Device, mrid: bytes) -> Step | None:
-    """What an event's mRID stands for, if this device was sent it."""
-    if len(mrid) != 16 or int.from_bytes(mrid[6:10]) != device.id:
-        return None
-    row = db.execute(_STAMPED, {"device": device.id, "stamp": int.from_bytes(mrid[:6])}).first()
-    if row is None:
-        return None
-    step = Step(
-        _DISPATCH.decode(row.body),
-        int.from_bytes(mrid[10:12]),
-        Form.from_stored(row.form, row.basis),
-    )
-    return step if step.number < len(step.dispatch.steps()) else None
-
-
-def shares_of_old_ratings(db: Snapshot, device: words.Device) -> list[str]:
-    """The unfinished dispatches that went out as a share of a rating that has since changed."""
-    now = reports.capabilities_of(db, [device]).get(device.id, words.Capability())
-    charge_rating = now.max_charge_watts or now.max_watts
     return [
-        row.dispatch_id
-        for row in db.execute(_SINCE, {"device": device.id, "since": db.time})
-        if row.cancelled is None
-        and (form := Form.from_stored(row.form, row.basis)).name in ("percent", "fixed")
-        and form.basis
-        and (form.basis != now.max_watts or form.charge_basis not in (None, charge_rating))
+        _model(view, program.device, event, path.href)
+        for event in record_of(view, program.device).events
+        if (event.family, event.audience or own, event.label) == (family, *program[1:3])
     ]
+
+
+def _model(view: View, device: words.Device, event: Issued, parent: str) -> m.Event:
+    category = action_mapping.category_of(event.resource).to_bytes(4)
+    common: dict[str, Any] = {
+        "href": f"{parent}/{event.stamp}-{event.number}",
+        "mrid": issued.mrid_of(event, device.id, view.settings.pen),
+        "description": event.resource and values.text(event.resource),
+        "reply_to": RESPONSES,
+        "response_required": _RECEIPT_AND_STATES,
+        "creation_time": event.created,
+        "interval": m.DateTimeInterval(start=event.start, duration=event.end - event.start),
+        "event_status": events.status(events.SCHEDULED, event.created)
+        if event.cancelled is None
+        else events.status(events.CANCELLED, event.cancelled),
+    }
+    # One that takes over from a running event must not leave a gap by a delay of its own.
+    if event.spread and event.start >= event.created:
+        common["randomize_start"] = event.spread
+    if event.lane == "tp":
+        return m.TimeTariffInterval(**common, tou_tier=2 if event.values.get("peak") else 1)
+    if event.lane == "dr":
+        return m.EndDeviceControl(
+            **common,
+            **action_mapping.load_fields(event.values),
+            device_category=category,
+            dr_program_mandatory=bool(event.values.get("mandatory")),
+            load_shift_forward=False,
+        )
+    control = m.DERControl(**common, der_control_base=action_mapping.der_modes(event.values))
+    control.device_category = category if event.resource else None
+    return control
+
+
+def with_backstops(view: View, published: list[Any]) -> list[Any]:
+    """Published events, with those cancelled that would beat a backstop at the caller's site."""
+    if published and view.caller is not None and view.caller.kind == "device":
+        overridden = record_of(view, view.caller).overridden
+        for event in published:
+            if event.href in overridden and not events.is_ended_early(event):
+                at = overridden[event.href]
+                event.event_status = events.status(events.CANCELLED, at, "an emergency backstop")
+    return published

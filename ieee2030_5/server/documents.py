@@ -65,6 +65,8 @@ def change_key(parent: str, audience: str = "") -> str:
 
 def touch(tx: Transaction, parent: str, audience: str) -> None:
     tx.touch(change_key(parent, audience), change_key(parent, ANY_AUDIENCE))
+    if parent.startswith(("/derp", "/dr")) or parent.endswith("/dercap"):  # timelines read these
+        tx.touch(audiences.change_key(audience))
 
 
 def encode(model: Any) -> bytes:

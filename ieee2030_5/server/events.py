@@ -87,10 +87,15 @@ def _rivalry(events: Sequence[m.Event]) -> tuple[dict[int, int], dict[int, int]]
     return wholly, partly
 
 
-def as_of_now(view: View, events: Sequence[m.Event], linger: int = 0) -> list[Any]:
-    """The events that are still listed, each with its present status in the caller's edition."""
+def as_of_now(
+    view: View, events: Sequence[m.Event], linger: int = 0, *, rivals: bool = True
+) -> list[Any]:
+    """The events that are still listed, each with its present status in the caller's edition.
+
+    Without `rivals`, they are known not to supersede each other.
+    """
     modern = view.edition == "2023"
-    wholly, partly = ({}, {}) if modern else _rivalry(events)
+    wholly, partly = _rivalry(events) if rivals and not modern else ({}, {})
     listed = []
     for event in events:
         end, start = latest_end(event), _earliest_start(event)

@@ -19,7 +19,7 @@ from gridcore.tls import sep2_client_context
 from gridcore.vocabulary import Device
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
-from ieee2030_5.server import documents, media, rendering
+from ieee2030_5.server import dispatch_events, documents, media, rendering
 from ieee2030_5.server.sets import subscription
 from ieee2030_5.server.sets.subscription import ResourceSnapshot
 from ieee2030_5.server.tables import CANCELLED_SUBSCRIPTION, subscribers
@@ -69,7 +69,9 @@ class Notifier:
 
     async def send(self, href: str, failing_for: float) -> float | None:
         store = self._context.core.store
-        pending = await store.read(partial(self._look, href))
+        pending = await dispatch_events.when_issued(
+            self._context, lambda outdated: store.read(partial(self._look, href, outdated))
+        )
         if not isinstance(pending, PendingNotification):
             return pending
         dropped = None
@@ -85,7 +87,7 @@ class Notifier:
             partial(_record_outcome, pending, dropped), registry.locks_of(pending.device)
         )
 
-    def _look(self, href: str, db: Snapshot) -> PendingNotification | float | None:
+    def _look(self, href: str, outdated: set[int], db: Snapshot) -> PendingNotification | float | None:
         """What to do, or else when to look again."""
         settings = self._context.settings
         cancelled = CANCELLED_SUBSCRIPTION.label("cancelled")
@@ -102,7 +104,7 @@ class Notifier:
             return None  # it watches the device's own key, so it wakes if access returns
         stored = documents.get(db, href)
         asked = stored.model if stored else documents.decode("Subscription", row.cancelled)
-        view = View(self._context, db, trust_in(device, row.pinned), device)
+        view = View(self._context, db, trust_in(device, row.pinned), device, outdated=outdated)
         view = view.fresh_copy(media.edition_of(asked.level))
         pending = PendingNotification(href, device, uri=asked.notification_uri)
         pending.pinned = row.certificate if row.pinned else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import secrets
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, Literal, TypeVar
 
 from msgspec import Struct
@@ -17,7 +17,7 @@ from gridcore.errors import TielineError
 from gridcore.fleet import NotFoundError, enrolment
 from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import model as m
-from ieee2030_5.server import documents, events, publishing, rendering, tables, values
+from ieee2030_5.server import dispatch_events, documents, events, publishing, rendering, tables, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets import (
@@ -65,9 +65,12 @@ class Sep2Operator:
         self._context = context
 
     async def _read(self, work: Callable[[View], T]) -> T:
-        return await self._context.core.store.read(
-            lambda db: work(View(self._context, db, Trust.OPERATOR))
-        )
+        def read(outdated: set[int]) -> Awaitable[T]:
+            return self._context.core.store.read(
+                lambda db: work(View(self._context, db, Trust.OPERATOR, outdated=outdated))
+            )
+
+        return await dispatch_events.when_issued(self._context, read)
 
     async def _write(self, work: Callable[[View], T]) -> T:
         return await self._context.core.store.write(
@@ -233,7 +236,7 @@ class Sep2Operator:
         def read(operator: View) -> Any:
             device = _device(operator, name)
             whole = href if href and href[0] == "/" else f"/edev/{device.id}/{href or ''}"
-            view = View(self._context, operator.db, Trust.MEMBER, device)
+            view = View(self._context, operator.db, Trust.MEMBER, device, outdated=operator.outdated)
             path = self._context.router.resolve(whole.rstrip("/"))
             if path is None or (found := view.find(path)) is None:
                 raise NotFoundError(f"{name!r} has nothing at {whole}")

@@ -59,46 +59,20 @@ counters = Table(
     Column("value", BigInteger, nullable=False),
 )
 
-# One revision of a dispatch, as it went out. Its events are made from it when they are read.
-issues = Table(
-    "sep2_issues",
+# A site's events and its default control, as they were issued. See issued.py.
+issued = Table(
+    "sep2_issued", metadata, device_column(), Column("body", LargeBinary, nullable=False)
+)
+
+past_events = Table(
+    "sep2_past_events",
     metadata,
-    Column("stamp", BigInteger, primary_key=True, autoincrement=False),
-    Column("dispatch_id", Text, nullable=False, index=True),
-    Column("audience", Text),  # null where each target has it in its own program
-    Column("label", Text, nullable=False),  # stands for the dispatch's program and resource
-    Column("title", Text),
-    Column("start", Double, nullable=False),
-    Column("until", Double, nullable=False, index=True),
+    device_column(),
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    Column("first_stamp", BigInteger, nullable=False),
+    Column("last_stamp", BigInteger, nullable=False),
+    Column("until", BigInteger, nullable=False, index=True),
     Column("body", LargeBinary, nullable=False),
-)
-
-deliveries = Table(
-    "sep2_deliveries",
-    metadata,
-    device_column(),
-    Column(
-        "stamp",
-        BigInteger,
-        ForeignKey("sep2_issues.stamp", ondelete="CASCADE"),
-        primary_key=True,
-        index=True,
-    ),
-    Column("form", Text, nullable=False),  # see action_mapping.py
-    Column("basis", Double),  # the rating or the baseline that the form needs, in W
-    Column("cancelled", Double),
-    sqlite_with_rowid=False,
-)
-
-default_limits = Table(
-    "sep2_default_limits",
-    metadata,
-    device_column(),
-    Column("export_watts", Double),
-    Column("import_watts", Double),
-    Column("export_percent", Integer),  # hundredths
-    Column("version", Integer, nullable=False),
-    Column("updated", Double, nullable=False),
 )
 
 rates = Table(

@@ -2,9 +2,10 @@
 
 from functools import partial
 
-from sqlalchemy import delete, select
+from sqlalchemy import select
 
 from gridcore.store import Store, Transaction
+from gridcore.store.expiry import delete_where
 from ieee2030_5.server import documents, events, reading_sets, tables
 
 CHANNEL = "sep2-upkeep"
@@ -16,11 +17,9 @@ _AT_ONCE, _DEVICES = 1000, 10
 
 def _prune(tx: Transaction) -> bool:
     """Returns whether there may be more. Small steps keep the devices' writes moving."""
-    rows, issues = tables.documents.c, tables.issues
+    rows = tables.documents.c
     due = select(rows.href).where(rows.until < tx.time).limit(_AT_ONCE)
-    more = documents.remove(tx, rows.href.in_(due)) == _AT_ONCE
-    over = select(issues.c.stamp).where(issues.c.until < tx.time - events.KEPT).limit(10)
-    return tx.execute(delete(issues).where(issues.c.stamp.in_(over))).rowcount > 0 or more
+    return documents.remove(tx, rows.href.in_(due)) == _AT_ONCE
 
 
 async def run(store: Store, key: str, _failing_for: float) -> float:
@@ -33,4 +32,6 @@ async def run(store: Store, key: str, _failing_for: float) -> float:
         return store.clock.time() + 24 * _EVERY
     while await store.write(_prune, locks=()):
         pass
+    past = tables.past_events
+    await delete_where(store, past, past.c.until < store.clock.time() - events.KEPT)
     return store.clock.time() + _EVERY

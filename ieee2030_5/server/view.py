@@ -96,6 +96,7 @@ class View:
         *,
         lfdi: bytes | None = None,
         edition: str | None = None,
+        outdated: set[int] | None = None,
     ) -> None:
         self.context = context
         self.settings = context.settings
@@ -106,6 +107,7 @@ class View:
         self.lfdi = caller.lfdi if caller else lfdi
         self.depends: set[str] = set()
         self.until = math.inf
+        self.outdated = set() if outdated is None else outdated  # sites that are owed events
         self.managed_device: Device | None = None  # the managed device that the caller last named
         self.counting = True  # whether a ListLink says how long its list is
         self._asked_edition = edition
@@ -120,7 +122,8 @@ class View:
     def fresh_copy(self, edition: str | None = None) -> View:
         """The same caller's view, with nothing remembered."""
         edition = edition or self._asked_edition
-        return View(self.context, self.db, self.trust, self.caller, lfdi=self.lfdi, edition=edition)
+        same: dict[str, Any] = {"lfdi": self.lfdi, "outdated": self.outdated}
+        return View(self.context, self.db, self.trust, self.caller, edition=edition, **same)
 
     @property
     def tx(self) -> Transaction:

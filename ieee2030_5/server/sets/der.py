@@ -68,9 +68,6 @@ def _rated(view: View, path: ResolvedPath, _model: Any) -> None:
         ),
         **{field: _magnitude(limit(name)) for field, name in _LIMITS.items()},
     )
-    device = view.owner(path)
-    if outdated := dispatch_events.shares_of_old_ratings(view.db, device):
-        dispatches.send_again(view.tx, view.context.core.adapters, device, outdated)
 
 
 def _state(status: m.DERStatus) -> Capability:

@@ -70,20 +70,14 @@ def _default(view: View, path: ResolvedPath) -> m.DefaultDERControl:
         return stored
     mrid = program.mrid(view, "dderc") if program else view.context.mrid(view.find(path.top).mrid)
     default = m.DefaultDERControl(mrid=mrid, version=0, der_control_base=m.DERControlBase())
-    if program is None or (program.audience, program.label) != (
-        audiences.own(program.device.id),
-        "",
-    ):
+    record = dispatch_events.record_of(view, program.device) if program and program.is_own else None
+    if record is None or not record.default_updated:
         return default
-    if (limits := dispatch_events.limits_of(view, program.device)) is None:
-        return default
-    base = m.DERControlBase(
-        op_mod_max_lim_w=limits.export_percent,
-        op_mod_exp_lim_w=action_mapping.limit(limits.export_watts),
-        op_mod_imp_lim_w=action_mapping.limit(limits.import_watts),
-    )
     return dataclasses.replace(
-        default, der_control_base=base, version=limits.version, updated_time=int(limits.updated)
+        default,
+        der_control_base=action_mapping.der_modes(record.default),
+        version=record.default_version,
+        updated_time=record.default_updated,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from gridcore.vocabulary import Price
 from ieee2030_5 import model as m
-from ieee2030_5.server import action_mapping, dispatch_events, values
+from ieee2030_5.server import action_mapping, dispatch_events, issued, values
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource, open_to
 from ieee2030_5.server.routing import ResolvedPath, Trust
@@ -73,13 +73,12 @@ def _unit(view: View, path: ResolvedPath) -> m.ReadingType:
 
 
 def _blocks(view: View, path: ResolvedPath) -> list[m.ConsumptionTariffInterval]:
-    program = dispatch_events.program_at(view, path)
-    step = program and dispatch_events.step_of(view.db, program.device, view.find(path.above).mrid)
-    if not step:
+    if (program := dispatch_events.program_at(view, path)) is None:
         return view.stored_in(path.href)
-    _, _, action = step.dispatch.steps()[step.number]
-    assert isinstance(action, Price)
-    price, href = action_mapping.price_of(action.per_kwh), f"{path.href}/1"
+    record = dispatch_events.record_of(view, program.device)
+    event = issued.find(view.db, program.device.id, record, view.find(path.above).mrid)
+    assert event is not None
+    price, href = event.values["price"], f"{path.href}/1"
     return [m.ConsumptionTariffInterval(href=href, consumption_block=1, price=price, start_value=0)]
 
 

@@ -85,9 +85,9 @@ def _ranked(view: View, found: Document) -> Any:
 
 
 def _events(view: View, path: ResolvedPath) -> list[Any]:
-    program = dispatch_events.program_at(view, path)
-    found = dispatch_events.events_in(view, program, path) if program else view.stored_in(path.href)
-    return events.as_of_now(view, found)
+    if program := dispatch_events.program_at(view, path):
+        return events.as_of_now(view, dispatch_events.events_in(view, program, path), rivals=False)
+    return events.as_of_now(view, dispatch_events.with_backstops(view, view.stored_in(path.href)))
 
 
 def event_lists(name: str, pattern: str, **item: Any) -> tuple[Resource, ...]:

@@ -1,0 +1,201 @@
+"""What IEEE 2030.5 can say to each device, from its profile, its ratings and its access."""
+
+import math
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+
+from sqlalchemy import select
+
+from gridcore import vocabulary as words
+from gridcore.control import audiences
+from gridcore.control.adapter import Receiver
+from gridcore.control.claims import Claim, Rank
+from gridcore.control.timeline import Key
+from gridcore.devices import history, registry, reports
+from gridcore.devices.tables import devices as enrolled
+from gridcore.store import Snapshot, batches
+from gridcore.telemetry import readings
+from gridcore.vocabulary import Device
+from ieee2030_5.server import action_mapping, documents, issued, published_claims, tables, values
+from ieee2030_5.server.action_mapping import Form, Target
+from ieee2030_5.server.routing import Trust
+from ieee2030_5.server.view import ServerContext, is_withdrawn, trust_in
+
+LIMITED = (
+    "its certificate is self-signed, which opens only prices and messages; "
+    "`tieline programs access NAME full` opens the rest"
+)
+_UNRATED = words.Capability()
+_ONE_FIELD = {"generation": "export"}  # opModMaxLimW
+
+
+def limited(db: Snapshot, devices: Sequence[Device]) -> set[int]:
+    """Those whose certificate does not open the function sets that carry controls."""
+    direct = {device.id: device for device in devices if device.aggregator_id is None}
+    pinned = select(enrolled.c.id).where(enrolled.c.pinned)
+    return {
+        number
+        for some in batches(list(direct))
+        for number in db.execute(pinned.where(enrolled.c.id.in_(some))).scalars()
+        if trust_in(direct[number], True) < Trust.MEMBER
+    }
+
+
+class _Batch:
+    """What is known of some devices. Each part is read for all of them, when one first needs it."""
+
+    def __init__(self, db: Snapshot, devices: Sequence[Device], since: float) -> None:
+        self.db, self.since, self._devices = db, since, devices
+        self._ids = [device.id for device in devices]
+        managers = list({device.aggregator_id for device in devices if device.aggregator_id})
+        self.managers: dict[int | None, Device] = {d.id: d for d in registry.by_ids(db, managers)}
+
+    @cached_property
+    def limited(self) -> set[int]:
+        return limited(self.db, self._devices)
+
+    @cached_property
+    def capabilities(self) -> dict[int, words.Capability]:
+        return reports.capabilities_of(self.db, self._devices)
+
+    @cached_property
+    def modes(self) -> dict[int, int]:
+        return {
+            int(found.audience[1:]): values.bits(found.model.modes_supported)
+            for some in batches([f"/edev/{number}/der/1/dercap" for number in self._ids])
+            for found in documents.where(self.db, tables.documents.c.href.in_(some))
+        }
+
+    @cached_property
+    def demands(self) -> dict[int, float]:
+        return readings.demand_of(self.db, self._devices)
+
+    @cached_property
+    def records(self) -> dict[int, issued.Record]:
+        return issued.records_of(self.db, self._ids)
+
+    @cached_property
+    def rated_since(self) -> dict[int, float]:
+        ratings = history.ratings_of(self.db, self._devices, self.since, math.inf)
+        return {
+            number: math.floor(next((since for since, _, watts in periods if watts), 0))
+            for number, periods in ratings.items()
+        }
+
+    @cached_property
+    def publications(self) -> dict[str, list[published_claims.Control]]:
+        return published_claims.controls_for(self.db, self._devices, self.since)
+
+
+class Sep2Receiver(Receiver):
+    def __init__(self, context: ServerContext, batch: _Batch, device: Device) -> None:
+        self._batch, self._device = batch, device
+        self._forms: dict[Hashable, Form | str] = {}
+        # A managed device is spoken to in its aggregator's edition and profile.
+        client = batch.managers.get(device.aggregator_id, device)
+        self.uses_csip_aus = (client.profile or context.settings.profile).startswith("csip-aus")
+        self.resumes = (client.edition or context.settings.edition) == "2023"
+        self.lead = context.core.envelope_horizon
+        self.newest_rival = 0
+        if not self.uses_csip_aus:
+            self.fields = _ONE_FIELD
+        if shut_out := next(filter(is_withdrawn, (device, client)), None):
+            self.barred = (
+                f"the access of {shut_out.name} is withdrawn; "
+                "`tieline programs access` gives it back"
+            )
+        if batch.publications:
+            self._read_publications()
+
+    def _read_publications(self) -> None:
+        device, found = self._device, self._batch.publications
+        if device.id in self._batch.limited:
+            return
+        codes = {*audiences.of(device)}
+        if self._batch.since < int(self._batch.db.time):  # it may have been in any group
+            codes.update(code for code in found if code[0] == "g")
+        controls = [control for code in codes for control in found.get(code, ())]
+        rating = self._capability.max_watts if controls else None
+        self.published, self.unread = published_claims.read(controls, self.uses_csip_aus, rating)
+        if device.aggregator_id is not None:
+            # Its aggregator reads one list for many sites, so nothing is cancelled there for this
+            # one. A backstop wins at the best primacy by being the newer.
+            self.best = -1
+            best = [c for c in self.published if not (c.rank[0] or c.fallback)]
+            self.newest_rival = max((-claim.rank[1] for claim in best), default=0)
+
+    @property
+    def record(self) -> issued.Record:
+        return self._batch.records.get(self._device.id, issued.NOTHING)
+
+    @property
+    def _capability(self) -> words.Capability:
+        return self._batch.capabilities.get(self._device.id, _UNRATED)
+
+    def _baseline(self, claim: Claim) -> float | None:
+        """A running shed has lowered the demand, so its later events keep the first baseline."""
+        first = self.record.baselines.get(claim.source.id)
+        if first is None and claim.end <= self._batch.db.time:
+            return 0.0  # it is over, and will not be said again
+        return self._batch.demands.get(self._device.id) if first is None else first
+
+    def baselines(self, sent: Sequence[Claim], now: int) -> dict[str, float]:
+        sheds = (claim for claim in sent if claim.mode == "shed" and claim.end > now)
+        forms = {claim.source.id: self.form_of(claim) for claim in sheds}
+        return {name: form.basis for name, form in forms.items() if form.basis is not None}
+
+    def _choose(self, claim: Claim) -> Form | str:
+        device, mode = self._device, claim.mode
+        if mode != "price" and device.id in self._batch.limited:
+            return LIMITED
+        target = Target(self.uses_csip_aus, device.options.get("target_reduction") == "amount")
+        if mode == "setpoint" or (mode in ("export", "generation") and not self.uses_csip_aus):
+            capability = self._capability
+            target.rating, target.charge_rating = capability.max_watts, capability.max_charge_watts
+            target.is_der = capability.kind != "load" and bool(capability.max_watts)
+        if mode == "setpoint":
+            target.modes = self._batch.modes.get(device.id, 0)
+        if mode == "shed" and not target.cuts_by_amount:
+            target.demand = self._baseline(claim)
+        return action_mapping.form_for(claim, target)
+
+    def _form(self, claim: Claim) -> Form | str:
+        is_zero = not getattr(claim.action, "watts", True)
+        owner = (claim.source, claim.dispatch.revision) if claim.dispatch else claim.fallback
+        if (key := (claim.mode, owner, is_zero)) not in self._forms:
+            self._forms[key] = self._choose(claim)
+        return self._forms[key]
+
+    def form_of(self, claim: Claim) -> Form:
+        form = self._form(claim)
+        assert isinstance(form, Form)
+        return form
+
+    def lane_of(self, key: Key, claim: Claim) -> Hashable:
+        mode, resource, program = key
+        return "derp" if mode == "ramp" else self.form_of(claim).lane, resource, program
+
+    def refusal(self, claim: Claim) -> str | None:
+        form = self._form(claim)
+        return form if isinstance(form, str) else None
+
+    def awaited(self, claim: Claim) -> tuple[float, str]:
+        if self._batch.since < int(self._batch.db.time):
+            form = self.form_of(claim)
+            if form.name == "percent" and getattr(claim.action, "watts", 0):
+                return self._batch.rated_since.get(self._device.id, 0), action_mapping.NO_RATING
+        return super().awaited(claim)
+
+    def wire_rank(self, claim: Claim, under_backstop: bool = False) -> Rank:
+        if claim.fallback:  # every default is in the site's own program
+            own = audiences.describe(self._device, audiences.own(self._device.id))[1]
+            return 0 if under_backstop else own, math.inf
+        age = -int(claim.dispatch.changed.timestamp()) if claim.dispatch else math.inf
+        return claim.rank[0], age, math.inf
+
+
+def receivers(
+    context: ServerContext, db: Snapshot, devices: Sequence[Device], since: float
+) -> dict[int, Receiver]:
+    batch = _Batch(db, devices, since)
+    return {device.id: Sep2Receiver(context, batch, device) for device in devices}
