@@ -128,6 +128,10 @@ class Adapters:
         tx.touch(audiences.change_key(code))
         self.sites_changed(tx, audiences.site_ids(tx, code, AT_ONCE + 1))
 
+    def group_changed(self, tx: Transaction, group: Group) -> None:
+        """Follow a new primacy or parent."""
+        self.audience_changed(tx, audiences.of_group(group.id))
+
     def devices_changed(
         self, tx: Transaction, changes: Sequence[tuple[Device | None, Device | None]]
     ) -> None:

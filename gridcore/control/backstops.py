@@ -15,9 +15,8 @@ from gridcore.control.adapter import Adapters
 from gridcore.control.instructions import Backstop
 from gridcore.control.tables import backstop_replies
 from gridcore.control.tables import instructions as versions
-from gridcore.devices import registry
 from gridcore.devices.registry import NotFoundError
-from gridcore.store import Snapshot, Transaction, batches
+from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device, InvalidValueError, Level, Limits, storable
 
 Answer: TypeAlias = Literal["acknowledged", "started", "declined"]
@@ -120,10 +119,14 @@ def record_answer(tx: Transaction, device: Device, ids: Sequence[str], answer: A
 
 
 def status(db: Snapshot, adapters: Adapters, backstop: Backstop) -> BackstopStatus:
-    code = instructions.audience_of(db, "backstop", backstop.id) or audiences.code_for(db, backstop.to)
+    code = instructions.audience_of(db, "backstop", backstop.id) or audiences.code_for(
+        db, backstop.to
+    )
     ids = sorted(audiences.site_ids(db, code)) if audiences.exists(db, code) else []
     own = select(backstop_replies.c.device_id, backstop_replies.c.status)
-    answers = {n: s for n, s in db.execute(own.where(backstop_replies.c.backstop_id == backstop.id))}
+    answers = {
+        n: s for n, s in db.execute(own.where(backstop_replies.c.backstop_id == backstop.id))
+    }
     released = backstop.released.timestamp() if backstop.released else math.inf
     claims = list(instructions.of_backstop(backstop, backstop.start.timestamp(), released))
     counts, cancelled = Counter[str](), Counter[str]()

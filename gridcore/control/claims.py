@@ -67,7 +67,9 @@ def claim(
     source: Source, action: Action, start: float, end: float, known: float, **more: Any
 ) -> Claim:
     planned = (start, end)
-    return Claim(source, action, MODES[type(action)], max(start, known), end, planned, known, **more)
+    return Claim(
+        source, action, MODES[type(action)], max(start, known), end, planned, known, **more
+    )
 
 
 def level(action: Any) -> float:

@@ -65,7 +65,9 @@ def _checked(
 ) -> list[Target]:
     claims = instructions.of_dispatch(dispatch, -math.inf)
     found = reach.of_sites(db, adapters, claims, sorted(ids))
-    return [Target(one.device.id, one.device.name, one.refusal, None, one.left_out) for one in found]
+    return [
+        Target(one.device.id, one.device.name, one.refusal, None, one.left_out) for one in found
+    ]
 
 
 def targets_of(db: Snapshot, adapters: Adapters, dispatch: Dispatch) -> list[Target]:
@@ -85,7 +87,9 @@ def _addressed(db: Snapshot, dispatch: Dispatch) -> set[int]:
         return set()
     if not is_over:
         return set(audiences.site_ids(db, code))
-    there = select(devices.c.id).where(devices.c.enrolled <= row.until, devices.c.kind != "aggregator")
+    there = select(devices.c.id).where(
+        devices.c.enrolled <= row.until, devices.c.kind != "aggregator"
+    )
     if code[0] != "g":
         return set(db.execute(there.where(audiences.sites_in(db, code))).scalars())
     members = history.members_of(db, int(code[1:]), dispatch.created.timestamp(), row.until)

@@ -129,7 +129,8 @@ def _warnings(site: sites.Site, segment: Segment) -> list[str]:
     warnings = [
         f"the publication {one.source.id} {one.what}, which is not taken into account here"
         for one in site.receiver.unread
-        if one.start < segment.end and segment.start < one.end
+        if one.start < segment.end
+        and segment.start < one.end
         and one.audience in audiences.of(site.device)
     ]
     for claim in segment.claims:

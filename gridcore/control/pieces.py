@@ -1,8 +1,8 @@
 """A timeline cut into events that leave a device nothing to decide. No I/O."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from gridcore.control.claims import Claim
 from gridcore.control.timeline import Key, Segment, Setting, key_of
@@ -14,14 +14,14 @@ _PARTS = (3600, 6 * 3600, 86_400, 8 * 86_400, 64 * 86_400)
 
 @dataclass(slots=True)
 class Piece:
-    """What one event says. `shared` is whether any other source competes within its lane."""
+    """What one event says. Pieces that overlap in time have no mode in common, but for the ramp."""
 
     lane: Hashable
     start: float
     end: float
-    settings: dict[Key, Setting]  # of the lane; defaults too, for a field that modes share
+    settings: dict[Key, Setting]  # of its lane
     claims: list[Claim]  # that it carries out, the best first; a backstop even if it gives way
-    rivals: list[Claim]  # of the lane, that it leaves out
+    rivals: list[Claim]  # for the same modes, that it leaves out
 
     @property
     def planned_start(self) -> float:
@@ -54,37 +54,46 @@ def _identity(claim: Claim) -> Hashable:
     return claim.source.kind == "envelope" or claim.source, claim.planned
 
 
+def owner_of(segment: Segment, key: Key) -> Hashable:
+    """Whose event is to say a setting. None for what a default or a publication says."""
+    claim = segment.settings[key].claim
+    if claim.source.kind == "publication":
+        return None
+    # A backstop says its modes even where something is tighter, so that it is answered.
+    if claim.source.kind == "backstop" or any(
+        other.source.kind == "backstop" and key_of(other) == key for other in segment.claims
+    ):
+        return "backstop"
+    if claim.fallback:
+        return None
+    return "envelope" if claim.source.kind == "envelope" else claim.source
+
+
 def pieces_of(
-    segments: Sequence[Segment],
-    lane_of: Callable[[Key, Claim], Hashable],
-    cuts: Callable[[Segment, Hashable], Hashable] = lambda *_: None,
+    segments: Sequence[Segment], lanes: Callable[[Segment], dict[Hashable, list[Key]]]
 ) -> list[Piece]:
     """In each lane, one piece for as long as the same claims give the same values.
 
-    A lane also begins a new piece whenever `cuts` gives something else for it.
+    `lanes` says which of a segment's settings go into one event.
     """
     pieces: list[Piece] = []
-    open_: dict[Hashable, tuple[Hashable, Piece]] = {}
+    open_: dict[Hashable, tuple[object, Piece]] = {}
     for segment in segments:
-        lanes: dict[Hashable, dict[Key, Setting]] = {}
-        for key, setting in segment.settings.items():
-            if setting.claim.source.kind != "publication":
-                lanes.setdefault(lane_of(key, setting.claim), {})[key] = setting
         before, open_ = open_, {}
-        in_lanes = [(lane_of(key_of(c), c), c) for c in segment.claims if _is_sent(c)]
-        for lane, settings in lanes.items():
-            sent = [claim for its_lane, claim in in_lanes if its_lane == lane]
-            held = {id(setting.claim) for setting in settings.values()}
-            modes = {key[0] for key in settings} - {"ramp"}
-            claims, rivals = [], []
-            for claim in sorted(sent, key=lambda claim: claim.rank):
-                is_backstop = claim.source.kind == "backstop"
-                carried = claim.mode in modes if is_backstop else id(claim) in held
-                (claims if carried else rivals).append(claim)
+        sent = [c for c in segment.claims if _is_sent(c) and c.mode != "ramp"]
+        sent.sort(key=lambda claim: claim.rank)
+        for lane, keys in lanes(segment).items():
+            settings = {key: segment.settings[key] for key in keys}
+            claims: list[Claim] = []
+            rivals: list[Claim] = []
+            for claim in sent:
+                if (setting := settings.get(key_of(claim))) is not None:
+                    is_carried = setting.claim is claim or claim.source.kind == "backstop"
+                    (claims if is_carried else rivals).append(claim)
             if not claims:
                 continue
             values = {key: setting.action for key, setting in settings.items()}
-            mark = (values, {*map(_identity, claims)}, cuts(segment, lane))
+            mark = (values, {*map(_identity, claims)})
             if lane in before and before[lane][0] == mark:
                 piece = before[lane][1]
                 piece.end = segment.end
@@ -96,19 +105,19 @@ def pieces_of(
     return pieces
 
 
-def in_parts(pieces: Sequence[Piece]) -> list[Piece]:
-    """The pieces, with what follows the last envelope row of a lane cut on a widening grid."""
+def in_parts(pieces: Sequence[Piece]) -> Iterator[Piece]:
+    """The pieces, with what follows the last envelope row of a mode cut on a widening grid."""
     edges = {
-        piece.lane: piece.end
+        key: piece.end
         for piece in pieces
-        if any(claim.source.kind == "envelope" for claim in piece.claims)
+        for key, setting in piece.settings.items()
+        if setting.source.kind == "envelope"
     }
-    parts = []
     for piece in pieces:
-        start, edge = piece.start, edges.get(piece.lane)
-        for size in _PARTS if start == edge else ():
-            if start < (cut := math.ceil(piece.start / size) * size) < piece.end:
-                parts.append(Piece(piece.lane, start, cut, piece.settings, piece.claims, piece.rivals))
-                start = cut
-        parts.append(Piece(piece.lane, start, piece.end, piece.settings, piece.claims, piece.rivals))
-    return parts
+        rest = piece
+        if any(edges.get(key) == piece.start for key in piece.settings):
+            for size in _PARTS:
+                if rest.start < (cut := math.ceil(piece.start / size) * size) < piece.end:
+                    yield replace(rest, end=cut)
+                    rest = replace(rest, start=cut)
+        yield rest

@@ -30,7 +30,9 @@ def of_sites(
 ) -> Iterator[Reach]:
     """In the order of the ids. Sites are loaded as they are needed."""
     # A schedule's steps are refused alike, but that nothing is a share of any rating.
-    samples = {(c.mode, c.mode in ("export", "generation") and not level(c.action)): c for c in claims}
+    samples = {
+        (c.mode, c.mode in ("export", "generation") and not level(c.action)): c for c in claims
+    }
     for some in batches(ids, _AT_ONCE):
         devices = registry.by_ids(db, some)
         receivers = adapters.receivers(db, devices, db.time)

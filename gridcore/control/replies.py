@@ -26,7 +26,11 @@ def record(tx: Transaction, device: Device, reply: Reply, *, to_a_piece: bool = 
     # A VEN answers the same event at each delivery, and a device may resend after an outage.
     if reply in said or (said and replace(said[-1], at=reply.at) == reply):
         return
-    if to_a_piece and reply.status == "received" and any(r.revision == reply.revision for r in said):
+    if (
+        to_a_piece
+        and reply.status == "received"
+        and any(r.revision == reply.revision for r in said)
+    ):
         return
     if not said and not _is_kept(tx, reply.dispatch):
         return
@@ -47,16 +51,15 @@ def to(db: Snapshot, dispatch_id: str, device_ids: Sequence[int] | None = None) 
     return [_REPLY.decode(body) for body in db.execute(query.order_by(replies.c.number)).scalars()]
 
 
-def opt(tx: Transaction, device: Device, dispatch_id: str, revision: int, *, out: bool) -> bool:
-    """Lift one revision of a dispatch at a site, or put it back. Says whether that was a change."""
+def opt(tx: Transaction, device: Device, dispatch_id: str, revision: int, *, out: bool) -> None:
+    """Lift one revision of a dispatch at a site, or put it back."""
     this = {"dispatch_id": dispatch_id, "device_id": device.id, "revision": revision}
     standing = [*(opt_outs.c[name] == value for name, value in this.items())]
     standing.append(opt_outs.c.until >= FOR_GOOD)
     if (tx.execute(select(opt_outs.c.number).where(*standing)).first() is not None) == out:
-        return False
+        return
     if not out:
         tx.execute(update(opt_outs).where(*standing).values(until=tx.time))
     elif _is_kept(tx, dispatch_id):
         tx.execute(insert(opt_outs), {**this, "since": tx.time, "until": FOR_GOOD})
     tx.touch(audiences.change_key(audiences.own(device.id)))
-    return True

@@ -119,7 +119,12 @@ def _addressing(
         periods = {device.id: [(-math.inf, math.inf, device.groups)] for device in devices}
     else:
         periods = {**history.groups_of(db, devices, start, end)}
-    codes = {c for d in devices for *_, groups in periods.get(d.id, ()) for c in audiences.addressing(d, groups)}
+    codes = {
+        c
+        for d in devices
+        for *_, groups in periods.get(d.id, ())
+        for c in audiences.addressing(d, groups)
+    }
     versions = instructions.standing(db, list(codes), start)
     if trial is not None:
         source = trial.claims[0].source
@@ -154,7 +159,9 @@ def _addressed(
     for (code, (primacy, distance, group_id)), known in spans.items():
         audience = own if code[0] == "d" else code
         for since, until in known:
-            yield from (during(c, since, until) for c in site.receiver.published if c.audience == code)
+            yield from (
+                during(c, since, until) for c in site.receiver.published if c.audience == code
+            )
             for version in versions.get(code, ()):
                 for claim in version.claims:
                     rank: Rank = (-1, -1, -version.number)

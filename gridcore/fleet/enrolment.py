@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from sqlalchemy import delete, insert, update
 
-from gridcore.control import audiences, dispatches, tables
+from gridcore.control import audiences, instructions
 from gridcore.control.adapter import Adapters
 from gridcore.control.grid_settings import GridSettings
 from gridcore.control.grid_settings import store as grid_settings
@@ -92,8 +92,8 @@ def amend(tx: Transaction, adapters: Adapters, device: Device, **columns: Any) -
         columns["options"] = msgspec.json.encode(columns["options"])
     tx.execute(update(devices).where(devices.c.id == device.id), columns)
     (amended,) = propagation.reload(tx, adapters, [device])
-    for one in (amended, *registry.managed_by(tx, device.id)):
-        dispatches.retry_unreached(tx, adapters, one)
+    if device.kind == "aggregator":  # its devices are spoken to in its edition and profile
+        adapters.audience_changed(tx, audiences.own(device.id))
     return amended
 
 
@@ -136,7 +136,7 @@ def remove(tx: Transaction, adapters: Adapters, device: Device) -> None:
         )
     adapters.devices_changed(tx, [(device, None)])
     registry.touch(tx, device)
-    tx.execute(delete(tables.defaults).where(tables.defaults.c.audience == device.name))
+    instructions.withdraw(tx, "default", audiences.own(device.id))
     recording.forget(tx, device)
     grid_settings.replace(tx, audiences.own(device.id), GridSettings())
     if device.kind != "aggregator":

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from sqlalchemy import delete, func, select
+from sqlalchemy import func, select
 
-from gridcore.control import audiences, dispatches, tables
+from gridcore.control import audiences, dispatches, instructions, tables
 from gridcore.control.adapter import Adapters
 from gridcore.control.grid_settings import GridSettings
 from gridcore.control.grid_settings import store as grid_settings
@@ -53,9 +53,7 @@ def set_parent(tx: Transaction, adapters: Adapters, group: Group, parent: str) -
     above = None if parent == registry.ALL else _require_no_tag(registry.group_named(tx, parent))
     if _require_no_tag(group).parent == (above and above.name):
         return group
-    members = registry.audience_of(tx, group.name)
     topology.set_parent(tx, group, above)
-    propagation.reload(tx, adapters, members)
     return _changed(tx, adapters, group)
 
 
@@ -77,7 +75,6 @@ def remove_group(tx: Transaction, adapters: Adapters, group: Group) -> None:
                 f"the group {group.name!r} has {count} {noun}(s), such as {first!r}; "
                 "move those out first"
             )
-    # A dispatch knows its audience by name, so a later group of this name would inherit it.
     sent = tables.dispatches.c
     for dispatch in dispatches.find(tx, (sent.audience == group.name) & (sent.until > tx.time)):
         if not dispatch.cancelled:
@@ -85,7 +82,7 @@ def remove_group(tx: Transaction, adapters: Adapters, group: Group) -> None:
                 f"the event {dispatch.id} is for the group {group.name!r}; cancel that first"
             )
     adapters.remove_group(tx, group)
-    tx.execute(delete(tables.defaults).where(tables.defaults.c.audience == group.name))
+    instructions.withdraw(tx, "default", audiences.of_group(group.id))
     topology.remove(tx, group)
     grid_settings.replace(tx, audiences.of_group(group.id), GridSettings())
 

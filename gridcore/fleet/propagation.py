@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from gridcore.control import defaults, dispatches
 from gridcore.control.adapter import Adapters
 from gridcore.devices import registry
 from gridcore.store import Transaction
@@ -17,8 +16,7 @@ def announce(
         for device in filter(None, pair):
             registry.touch(tx, device)
     adapters.devices_changed(tx, changes)
-    defaults.apply(tx, adapters, [after for _, after in changes])
-    dispatches.follow_membership(tx, adapters, changes)
+    adapters.sites_changed(tx, [after.id for _, after in changes])
 
 
 def reload(tx: Transaction, adapters: Adapters, before: Sequence[Device]) -> list[Device]:

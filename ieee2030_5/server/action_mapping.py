@@ -35,13 +35,12 @@ from ieee2030_5.server.issued import Values
 
 PRICE_EXPONENT = -5
 
-# The events of one lane never overlap. All but "var" are named after their list of programs.
-_LANES = {
+# The list of programs in which each form travels.
+_FAMILIES = {
     "envelope": "derp",  # CSIP-AUS limits in watts
     "percent": "derp",  # opModMaxLimW
     "fixed": "derp",  # opModFixedW
     "direct": "derp",  # a mode that needs no rating
-    "reactive": "var",
     "load": "dr",
     "amount": "dr",  # for a device that reads TargetReduction as an amount to cut
     "price": "tp",
@@ -76,8 +75,8 @@ class Form(NamedTuple):
     charge_basis: float | None = None  # the rating of which a negative opModFixedW is a share
 
     @property
-    def lane(self) -> str:
-        return _LANES[self.name]
+    def family(self) -> str:
+        return _FAMILIES[self.name]
 
 
 @dataclass(slots=True)
@@ -134,7 +133,9 @@ def form_for(claim: Claim, target: Target) -> Form | str:
         is_zero = not getattr(claim.action, "watts", 0)
         return Form("percent", target.rating) if target.rating or is_zero else NO_RATING
     if mode == "load" or (mode == "import" and claim.fallback):
-        return _ONLY_AUSTRALIAN.format("a load limit" if mode == "load" else "a default import limit")
+        return _ONLY_AUSTRALIAN.format(
+            "a load limit" if mode == "load" else "a default import limit"
+        )
     if mode == "setpoint":
         return _setpoint(claim.resource, steps, target)
     if mode == "shed" and target.cuts_by_amount:
@@ -143,8 +144,6 @@ def form_for(claim: Claim, target: Target) -> Form | str:
         return _NO_DEMAND if target.demand is None else Form("load", target.demand)
     if mode in ("import", "shed", "level"):
         return Form("load")
-    if mode in ("reactive", "power_factor"):
-        return Form("reactive")
     return Form("price" if mode == "price" else "direct")
 
 
@@ -231,14 +230,9 @@ def put(said: Values, action: Any, form: Form) -> None:
 
 
 def values_of(piece: Piece, form_of: Callable[[Claim], Form]) -> Values:
-    """A default is left to the default control, unless the event would displace it."""
     said: Values = {}
-    carried = {claim.mode for claim in piece.claims} | {"ramp"}
-    settings = sorted(piece.settings.items(), key=lambda pair: pair[0][0] not in carried)
-    for (mode, _, _), (action, claim, _) in settings:
-        form = Form("direct") if mode == "ramp" else form_of(claim)
-        if mode in carried or (form.name == "percent" and "max" in said):
-            put(said, action, form)
+    for (mode, _, _), (action, claim, _) in piece.settings.items():
+        put(said, action, Form("direct") if mode == "ramp" else form_of(claim))
     is_load = not said.keys().isdisjoint(("duty", "level", "amount"))
     if is_load and any(c.is_ceiling or (c.dispatch and c.dispatch.mandatory) for c in piece.claims):
         said["mandatory"] = True

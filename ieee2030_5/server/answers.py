@@ -15,6 +15,7 @@ from ieee2030_5.server.view import View
 
 _COMPLETED, _OPTED_OUT, _OPTED_IN = 3, 4, 5
 _REFUSALS = (251, 252, 253)
+_NO_MODES = {"mandatory", "baseline", "absorbing", "ramp", "after"}
 RESPONSE_MEANINGS: dict[int, tuple[ReplyStatus, str]] = {
     1: ("received", ""),
     2: ("started", ""),
@@ -57,9 +58,11 @@ def take(view: View, device: Device, response: m.Response) -> bool:
             replies.record(view.tx, device, reply, to_a_piece=not event.whole)
     if code in _TO_A_BACKSTOP and not (declines and event.dispatches):
         backstops.record_answer(view.tx, device, event.backstops, _TO_A_BACKSTOP[code])
-    if event.dispatches and event.lane != "tp":
+    if event.dispatches and event.family != "tp":
         # Of an event with several modes, a device may refuse one and run the others.
-        runs_on = code in _REFUSALS and event.whole and len(event.values.keys() - {"mandatory", "baseline"}) > 1
+        runs_on = (
+            code in _REFUSALS and not event.backstops and len(event.values.keys() - _NO_MODES) > 1
+        )
         if (declines and not runs_on) or (code == _OPTED_IN and event.declined):
             _opt(view, device, record, event, out=declines)
     return True

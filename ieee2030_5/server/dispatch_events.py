@@ -129,7 +129,8 @@ def programs(view: View, device: words.Device, family: str) -> list[Program]:
     own, record = audiences.own(device.id), record_of(view, device)
     found: dict[tuple[str, str], str | None] = {}
     if view.settings.standing_programs and family in ("derp", "dr"):
-        found = {(code, ""): None for code in audiences.of(device)}
+        tags = {audiences.of_group(group.id) for group in device.groups if group.is_tag}
+        found = {(code, ""): None for code in audiences.of(device) if code not in tags}
     elif family == "derp" and record.default_updated:
         found = {(own, ""): None}
     # A tariff outlasts its prices, as a PriceResponseCfg or a subscription may point to it.
@@ -178,9 +179,9 @@ def _model(view: View, device: words.Device, event: Issued, parent: str) -> m.Ev
     # One that takes over from a running event must not leave a gap by a delay of its own.
     if event.spread and event.start >= event.created:
         common["randomize_start"] = event.spread
-    if event.lane == "tp":
+    if event.family == "tp":
         return m.TimeTariffInterval(**common, tou_tier=2 if event.values.get("peak") else 1)
-    if event.lane == "dr":
+    if event.family == "dr":
         return m.EndDeviceControl(
             **common,
             **action_mapping.load_fields(event.values),

@@ -34,7 +34,7 @@ class Issued(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
     created: int
     values: Values
     cancelled: int | None = None
-    lane: str = "derp"  # its family of programs, or "var" for a DERControl of reactive power
+    family: str = "derp"  # its list of programs
     backstops: tuple[str, ...] = ()
     dispatches: tuple[tuple[str, int], ...] = ()  # id and revision; an opt-out lifts the first
     audience: str = ""  # of its program; none is the site's own
@@ -46,9 +46,13 @@ class Issued(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
     outlived_by: tuple[str, ...] = ()  # the dispatches that went on when it was cancelled
     declined: bool = False
 
-    @property
-    def family(self) -> str:
-        return "derp" if self.lane == "var" else self.lane
+    def contends_with(self, other: "Issued") -> bool:
+        """Whether a device would have to choose between the two, were they to overlap."""
+        if (self.family, self.resource) != (other.family, other.resource):
+            return False
+        if self.family == "derp":
+            return bool((self.values.keys() & other.values.keys()) - {"ramp", "after"})
+        return self.family == "dr" or self.label == other.label
 
     def carries(self, dispatch_id: str) -> bool:
         return any(name == dispatch_id for name, _ in self.dispatches)
@@ -61,7 +65,7 @@ class Record(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
     default_version: int = 0
     default_updated: int = 0
     packed: int = 0  # how many rows of past events it has had
-    ran_until: dict[str, int] = {}  # by lane, the last end among those
+    ran_until: dict[str, int] = {}  # by family, the last end among those
     tariffs: Sequence[tuple[str, str, str | None, int]] = ()  # audience, label, title, last end
     baselines: dict[str, float] = {}  # by shed, the demand when it first went out
     backstop_until: int = 0

@@ -7,10 +7,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from gridcore.control import audiences, publications
-from gridcore.control.claims import CAPPED, Claim
+from gridcore.control.claims import Claim
 from gridcore.control.pieces import Piece, in_parts, pieces_of
 from gridcore.control.sites import Site
-from gridcore.control.timeline import Segment
 from ieee2030_5.server import action_mapping, events, values
 from ieee2030_5.server.issued import Issued, Record, Values
 from ieee2030_5.server.receivers import Sep2Receiver
@@ -39,9 +38,9 @@ def plan(site: Site, time: float) -> Plan:
     if receiver.barred:
         return Plan(record, (), math.inf)
     segments, until = site.on_the_wire(now)
-    pieces = in_parts(pieces_of(segments, receiver.lane_of, _parts_addressed))
-    wanted = {_key(one.event, now): one for one in (_wanted(site, receiver, p, now) for p in pieces)}
-    listed = [_kept(site, event, wanted, pieces, now) for event in record.events]
+    every = [_wanted(site, receiver, p, now) for p in in_parts(pieces_of(segments, receiver.lanes))]
+    wanted = {_key(one.event, now): one for one in every}
+    listed = [_kept(site, event, wanted, every, now) for event in record.events]
     fresh = list(_issued(record, listed, list(wanted.values()), time))
     sent = [claim for claim in site.claims if claim.refusal is None]
     held = [claim.end for claim in sent if claim.source.kind == "backstop" and claim.end > now]
@@ -73,23 +72,16 @@ def _is_same(record: Record, changed: Record, now: int) -> bool:
     )
 
 
-def _parts_addressed(segment: Segment, lane: Hashable) -> Hashable:
-    """A device may take a limit for a part of it to supersede the site's, and never resume that."""
-    if lane != ("derp", None, None):
-        return None
-    return frozenset(c.source for c in segment.claims if c.resource and c.mode in CAPPED)
-
-
 def _key(event: Issued, now: int) -> Hashable:
     names = frozenset((*event.backstops, *(name for name, _ in event.dispatches)))
     said = frozenset(event.values.items())
-    return event.lane, event.resource, max(event.start, now), event.end, said, names, event.spread
+    return event.family, event.resource, max(event.start, now), event.end, said, names, event.spread
 
 
 def _wanted(site: Site, receiver: Sep2Receiver, piece: Piece, now: int) -> _Wanted:
     first = piece.claims[0]
     assert isinstance(piece.lane, tuple)
-    lane, resource, _ = piece.lane
+    family, resource, _ = piece.lane
     dispatches = {c.source.id: c.dispatch for c in piece.claims if c.dispatch is not None}
     backstops = {c.source.id: None for c in piece.claims if c.source.kind == "backstop"}
     said = action_mapping.values_of(piece, receiver.form_of)
@@ -106,7 +98,7 @@ def _wanted(site: Site, receiver: Sep2Receiver, piece: Piece, now: int) -> _Want
         end=int(piece.end),
         created=now,
         values=said,
-        lane=lane,
+        family=family,
         backstops=tuple(backstops),
         dispatches=tuple((dispatch.id, dispatch.revision) for dispatch in by_choice),
         audience="" if is_own else first.audience,
@@ -120,7 +112,7 @@ def _wanted(site: Site, receiver: Sep2Receiver, piece: Piece, now: int) -> _Want
 
 
 def _kept(
-    site: Site, event: Issued, wanted: dict[Hashable, _Wanted], pieces: list[Piece], now: int
+    site: Site, event: Issued, wanted: dict[Hashable, _Wanted], every: list[_Wanted], now: int
 ) -> Issued:
     """The event as it is to stand. What it makes good is taken out of `wanted`."""
     if event.cancelled is not None or event.end + event.spread <= now:
@@ -140,8 +132,8 @@ def _kept(
         return event if is_unchanged else replace(event, dispatches=match.event.dispatches)
     if event.declined and is_unchanged and site.opted_out.issuperset(goes_on):
         # It stays, so that the device can opt in again, unless another is to take its place.
-        lane = (event.lane, event.resource, None)
-        if not any(p.lane == lane and p.start < event.end and event.start < p.end for p in pieces):
+        rivals = (one.event for one in every if one.event.contends_with(event))
+        if not any(other.start < event.end and event.start < other.end for other in rivals):
             return event
     return replace(event, cancelled=now, outlived_by=goes_on)
 
@@ -151,15 +143,16 @@ def _issued(
 ) -> Iterator[Issued]:
     # From the clock, so that a head-end that is restored or set up afresh repeats no mRID.
     now, stamp = int(time), max(int(time * 1000), record.stamp + 1)
+    over_or_cancelled = [e for e in listed if e.cancelled is not None or e.end <= now]
     for index, (event, first, _) in enumerate(wanted):
-        beside = [e for e in listed if (e.lane, e.resource) == (event.lane, event.resource)]
-        if event.lane == "tp":
-            beside = [other for other in beside if other.label == event.label]
+        beside = [other for other in over_or_cancelled if other.contends_with(event)]
         start = event.start
         if start < now:  # never back into one that ran, which a device may remember
             ends = [e.end for e in beside if e.cancelled is None and e.end <= now]
-            start = max([start, record.ran_until.get(event.lane, 0), *ends])
-        replaced = [e for e in beside if e.cancelled and max(now, start, e.start) < min(event.end, e.end)]
+            start = max([start, record.ran_until.get(event.family, 0), *ends])
+        replaced = [
+            e for e in beside if e.cancelled and max(now, start, e.start) < min(event.end, e.end)
+        ]
         # A replacement is listed with what it replaces, or else in the list that is read first.
         is_at_home = event.whole and all(e.audience == event.audience for e in replaced)
         created = int(first.dispatch.changed.timestamp()) if event.whole and first.dispatch else now
@@ -169,6 +162,7 @@ def _issued(
             stamp=stamp + index // _NUMBERS,
             number=index % _NUMBERS,
             start=start,
+            whole=event.whole and not any(first.source.id in e.outlived_by for e in replaced),
             created=max(now if replaced else created, max(earlier) + 1),
             audience=event.audience if is_at_home else "",
         )
@@ -198,8 +192,8 @@ def _packed(record: Record, now: int) -> tuple[Record, list[Issued]]:
     ran_until, tariffs = dict(record.ran_until), {t[:3]: t[3] for t in record.tariffs}
     for event in past:
         if event.cancelled is None:
-            ran_until[event.lane] = max(event.end, ran_until.get(event.lane, 0))
-        if event.lane == "tp":
+            ran_until[event.family] = max(event.end, ran_until.get(event.family, 0))
+        if event.family == "tp":
             program = event.audience, event.label, event.title
             tariffs[program] = max(event.end, tariffs.get(program, 0))
     kept = replace(

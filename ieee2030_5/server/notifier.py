@@ -87,7 +87,9 @@ class Notifier:
             partial(_record_outcome, pending, dropped), registry.locks_of(pending.device)
         )
 
-    def _look(self, href: str, outdated: set[int], db: Snapshot) -> PendingNotification | float | None:
+    def _look(
+        self, href: str, outdated: set[int], db: Snapshot
+    ) -> PendingNotification | float | None:
         """What to do, or else when to look again."""
         settings = self._context.settings
         cancelled = CANCELLED_SUBSCRIPTION.label("cancelled")

@@ -17,7 +17,15 @@ from gridcore.errors import TielineError
 from gridcore.fleet import NotFoundError, enrolment
 from gridcore.vocabulary import Device, InvalidValueError
 from ieee2030_5 import model as m
-from ieee2030_5.server import dispatch_events, documents, events, publishing, rendering, tables, values
+from ieee2030_5.server import (
+    dispatch_events,
+    documents,
+    events,
+    publishing,
+    rendering,
+    tables,
+    values,
+)
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets import (
@@ -236,7 +244,9 @@ class Sep2Operator:
         def read(operator: View) -> Any:
             device = _device(operator, name)
             whole = href if href and href[0] == "/" else f"/edev/{device.id}/{href or ''}"
-            view = View(self._context, operator.db, Trust.MEMBER, device, outdated=operator.outdated)
+            view = View(
+                self._context, operator.db, Trust.MEMBER, device, outdated=operator.outdated
+            )
             path = self._context.router.resolve(whole.rstrip("/"))
             if path is None or (found := view.find(path)) is None:
                 raise NotFoundError(f"{name!r} has nothing at {whole}")

@@ -116,5 +116,7 @@ def read(
                 if (action := _action(name, value, uses_csip_aus, rating)) is None:
                     unread.append(Unread(source, audience, *held, f"sets {name}"))
                 else:
-                    claims.append(during(claim(source, action, *period, known, **more), known, withdrawn))
+                    claims.append(
+                        during(claim(source, action, *period, known, **more), known, withdrawn)
+                    )
     return claims, unread

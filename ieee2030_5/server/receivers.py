@@ -9,8 +9,9 @@ from sqlalchemy import select
 from gridcore import vocabulary as words
 from gridcore.control import audiences
 from gridcore.control.adapter import Receiver
-from gridcore.control.claims import Claim, Rank
-from gridcore.control.timeline import Key
+from gridcore.control.claims import CAPPED, Claim, Rank, level
+from gridcore.control.pieces import owner_of
+from gridcore.control.timeline import Key, Segment
 from gridcore.devices import history, registry, reports
 from gridcore.devices.tables import devices as enrolled
 from gridcore.store import Snapshot, batches
@@ -171,9 +172,36 @@ class Sep2Receiver(Receiver):
         assert isinstance(form, Form)
         return form
 
-    def lane_of(self, key: Key, claim: Claim) -> Hashable:
-        mode, resource, program = key
-        return "derp" if mode == "ramp" else self.form_of(claim).lane, resource, program
+    def lanes(self, segment: Segment) -> dict[Hashable, list[Key]]:
+        """Each source has its own events, unless it shares a field with another."""
+        lanes: dict[Hashable, list[Key]] = {}
+        forms = {
+            key: self.form_of(setting.claim)
+            for key, setting in segment.settings.items()
+            if key[0] != "ramp" and setting.claim.source.kind != "publication"
+        }
+        owners = {key: owner_of(segment, key) for key in forms}
+        shares = [key for key, form in forms.items() if form.name == "percent"]
+        for resource in {key[1] for key in shares}:  # all of opModMaxLimW go with the tightest
+            sharing = [key for key in shares if key[1] == resource]
+            if sent := [key for key in sharing if owners[key] is not None]:
+                first = min(
+                    sent,
+                    key=lambda k: (owners[k] != "backstop", abs(level(segment.settings[k].action))),
+                )
+                owners |= dict.fromkeys(sharing, owners[first])
+        # A device may take a limit for a part of it to supersede the site's, and never resume that.
+        parts = frozenset(c.source for c in segment.claims if c.resource and c.mode in CAPPED)
+        for key, owner in owners.items():
+            if owner is not None:
+                family, resource = forms[key].family, key[1]
+                apart = (owner, None if resource else parts) if family == "derp" else key[2]
+                lanes.setdefault((family, resource, apart), []).append(key)
+        for keys in lanes.values():
+            if forms[keys[0]].family == "derp":
+                ramps = (("ramp", keys[0][1], None), ("ramp", None, None))
+                keys += [key for key in ramps if key in segment.settings][:1]
+        return lanes
 
     def refusal(self, claim: Claim) -> str | None:
         form = self._form(claim)

@@ -2,18 +2,12 @@
 
 from collections.abc import Sequence
 
-from gridcore.control import defaults
-from gridcore.control.adapter import Abilities, Unreached
+from gridcore.control.adapter import Abilities, Receiver
 from gridcore.core import Core
 from gridcore.store import Snapshot, Transaction
-from gridcore.vocabulary import Device, Dispatch, Grant, Group, Limits, Message
-from openadr.events import Event
-from openadr.mapping.instructions import event_of
-from openadr.vtn import events, grants, publishing, records, registration, statements
-from openadr.vtn.past import with_past_of
+from gridcore.vocabulary import Device, Grant, Group, Message
+from openadr.vtn import grants, issuing, publishing, receivers, records, registration, statements
 from openadr.vtn.settings import PROTOCOL, VtnSettings
-
-_NO_DEFAULTS = "OpenADR has no limit that holds between events; send it a long dispatch instead"
 
 
 class VtnAdapter:
@@ -23,39 +17,21 @@ class VtnAdapter:
         self._core = core
         self._settings = settings
 
-    def _event(self, dispatch: Dispatch) -> Event:
-        return event_of(dispatch, self._settings.market_contexts[0], self._core.currency)
-
-    def _save(self, tx: Transaction, dispatch: Dispatch) -> None:
-        event = self._event(dispatch)
-        if dispatch.revision and (before := events.stored(tx, dispatch.id)):
-            event = with_past_of(before, event, dispatch.changed or tx.now)
-        events.save(tx, event, "dispatch")
-
     def abilities(self, device: Device) -> Abilities:
         # A VEN is told an amount. A baseline would only change how openleadr lays out the signals.
         return Abilities(sheds_to_level=False)
 
-    def check(self, db: Snapshot, dispatch: Dispatch, devices: Sequence[Device]) -> Unreached:
-        event = self._event(dispatch)
-        if objection := publishing.unwritable(event, db.now):
-            return {device.id: objection for device in devices}
-        return events.refusals(db, event, devices)
+    def receivers(
+        self, db: Snapshot, devices: Sequence[Device], since: float
+    ) -> dict[int, Receiver]:
+        return receivers.receivers(self._core, self._settings, db, devices, since)
 
-    def issue(self, tx: Transaction, dispatch: Dispatch, devices: Sequence[Device]) -> None:
-        self._save(tx, dispatch)
-        events.give(tx, dispatch.id, devices)
+    def issue(self, tx: Transaction, devices: Sequence[Device]) -> None:
+        issuing.issue(tx, self._core.adapters, devices)
+        records.wake_pushes(tx, devices)  # each then waits for its next envelope row
 
-    def withdraw(self, tx: Transaction, dispatch: Dispatch, devices: Sequence[Device]) -> None:
-        if dispatch.cancelled:
-            self._save(tx, dispatch)
-            records.announce(tx, devices)
-        else:
-            events.withdraw(tx, dispatch.id, devices)
-
-    def apply_defaults(self, tx: Transaction, devices: Sequence[Device]) -> Unreached:
-        limits = defaults.effective(tx, devices)
-        return {device_id: _NO_DEFAULTS for device_id, own in limits.items() if own != Limits()}
+    def wake(self, tx: Transaction) -> None:
+        records.wake_pushes(tx)
 
     def deliver(self, tx: Transaction, device: Device, message: Message) -> str | None:
         if device.edition == "2.0a":
@@ -68,7 +44,6 @@ class VtnAdapter:
         self, tx: Transaction, changes: Sequence[tuple[Device | None, Device | None]]
     ) -> None:
         registration.follow(tx, self._core, changes)
-        publishing.follow_membership(tx, [(old, new) for old, new in changes if new is not None])
 
     def remove_group(self, tx: Transaction, group: Group) -> None:
         publishing.refuse_if_addressed(tx, group.name)

@@ -4,6 +4,7 @@ Only answers are stored. That something was sent is kept in memory, so that deli
 write; after a restart whatever is unanswered goes out again, which rule 502 allows.
 """
 
+import contextlib
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -12,16 +13,18 @@ from typing import Any, NamedTuple
 from sqlalchemy import bindparam, select
 
 from gridcore.binding import Model
+from gridcore.control import sites
+from gridcore.control.adapter import Adapters
 from gridcore.core import Core
 from gridcore.devices import registry
-from gridcore.store import Snapshot
+from gridcore.store import Snapshot, StoreUnavailableError
 from gridcore.store.cache import Cache, Cached
 from gridcore.vocabulary import Device
 from openadr import codec
 from openadr import model as m
 from openadr.events import Event, ranked
 from openadr.terms import new_id
-from openadr.vtn import events, records
+from openadr.vtn import events, issuing, records
 from openadr.vtn.settings import VtnSettings
 from openadr.vtn.tables import messages
 from openadr.wire.events import write_event
@@ -41,6 +44,8 @@ class Mailbox:
     registration: records.Registration | None
     events: Sequence[events.HeldEvent]
     queued: Sequence[Any]
+    is_owed: bool  # whether its events lag behind its timeline
+    until: float  # when they next may
     quiet_until: float = 0.0  # known to hold nothing to send before then
     empty_poll: bytes | None = None  # the last poll that found nothing
     empty_answers: dict[str | None, bytes] = field(default_factory=dict)  # by compression
@@ -51,13 +56,17 @@ class OutboundMessage(NamedTuple):
     keys: Sequence[Hashable]
 
 
-def _load(db: Snapshot, device: Device) -> Cached[Mailbox]:
+def _load(db: Snapshot, adapters: Adapters, known: Device) -> Cached[Mailbox]:
+    device = registry.find_one(db, id=known.id)  # as this very snapshot has it
+    is_owed, until = issuing.look(db, adapters, device) if device else (False, math.inf)
+    device = device or known
     registration = records.registration_of(db, device)
     hears = registration and not (registration.report_only or registration.cancelling)
     held = events.current(db, device) if hears else ()
     queued = db.rows(_QUEUED, {"device": device.id}) or ()
-    keys = (records.mail_key(device.id), records.ALL_MAIL, registry.device_key(device.id))
-    return Cached(Mailbox(device, registration, held, queued), keys)
+    keys = (records.mail_key(device.id), records.ALL_MAIL, *sites.change_keys(device))
+    box = Mailbox(known, registration, held, queued, is_owed, until)
+    return Cached(box, keys, 0 if is_owed else until)
 
 
 def _key(event: Event) -> Hashable:
@@ -66,6 +75,7 @@ def _key(event: Event) -> Hashable:
 
 class Mailboxes:
     def __init__(self, core: Core, settings: VtnSettings) -> None:
+        self._core = core
         self._clock = core.clock
         self._settings = settings
         self._boxes: Cache[int, Mailbox] = Cache(core.store, _CAPACITY)
@@ -76,7 +86,14 @@ class Mailboxes:
         return hit.value if hit and hit.value.device is device else None
 
     async def box(self, device: Device) -> Mailbox:
-        box = await self._boxes.get(device.id, lambda db: _load(db, device))
+        adapters = self._core.adapters
+        box = await self._boxes.get(device.id, lambda db: _load(db, adapters, device))
+        if box.is_owed:
+            with contextlib.suppress(StoreUnavailableError):  # then it gets the events that it had
+                await self._core.store.write(
+                    lambda tx: issuing.issue(tx, adapters, registry.by_ids(tx, [device.id]))
+                )
+                box = await self._boxes.get(device.id, lambda db: _load(db, adapters, device))
         if box.device is not device:  # it may have been amended while the box was loaded
             box.device, box.empty_poll = device, None
         return box
@@ -109,7 +126,7 @@ class Mailboxes:
         if ready:
             row = (urgent or ready)[0]
             return OutboundMessage(codec.read(row.body).model, [row.number])
-        box.quiet_until = min([news, *(due for due, _ in queued)])
+        box.quiet_until = min([news, box.until, *(due for due, _ in queued)])
         return None
 
     def distribution(self, box: Mailbox, limit: int | None = None) -> OutboundMessage:

@@ -1,16 +1,17 @@
 """Events that the operator writes out in full, rather than as a dispatch."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import lru_cache
 
 import msgspec
 from msgspec.structs import replace
-from sqlalchemy import select, tuple_
+from sqlalchemy import bindparam, select, tuple_
 
 from gridcore.binding import MessageError
 from gridcore.devices import registry
+from gridcore.devices.lookups import Lookup
 from gridcore.devices.tables import devices
 from gridcore.fleet import ConflictError, NotFoundError, UnreachableError
 from gridcore.store import Snapshot, Transaction
@@ -23,6 +24,10 @@ from openadr.vtn import events, records, tables
 from openadr.vtn.settings import PROTOCOL
 from openadr.vtn.tables import holders
 from openadr.wire.events import write_event
+
+_HOLDING = Lookup(
+    select(holders).where(holders.c.event_id == bindparam("event")), holders.c.device_id
+)
 
 
 class Published(msgspec.Struct, frozen=True):
@@ -201,14 +206,27 @@ def refuse_if_addressed(db: Snapshot, group: str) -> None:
             )
 
 
-def follow_membership(tx: Transaction, changes: Sequence[tuple[Device | None, Device]]) -> None:
-    for event, audiences in _running(tx):
-        joined: list[Device] = []
-        left: list[Device] = []
-        for before, after in changes:
-            was, now = (bool(d and any(map(d.belongs_to, audiences))) for d in (before, after))
-            if was != now and not event.cancelled:
-                (joined if now else left).append(after)
-        refusals = events.refusals(tx, event, joined)
-        events.give(tx, event.id, [device for device in joined if device.id not in refusals])
+def moves_of(
+    db: Snapshot, vens: Sequence[Device]
+) -> Iterator[tuple[Event, list[Device], list[Device]]]:
+    """Each unfinished event whose audience some of these VENs have joined, or have left."""
+    for event, audiences in _running(db):
+        if event.cancelled:
+            continue
+        rows = {row.device_id: row for row in _HOLDING(db, [d.id for d in vens], event=event.id)}
+        joined, left = [], []
+        for device in vens:
+            row, belongs = rows.get(device.id), any(map(device.belongs_to, audiences))
+            if belongs and (row is None or (row.withdrawn and row.source != events.OVERRIDDEN)):
+                joined.append(device)
+            elif not belongs and row is not None and not row.withdrawn:
+                left.append(device)
+        refusals = events.refusals(db, event, joined)
+        if (joined := [device for device in joined if device.id not in refusals]) or left:
+            yield event, joined, left
+
+
+def follow_membership(tx: Transaction, vens: Sequence[Device]) -> None:
+    for event, joined, left in list(moves_of(tx, vens)):
+        events.give(tx, event.id, joined)
         events.withdraw(tx, event.id, left)

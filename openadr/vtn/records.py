@@ -131,14 +131,18 @@ def forget(tx: Transaction, device: Device) -> None:
 
 def announce(tx: Transaction, devices: Sequence[Device]) -> None:
     """These VENs may have news: drop what is cached for their polls, and wake their pushes."""
-    ids = {device.id for device in devices}
+    tx.touch(*([mail_key(d.id) for d in devices] if len(devices) <= _FEW else [ALL_MAIL]))
+    wake_pushes(tx, devices)
+
+
+def wake_pushes(tx: Transaction, devices: Sequence[Device] | None = None) -> None:
+    """Of these VENs, or else of all."""
     pushed = select(registrations.c.device_id).where(registrations.c.pushed)
-    if len(ids) <= _FEW:
-        tx.touch(*map(mail_key, ids))
+    ids = None if devices is None else {device.id for device in devices}
+    if ids is not None and len(ids) <= _FEW:
         pushed = pushed.where(registrations.c.device_id.in_(ids))
-    else:
-        tx.touch(ALL_MAIL)
-    tx.enqueue(PUSH, map(str, ids.intersection(tx.execute(pushed).scalars())))
+    found = tx.execute(pushed).scalars()
+    tx.enqueue(PUSH, [str(number) for number in found if ids is None or number in ids])
 
 
 def queue(tx: Transaction, device: Device, payload: Model) -> None:

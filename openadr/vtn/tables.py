@@ -45,7 +45,7 @@ events = Table(
     "openadr_events",
     metadata,
     Column("id", Text, primary_key=True),
-    Column("origin", Text, nullable=False),  # dispatch, grant or operator
+    Column("origin", Text, nullable=False),  # grant, operator, or dispatch for any timeline's
     Column("audiences", LargeBinary),  # of the operator's
     Column("until", Double, nullable=False),  # it is listed until then
     Column("owed_until", Double, nullable=False),  # and until then while it is unanswered
@@ -64,5 +64,10 @@ holders = Table(
     Column("answered", Id),  # the modificationNumber
     Column("refined", Boolean, nullable=False, default=False),  # by an oadrCreateOpt
     Column("reply", LargeBinary),
+    # What follows a timeline differs from VEN to VEN, so each has its own.
+    Column("own_body", LargeBinary),
+    Column("own_until", Double),
+    Column("source", LargeBinary),  # what it carries out; see Carried in events.py
+    Column("withdrawn_at", Double),
     sqlite_with_rowid=False,
 )

@@ -1,10 +1,17 @@
 import pytest
 
 from gridcore.clock import SimulatedClock
+from gridcore.control import sites, targets
+from gridcore.control.adapter import Receiver
 from gridcore.core import Core
 from gridcore.fleet import enrolment
 from gridcore.store import metadata
 from tests.support.headend import NOON
+
+
+class Deaf(Receiver):
+    def refusal(self, claim):
+        return "it is deaf"
 
 
 class RecordingAdapter:
@@ -12,20 +19,25 @@ class RecordingAdapter:
 
     protocol = "test"
 
-    def __init__(self):
+    def __init__(self, adapters):
+        self.adapters = adapters
         self.calls = []
 
-    def check(self, db, dispatch, devices):
-        return {d.id: "it is deaf" for d in devices if d.name.startswith("deaf")}
+    def receivers(self, db, devices, since):
+        return {d.id: Deaf() if d.name.startswith("deaf") else Receiver() for d in devices}
 
-    def issue(self, tx, dispatch, devices):
-        self.calls.append(("issue", dispatch.revision, [d.name for d in devices]))
+    def issue(self, tx, devices):
+        found = sites.load(tx, self.adapters, devices, int(tx.time))
+        targets.record(tx, found)
+        for site in found:
+            held = {name: one.revision for name, (one, _) in site.dispatches.items()}
+            self.calls.append((site.device.name, held))
 
-    def withdraw(self, tx, dispatch, devices):
-        self.calls.append(("withdraw", dispatch.revision, [d.name for d in devices]))
+    def wake(self, tx):
+        pass
 
-    def apply_defaults(self, tx, devices):
-        return {}
+    def remove_group(self, tx, group):
+        pass
 
     def deliver(self, tx, device, message):
         return "it has no display"
@@ -46,7 +58,7 @@ async def new_core(database_url, clock):
 
     async def make():
         core = Core(database_url, clock)
-        core.adapter = RecordingAdapter()
+        core.adapter = RecordingAdapter(core.adapters)
         core.adapters.add(core.adapter)
         await core.store.write(lambda tx: metadata.create_all(tx.connection))
         made.append(core)

@@ -3,17 +3,21 @@
 from aiohttp import web
 from msgspec import Struct
 
-from gridcore.control import dispatches
-from gridcore.control.adapter import Abilities
+from gridcore.control.adapter import Abilities, Receiver
 from gridcore.devices.callers import ClientId
 from gridcore.protocols import ProtocolPlugin
 from gridcore.telemetry import recording
 from gridcore.tls import OPENADR
-from gridcore.vocabulary import ExportLimit, Reading
+from gridcore.vocabulary import Reading
 
 
 class ToySettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     port: int | None = None
+
+
+class ToyReceiver(Receiver):
+    def refusal(self, claim):
+        return None if claim.mode == "export" else "it takes only export limits"
 
 
 class ToyAdapter:
@@ -22,17 +26,13 @@ class ToyAdapter:
     def abilities(self, device):
         return Abilities()
 
-    def check(self, db, dispatch, devices):
-        is_limit = isinstance(dispatch.instruction, ExportLimit)
-        return {} if is_limit else {device.id: "it takes only export limits" for device in devices}
-
-    def apply_defaults(self, tx, devices):
-        return {}
+    def receivers(self, db, devices, since):
+        return {device.id: ToyReceiver() for device in devices}
 
     def nothing_is_kept(self, *_):
         pass
 
-    issue = withdraw = devices_changed = remove_group = nothing_is_kept
+    issue = wake = devices_changed = remove_group = nothing_is_kept
 
 
 class ToyServer:
@@ -50,8 +50,8 @@ class ToyServer:
         if request.method == "POST":
             power = Reading(quantity="power", value=await request.json(), start=core.clock.now())
             await core.store.write(lambda tx: recording.record(tx, device, [power]))
-        sent = await core.store.read(lambda db: dispatches.find(db, dispatches.sent_to(device)))
-        return web.json_response([one.instruction.watts for one in sent])
+        limit = (await core.fleet.in_force(device.name)).export_watts
+        return web.json_response([] if limit is None else [limit])
 
     async def start(self, site):
         pass

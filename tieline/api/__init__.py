@@ -16,6 +16,7 @@ from tieline.api import (
     records,
     register,
     sep2,
+    timeline,
 )
 from tieline.api.openapi import Problem, document
 from tieline.api.routing import Call, Routes
@@ -32,6 +33,7 @@ async def openapi(call: Call) -> dict[str, Any]:
 ROUTES = (
     *devices.route,
     *dispatches.route,
+    *timeline.route,
     *envelopes.route,
     *grid_settings.route,
     *sep2.route,

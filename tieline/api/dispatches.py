@@ -28,6 +28,7 @@ class NewDispatch(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     mandatory: bool = False
     program: str | None = None
     resource: str | None = None
+    randomize: timedelta = timedelta(0)
 
 
 class DispatchChange(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -60,9 +61,10 @@ async def _send(call: Call, asked: NewDispatch, key: str | None, preview: bool) 
 @route("GET /dispatches")
 async def list_dispatches(call: Call, query: DispatchFilter) -> Page[EventSummary]:
     """Dispatches, newest first."""
-    found = await call.operator.read(
-        lambda db: dispatch_views.recent(
+    found = await call.operator.read_sites(
+        lambda db, adapters: dispatch_views.recent(
             db,
+            adapters,
             query.limit + 1,
             before=query.after,
             ending_after=query.ending_after,
@@ -87,15 +89,17 @@ async def dispatch(call: Call, body: NewDispatch) -> Delivery:
 
 @route("POST /dispatch-previews")
 async def preview(call: Call, body: NewDispatch) -> Delivery:
-    """Say who would be reached, and send nothing."""
+    """Say who would be reached and where it would be outranked, and send nothing."""
     return await _send(call, body, None, preview=True)
 
 
 @route("GET /dispatches/{dispatch_id}")
 async def show_dispatch(call: Call, dispatch_id: str) -> EventSummary:
     """One dispatch."""
-    found = await call.operator.read(
-        lambda db: dispatch_views.summaries(db, [dispatches.get(db, dispatch_id)])
+    found = await call.operator.read_sites(
+        lambda db, adapters: dispatch_views.summaries(
+            db, adapters, [dispatches.get(db, dispatch_id)]
+        )
     )
     return found[0]
 
@@ -104,8 +108,10 @@ async def show_dispatch(call: Call, dispatch_id: str) -> EventSummary:
 async def list_replies(call: Call, dispatch_id: str, query: Paging) -> Page[TargetView]:
     """Each target with its replies, by name."""
     return Page(
-        *await call.operator.read(
-            lambda db: dispatch_views.target_page(db, dispatch_id, query.after, query.limit)
+        *await call.operator.read_sites(
+            lambda db, adapters: dispatch_views.target_page(
+                db, adapters, dispatch_id, query.after, query.limit
+            )
         )
     )
 

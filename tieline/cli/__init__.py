@@ -19,6 +19,8 @@ _COMMANDS = {
     "demo": ("demo", "Run a head-end and a neighbourhood through one day."),
     "enroll": ("enroll", "Admit a device, an aggregator or a VEN."),
     "dispatch": ("dispatch", "Send one instruction, in each target's protocol."),
+    "in-force": ("in_force", "What holds at a site, and why."),
+    "backstop": ("backstop", "Start, watch and release an emergency limit."),
     "events": ("events", "List, show, modify or cancel dispatches."),
     "envelopes": ("envelopes", "Load each site's own limits, interval by interval."),
     "devices": ("devices", "List, show, rekey or remove devices."),

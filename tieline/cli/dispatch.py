@@ -27,7 +27,15 @@ if TYPE_CHECKING:
 )
 @click.option("--for", "duration", required=True, type=instructions.DURATION, help="Such as 30m.")
 @instructions.action_options
-@click.option("--mandatory", is_flag=True, help="Say that opting out may bring a penalty.")
+@click.option(
+    "--mandatory",
+    is_flag=True,
+    help="Make a limit a ceiling that nothing raises, and say that opting out may bring a penalty.",
+)
+@click.option(
+    "--randomize", type=instructions.DURATION, help="Spread its start and end over this time."
+)
+@click.option("--preview", is_flag=True, help="Say what would happen, and send nothing.")
 @click.option(
     "--program", help="Any name, for a tariff or market context of its own; not one of `programs`."
 )
@@ -39,19 +47,23 @@ def command(
     start: str,
     duration: timedelta,
     mandatory: bool,
+    randomize: timedelta | None,
+    preview: bool,
     program: str | None,
     key: str | None,
     folder: Path,
     as_json: bool,
     **actions: Action | None,
 ) -> None:
-    """Send one instruction, in each target's protocol. Quantities are per target.
+    """Send one instruction of one or more modes, in each target's protocol.
+
+    Quantities are per target.
 
     \b
     Example:
       tieline dispatch --to feeder-7 --start +10m --for 30m --export-limit 1500W
     """
-    action = instructions.chosen_action(actions, required=True)
+    action = instructions.chosen_instruction(actions, required=True)
     assert action is not None
 
     async def send(operator: "Operator") -> None:
@@ -63,12 +75,14 @@ def command(
             duration=duration,
             mandatory=mandatory,
             program=program,
+            randomize=randomize or timedelta(0),
+            preview=preview,
         )
         if as_json and len(to) > 1:
             output.print_json([instructions.delivery_json(one) for one in sent])
             output.warn_unreached({k: v for one in sent for k, v in one.unreached.items()})
             return
         for one in sent:
-            instructions.print_delivery(one, operator.zone, as_json)
+            instructions.print_delivery(one, operator.zone, as_json, preview)
 
     session.run(folder, send)

@@ -38,6 +38,8 @@ def _json(event: "DispatchView") -> dict[str, object]:
         reached=event.reached,
         unreached=event.unreached,
         replies=event.replies,
+        not_sent=event.not_sent,
+        outranked=event.outranked,
     )
 
 
@@ -84,7 +86,7 @@ def list_(last: int, folder: Path, as_json: bool) -> None:
 @options.data_dir
 @options.as_json
 def show(event_id: str, folder: Path, as_json: bool) -> None:
-    """One event, with every reply.
+    """One event, with every reply, and where it is outranked.
 
     \b
     Example:
@@ -125,6 +127,12 @@ def show(event_id: str, folder: Path, as_json: bool) -> None:
             [name, "no reply yet", "", "", "", ""] for name in event.reached if name not in answered
         ]
         rows += [[name, "not sent", "", "", "", why] for name, why in event.unreached.items()]
+        rows += [[name, "partly sent", "", "", "", why] for name, why in event.not_sent.items()]
+        rows += [
+            [name, "outranked", "", "", "", instructions.show_outranked(period, zone)]
+            for name, periods in event.outranked.items()
+            for period in periods
+        ]
         click.echo()
         output.print_table(
             ["device", "reply", "revision", "at", "code", "detail"],
@@ -159,7 +167,7 @@ def modify(
     Example:
       tieline events modify d3f9a2c1b7e04 --for 1h --export-limit 1kW
     """
-    action = instructions.chosen_action(actions, required=False)
+    action = instructions.chosen_instruction(actions, required=False)
     if action is None and start is None and duration is None:
         raise click.UsageError("Say what changes: --start, --for or the instruction.")
 

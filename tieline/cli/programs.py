@@ -143,7 +143,7 @@ def responses(target: str, folder: Path, as_json: bool) -> None:
     Example:
       tieline programs responses /derp/1/derc/1
     """
-    from ieee2030_5.server.sets.response import RESPONSE_MEANINGS
+    from ieee2030_5.server.answers import RESPONSE_MEANINGS
 
     epoch = datetime.fromtimestamp(0, UTC)
     rows = [

@@ -93,6 +93,7 @@ class RetentionSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields
     parked_facts_days: _Days | None = None
     openadr_days: _Days | None = None
     alarms_days: _Days = 400  # and past grid settings, and the names of removed devices
+    timeline_days: _Days | None = None
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

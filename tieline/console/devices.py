@@ -181,7 +181,9 @@ async def _device_page(call: Call, name: str, form: Form | None) -> web.Response
         alarms=[*detail.alarms, *(alarm for alarm in lately if alarm.cleared)],
         form=form,
         charts=reading_charts(await last_day(call, name)),
-        events=await call.operator.read(lambda db: dispatch_views.recent(db, 10, device=name)),
+        events=await call.operator.read_sites(
+            lambda db, adapters: dispatch_views.recent(db, adapters, 10, device=name)
+        ),
         **_CHOICES,
     )
 

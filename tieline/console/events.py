@@ -7,9 +7,8 @@ from typing import Any
 
 from aiohttp import web
 
-from gridcore.control import dispatches
 from gridcore.errors import TielineError
-from gridcore.fleet import ConflictError, NotFoundError
+from gridcore.fleet import ConflictError, NotFoundError, UnreachableError
 from gridcore.vocabulary import Action, Dispatch
 from tieline.api.dispatches import list_replies, show_dispatch
 from tieline.api.routing import Call, Paging, Routes
@@ -48,8 +47,8 @@ def _timeline(shown: Sequence[EventSummary], now: datetime, zone: tzinfo) -> dic
 
 @route("GET /events")
 async def event_list(call: Call, query: Paging) -> web.Response:
-    found = await call.operator.read(
-        lambda db: dispatch_views.recent(db, _PAGE + 1, before=query.after)
+    found = await call.operator.read_sites(
+        lambda db, adapters: dispatch_views.recent(db, adapters, _PAGE + 1, before=query.after)
     )
     shown, following = found[:_PAGE], found[-2].dispatch.id if len(found) > _PAGE else None
     timeline = _timeline(shown, call.operator.fleet.now(), call.operator.zone)
@@ -69,7 +68,7 @@ def _asked(
 
 
 def _blame(form: Form, error: TielineError, otherwise: str) -> None:
-    if isinstance(error, NotFoundError | dispatches.UnreachableError):
+    if isinstance(error, NotFoundError | UnreachableError):
         form.blame(otherwise, error)
     else:
         about_start = isinstance(error, ConflictError) or "start" in str(error)

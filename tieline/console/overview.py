@@ -46,7 +46,7 @@ async def overview(call: Call) -> web.Response:
         small = sum(fleet.kinds.values()) <= _SUMMED_LIVE_UP_TO
         latest = load.measure(db) if small or last_sum is None else last_sum
         earlier = [sample for sample in load.history(db) if sample.at < latest.at]
-        unfinished = dispatch_views.recent(db, 50, ending_after=db.now)
+        unfinished = dispatch_views.recent(db, adapters, 50, ending_after=db.now)
         return {
             "fleet": fleet,
             "expiring": expiring(db, call.services.folder),

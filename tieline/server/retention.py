@@ -3,6 +3,7 @@
 from sqlalchemy import and_, true
 
 from gridcore.bus.tables import parked
+from gridcore.control import retention as timeline
 from gridcore.control.envelopes import folding
 from gridcore.control.grid_settings.store import versions as grid_settings
 from gridcore.devices.tables import alarms, removals
@@ -40,3 +41,5 @@ async def apply(store: Store, settings: Settings) -> None:
             await delete_where(store, table, and_(table.c.at < now - days * _DAY, is_done))
     if kept.openadr_days is not None:
         await openadr.forget_before(store, now - kept.openadr_days * _DAY)
+    if kept.timeline_days is not None:
+        await timeline.forget_before(store, now - kept.timeline_days * _DAY)

@@ -1,16 +1,16 @@
 """Dispatches as an operator sees them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
 
 from msgspec import Struct
-from sqlalchemy import func, select, true
+from sqlalchemy import select, true
 
-from gridcore.control import dispatches, tables
-from gridcore.control.tables import targets
+from gridcore.control import delivery, dispatches, replies, tables
+from gridcore.control.adapter import Adapters
 from gridcore.devices import registry
-from gridcore.devices.tables import devices
-from gridcore.fleet import ConflictError
+from gridcore.fleet import ConflictError, Outranked
 from gridcore.store import Snapshot
 from gridcore.vocabulary import Dispatch, DispatchStatus, Instruction, Reply
 
@@ -31,35 +31,34 @@ class DispatchView(Struct, frozen=True):
     reached: list[str]
     unreached: dict[str, str]
     replies: list[Reply]
+    not_sent: dict[str, str] = {}
+    outranked: dict[str, list[Outranked]] = {}
 
 
 class TargetView(Struct, frozen=True):
-    """`refusal` says why the device was not sent it."""
+    """`refusal` says why the device was not sent it, and `not_sent` which modes were left out."""
 
     device: str
     refusal: str | None
     replies: list[Reply]
+    not_sent: str | None = None
+    outranked: list[Outranked] = []
 
 
-def summaries(db: Snapshot, some: Sequence[Dispatch]) -> list[EventSummary]:
-    refused = targets.c.refusal.is_not(None)
-    query = select(refused, targets.c.reply, func.count()).group_by(refused, targets.c.reply)
+def summaries(db: Snapshot, adapters: Adapters, some: Sequence[Dispatch]) -> list[EventSummary]:
     result = []
     for dispatch in some:
-        rows = db.execute(query.where(targets.c.dispatch_id == dispatch.id)).all()
-        counts = [
-            sum(n for is_refused, _, n in rows if bool(is_refused) is side)
-            for side in (False, True)
-        ]
-        replies = {reply: n for is_refused, reply, n in rows if reply and not is_refused}
-        result.append(
-            EventSummary(dispatch, dispatch.status(db.now), counts[0], counts[1], replies)
-        )
+        found = delivery.targets_of(db, adapters, dispatch)
+        reached = [target for target in found if target.refusal is None]
+        said = Counter(target.reply for target in reached if target.reply)
+        counts = len(reached), len(found) - len(reached)
+        result.append(EventSummary(dispatch, dispatch.status(db.now), *counts, dict(said)))
     return result
 
 
 def recent(
     db: Snapshot,
+    adapters: Adapters,
     last: int | None,
     *,
     before: str | None = None,
@@ -78,27 +77,35 @@ def recent(
         condition &= columns.until > ending_after.timestamp()
     if device:
         condition &= dispatches.sent_to(registry.named(db, device))
-    return summaries(db, dispatches.find(db, condition, last))
+    return summaries(db, adapters, dispatches.find(db, condition, last))
 
 
-def dispatch_view(db: Snapshot, dispatch_id: str) -> DispatchView:
+def dispatch_view(db: Snapshot, adapters: Adapters, dispatch_id: str) -> DispatchView:
     dispatch = dispatches.get(db, dispatch_id)
-    sent = dispatches.delivery(db, dispatch)
-    replies = dispatches.replies_to(db, dispatch.id)
-    return DispatchView(dispatch, dispatch.status(db.now), sent.reached, sent.unreached, replies)
+    sent, said = delivery.of(db, adapters, dispatch, None), replies.to(db, dispatch.id)
+    status = dispatch.status(db.now)
+    return DispatchView(
+        dispatch, status, sent.reached, sent.unreached, said, sent.not_sent, sent.outranked
+    )
 
 
 def target_page(
-    db: Snapshot, dispatch_id: str, after: str, limit: int
+    db: Snapshot, adapters: Adapters, dispatch_id: str, after: str, limit: int
 ) -> tuple[list[TargetView], str | None]:
-    dispatches.get(db, dispatch_id)
-    query = select(devices.c.id, devices.c.name, targets.c.refusal).join(targets)
-    query = query.where(targets.c.dispatch_id == dispatch_id, devices.c.name > after)
-    rows = db.execute(query.order_by(devices.c.name).limit(limit + 1)).all()
-    page = {row.name: TargetView(row.name, row.refusal, []) for row in rows[:limit]}
-    for reply in dispatches.replies_to(db, dispatch_id, [row.id for row in rows[:limit]]):
+    dispatch = dispatches.get(db, dispatch_id)
+    later = [one for one in delivery.targets_of(db, adapters, dispatch) if one.name > after]
+    rows = sorted(later, key=lambda target: target.name)[:limit]
+    reached = [row.id for row in rows if row.refusal is None]
+    outranked, not_sent = delivery.examine(db, adapters, dispatch, reached)
+    page = {
+        row.name: TargetView(
+            row.name, row.refusal, [], not_sent.get(row.name), outranked.get(row.name, [])
+        )
+        for row in rows
+    }
+    for reply in replies.to(db, dispatch_id, [row.id for row in rows]):
         page[reply.device].replies.append(reply)
-    return list(page.values()), rows[limit - 1].name if len(rows) > limit else None
+    return list(page.values()), rows[-1].name if len(later) > limit else None
 
 
 def require_same(first: Dispatch, to: str, instruction: Instruction) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,12 +12,14 @@ from msgspec.structs import replace
 
 from certs import Issued
 from gridcore.bus import bus
-from gridcore.control import defaults
+from gridcore.control import backstops, defaults
+from gridcore.control.adapter import Adapters
 from gridcore.core import Core
 from gridcore.devices import registry
 from gridcore.devices.names import parse_nmi
 from gridcore.errors import TielineError
 from gridcore.fleet import (
+    Backstop,
     ConflictError,
     Delivery,
     Fleet,
@@ -30,7 +33,7 @@ from gridcore.fleet.enrolment import Applicant, ApplicantError
 from gridcore.identity import identity_files
 from gridcore.pem import parse_certificates
 from gridcore.store import Snapshot, Transaction
-from gridcore.vocabulary import Device, Group, Instruction, Limits
+from gridcore.vocabulary import Device, Dispatch, Group, Instruction, Limits
 from tieline.services import access, traffic
 from tieline.services.admission import Admission, Enrolment, check_fit
 from tieline.services.devices import (
@@ -335,12 +338,13 @@ class Operator:
         Returns the devices that cannot be told, each with the reason.
         """
 
-        def change(tx: Transaction) -> dict[str, str]:
+        def change(tx: Transaction) -> None:
             audience = registry.audience_name(tx, to)
             limits = replace(defaults.listed(tx, [audience]).get(audience, Limits()), **watts)
-            return defaults.store(tx, self._adapters, audience, limits)
+            defaults.store(tx, self._adapters, audience, limits)
 
-        return await self._store.write(change)
+        await self._store.write(change)
+        return await self._store.read_long(lambda db: defaults.unreached(db, self._adapters, to))
 
     async def dispatch(
         self, instruction: Instruction, audiences: Sequence[str], key: str | None, **terms: Any
@@ -356,16 +360,24 @@ class Operator:
             require_same(made[-1].dispatch, to, instruction)
         if writes := fleet.take_writes():
             sent = await self._store.write(lambda tx: [write(tx) for write in writes])
-            stored = {one.dispatch.to: one for one in sent if isinstance(one, Delivery)}
-            made = [stored.get(one.dispatch.to, one) for one in made]
+            stored = {one.to: one.id for one in sent if isinstance(one, Dispatch)}
+            made = [await self.fleet.delivery(stored.get(m.dispatch.to, m.id)) for m in made]
         return made
+
+    async def read_sites(self, query: Callable[[Snapshot, Adapters], T]) -> T:
+        """Run a query that may resolve the timelines of many sites."""
+        return await self._store.read_long(lambda db: query(db, self._adapters))
+
+    async def backstops(self, past: int = 0) -> list[Backstop]:
+        """Those that hold, and the latest `past` of those that are over. Newest first."""
+        return await self.read(lambda db: backstops.listed(db, past=past))
 
     async def events(self, last: int | None = 50) -> list[EventSummary]:
         """Newest first."""
-        return await self.read(lambda db: recent(db, last))
+        return await self.read_sites(partial(recent, last=last))
 
     async def event(self, dispatch_id: str) -> DispatchView:
-        return await self.read(lambda db: dispatch_view(db, dispatch_id))
+        return await self.read_sites(partial(dispatch_view, dispatch_id=dispatch_id))
 
     async def cancel(self, dispatch_id: str) -> DispatchView:
         await self.fleet.cancel(dispatch_id)

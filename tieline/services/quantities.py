@@ -4,9 +4,13 @@ import re
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 from gridcore import vocabulary as words
 from gridcore.vocabulary import Instruction, InvalidValueError
+
+if TYPE_CHECKING:
+    from gridcore.fleet import InForce, Source
 
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
 _WATTS = {"w": 1, "kw": 1000, "mw": 1_000_000}
@@ -41,6 +45,10 @@ def parse_price(text: str) -> Decimal:
     return Decimal(text.strip())
 
 
+def parse_ramp(text: str) -> words.Ramp:
+    return words.Ramp(0 if text.strip() == "0" else parse_duration(text).total_seconds())
+
+
 def parse_level(text: str) -> words.Level:
     if text.strip() not in ("0", "1", "2", "3"):
         raise InvalidValueError(f"a level is 0, 1, 2 or 3, not {text!r}")
@@ -51,6 +59,8 @@ ACTIONS: Mapping[str, Callable[[str], words.Action]] = {
     "shed": lambda text: words.Shed(parse_watts(text)),
     "export-limit": lambda text: words.ExportLimit(parse_watts(text)),
     "import-limit": lambda text: words.ImportLimit(parse_watts(text)),
+    "generation-limit": lambda text: words.GenerationLimit(parse_watts(text)),
+    "load-limit": lambda text: words.LoadLimit(parse_watts(text)),
     "setpoint": lambda text: words.Setpoint(parse_watts(text)),
     "level": parse_level,
     "price": lambda text: words.Price(parse_price(text)),
@@ -111,6 +121,18 @@ def show_instruction(instruction: Instruction) -> str:
             return f"export limit {show_watts(watts)}"
         case words.ImportLimit(watts):
             return f"import limit {show_watts(watts)}"
+        case words.GenerationLimit(watts):
+            return f"generation limit {show_watts(watts)}"
+        case words.LoadLimit(watts):
+            return f"load limit {show_watts(watts)}"
+        case words.Connect(on):
+            return "connect" if on else "disconnect"
+        case words.Energize(on):
+            return "energize" if on else "de-energize"
+        case words.Ramp(seconds):
+            return f"ramp {seconds:g} s"
+        case words.Modes(actions):
+            return ", ".join(map(show_instruction, actions))
         case words.Shed(watts):
             return f"shed {show_watts(watts)}"
         case words.Setpoint(watts):
@@ -125,3 +147,24 @@ def show_instruction(instruction: Instruction) -> str:
             return f"power factor {factor:g} {'absorbing' if absorbing else 'supplying'}"
         case words.Schedule(steps):
             return f"schedule of {len(steps)} steps, from {show_instruction(steps[0].action)}"
+
+
+def show_limits(limits: words.Limits) -> str:
+    return ", ".join(map(show_instruction, limits.actions()))
+
+
+def show_source(source: "Source") -> str:
+    return f"default of {source.id}" if source.kind == "default" else f"{source.kind} {source.id}"
+
+
+def show_in_force(period: "InForce") -> dict[str, str]:
+    """In words, by the keys of its `sources`."""
+    limits = words.Limits(**{n: getattr(period, n) for n in words.Limits.__struct_fields__})
+    actions = limits.actions()
+    actions += [] if period.setpoint_watts is None else [words.Setpoint(period.setpoint_watts)]
+    said = {words.MODES[type(action)]: show_instruction(action) for action in actions}
+    for held in period.other:
+        scope = [name for name in (held.resource, held.program) if name]
+        text = show_instruction(held.action) + "".join(f" for {name}" for name in scope)
+        said[" ".join([words.MODES[type(held.action)], *scope])] = text
+    return said

@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-from gridcore.control import audiences
 from ieee2030_5 import model as m
 from ieee2030_5.server import action_mapping, dispatch_events
 from ieee2030_5.server.errors import RequestError

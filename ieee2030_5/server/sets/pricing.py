@@ -5,7 +5,6 @@ from __future__ import annotations
 from itertools import pairwise
 from typing import Any
 
-from gridcore.vocabulary import Price
 from ieee2030_5 import model as m
 from ieee2030_5.server import action_mapping, dispatch_events, issued, values
 from ieee2030_5.server.errors import RequestError

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from datetime import UTC, datetime
-
-from gridcore.control import audiences, dispatches
-from gridcore.vocabulary import Device, Reply, ReplyStatus
+from gridcore.control import audiences
+from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
 from ieee2030_5.server import (
-    action_mapping,
+    answers,
     dispatch_events,
     documents,
     events,
     reading_types,
     values,
 )
-from ieee2030_5.server import answers
 from ieee2030_5.server.documents import RESPONSES, Document
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource, open_to
@@ -37,7 +34,9 @@ def _was_published_to(view: View, device: Device, subject: bytes) -> bool:
 
 def _respond(view: View, _place: ResolvedPath, response: m.Response) -> WriteResult:
     device, status = view.acting_for(response.end_device_lfdi), response.status
-    if status not in (None, *answers.RESPONSE_MEANINGS) or (status == _RESUMED and view.edition == "2018"):
+    if status not in (None, *answers.RESPONSE_MEANINGS) or (
+        status == _RESUMED and view.edition == "2018"
+    ):
         raise RequestError(f"the status {status} is reserved")
     if not 0 <= (response.created_date_time or 0) < reading_types.LAST_SECOND:
         raise RequestError("createdDateTime is no time in seconds since 1970")

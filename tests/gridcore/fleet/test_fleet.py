@@ -3,7 +3,7 @@ from decimal import Decimal
 
 import pytest
 
-from gridcore.control import defaults, dispatches
+from gridcore.control import defaults, dispatches, replies
 from gridcore.devices import registry, reports
 from gridcore.devices.callers import ClientId
 from gridcore.fleet import ConflictError, NotFoundError, UnreachableError, enrolment, grouping
@@ -92,11 +92,7 @@ async def test_a_dispatch_is_modified_and_cancelled_under_one_id(core, clock, ad
     assert (changed.id, changed.dispatch.end) == (sent.id, NOON + 61 * MINUTE)
     await core.fleet.cancel(sent.id)
     await core.fleet.cancel(sent.id)
-    assert [call[:2] for call in core.adapter.calls] == [
-        ("issue", 0),
-        ("issue", 1),
-        ("withdraw", 2),
-    ]
+    assert [held for _, held in core.adapter.calls] == [{}, {sent.id: 0}, {sent.id: 1}, {}]
     with pytest.raises(ConflictError, match="cancelled"):
         await core.fleet.modify(sent.id, Level(1))
 
@@ -110,7 +106,7 @@ async def test_running_dispatches_follow_a_device_between_groups(core, admit):
     await core.store.write(lambda tx: grouping.regroup(tx, core.adapters, {"a": ["south"]}))
     assert (await core.fleet.delivery(north.id)).reached == ["new"]
     assert (await core.fleet.delivery(south.id)).reached == ["a", "b"]
-    assert ("withdraw", 0, ["a"]) in core.adapter.calls
+    assert core.adapter.calls[-1] == ("a", {south.id: 0})
 
 
 async def test_naming_an_aggregator_addresses_its_devices(core, admit):
@@ -129,7 +125,7 @@ async def test_a_repeated_reply_is_stored_once_but_a_change_of_mind_is_kept(core
     sent = await core.fleet.dispatch(Level(1), to="home", duration=HOUR)
     for minute, status in enumerate(["opted_in", "opted_in", "opted_out", "opted_in"]):
         reply = Reply(dispatch=sent.id, device="", status=status, at=NOON + minute * MINUTE)
-        await core.store.write(lambda tx, reply=reply: dispatches.record_reply(tx, device, reply))
+        await core.store.write(lambda tx, reply=reply: replies.record(tx, device, reply))
     assert [r.status for r in await core.fleet.replies(sent.id)] == [
         "opted_in",
         "opted_out",

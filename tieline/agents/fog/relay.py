@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from sqlalchemy import select
 
 from gridcore.bus import on
-from gridcore.control import defaults, dispatches
+from gridcore.control import defaults
 from gridcore.control.adapter import Adapters
 from gridcore.devices import registry
 from gridcore.facts import OrderReceived, ReplyReceived, TimerFired
@@ -84,7 +84,10 @@ async def share_of(fleet: Fleet, order: Order, group: str) -> Instruction:
         resource=order.resource,
         preview=True,
     )
-    return split_evenly(order.instruction, len(dispatches.require_reach(trial).reached))
+    if not trial.reached:
+        reason = next(iter(trial.unreached.values()), "it holds no device")
+        raise UnreachableError(f"no home of {group!r} can be sent this: {reason}")
+    return split_evenly(order.instruction, len(trial.reached))
 
 
 def share_defaults(tx: Transaction, adapters: Adapters, group: str, limits: Limits) -> None:

@@ -9,6 +9,7 @@ from tieline.storage.migrations.steps import (
     grid_settings,
     reading_sets,
     series,
+    timeline,
     topology,
 )
 
@@ -29,3 +30,4 @@ def upgrade() -> None:
     topology.upgrade()
     grid_settings.upgrade()
     alarms.upgrade()
+    timeline.upgrade()

@@ -1,0 +1,131 @@
+"""What OpenADR can say to each VEN, and what the operator has published for it."""
+
+import math
+from collections.abc import Hashable, Sequence
+from datetime import timedelta
+from typing import Any
+
+from sqlalchemy import bindparam, select
+
+from gridcore.control import audiences
+from gridcore.control.adapter import Receiver, Unread
+from gridcore.control.claims import Claim, Rank, Source, claim, during
+from gridcore.core import Core
+from gridcore.devices.lookups import Lookup
+from gridcore.store import Snapshot
+from gridcore.vocabulary import Action, Device, Dispatch, Instruction, steps_of
+from openadr.errors import ApplicationError
+from openadr.events import Event
+from openadr.mapping.instructions import event_of, orders_of
+from openadr.vtn import events, publishing, tables
+from openadr.vtn.settings import VtnSettings
+from openadr.wire import profile_a
+
+_NO_DEFAULTS = "OpenADR has no limit that holds between events; send it a long dispatch instead"
+_NOT_MARKED = (
+    "a VEN may take a limit for an order to draw that much; if this one understands limits, say so "
+    "with `tieline devices set NAME --option limits=understood`"
+)
+_OPEN_ENDED = timedelta(days=36_600)
+_PUBLISHED = Lookup(
+    select(tables.events.c.body, tables.holders)
+    .join(tables.holders)
+    .where(tables.events.c.origin == "operator", tables.events.c.until > bindparam("since")),
+    tables.holders.c.device_id,
+)
+
+
+class _Batch:
+    def __init__(self, core: Core, settings: VtnSettings, db: Snapshot) -> None:
+        self.core, self.context, self._now = core, settings.market_contexts[0], db.now
+        self._objections: dict[Hashable, tuple[str | None, str | None]] = {}
+
+    def event_of(self, instruction: Instruction, **terms: Any) -> Event:
+        now = self._now.replace(microsecond=0)
+        usual = {"id": "trial", "to": "", "start": now, "duration": timedelta(hours=1)}
+        dispatch = Dispatch(
+            instruction=instruction, **usual | {"created": now, "changed": now} | terms
+        )
+        return event_of(dispatch, self.context, self.core.currency)
+
+    def objections(self, claim: Claim) -> tuple[str | None, str | None]:
+        """Why the schema would refuse it, and why a 2.0a VEN would."""
+        key = (claim.source, claim.dispatch.revision) if claim.dispatch else claim.mode
+        if key not in self._objections:
+            event = (
+                event_of(claim.dispatch, self.context, self.core.currency)
+                if claim.dispatch
+                else self.event_of(claim.action)
+            )
+            unwritable = publishing.unwritable(event, event.start) if claim.dispatch else None
+            self._objections[key] = unwritable, profile_a.objection(event)
+        return self._objections[key]
+
+
+class VenReceiver(Receiver):
+    best = 1
+
+    def __init__(self, batch: _Batch, device: Device, only_reports: bool) -> None:
+        self.batch, self._device, self._only_reports = batch, device, only_reports
+        self.lead = batch.core.envelope_horizon
+
+    def refusal(self, claim: Claim) -> str | None:
+        if claim.fallback:
+            return _NO_DEFAULTS
+        unwritable, not_in_2_0a = self.batch.objections(claim)
+        if unwritable or (not_in_2_0a and self._device.edition == "2.0a"):
+            return unwritable or not_in_2_0a
+        if self._only_reports:
+            return events.REPORT_ONLY
+        is_marked = self._device.options.get("limits") == "understood"
+        return _NOT_MARKED if claim.source.kind == "envelope" and not is_marked else None
+
+    def wire_rank(self, claim: Claim, under_backstop: bool = False) -> Rank:
+        is_first = claim.dispatch.mandatory if claim.dispatch else not claim.fallback
+        return 1 if is_first else math.inf, math.inf
+
+
+def _steps(event: Event) -> list[tuple[float, float, Action]] | None:
+    """None unless it is for the whole site, and the vocabulary has words for it."""
+    try:
+        orders = [] if event.test else orders_of(event, None)
+    except ApplicationError:
+        return None
+    if any(order.resource is not None for order in orders):
+        return None
+    return [
+        (int(start.timestamp()), int((start + length).timestamp()), action)
+        for order in orders
+        for start, length, action in steps_of(
+            order.instruction, order.start, order.duration or _OPEN_ENDED
+        )
+    ]
+
+
+def _read(row: Any, receiver: VenReceiver) -> None:
+    event, audience = events.decode(row.body), audiences.own(row.device_id)
+    source, start = Source("publication", event.id), int(event.start.timestamp())
+    until = math.inf
+    if event.cancelled:
+        until = int((event.modified or event.start).timestamp())
+    if row.withdrawn and row.source != events.OVERRIDDEN:
+        until = min(until, int(row.withdrawn_at or 0))
+    if (steps := _steps(event)) is None:
+        end = min(until, event.end.timestamp() if event.end else math.inf)
+        what = "is for a part of the site, or has a signal of its own"
+        receiver.unread = [*receiver.unread, Unread(source, audience, start, end, what)]
+        return
+    more: dict[str, Any] = {"audience": audience, "spread": event.start_after.total_seconds()}
+    more["rank"] = (event.priority or math.inf, start, event.id)
+    claims = (claim(source, action, begin, end, start, **more) for begin, end, action in steps)
+    receiver.published = [*receiver.published, *(during(c, start, until) for c in claims)]
+
+
+def receivers(
+    core: Core, settings: VtnSettings, db: Snapshot, devices: Sequence[Device], since: float
+) -> dict[int, Receiver]:
+    batch, deaf = _Batch(core, settings, db), events.only_reporting(db, devices)
+    found = {device.id: VenReceiver(batch, device, device.id in deaf) for device in devices}
+    for row in _PUBLISHED(db, found, since=since):
+        _read(row, found[row.device_id])
+    return {**found}
