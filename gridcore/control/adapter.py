@@ -142,6 +142,3 @@ class Adapters:
     def remove_group(self, tx: Transaction, group: Group) -> None:
         for adapter in self._by_protocol.values():
             adapter.remove_group(tx, group)
-
-    def sites_changed(self, tx: Transaction, device_ids: Sequence[int] | None) -> None:
-        """The envelopes of these sites have changed; None stands for any site."""

@@ -125,7 +125,8 @@ def status(db: Snapshot, adapters: Adapters, backstop: Backstop) -> BackstopStat
     ids = sorted(audiences.site_ids(db, code)) if audiences.exists(db, code) else []
     own = select(backstop_replies.c.device_id, backstop_replies.c.status)
     answers = {
-        n: s for n, s in db.execute(own.where(backstop_replies.c.backstop_id == backstop.id))
+        row.device_id: row.status
+        for row in db.execute(own.where(backstop_replies.c.backstop_id == backstop.id))
     }
     released = backstop.released.timestamp() if backstop.released else math.inf
     claims = list(instructions.of_backstop(backstop, backstop.start.timestamp(), released))

@@ -353,11 +353,12 @@ class Fleet:
         randomize: timedelta = timedelta(0),
         reason: str = "",
     ) -> Backstop:
-        """Hold each site of `to` at or below `limits` from now, for `duration`, whatever else is sent.
+        """Hold each site of `to` at or below `limits` from now, for `duration`.
 
-        It holds for a device that joins `to` later too. Each site is let go up to `randomize` after
-        the end. `reason` is kept with it. Returns the backstop, with its id. Raises NotFoundError
-        for an unknown `to`, and InvalidValueError for limits that lower nothing.
+        It holds whatever else is sent, and for a device that joins `to` later too. Each site is
+        let go up to `randomize` after the end. `reason` is kept with it. Returns the backstop, with
+        its id. Raises NotFoundError for an unknown `to`, and InvalidValueError for limits that
+        lower nothing.
         """
 
         def make(db: Snapshot) -> Backstop:

@@ -1,4 +1,4 @@
-"""Works out the events that a site must be issued, and cancelled, to follow its timeline. No I/O."""
+"""Works out which of a site's events to issue, and to cancel, to follow its timeline. No I/O."""
 
 import math
 from collections.abc import Hashable, Iterator, Sequence

@@ -1,9 +1,9 @@
-"""Gives a VEN the events that its timeline calls for: one for each source, for as long as it holds."""
+"""Gives a VEN the events of its timeline: one for each source, for as long as that holds."""
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -160,7 +160,7 @@ def _event(receiver: VenReceiver, run: list[Piece], start: int) -> Event:
     actions = [tuple(setting.action for setting in piece.settings.values()) for piece in run]
     instruction: Instruction = Modes(actions[0])
     if len(run) > 1:
-        lengths = (timedelta(seconds=b - a) for a, b in zip(begins, begins[1:], strict=False))
+        lengths = (timedelta(seconds=b - a) for a, b in pairwise(begins))
         instruction = Schedule(tuple(map(Step, lengths, (one for (one,) in actions))))
     terms: dict[str, Any] = {"mandatory": True}
     if (dispatch := first.dispatch) is not None:

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from aiohttp import web
 
+from gridcore.control.adapter import Adapters
 from gridcore.devices.alarms import QUIET_AFTER
 from gridcore.results import Chart, Series
 from gridcore.store import Snapshot
@@ -41,7 +42,7 @@ def _load_chart(samples: list[load.Load]) -> Chart:
 async def overview(call: Call) -> web.Response:
     last_sum = call.services.monitor.load
 
-    def gather(db: Snapshot) -> dict[str, object]:
+    def gather(db: Snapshot, adapters: Adapters) -> dict[str, object]:
         fleet = fleet_counts(db)
         small = sum(fleet.kinds.values()) <= _SUMMED_LIVE_UP_TO
         latest = load.measure(db) if small or last_sum is None else last_sum
@@ -57,7 +58,7 @@ async def overview(call: Call) -> web.Response:
             "quiet": device_page(db, DeviceFilter(quiet=True, limit=5))[0],
         }
 
-    values = await call.operator.read(gather)
+    values = await call.operator.read_sites(gather)
     values["running_out"] = (await call.services.envelopes.status()).warnings
     runs, parked = await call.operator.market_runs(last=5), await call.operator.parked_facts()
     return render(

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from gridcore.control import audiences, dispatches
+from gridcore.control import audiences
 from gridcore.devices import reports
 from gridcore.devices.alarms import DeviceAlarms
 from gridcore.store import Transaction
 from gridcore.vocabulary import Capability, Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import alarms, availability, dispatch_events, documents, values
+from ieee2030_5.server import alarms, availability, documents, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Hook, Resource
