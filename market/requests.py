@@ -12,6 +12,7 @@ from gridcore.vocabulary import (
     ImportLimit,
     Instruction,
     InvalidValueError,
+    Modes,
     PowerFactor,
     Price,
     ReactiveSetpoint,
@@ -54,8 +55,10 @@ class Request(Struct, frozen=True, kw_only=True):
 
     @property
     def action(self) -> Action | None:
-        """Of a schedule, the first: all its steps are of one kind."""
+        """Of a schedule, the first: all its steps are of one kind. None for several modes."""
         told = self.instruction
+        if isinstance(told, Modes):
+            return None
         return told.steps[0].action if isinstance(told, Schedule) else told
 
     def check(self, now: datetime) -> None:

@@ -1,7 +1,7 @@
 """What the fleet needs from a protocol. Every method runs on a database thread."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from gridcore.control import audiences
@@ -43,6 +43,10 @@ class Receiver(DeviceRules):
     def refusal(self, claim: Claim) -> str | None:
         """Why the claim cannot be expressed to the device, and what would help."""
         return None
+
+    def left_to_device(self, claims: Sequence[Claim]) -> Collection[str]:
+        """The modes in which own events need not make room for publications, given these claims."""
+        return ()
 
     def awaited(self, claim: Claim) -> tuple[float, str]:
         """Until when a claim that can be expressed now could not be, and why."""

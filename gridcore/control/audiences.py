@@ -46,6 +46,7 @@ def addressing(device: Device, groups: Sequence[Group] | None = None) -> list[st
 
 def sites_in(db: Snapshot, code: str) -> ColumnElement[bool]:
     """A condition on `devices`. An aggregator acts on nothing itself: it stands for its devices."""
+    members: ColumnElement[bool]
     if (device_id := device_in(code)) is not None:
         members = (devices.c.id == device_id) | (devices.c.aggregator_id == device_id)
     else:

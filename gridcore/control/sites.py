@@ -1,7 +1,7 @@
 """Gathers all that addresses some sites over a period, ready for the timeline."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,6 +52,7 @@ class Site:
     # The unfinished dispatches that address it now, each with why it cannot be sent, if so.
     dispatches: dict[str, tuple[Dispatch, str | None]] = field(default_factory=dict)
     opted_out: set[str] = field(default_factory=set)  # of those
+    left_to_device: Collection[str] = ()  # see Receiver
 
     def timeline(self, start: float, end: float) -> list[Segment]:
         """What is meant to hold, whether or not it can be sent."""
@@ -59,7 +60,12 @@ class Site:
 
     def on_the_wire(self, now: float) -> tuple[list[Segment], float]:
         """The timeline that its events are to follow, and when time alone changes that."""
-        sendable = [claim for claim in self.claims if claim.refusal is None]
+        sendable = [
+            claim
+            for claim in self.claims
+            if claim.refusal is None
+            and not (claim.source.kind == "publication" and claim.mode in self.left_to_device)
+        ]
         claims, next_row = pieces.within_horizon(sendable, now + self.receiver.lead)
         return timeline.resolve(claims, self.receiver, now, math.inf), next_row - self.receiver.lead
 
@@ -91,10 +97,11 @@ def load(
         if not one.fallback and one.start < end:
             start, end = min(start, one.known), max(end, one.end)
     periods, versions = _addressing(db, devices, start, end, trial)
-    spread = [c for some in versions.values() for v in some for c in v.claims if c.spread]
-    if spread:
-        end = max(end, *(claim.planned[1] + claim.spread for claim in spread))
-        start = min(start, *(claim.known for claim in spread))
+    every = [c for some in versions.values() for v in some for c in v.claims if c.dispatch]
+    spread = [claim for claim in every if claim.spread]
+    if whole := every if any(receiver.published for receiver in receivers.values()) else spread:
+        end = max(end, *(claim.planned[1] + claim.spread for claim in whole))
+        start = min(start, *(c.dispatch.created.timestamp() // 1 for c in whole if c.dispatch))
         periods, versions = _addressing(db, devices, start, end, trial)
     ids = [device.id for device in devices]
     rows = envelopes.rows_of(db, ids, start, end) if rows is None else rows
@@ -107,6 +114,8 @@ def load(
         if spread:
             claims = timeline.randomized(claims, device.id)
         site.claims = _vetted(db, site, claims, gaps.get(device.id, {}))
+        if site.receiver.published:
+            site.left_to_device = site.receiver.left_to_device(site.claims)
         sites.append(site)
     return sites
 

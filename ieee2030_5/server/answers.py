@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from gridcore.control import backstops, replies
 from gridcore.vocabulary import Device, Reply, ReplyStatus
 from ieee2030_5 import model as m
-from ieee2030_5.server import action_mapping, dispatch_events, issued
+from ieee2030_5.server import action_mapping, dispatch_events, events, issued
 from ieee2030_5.server.issued import Issued, Record
 from ieee2030_5.server.view import View
 
@@ -47,7 +47,8 @@ _TO_A_BACKSTOP: dict[int, backstops.Answer] = {
 def take(view: View, device: Device, response: m.Response) -> bool:
     """Returns whether its subject is an event that the device was issued."""
     record = issued.record_of(view.db, device.id)
-    if (event := issued.find(view.db, device.id, record, response.subject)) is None:
+    event = issued.find(view.db, device.id, record, response.subject)
+    if event is None or event.end + events.KEPT < view.now:
         return False
     code = response.status or 1
     declines = code == _OPTED_OUT or code in _REFUSALS

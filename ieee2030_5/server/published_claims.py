@@ -91,6 +91,7 @@ def read(
     controls: Sequence[Control], uses_csip_aus: bool, rating: float | None
 ) -> tuple[list[Claim], list[Unread]]:
     claims, unread = [], []
+    period: tuple[float, float]
     for model, audience, primacy in controls:
         source, more = Source("publication", model.href), dict[str, Any](audience=audience)
         if isinstance(model, m.Event):

@@ -210,7 +210,7 @@ class Sep2Receiver(Receiver):
     def awaited(self, claim: Claim) -> tuple[float, str]:
         if self._batch.since < int(self._batch.db.time):
             form = self.form_of(claim)
-            if form.name == "percent" and getattr(claim.action, "watts", 0):
+            if form.name == "percent" and level(claim.action):
                 return self._batch.rated_since.get(self._device.id, 0), action_mapping.NO_RATING
         return super().awaited(claim)
 

@@ -1,7 +1,7 @@
 """What OpenADR can say to each VEN, and what the operator has published for it."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -42,7 +42,12 @@ class _Batch:
 
     def event_of(self, instruction: Instruction, **terms: Any) -> Event:
         now = self._now.replace(microsecond=0)
-        usual = {"id": "trial", "to": "", "start": now, "duration": timedelta(hours=1)}
+        usual: dict[str, Any] = {
+            "id": "trial",
+            "to": "",
+            "start": now,
+            "duration": timedelta(hours=1),
+        }
         dispatch = Dispatch(
             instruction=instruction, **usual | {"created": now, "changed": now} | terms
         )
@@ -67,6 +72,7 @@ class VenReceiver(Receiver):
 
     def __init__(self, batch: _Batch, device: Device, only_reports: bool) -> None:
         self.batch, self._device, self._only_reports = batch, device, only_reports
+        self._uncut: Collection[str] = ()
         self.lead = batch.core.envelope_horizon
 
     def refusal(self, claim: Claim) -> str | None:
@@ -80,9 +86,22 @@ class VenReceiver(Receiver):
         is_marked = self._device.options.get("limits") == "understood"
         return _NOT_MARKED if claim.source.kind == "envelope" and not is_marked else None
 
+    def left_to_device(self, claims: Sequence[Claim]) -> Collection[str]:
+        """A VEN breaks a tie by the start, which is known only for a dispatch that is never cut."""
+        sources: dict[str, set[Source]] = {}
+        for one in claims:
+            if one.source.kind != "publication" and one.refusal is None and one.start < one.end:
+                sources.setdefault(one.mode, set()).add(one.source)
+        self._uncut = {
+            mode for mode, own in sources.items() if [one.kind for one in own] == ["dispatch"]
+        }
+        return self._uncut
+
     def wire_rank(self, claim: Claim, under_backstop: bool = False) -> Rank:
-        is_first = claim.dispatch.mandatory if claim.dispatch else not claim.fallback
-        return 1 if is_first else math.inf, math.inf
+        if (dispatch := claim.dispatch) is None:
+            return math.inf if claim.fallback else 1, math.inf
+        start = dispatch.start.timestamp() if claim.mode in self._uncut else math.inf
+        return 1 if dispatch.mandatory else math.inf, start, dispatch.id
 
 
 def _steps(event: Event) -> list[tuple[float, float, Action]] | None:

@@ -112,6 +112,7 @@ async def test_every_instruction_arrives_as_it_was_sent(tmp_path):
     ]
     async with joined(tmp_path) as (head_end, home, clock):
         extras = [{}, {"program": "local market", "resource": "ev", "mandatory": True}] * 6
+        extras[-1] = {"program": "day ahead"}  # or it would outrank the price before it
         sent = [
             (await head_end.fleet.dispatch(each, to="home", duration=HOUR, **extra)).dispatch
             for each, extra in zip(instructions, extras, strict=True)

@@ -17,7 +17,8 @@ HOUR = 3600
 @pytest.mark.parametrize(("off", "steps"), [(0, [-HOUR, 2 * HOUR]), (2 * HOUR, [-2 * HOUR])])
 async def test_events_and_readings_go_on_through_steps(tmp_path, off, steps):
     async def is_followed(level):
-        sent = await fleet.dispatch(Level(level), to="plant", duration=timedelta(minutes=20))
+        terms = {"duration": timedelta(minutes=20), "resource": next(resources)}
+        sent = await fleet.dispatch(Level(level), to="plant", **terms)
         line = await asyncio.wait_for(ven.stdout.readline(), 60)
         assert f"{sent.id} #0 " in line.decode()  # and so no earlier event has ended
         if b" far " in line:  # by less than the second that a Date leaves out
@@ -30,6 +31,7 @@ async def test_events_and_readings_go_on_through_steps(tmp_path, off, steps):
     async def has_reading_since(moment):
         return await fleet.readings(start=moment, end=moment + timedelta(minutes=5))
 
+    resources = iter(["pump", "fan", "kiln"])  # so that no event outranks another
     fake = FakeTime(tmp_path, off)
     async with make_head_end(tmp_path, openadr={"poll_rate": 1, "sampling": 1}) as head_end:
         fleet, folder = head_end.fleet, (await enroll(head_end, "plant", "ven")).folder

@@ -33,7 +33,7 @@ _ACTIONS = {
 }
 
 
-_SWITCHES = {
+_SWITCHES: dict[str, tuple[words.Action, str]] = {
     "connect": (words.Connect(True), "Close the DER's switch to the grid."),
     "disconnect": (words.Connect(False), "Open it."),
     "energize": (words.Energize(True), "Let the DER exchange power."),

@@ -133,16 +133,19 @@ async def test_groups_are_programs_by_primacy(site):
         found = await client.programs("DemandResponseProgramList")
         return [(p["description"], p["primacy"]) for p in found]
 
+    async def duties(client):
+        return [(c["DutyCycle/normalValue"], c[STATUS]) for c in await client.load_controls()]
+
     assert await programs(home) == [("home", "66"), ("feeder", "80"), ("all", "191")]
-    assert [c[STATUS] for c in await home.load_controls()] == ["1", "1", "1"]
+    assert await duties(home) == [("75", "1")]
     assert [c["DutyCycle/normalValue"] for c in await other.load_controls()] == ["25"]
     assert {fsa["TimeLink/@href"] for fsa in await home.programs()} == {"/tm"}
     await site.operator.add_group("feeder", 3)
     assert (await programs(home))[:2] == [("home", "2"), ("feeder", "3")]
     await site.operator.move(["other"], to=["feeder"])
     await site.operator.move(["home"], to=[], leave=["feeder"])
-    assert [c[STATUS] for c in await other.load_controls()] == ["1", "1"]
-    assert [c[STATUS] for c in await home.load_controls()] == ["1", "2", "1"]
+    assert await duties(other) == [("50", "1"), ("25", "2")]
+    assert await duties(home) == [("75", "1")]
     await site.clock.advance(2 * HOUR)
     assert len(await programs(home)) == 2
 

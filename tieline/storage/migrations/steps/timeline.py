@@ -58,7 +58,7 @@ def _create() -> dict[str, sa.Table]:
     def index(name: str, *columns: str) -> None:
         op.create_index(op.f(f"ix_{name}_{'_'.join(columns)}"), name, list(columns))
 
-    body, text, time = sa.LargeBinary(), sa.Text(), sa.Double()
+    body, text, time = sa.LargeBinary(), sa.Text(), sa.Double[float]()
     made = [
         table(
             "instructions",
@@ -129,7 +129,8 @@ def _move_instructions(db: sa.Connection, tables: dict[str, sa.Table]) -> set[tu
     for letter, name in (("d", "devices"), ("g", "groups")):
         rows = db.execute(sa.text(f"SELECT id, name FROM {name}"))
         codes |= {row.name: f"{letter}{row.id}" for row in rows}
-    versions, lifts = [], []
+    versions: list[tuple[Any, ...]] = []
+    lifts: list[tuple[Any, ...]] = []
     for row in db.execute(sa.text("SELECT * FROM defaults ORDER BY audience")).all():
         limits = {"export_watts": row.export_watts, "import_watts": row.import_watts}
         body = json.dumps({"to": row.audience, "limits": limits}).encode()
@@ -144,9 +145,9 @@ def _move_instructions(db: sa.Connection, tables: dict[str, sa.Table]) -> set[tu
         "SELECT body FROM replies WHERE dispatch_id = :id AND device_id = :device "
         "ORDER BY number DESC LIMIT 1"
     )
-    rows = db.execute(sa.text("SELECT * FROM dispatches ORDER BY number")).all()
+    sent = db.execute(sa.text("SELECT * FROM dispatches ORDER BY number")).all()
     for row, old in sorted(
-        ((r, json.loads(bytes(r.body))) for r in rows), key=lambda p: _time(p[1]["changed"])
+        ((r, json.loads(bytes(r.body))) for r in sent), key=lambda p: _time(p[1]["changed"])
     ):
         db.execute(terms, {"r": old["revision"], "u": row.until, "id": row.id})
         if row.audience in codes:
