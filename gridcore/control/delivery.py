@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from msgspec import Struct
+import msgspec
 from msgspec.structs import replace
 from sqlalchemy import select
 
@@ -24,7 +24,7 @@ EXAMINED = 1000  # sites whose timelines are resolved, unless all are asked for
 _NEWEST = 1 << 62
 
 
-class Outranked(Struct, frozen=True):
+class Outranked(msgspec.Struct, frozen=True):
     """A period in which one mode of a dispatch gives way, or is lowered, and to what."""
 
     mode: str
@@ -33,7 +33,7 @@ class Outranked(Struct, frozen=True):
     by: Source
 
 
-class Delivery(Struct, frozen=True):
+class Delivery(msgspec.Struct, frozen=True):
     """A dispatch with the devices that get it, and those that cannot, each with the reason.
 
     `not_sent` names the devices that get only some of its modes. `outranked` names those at which

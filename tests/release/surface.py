@@ -11,7 +11,9 @@ import shutil
 import sys
 import tempfile
 import tomllib
+from collections import Counter
 from pathlib import Path
+from typing import get_args
 from unittest import mock
 
 import click
@@ -22,6 +24,7 @@ from click.testing import CliRunner
 import ieee2030_5.model
 import openadr.model
 from gridcore.clock import SimulatedClock
+from gridcore.vocabulary import Instruction
 from tests.release.stored import FORMATS, STOPPED, load
 from tests.support.environment import ROOT
 from tests.support.pki import copy_pki
@@ -141,7 +144,15 @@ PRINTING = (
     ),
     *("certs show new", "dispatch --to new-2 --for 5m --level 1", "conformance list vtn"),
 )
-_BY_NAME = ("options", "replies", "tally", "unreached", "fact")  # whose keys are data
+_BY_NAME = (
+    "options",
+    "replies",
+    "tally",
+    "unreached",
+    "not_sent",
+    "outranked",
+    "fact",
+)  # whose keys are data
 
 
 def _key_paths(value, path=""):
@@ -251,15 +262,26 @@ def only_adds_optional_arguments(released, current):
     return is_kept and all(default for _, default in added)
 
 
+def only_adds_instructions(released, current):
+    """Whether it is a union of instructions that has all its old members, and new kinds too."""
+    old, new = (re.findall(r"\w+", line) for line in (released, current))
+    kinds = {one.__name__ for one in get_args(Instruction)}
+    words = kinds | {one.__struct_config__.tag for one in get_args(Instruction)}
+    rest = iter(new)
+    return all(word in rest for word in old) and not (Counter(new) - Counter(old)).keys() - words
+
+
 def broken(before, now):
     """The lines of a snapshot that no longer hold."""
     present = set(now)
     by_name = {line.partition("(")[0]: line for line in now}
+    by_head = {line.partition(":")[0]: line for line in now}
     return [
         line
         for line in before
         if line not in present
         and not only_adds_optional_arguments(line, by_name.get(line.partition("(")[0], ""))
+        and not only_adds_instructions(line, by_head.get(line.partition(":")[0], ""))
     ]
 
 
