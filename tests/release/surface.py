@@ -266,7 +266,9 @@ def only_adds_instructions(released, current):
     """Whether it is a union of instructions that has all its old members, and new kinds too."""
     old, new = (re.findall(r"\w+", line) for line in (released, current))
     kinds = {one.__name__ for one in get_args(Instruction)}
-    words = kinds | {one.__struct_config__.tag for one in get_args(Instruction)}
+    words = {*kinds, "components", "schemas"} | {
+        one.__struct_config__.tag for one in get_args(Instruction)
+    }
     rest = iter(new)
     return all(word in rest for word in old) and not (Counter(new) - Counter(old)).keys() - words
 
