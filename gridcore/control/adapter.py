@@ -48,6 +48,10 @@ class Receiver(DeviceRules):
         """The modes in which own events need not make room for publications, given these claims."""
         return ()
 
+    def grid_settings_refusal(self) -> str | None:
+        """Why it cannot be sent curves and trip limits."""
+        return "its protocol has no grid settings; set them at the site"
+
     def awaited(self, claim: Claim) -> tuple[float, str]:
         """Until when a claim that can be expressed now could not be, and why."""
         return -math.inf, ""

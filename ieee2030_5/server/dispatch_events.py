@@ -17,7 +17,7 @@ from gridcore.devices import registry
 from gridcore.errors import TielineError
 from gridcore.store import StoreUnavailableError, Transaction
 from ieee2030_5 import model as m
-from ieee2030_5.server import action_mapping, events, issued, issuing, values
+from ieee2030_5.server import action_mapping, events, grid_settings, issued, issuing, values
 from ieee2030_5.server.documents import RESPONSES
 from ieee2030_5.server.issued import Issued, Record
 from ieee2030_5.server.receivers import Sep2Receiver
@@ -131,7 +131,7 @@ def programs(view: View, device: words.Device, family: str) -> list[Program]:
     if view.settings.standing_programs and family in ("derp", "dr"):
         tags = {audiences.of_group(group.id) for group in device.groups if group.is_tag}
         found = {(code, ""): None for code in audiences.of(device) if code not in tags}
-    elif family == "derp" and record.default_updated:
+    elif family == "derp" and (record.default_updated or grid_settings.in_force(view, device)):
         found = {(own, ""): None}
     # A tariff outlasts its prices, as a PriceResponseCfg or a subscription may point to it.
     stays = events.KEPT if family == "tp" else events.LINGER

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from gridcore.control import audiences
@@ -55,22 +55,43 @@ class _Shape(NamedTuple):
 
 
 @dataclass
-class Published:
+class _Published:
     """`modes` are fields of DERControlBase, and `settings` of DefaultDERControl."""
 
     modes: dict[str, Any] = field(default_factory=dict)
-    settings: dict[str, int] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
     curves: list[m.DERCurve] = field(default_factory=list)
 
 
 def in_force(view: View, device: Device) -> dict[str, store.Setting]:
     codes = audiences.of(device)
-    view.depends.update(map(store.change_key, codes))
+    view.depends.update(map(audiences.change_key, codes))
     return view.once(("grid settings", device.id), lambda: store.resolve(view.db, codes))
 
 
-def published(view: View, device: Device, program_href: str) -> Published:
-    found = Published()
+def added_to(
+    default: m.DefaultDERControl, view: View, device: Device, program_href: str
+) -> m.DefaultDERControl:
+    """Its version counts changes of the limits, so other grid settings give it another mRID."""
+    if not (settings := in_force(view, device)):
+        return default
+    found = _published(view, device, program_href)
+    since = max(int(one.since) for one in settings.values())
+    return replace(
+        default,
+        mrid=view.context.mrid(default.mrid, *settings.items()),
+        der_control_base=replace(default.der_control_base, **found.modes),
+        updated_time=max(default.updated_time or 0, since),
+        **found.settings,
+    )
+
+
+def curves(view: View, device: Device, program_href: str) -> list[m.DERCurve]:
+    return _published(view, device, program_href).curves
+
+
+def _published(view: View, device: Device, program_href: str) -> _Published:
+    found = _Published()
     for name, (table, _, since) in in_force(view, device).items():
         if isinstance(table, grid.Ramps | grid.EnterService):
             given = ((key, getattr(table, key)) for key in table.__struct_fields__)

@@ -207,6 +207,9 @@ class Sep2Receiver(Receiver):
         form = self._form(claim)
         return form if isinstance(form, str) else None
 
+    def grid_settings_refusal(self) -> str | None:
+        return LIMITED if self._device.id in self._batch.limited else None
+
     def awaited(self, claim: Claim) -> tuple[float, str]:
         if self._batch.since < int(self._batch.db.time):
             form = self.form_of(claim)

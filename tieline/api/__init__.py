@@ -5,6 +5,7 @@ from typing import Any
 from tieline.api import (
     administration,
     alarms,
+    defaults,
     devices,
     dispatches,
     envelopes,
@@ -34,6 +35,7 @@ ROUTES = (
     *devices.route,
     *dispatches.route,
     *timeline.route,
+    *defaults.route,
     *envelopes.route,
     *grid_settings.route,
     *sep2.route,

@@ -1,21 +1,19 @@
-"""Dispatches, their replies, and the default limits."""
+"""Dispatches and their replies."""
 
 from datetime import timedelta
 from typing import Annotated
 
-from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec import Meta, Struct
 
 from gridcore.control import dispatches
 from gridcore.fleet import Delivery
-from gridcore.vocabulary import Instruction, Limits
+from gridcore.vocabulary import Instruction
 from tieline.api.routing import Call, Page, Paging, Routes
 from tieline.services import dispatch_views
 from tieline.services.dispatch_views import EventSummary, TargetView
 from tieline.services.readings import Moment
 
 route = Routes("/api/v1")
-
-Watts = Annotated[float, Meta(ge=0)]
 
 
 class NewDispatch(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -40,17 +38,6 @@ class DispatchChange(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 class DispatchFilter(Paging, frozen=True, kw_only=True):
     device: str | None = None
     ending_after: Moment | None = None
-
-
-class DefaultsChange(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Null takes a limit away; one that is left out stays."""
-
-    export_watts: Watts | UnsetType | None = UNSET
-    import_watts: Watts | UnsetType | None = UNSET
-
-
-class Unreached(Struct, frozen=True):
-    unreached: dict[str, str]
 
 
 async def _send(call: Call, asked: NewDispatch, key: str | None, preview: bool) -> Delivery:
@@ -130,16 +117,3 @@ async def cancel(call: Call, dispatch_id: str) -> EventSummary:
     """Cancel a dispatch that is not over."""
     await call.operator.cancel(dispatch_id)
     return await show_dispatch(call, dispatch_id)
-
-
-@route("GET /defaults")
-async def list_defaults(call: Call) -> dict[str, Limits]:
-    """The limits that hold when no event does, by device, group or `all`."""
-    return await call.operator.defaults()
-
-
-@route("PATCH /defaults/{audience}")
-async def set_defaults(call: Call, audience: str, body: DefaultsChange) -> Unreached:
-    """Set the default limits of a device, a group or `all`."""
-    given = {n: value for n in body.__struct_fields__ if (value := getattr(body, n)) is not UNSET}
-    return Unreached(await call.operator.set_defaults(audience, **given))

@@ -4,11 +4,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from msgspec.structs import replace
 
 from gridcore.devices.names import parse_nmi
 from gridcore.identity import parse_pin
 from tieline.cli import credentials, options, output, session
-from tieline.services.quantities import show_time, show_watts
+from tieline.services.quantities import show_limits, show_time, show_watts
 
 if TYPE_CHECKING:
     from tieline.services.operator import Operator
@@ -112,6 +113,9 @@ def show(name: str, folder: Path, as_json: bool) -> None:
                 **{
                     label: show_watts(watts) for label, watts in powers.items() if watts is not None
                 },
+                "Other defaults": show_limits(
+                    replace(device.defaults, export_watts=None, import_watts=None)
+                ),
                 "Events": ", ".join(device.events),
             }
         )

@@ -1,6 +1,7 @@
 """Groups, default limits, tokens and the audit log."""
 
 from aiohttp import web
+from msgspec.structs import replace
 
 from gridcore.errors import TielineError
 from gridcore.vocabulary import ExportLimit, InvalidValueError
@@ -8,7 +9,7 @@ from tieline.api.routing import Call, Routes
 from tieline.console.rendering import Form, redirect, render
 from tieline.services import access, audit
 from tieline.services.devices import as_tree
-from tieline.services.quantities import parse_watts
+from tieline.services.quantities import parse_watts, show_limits
 
 route = Routes(pages=True)
 
@@ -43,8 +44,12 @@ async def groups(call: Call) -> web.Response:
                 unreached = await operator.set_defaults(audience, **limits)
     except TielineError as error:
         form.blame(at_fault, error)
-    listed = await operator.groups()
-    values = {"groups": listed, "tree": as_tree(listed), "defaults": await operator.defaults()}
+    listed, known = await operator.groups(), await operator.defaults()
+    values: dict[str, object] = {"groups": listed, "tree": as_tree(listed), "defaults": known}
+    values["others"] = {
+        audience: show_limits(replace(limits, export_watts=None, import_watts=None))
+        for audience, limits in known.items()
+    }
     return render(call, "groups.html", form.status, form=form, unreached=unreached, **values)
 
 

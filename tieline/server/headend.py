@@ -32,6 +32,7 @@ from tieline.services import (
 )
 from tieline.services.alarms import Alarms
 from tieline.services.context import Services
+from tieline.services.defaults import DefaultsService
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
 from tieline.services.monitor import Monitor
@@ -50,8 +51,8 @@ class HeadEnd(Running):
     `async with HeadEnd(config) as head_end:` serves until the block ends. `open` alone gives the
     data without the ports, which is how the command line works beside a running server. `fleet`
     speaks to all devices; `sep2` and `openadr` hold what only one protocol has; `telemetry`
-    streams and exports readings; `envelopes` loads each site's own limits; `grid_settings`,
-    `alarms` and `register` are what the commands of those names do.
+    streams and exports readings; `envelopes` loads each site's own limits; `defaults`,
+    `grid_settings`, `alarms` and `register` are what the commands of those names do.
 
     Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
     """
@@ -87,6 +88,7 @@ class HeadEnd(Running):
         self.grid_settings: GridSettingsService = GridSettingsService(self.core)
         self.alarms: Alarms = Alarms(self.core.store)
         self.register: Register = Register(self.core.store)
+        self.defaults: DefaultsService = DefaultsService(self.core)
         self.link = (
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
@@ -106,6 +108,7 @@ class HeadEnd(Running):
             envelopes=self.envelopes,
             grid_settings=self.grid_settings,
             alarms=self.alarms,
+            defaults=self.defaults,
             monitor=self.monitor,
             link=self.link,
         )

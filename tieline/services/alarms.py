@@ -13,6 +13,8 @@ from gridcore.store import Snapshot, Store
 from gridcore.vocabulary import Alarm, InvalidValueError
 from tieline.services.readings import Moment
 
+__all__ = ["Alarms"]
+
 CODES = (*alarms.WORDS, "clock", "rating_changed", "nmi_conflict", "unknown_alarm", "log_event")
 
 
@@ -53,7 +55,10 @@ def active_counts(db: Snapshot) -> dict[str, int]:
 
 
 class Alarms:
-    """What is wrong at a head-end's sites, and what was."""
+    """What is wrong at a head-end's sites, and what was.
+
+    Internal: `__init__`.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -72,6 +77,8 @@ class Alarms:
         They are the active ones; with `since` also those that were cleared since then, and with
         `history` all that are kept. Raises NotFoundError for an unknown `to`.
         """
+        if since is not None and since.tzinfo is None:
+            raise InvalidValueError("`since` needs a time zone")
         wanted = AlarmFilter(to=to, code=code, history=history, since=since, limit=last)
         return (await self._store.read_long(lambda db: alarm_page(db, wanted)))[0]
 

@@ -9,6 +9,7 @@ from openadr.vtn import VtnOperator
 from tieline.agents.fog.link import UpstreamLink
 from tieline.config import Config
 from tieline.services.alarms import Alarms
+from tieline.services.defaults import DefaultsService
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
 from tieline.services.monitor import Monitor
@@ -27,6 +28,7 @@ class Services:
     envelopes: Envelopes
     grid_settings: GridSettingsService
     alarms: Alarms
+    defaults: DefaultsService
     monitor: Monitor
     link: UpstreamLink | None
 

@@ -17,7 +17,8 @@ from gridcore.store import Snapshot, Transaction, batches
 from gridcore.text import FileError
 from gridcore.vocabulary import Device, InvalidValueError
 
-_NO_SUCH_THING = "its protocol has no grid settings; set them at the site"
+__all__ = ["AppliedSettings", "GridSettingsService", "SettingSource", "ShownSettings"]
+
 _EMPTY = "there is no setting in it; `tieline grid-settings clear` takes an audience's away"
 
 
@@ -61,7 +62,10 @@ def _is_empty(settings: GridSettings) -> bool:
 
 
 class GridSettingsService:
-    """The curves, trip limits and ramps of a head-end's sites."""
+    """The curves, trip limits and ramps of a head-end's sites.
+
+    Internal: `__init__`.
+    """
 
     def __init__(self, core: Core) -> None:
         self._store = core.store
@@ -97,22 +101,27 @@ class GridSettingsService:
 
         return await self._store.write(write)
 
-    def _refusals_in(self, db: Snapshot, audience: str) -> dict[str, str]:
-        sites = [one for one in registry.audience_of(db, audience) if one.kind != "aggregator"]
+    def _refusals(self, db: Snapshot, sites: list[Device]) -> dict[str, str]:
+        receivers = self._adapters.receivers(db, sites, db.time)
         return {
-            k: v for some in batches(sites, 500) for k, v in self._refusals(db, [*some]).items()
+            site.name: why
+            for site in sites
+            if (why := receivers[site.id].barred or receivers[site.id].grid_settings_refusal())
         }
 
-    def _refusals(self, db: Snapshot, sites: list[Device]) -> dict[str, str]:
-        reasons = {one.id: _NO_SUCH_THING for one in sites if one.kind == "ven"}
-        reasons |= registry.cut_off(db, sites)
-        return {one.name: reasons[one.id] for one in sites if one.id in reasons}
+    def _refusals_in(self, db: Snapshot, audience: str) -> dict[str, str]:
+        found = {}
+        for some in batches(audiences.site_ids(db, audiences.code_for(db, audience)), 500):
+            found |= self._refusals(db, registry.by_ids(db, some))
+        return found
 
     async def show(self, name: str, at: datetime | None = None) -> ShownSettings:
         """What holds for the device, NMI, group or "all" called `name`, now or `at` a past time.
 
         A group is shown with the parents that it has now. Raises NotFoundError.
         """
+        if at is not None and at.tzinfo is None:
+            raise InvalidValueError("`at` needs a time zone")
         return await self._store.read(lambda db: self._shown(db, name, at and at.timestamp()))
 
     def _shown(self, db: Snapshot, name: str, at: float | None) -> ShownSettings:

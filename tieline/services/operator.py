@@ -332,15 +332,15 @@ class Operator:
     async def defaults(self) -> dict[str, Limits]:
         return await self._store.read(defaults.listed)
 
-    async def set_defaults(self, to: str, **watts: float | None) -> dict[str, str]:
-        """Change `export_watts` or `import_watts`; None takes that limit away.
+    async def set_defaults(self, to: str, **modes: float | bool | None) -> dict[str, str]:
+        """Change some fields of an audience's Limits; None takes that mode away.
 
         Returns the devices that cannot be told, each with the reason.
         """
 
         def change(tx: Transaction) -> None:
             audience = registry.audience_name(tx, to)
-            limits = replace(defaults.listed(tx, [audience]).get(audience, Limits()), **watts)
+            limits = replace(defaults.listed(tx, [audience]).get(audience, Limits()), **modes)
             defaults.store(tx, self._adapters, audience, limits)
 
         await self._store.write(change)

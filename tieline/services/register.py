@@ -23,6 +23,8 @@ from tieline.services.exports import Format, json_list, stamp
 from tieline.services.readings import Moment
 from tieline.services.telemetry import save
 
+__all__ = ["Register", "RegisterEntry"]
+
 _AT_ONCE = 250
 
 
@@ -218,7 +220,10 @@ def encoded(db: Snapshot, wanted: RegisterFilter, form: Format) -> Iterator[byte
 
 
 class Register:
-    """What is known of each of a head-end's sites."""
+    """What is known of each of a head-end's sites.
+
+    Internal: `__init__`.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store

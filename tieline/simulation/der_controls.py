@@ -10,7 +10,7 @@ from tieline.simulation.grid_support import Curve, FrequencyDroop, GridSupport, 
 from tieline.simulation.inverter_model import Commands, Nameplate
 
 GRADIENT = 1000  # the inverter's own setGradW: 10 % a second
-_OF_MAX_W, _OF_AVAILABLE_W = 1, 7  # of DERUnitRefType
+_OF_MAX_W, _OF_AVAILABLE_W, _OF_MAX_VA = 1, 7, 8  # of DERUnitRefType
 # By mode: what it watches, and whether from above. It rides through where it only may trip.
 _TRIPS: dict[str, tuple[Literal["voltage", "frequency"], bool]] = {
     "op_mod_hvrt_must_trip": ("voltage", True),
@@ -89,7 +89,7 @@ def _power_factor(mode: m.PowerFactorWithExcitation | None) -> float | None:
 
 def _var_reference(ref_type: int, plate: Nameplate) -> float:
     """All of its vars are available at any output, so statVarAvail counts as setMaxVar."""
-    return plate.max_watts if ref_type == _OF_MAX_W else plate.max_var
+    return plate.max_watts if ref_type in (_OF_MAX_W, _OF_MAX_VA) else plate.max_var
 
 
 def _points(curve: m.DERCurve) -> Iterator[tuple[float, float]]:

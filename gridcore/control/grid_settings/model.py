@@ -189,7 +189,10 @@ Stage = TypeVar("Stage", VoltageStage, FrequencyStage)
 
 
 class RideThrough(_Table, Generic[Stage], frozen=True, kw_only=True):
-    """On one side of nominal: when an inverter must trip, may trip, and pauses its output."""
+    """On one side of nominal: when an inverter must trip, may trip, and pauses its output.
+
+    Internal: `check`.
+    """
 
     must_trip: tuple[Stage, ...] = ()
     may_trip: tuple[Stage, ...] = ()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, get_type_hints
 import msgspec
 from sqlalchemy import Column, Double, LargeBinary, Table, Text, bindparam, delete, select, update
 
+from gridcore.control import audiences
 from gridcore.control.grid_settings.model import REACTIVE, TABLES, GridSettings
 from gridcore.devices.lookups import Lookup
 from gridcore.store import Snapshot, Transaction, metadata
@@ -42,10 +43,6 @@ class Setting(NamedTuple):
     since: float
 
 
-def change_key(audience: str) -> str:
-    return f"grid-settings:{audience}"
-
-
 @lru_cache(256)
 def _decoded(name: str, body: bytes) -> Any:
     return msgspec.json.decode(body, type=_TYPES[name])
@@ -69,7 +66,7 @@ def replace(tx: Transaction, audience: str, settings: GridSettings) -> list[str]
         if name in wanted:
             row = {"audience": audience, "name": name, "since": tx.time, "body": wanted[name]}
             tx.upsert(versions, row)
-        tx.touch(change_key(audience))
+        tx.touch(audiences.change_key(audience))
     return changed
 
 

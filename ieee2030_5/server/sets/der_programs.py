@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from ieee2030_5 import model as m
-from ieee2030_5.server import action_mapping, dispatch_events
+from ieee2030_5.server import action_mapping, dispatch_events, grid_settings
 from ieee2030_5.server.errors import RequestError
+from ieee2030_5.server.grid_settings import CURVE_MODES
 from ieee2030_5.server.resources import Resource
 from ieee2030_5.server.routing import ResolvedPath
 from ieee2030_5.server.sets.programs import BY_PRIMACY, Family, event_lists
@@ -16,22 +17,13 @@ from ieee2030_5.server.view import View
 
 PROGRAMS = Family("DERProgram", "derp", BY_PRIMACY, lambda _, **fields: m.DERProgram(**fields))
 
-# The modes that link to a curve, in the order of curveType.
-_CURVE_MODES = (
-    "freq_watt",
-    *("hfrt_may_trip", "hfrt_must_trip"),
-    *("hvrt_may_trip", "hvrt_momentary_cessation", "hvrt_must_trip"),
-    *("lfrt_may_trip", "lfrt_must_trip"),
-    *("lvrt_may_trip", "lvrt_momentary_cessation", "lvrt_must_trip"),
-    *("volt_var", "volt_watt", "watt_pf", "watt_var"),
-)
-_VOLT_VAR, _WATT_PF = _CURVE_MODES.index("volt_var"), _CURVE_MODES.index("watt_pf")
+_VOLT_VAR, _WATT_PF = CURVE_MODES.index("volt_var"), CURVE_MODES.index("watt_pf")
 
 
 def curve_links(control: Any) -> Iterator[tuple[int, m.DERCurveLink]]:
     """Each curve that a control links to, with the curveType that its mode needs."""
     base = getattr(control, "der_control_base", None)
-    for curve_type, mode in enumerate(_CURVE_MODES):
+    for curve_type, mode in enumerate(CURVE_MODES):
         if link := getattr(base, f"op_mod_{mode}", None):
             yield curve_type, link
 
@@ -69,15 +61,22 @@ def _default(view: View, path: ResolvedPath) -> m.DefaultDERControl:
         return stored
     mrid = program.mrid(view, "dderc") if program else view.context.mrid(view.find(path.top).mrid)
     default = m.DefaultDERControl(mrid=mrid, version=0, der_control_base=m.DERControlBase())
-    record = dispatch_events.record_of(view, program.device) if program and program.is_own else None
-    if record is None or not record.default_updated:
+    if program is None or not program.is_own:
         return default
-    return dataclasses.replace(
-        default,
-        der_control_base=action_mapping.der_modes(record.default),
-        version=record.default_version,
-        updated_time=record.default_updated,
-    )
+    if (record := dispatch_events.record_of(view, program.device)).default_updated:
+        default = dataclasses.replace(
+            default,
+            der_control_base=action_mapping.der_modes(record.default),
+            version=record.default_version,
+            updated_time=record.default_updated,
+        )
+    return grid_settings.added_to(default, view, program.device, path.top.href)
+
+
+def _curves(view: View, path: ResolvedPath) -> list[m.DERCurve]:
+    if (program := dispatch_events.program_at(view, path)) is None:
+        return view.stored_in(path.href)
+    return grid_settings.curves(view, program.device, path.top.href) if program.is_own else []
 
 
 RESOURCES = (
@@ -91,6 +90,6 @@ RESOURCES = (
         published=True,
         verify=_verify_links,
     ),
-    Resource("DERCurveList", "/derp/*/dc", order="creation_time- mrid-"),
+    Resource("DERCurveList", "/derp/*/dc", load=_curves, order="creation_time- mrid-"),
     Resource("DERCurve", "/derp/*/dc/*", published=True, verify=_verify_curve),
 )
