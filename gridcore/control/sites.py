@@ -196,10 +196,12 @@ def _let_go_later(claim: Claim, device: Device, spread: float) -> Claim:
 def _of_envelopes(site: Site, rows: Sequence[envelopes.Row]) -> list[Claim]:
     own, lead = audiences.own(site.device.id), site.receiver.lead
     rank = (audiences.describe(site.device, own)[1], _FARTHEST + 1, 0)
-    claims = []
+    claims, loaded = [], -math.inf
     for row in rows:
         source, planned = Source("envelope", row.run), (row.row_start, row.end)
-        known = row.start if row.start > row.row_start else row.start - lead
+        # A row that took effect late shows when its table came; those after it came no sooner.
+        loaded = row.start if row.start > row.row_start else loaded
+        known = max(loaded, row.start - lead)
         period = (row.start, row.end, planned, known, math.inf, rank, own)
         for column, kind in _COLUMNS:
             if (value := getattr(row, column)) is not None:
