@@ -93,9 +93,10 @@ def load(
     """
     receivers = adapters.receivers(db, devices, start)
     # What became of a published event, or of a randomized dispatch, depends on its whole life.
-    for one in (c for receiver in receivers.values() for c in receiver.published):
-        if not one.fallback and one.start < end:
-            start, end = min(start, one.known), max(end, one.end)
+    published = (c for receiver in receivers.values() for c in receiver.published)
+    if events := [c for c in published if not c.fallback and c.start < end]:
+        start, end = min(start, *(c.known for c in events)), max(end, *(c.end for c in events))
+        receivers = adapters.receivers(db, devices, start)
     periods, versions = _addressing(db, devices, start, end, trial)
     every = [c for some in versions.values() for v in some for c in v.claims if c.dispatch]
     spread = [claim for claim in every if claim.spread]

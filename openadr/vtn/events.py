@@ -192,7 +192,11 @@ def refusals(db: Snapshot, event: Event, devices: Sequence[Device]) -> dict[int,
 def _move(
     tx: Transaction, event_id: str, devices: Sequence[Device], withdrawn: bool, why: bytes | None
 ) -> None:
-    moved = {"withdrawn": withdrawn, "withdrawn_at": tx.time, "source": why}
+    moved = {
+        "withdrawn": withdrawn,
+        "withdrawn_at" if withdrawn else "given_at": tx.time,
+        "source": why,
+    }
     statement = update(holders).values(**moved, moves=holders.c.moves + 1)
     statement = statement.where(holders.c.event_id == event_id, holders.c.withdrawn != withdrawn)
     for ids in batches([device.id for device in devices]):
@@ -201,7 +205,11 @@ def _move(
 
 def give(tx: Transaction, event_id: str, devices: Sequence[Device]) -> None:
     _move(tx, event_id, devices, False, None)
-    tx.upsert(holders, [{"device_id": d.id, "event_id": event_id} for d in devices], replace=False)
+    tx.upsert(
+        holders,
+        [{"device_id": d.id, "event_id": event_id, "given_at": tx.time} for d in devices],
+        replace=False,
+    )
     records.announce(tx, devices)
 
 

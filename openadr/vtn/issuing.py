@@ -165,6 +165,9 @@ def _event(receiver: VenReceiver, run: list[Piece], start: int) -> Event:
     terms: dict[str, Any] = {"mandatory": True}
     if (dispatch := first.dispatch) is not None:
         terms = {n: getattr(dispatch, n) for n in ("mandatory", "program", "resource", "created")}
+    # It stands for the ceilings that it is below, so it must outrank what they would.
+    rivals = (claim for piece in run for claim in piece.rivals if receiver.published)
+    terms["mandatory"] |= any(receiver.wire_rank(claim)[0] == receiver.best for claim in rivals)
     event = receiver.batch.event_of(
         instruction,
         start=datetime.fromtimestamp(start, UTC),

@@ -24,7 +24,7 @@ from openadr.wire import profile_a
 _NO_DEFAULTS = "OpenADR has no limit that holds between events; send it a long dispatch instead"
 _NOT_MARKED = (
     "a VEN may take a limit for an order to draw that much; if this one understands limits, say so "
-    "with `tieline devices set NAME --option limits=understood`"
+    "with `tieline devices set NAME limits=understood`"
 )
 _OPEN_ENDED = timedelta(days=36_600)
 _PUBLISHED = Lookup(
@@ -124,7 +124,7 @@ def _steps(event: Event) -> list[tuple[float, float, Action]] | None:
 def _read(row: Any, receiver: VenReceiver) -> None:
     event, audience = events.decode(row.body), audiences.own(row.device_id)
     source, start = Source("publication", event.id), int(event.start.timestamp())
-    until = math.inf
+    known, until = int(row.given_at or start), math.inf
     if event.cancelled:
         until = int((event.modified or event.start).timestamp())
     if row.withdrawn and row.source != events.OVERRIDDEN:
@@ -136,8 +136,8 @@ def _read(row: Any, receiver: VenReceiver) -> None:
         return
     more: dict[str, Any] = {"audience": audience, "spread": event.start_after.total_seconds()}
     more["rank"] = (event.priority or math.inf, start, event.id)
-    claims = (claim(source, action, begin, end, start, **more) for begin, end, action in steps)
-    receiver.published = [*receiver.published, *(during(c, start, until) for c in claims)]
+    claims = (claim(source, action, begin, end, known, **more) for begin, end, action in steps)
+    receiver.published = [*receiver.published, *(during(c, known, until) for c in claims)]
 
 
 def receivers(

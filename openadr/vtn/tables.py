@@ -68,6 +68,7 @@ holders = Table(
     Column("own_body", LargeBinary),
     Column("own_until", Double),
     Column("source", LargeBinary),  # what it carries out; see Carried in events.py
+    Column("given_at", Double),
     Column("withdrawn_at", Double),
     sqlite_with_rowid=False,
 )

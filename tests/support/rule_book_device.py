@@ -5,8 +5,6 @@ It also holds the server to them: an event never changes, and one that is cancel
 
 from dataclasses import dataclass, field
 
-from lxml import etree
-
 MODES = ("opModExpLimW", "opModImpLimW", "opModGenLimW", "opModLoadLimW", "opModMaxLimW")
 SWITCHES = ("opModConnect", "opModEnergize")
 
@@ -23,7 +21,7 @@ def modes_of(control):
 
 @dataclass
 class Event:
-    text: bytes
+    text: list
     program: str
     start: int
     end: int
@@ -61,7 +59,7 @@ class RuleBookDevice:
     def _take(self, program, control, now):
         status, mrid = int(control["EventStatus/currentStatus"]), int(control["mRID"], 16)
         parts = (part for part in control.items if part.tag != "EventStatus")
-        text = b"".join(etree.tostring(part.element) for part in parts)
+        text = [(one.tag, one.text) for part in parts for one in part.element.iter()]
         start = int(control["interval/start"])
         end, created = start + int(control["interval/duration"]), int(control["creationTime"])
         new = Event(text, program, start, end, created, mrid, modes_of(control), now)

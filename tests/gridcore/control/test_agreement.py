@@ -261,7 +261,8 @@ class Network:
         """The devices come back at once. The head-end is away over a boundary."""
         if what == "devices":
             await self.devices.aclose()
-            return await self.start_devices()
+            await self.start_devices()
+            return
         ahead = {name: await self.fleet.in_force(name, self.at(1)) for name in EVERY}
         await self.head_end.close()
         await self.go_to(self.at(1) + timedelta(seconds=2))
@@ -300,7 +301,7 @@ class Network:
                     if (mode := field.removesuffix("_watts")) in answer.not_sent:
                         assert answer.sources[mode].kind == "default"
                         said[place] = does[place]
-            assert does == said, (name, self.clock.now(), answer)
+            assert does == said, (name, does, answer)
 
     async def check(self):
         answers = {name: await self.fleet.in_force(name) for name in EVERY}

@@ -101,6 +101,7 @@ def _create() -> dict[str, sa.Table]:
         ("own_body", body),
         ("own_until", time),
         ("source", body),
+        ("given_at", time),
         ("withdrawn_at", time),
     ):
         op.add_column("openadr_event_holders", _column(name, kind, True))
