@@ -18,6 +18,8 @@ _SETTING = struct.Struct("dd")  # the time that was set, and when by the machine
 class SetClock(SystemClock):
     """It runs on from where it was set, for less than a minute. Processes share it in a file."""
 
+    _LONGEST_NAP = 0.2
+
     def __init__(self, path: Path) -> None:
         if not path.exists():
             path.write_bytes(_SETTING.pack(time.time(), time.time()))
@@ -26,6 +28,9 @@ class SetClock(SystemClock):
 
     def set(self, moment: float) -> None:
         self._shared[:] = _SETTING.pack(moment, time.time())
+
+    def monotonic(self) -> float:
+        return self.time()
 
     def time(self) -> float:
         moment, set_at = _SETTING.unpack_from(self._shared)

@@ -7,21 +7,29 @@ from sqlalchemy import bindparam, select
 
 from gridcore.control.sites import Site
 from gridcore.control.tables import dispatches, targets
+from gridcore.devices.lookups import Lookup
 from gridcore.store import Snapshot, Transaction
 
 LEFT = "it left the group"
 
-_UNFINISHED = (
+_UNFINISHED = Lookup(
     select(targets, dispatches.c.until.label("ends"))
     .join(dispatches)
-    .where(targets.c.device_id == bindparam("device"), targets.c.until > bindparam("now"))
+    .where(targets.c.until > bindparam("now")),
+    targets.c.device_id,
 )
 
 
-def owed(db: Snapshot, site: Site) -> list[dict[str, Any]]:
-    """The rows that must be written for the record to say how the site stands."""
-    own = {"device": site.device.id, "now": db.time}
-    rows, wanted = {row.dispatch_id: row for row in db.rows(_UNFINISHED, own)}, {}
+def owed(db: Snapshot, sites: Sequence[Site]) -> list[dict[str, Any]]:
+    """The rows that must be written for the record to say how these sites stand."""
+    stored: dict[int, dict[str, Any]] = {site.device.id: {} for site in sites}
+    for row in _UNFINISHED(db, list(stored), now=db.time):
+        stored[row.device_id][row.dispatch_id] = row
+    return [row for site in sites for row in _owed(db, site, stored[site.device.id])]
+
+
+def _owed(db: Snapshot, site: Site, rows: dict[str, Any]) -> list[dict[str, Any]]:
+    wanted = {}
     for name, (dispatch, refusal) in site.dispatches.items():
         until = (dispatch.end + dispatch.randomize).timestamp()
         row = rows.pop(name, None)
@@ -40,4 +48,4 @@ def owed(db: Snapshot, site: Site) -> list[dict[str, Any]]:
 
 
 def record(tx: Transaction, sites: Sequence[Site]) -> None:
-    tx.upsert(targets, [row for site in sites for row in owed(tx, site)])
+    tx.upsert(targets, owed(tx, sites))

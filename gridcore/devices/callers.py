@@ -66,6 +66,11 @@ class Callers:
             self.on_stranger(client, caller.revoked)
         return caller
 
+    async def enrolled(self, client: ClientId, protocol: str) -> Device | None:
+        """As `identify`, but nothing is noted."""
+        device = (await self._cache.get(client, lambda db: _look_up(db, client))).device
+        return device if device is not None and device.protocol == protocol else None
+
     def known(self, client: tuple[str, str]) -> Device | None:
         """As `identify`, if this ClientId is remembered as that of an enrolled device."""
         hit = self._cache.peek(client)

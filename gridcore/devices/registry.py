@@ -61,6 +61,7 @@ _BY = {
     .where(devices.c[column] == bindparam("value"))
     for column in ("id", "name", "lfdi", "fingerprint", "ven_id")
 }
+_ENROLLED = Lookup(select(devices.c.id), devices.c.id)
 _REVOKED = select(revocations.c.at).where(revocations.c.credential == bindparam("value"))
 
 
@@ -176,6 +177,10 @@ def find_one(db: Snapshot, **equal: object) -> Device | None:
 
 def by_ids(db: Snapshot, ids: Sequence[int]) -> list[Device]:
     return [device for some in batches(ids) for device in find(db, devices.c.id.in_(some))]
+
+
+def enrolled_among(db: Snapshot, ids: Sequence[int]) -> set[int]:
+    return {row[0] for row in _ENROLLED(db, ids)}
 
 
 def managed_by(db: Snapshot, aggregator_id: int) -> list[Device]:

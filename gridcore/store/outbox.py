@@ -3,11 +3,12 @@
 import asyncio
 import logging
 import random
+from collections import namedtuple
 from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 from typing import Any
 
-from sqlalchemy import ColumnElement, delete, func, or_, select, tuple_, update
+from sqlalchemy import ColumnElement, bindparam, delete, func, null, or_, select, tuple_, update
 
 from gridcore.errors import TielineError
 from gridcore.loops import keep_running, start_loop
@@ -28,6 +29,14 @@ _AT_ONCE = 256
 _LOOK_SECONDS = 2.0
 _LEAST_STEP = 2.0
 _LONGEST_BACKOFF = 300.0
+
+_THIS = (outbox.c.channel == bindparam("its_channel")) & (outbox.c.key == bindparam("its_key"))
+_AS_SEEN = _THIS & (outbox.c.version == bindparam("seen"))  # a request made meanwhile is still owed
+_RELEASE = update(outbox).where(_THIS, outbox.c.claimed_by == bindparam("holder"))
+_RELEASE = _RELEASE.values(claimed_by=null())
+_FAILED, _DUE_AGAIN = update(outbox).where(_THIS), update(outbox).where(_AS_SEEN)
+_DONE = delete(outbox).where(_AS_SEEN)
+_Row: Any = namedtuple("Row", outbox.c.keys())  # type: ignore[misc]
 
 
 class DeliveryError(TielineError):
@@ -101,7 +110,9 @@ class Outbox:
                 del self._sending[self._finished.pop()]
             try:
                 await self._follow_clock()
-                rows = await self._store.read(lambda db: db.execute(earliest).all())
+                rows: list[Any] = await self._store.read(
+                    lambda db: list(map(_Row._make, db.execute(earliest)))
+                )
                 now = self._clock.time()
                 rows = [row for row in rows if (row.channel, row.key) not in self._sending]
                 due = [row for row in rows if row.due <= now][: _AT_ONCE - len(self._sending)]
@@ -165,14 +176,12 @@ class Outbox:
 
 
 def _record(tx: Transaction, row: Any, outcome: dict[str, Any]) -> None:
-    this = [outbox.c.channel == row.channel, outbox.c.key == row.key]
-    if row.claimed_by is not None:
-        mine = update(outbox).where(*this, outbox.c.claimed_by == row.claimed_by)
-        if not tx.execute(mine.values(claimed_by=None)).rowcount:
-            return  # this process was taken for dead, and another has the key now
-    if outcome["error"] is None:
-        this.append(outbox.c.version == row.version)  # a request made meanwhile is still owed
-    if outcome["due"] is None:
-        tx.execute(delete(outbox).where(*this))
+    this = {"its_channel": row.channel, "its_key": row.key}
+    if row.claimed_by is not None and not tx.change(_RELEASE, {**this, "holder": row.claimed_by}):
+        return  # this process was taken for dead, and another has the key now
+    if outcome["error"] is not None:
+        tx.change(_FAILED, this | outcome)
+    elif outcome["due"] is None:
+        tx.change(_DONE, {**this, "seen": row.version})
     else:
-        tx.execute(update(outbox).where(*this).values(outcome))
+        tx.change(_DUE_AGAIN, {**this, **outcome, "seen": row.version})

@@ -14,6 +14,7 @@ from ieee2030_5.server.issued import Issued, Record
 from ieee2030_5.server.view import View
 
 _COMPLETED, _OPTED_OUT, _OPTED_IN = 3, 4, 5
+_RESUMED = 15
 _REFUSALS = (251, 252, 253)
 _NO_MODES = {"mandatory", "baseline", "absorbing", "ramp", "after"}
 RESPONSE_MEANINGS: dict[int, tuple[ReplyStatus, str]] = {
@@ -44,12 +45,16 @@ _TO_A_BACKSTOP: dict[int, backstops.Answer] = {
 }
 
 
-def take(view: View, device: Device, response: m.Response) -> bool:
-    """Returns whether its subject is an event that the device was issued."""
+def is_defined(status: int, edition: str) -> bool:
+    return status in RESPONSE_MEANINGS and (status, edition) != (_RESUMED, "2018")
+
+
+def take(view: View, device: Device, response: m.Response) -> Issued | None:
+    """Returns its subject, if that is an event that the device was issued."""
     record = issued.record_of(view.db, device.id)
     event = issued.find(view.db, device.id, record, response.subject)
     if event is None or event.end + events.KEPT < view.now:
-        return False
+        return None
     code = response.status or 1
     declines = code == _OPTED_OUT or code in _REFUSALS
     # Of several dispatches in one event, one is taken as declined, and the rest are sent again.
@@ -66,7 +71,7 @@ def take(view: View, device: Device, response: m.Response) -> bool:
         )
         if (declines and not runs_on) or (code == _OPTED_IN and event.declined):
             _opt(view, device, record, event, out=declines)
-    return True
+    return event
 
 
 def _is_of_the_cutting(record: Record, event: Issued, dispatch_id: str, code: int) -> bool:

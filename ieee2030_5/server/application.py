@@ -28,8 +28,10 @@ from ieee2030_5.server.media import Media
 from ieee2030_5.server.posts import Post, Posts
 from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
 from ieee2030_5.server.settings import PROTOCOL
+from ieee2030_5.server.site_states import SiteStates
 from ieee2030_5.server.tables import arrivals
 from ieee2030_5.server.view import ServerContext, View, is_withdrawn, trust_in
+from ieee2030_5.server.walk import Walks, is_of_the_walk
 
 log = logging.getLogger(__name__)
 
@@ -45,32 +47,78 @@ _ARRIVED = select(arrivals).where(arrivals.c.device_id == bindparam("device"))
 
 
 class Sep2Application:
-    def __init__(self, context: ServerContext) -> None:
+    def __init__(self, context: ServerContext, states: SiteStates) -> None:
         self._context = context
         self._store = context.core.store
         self._callers = context.core.callers
         self._cache: Cache[tuple[bytes | None, str, str], Answer] = Cache(
             self._store, context.core.limits.cache_bytes
         )
-        self._posts = Posts(context)
+        self._posts = Posts(context, states)
+        self._walks = Walks(context, states)
         self._arrived: set[int] = set()
 
     def takes(self, request: PlainRequest) -> bool:
         return not request.path.startswith("/file/")
 
     def answer(self, request: PlainRequest, peer: Peer | None) -> Answer | Awaitable[Answer]:
-        caller = self._callers.known(("lfdi", peer.lfdi.hex().upper())) if peer else None
-        if peer is None or caller is None or caller.id not in self._arrived:
+        """By the short ways where they can. `handle` is the careful path, which takes all."""
+        if peer is None:
             return self._carefully(request, peer)
-        if request.method == "GET":
-            hit = self._cache.peek((peer.lfdi, request.raw_path, request.head.accept))
-            if hit is not None and not self._may_be_behind(request):
-                return hit.value
-        elif self._trust(peer, Caller(caller, False)) is Trust.MEMBER and (
-            post := self._posts.read(request, caller)
-        ):
-            return self._post(request, peer, post)
-        return self._carefully(request, peer)
+        if (caller := self._member(peer)) is None:
+            return self._when_identified(request, peer)
+        return self._to_member(request, peer, caller)
+
+    async def _when_identified(self, request: PlainRequest, peer: Peer) -> Answer:
+        """A first request is served as later ones are, if it is to a path that they all ask for."""
+        if request.method == "GET" and is_of_the_walk(request.path):
+            if self._store.is_shared:
+                await self._store.see_other_servers()
+            device = await self._callers.enrolled(ClientId.of_lfdi(peer.lfdi), PROTOCOL)
+            if device and self._trust(peer, Caller(device, False)) is Trust.MEMBER:
+                await self._note_first_contact(device)
+            if (caller := self._member(peer)) is not None:
+                answer = self._get(request, peer, caller)
+                return answer if isinstance(answer, Answer) else await answer
+        return await self._carefully(request, peer)
+
+    def _to_member(
+        self, request: PlainRequest, peer: Peer, caller: Device
+    ) -> Answer | Awaitable[Answer]:
+        if request.method != "GET":
+            post = self._posts.read(request, caller)
+            return self._post(request, peer, post) if post else self._carefully(request, peer)
+        if self._may_be_behind(request):
+            return self._when_caught_up(request, peer)
+        return self._get(request, peer, caller)
+
+    def _get(self, request: PlainRequest, peer: Peer, caller: Device) -> Answer | Awaitable[Answer]:
+        answer = self._walks.answer(request, caller)
+        if isinstance(answer, Answer):
+            return answer
+        if answer is not None:
+            return self._or_carefully(answer, request, peer)
+        hit = self._cache.peek((peer.lfdi, request.raw_path, request.head.accept))
+        return self._carefully(request, peer) if hit is None else hit.value
+
+    async def _or_carefully(
+        self, answer: Awaitable[Answer | None], request: PlainRequest, peer: Peer
+    ) -> Answer:
+        return await answer or await self._carefully(request, peer)
+
+    async def _when_caught_up(self, request: PlainRequest, peer: Peer) -> Answer:
+        await self._store.see_other_servers()
+        if (caller := self._member(peer)) is None:
+            return await self._carefully(request, peer)
+        answer = self._get(request, peer, caller)
+        return answer if isinstance(answer, Answer) else await answer
+
+    def _member(self, peer: Peer) -> Device | None:
+        """The caller, if it is known from memory to be in good standing."""
+        caller = self._callers.known(("lfdi", peer.lfdi.hex().upper()))
+        if caller is None or caller.id not in self._arrived or is_withdrawn(caller):
+            return None
+        return caller if trust_in(caller, peer.self_signed) is Trust.MEMBER else None
 
     def _carefully(self, request: PlainRequest, peer: Peer | None) -> Awaitable[Answer]:
         return cast(Awaitable[Answer], self.handle(request, peer))

@@ -85,11 +85,52 @@ def record_of(view: View, device: words.Device) -> Record:
         (site,) = sites.load(view.db, view.context.core.adapters, [device], view.now)
         plan = issuing.plan(site, view.db.time)
         view.passed(plan.until)
-        if plan.record is not _stored(site) or targets.owed(view.db, site):
+        if plan.record is not _stored(site) or targets.owed(view.db, [site]):
             view.outdated.add(device.id)
         return _stored(site)
 
     return view.once(("issued", device.id), load)
+
+
+class ProgramUse(NamedTuple):
+    """A program that is listed for the sake of its events."""
+
+    family: str
+    audience: str
+    label: str
+    title: str | None
+    until: int
+
+
+def programs_used(device: words.Device, record: Record) -> list[ProgramUse]:
+    own, found = audiences.own(device.id), dict[tuple[str, str, str], ProgramUse]()
+    used = [(e.family, e.audience, e.label, e.title, e.end) for e in record.events]
+    used += [("tp", *tariff) for tariff in record.tariffs]
+    for family, audience, label, title, end in sorted(used, key=lambda one: -one[4]):
+        if (key := (family, audience or own, label)) not in found:
+            # A tariff outlasts its prices, as a PriceResponseCfg or a subscription may point to it.
+            stays = events.KEPT if family == "tp" else events.LINGER
+            found[key] = ProgramUse(*key, title, end + stays)
+    return list(found.values())
+
+
+class Outline(NamedTuple):
+    """All that a site's answers show of its record, but for the lists of events."""
+
+    record: Record  # without its events
+    used: list[ProgramUse]  # and not standing
+
+
+def show_outline(view: View, device_id: int, outline: Outline) -> None:
+    """Have the view show this in place of the record, and depend on nothing for it."""
+    view.once(("issued", device_id), lambda: outline.record)
+    view.once(("used", device_id), lambda: outline.used)
+
+
+def standing_audiences(device: words.Device) -> list[str]:
+    """Those whose programs are listed even while they are empty."""
+    groups = [group for group in device.groups if not group.is_tag]
+    return audiences.of(device, groups)
 
 
 class Program(NamedTuple):
@@ -124,22 +165,22 @@ class Program(NamedTuple):
 
 
 def programs(view: View, device: words.Device, family: str) -> list[Program]:
+    return view.once(("programs", device.id, family), lambda: _programs(view, device, family))
+
+
+def _programs(view: View, device: words.Device, family: str) -> list[Program]:
     if device.kind == "aggregator":
         return []
     own, record = audiences.own(device.id), record_of(view, device)
     found: dict[tuple[str, str], str | None] = {}
     if view.settings.standing_programs and family in ("derp", "dr"):
-        tags = {audiences.of_group(group.id) for group in device.groups if group.is_tag}
-        found = {(code, ""): None for code in audiences.of(device) if code not in tags}
+        found = {(code, ""): None for code in standing_audiences(device)}
     elif family == "derp" and (record.default_updated or grid_settings.in_force(view, device)):
         found = {(own, ""): None}
-    # A tariff outlasts its prices, as a PriceResponseCfg or a subscription may point to it.
-    stays = events.KEPT if family == "tp" else events.LINGER
-    used = [(e.audience, e.label, e.title, e.end) for e in record.events if e.family == family]
-    used += record.tariffs if family == "tp" else ()
-    for audience, label, title, end in sorted(used, key=lambda one: -one[3]):
-        if (key := (audience or own, label)) not in found and not view.passed(end + stays):
-            found[key] = title
+    used = view.once(("used", device.id), lambda: programs_used(device, record))
+    for one in used:
+        if one.family == family and one[1:3] not in found and not view.passed(one.until):
+            found[one.audience, one.label] = one.title
     return [Program(device, *key, title) for key, title in found.items()]
 
 
@@ -176,9 +217,8 @@ def _model(view: View, device: words.Device, event: Issued, parent: str) -> m.Ev
         if event.cancelled is None
         else events.status(events.CANCELLED, event.cancelled),
     }
-    # One that takes over from a running event must not leave a gap by a delay of its own.
-    if event.spread and event.start >= event.created:
-        common["randomize_start"] = event.spread
+    if event.randomize_start:
+        common["randomize_start"] = event.randomize_start
     if event.family == "tp":
         return m.TimeTariffInterval(**common, tou_tier=2 if event.values.get("peak") else 1)
     if event.family == "dr":

@@ -1,13 +1,14 @@
 """Stored resources, filed by path, and the change keys that stand for them."""
 
 import contextlib
+import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import msgspec
-from sqlalchemy import ColumnElement, Executable, bindparam, delete, func, select
+from sqlalchemy import ColumnElement, Executable, bindparam, delete, func, literal_column, select
 
 from gridcore import binding
 from gridcore.control import audiences
@@ -21,14 +22,21 @@ from ieee2030_5.server.tables import counters, documents
 
 RESPONSES = "/rsps/1/rsp"
 ANY_AUDIENCE = "any"
+PUBLISHED_ROOTS = ("/derp", "/dr", "/tp", "/msg", "/bill", "/ppy", "/file", "/upt")
 
 # Their modes may be subclasses that carry `disabled`, which only the slower form keeps.
 _POLYMORPHIC = ("DERControl", "DefaultDERControl", "CurrentDERControls")
 
+_SELDOM_CHANGED = re.compile(
+    r"sep2:(?:/edev/(\d+)/(?!der/|dstat|ps)|/derp/(\d+)-|/\w+@d(\d+)$)"
+).match
+
 _ONE = select(documents).where(documents.c.href == bindparam("href"))
 _AT = Lookup(select(documents), documents.c.href)
 _UNDER = select(documents).where(documents.c.parent == bindparam("parent"))
-_UNDER_FOR = _UNDER.where(documents.c.audience.in_(bindparam("codes", expanding=True)))
+_UNDER_FOR = Lookup(_UNDER, documents.c.audience)
+_IS_PUBLISHED = documents.c.parent.in_([literal_column(f"'{root}'") for root in PUBLISHED_ROOTS])
+_PUBLISHED_FOR = Lookup(select(documents).where(_IS_PUBLISHED), documents.c.audience)
 _KEYED = select(documents).where(documents.c.key == bindparam("key"))
 _KEYED_FOR = select(documents).where(
     documents.c.parent == bindparam("parent"),
@@ -63,8 +71,15 @@ def change_key(parent: str, audience: str = "") -> str:
     return f"sep2:{parent}@{audience}" if is_shared(parent) else f"sep2:{parent}"
 
 
+def coarse_key(key: str) -> str:
+    """One key for all of a site's documents that seldom change. It is touched with each of them."""
+    found = _SELDOM_CHANGED(key)
+    return f"sep2:site:{found[found.lastindex or 0]}" if found else key
+
+
 def touch(tx: Transaction, parent: str, audience: str) -> None:
-    tx.touch(change_key(parent, audience), change_key(parent, ANY_AUDIENCE))
+    key = change_key(parent, audience)
+    tx.touch(key, coarse_key(key), change_key(parent, ANY_AUDIENCE))
     if parent.startswith(("/derp", "/dr")) or parent.endswith("/dercap"):  # timelines read these
         tx.touch(audiences.change_key(audience))
 
@@ -106,7 +121,25 @@ def get_all(db: Snapshot, hrefs: Collection[str]) -> dict[str, Document]:
 def under(db: Snapshot, parent: str, codes: Sequence[str] | None = None) -> list[Document]:
     if codes is None:
         return _read(db.rows(_UNDER, {"parent": parent}))
-    return _read(db.execute(_UNDER_FOR, {"parent": parent, "codes": codes}))
+    return _read(_UNDER_FOR(db, codes, parent=parent))
+
+
+class Published:
+    """The top-level lists of some audiences, read in one statement for one snapshot."""
+
+    def __init__(self, db: Snapshot) -> None:
+        self._db = db
+        self._rows: dict[str, list[Any]] = {}
+
+    def under(self, parent: str, codes: Sequence[str], likely: Sequence[str]) -> list[Document]:
+        """`likely` are further audiences that may be asked for next."""
+        if not self._rows.keys() >= set(codes):
+            missing = {*codes, *likely} - self._rows.keys()
+            self._rows |= {code: [] for code in missing}
+            for row in _PUBLISHED_FOR(self._db, missing):
+                self._rows[row.audience].append(row)
+        found = [row for code in set(codes) for row in self._rows[code] if row.parent == parent]
+        return _read(found) if found else []
 
 
 def where(db: Snapshot, condition: ColumnElement[bool]) -> list[Document]:
@@ -126,13 +159,13 @@ def find_by_key(db: Snapshot, parent: str, audience: str, key: str) -> Document 
 
 def count(db: Snapshot, parent: str, audience: str | None = None) -> int:
     query = _COUNT if audience is None else _COUNT_FOR
-    total: int = db.execute(query, {"parent": parent, "audience": audience}).scalar_one()
+    total: int = db.rows(query, {"parent": parent, "audience": audience})[0][0]
     return total
 
 
 def counts_of(db: Snapshot, device_id: int) -> dict[str, int]:
     """The length of each list under a device's EndDevice."""
-    return {row[0]: row[1] for row in db.execute(_COUNTS_OF_DEVICE, {"device": device_id})}
+    return {row[0]: row[1] for row in db.rows(_COUNTS_OF_DEVICE, {"device": device_id})}
 
 
 def put(tx: Transaction, *some: Document, refiled: bool = True) -> None:

@@ -16,7 +16,7 @@ EVERY_CATEGORY = 2**26 - 1
 
 # A 2023 client takes an event that vanishes for cancelled, so a completed one stays a while.
 LINGER = 900
-_SKEW = 10  # some 2018 clients do so too, and their clocks may lag
+SKEW = 10  # some 2018 clients do so too, and their clocks may lag
 KEPT = 7 * 86_400  # an ended event still takes responses
 
 
@@ -99,7 +99,7 @@ def as_of_now(
     listed = []
     for event in events:
         end, start = latest_end(event), _earliest_start(event)
-        if view.passed(end + max(linger, LINGER if modern else _SKEW)):
+        if view.passed(end + max(linger, LINGER if modern else SKEW)):
             continue
         if is_ended_early(event):
             if modern and event.event_status.current_status == SUPERSEDED:

@@ -65,7 +65,7 @@ class _Published:
 
 def in_force(view: View, device: Device) -> dict[str, store.Setting]:
     codes = audiences.of(device)
-    view.depends.update(map(audiences.change_key, codes))
+    view.depends.update(map(store.change_key, codes))
     return view.once(("grid settings", device.id), lambda: store.resolve(view.db, codes))
 
 

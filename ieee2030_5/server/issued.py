@@ -11,12 +11,13 @@ from typing import Any
 import msgspec
 from sqlalchemy import bindparam, select
 
-from gridcore.store import Snapshot, Transaction, batches
+from gridcore.devices.lookups import Lookup
+from gridcore.store import Snapshot, Transaction
 from ieee2030_5.server.tables import issued, past_events
 
 Values = dict[str, Any]  # see action_mapping.py
 
-_ONE = select(issued).where(issued.c.device_id == bindparam("device"))
+_BODIES = Lookup(select(issued), issued.c.device_id)
 _PAST = select(past_events.c.body).where(
     past_events.c.device_id == bindparam("device"),
     past_events.c.first_stamp <= bindparam("stamp"),
@@ -54,6 +55,16 @@ class Issued(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
             return bool((self.values.keys() & other.values.keys()) - {"ramp", "after"})
         return self.family == "dr" or self.label == other.label
 
+    @property
+    def is_of_envelopes(self) -> bool:
+        """Whether a response to it concerns no dispatch and no backstop."""
+        return not (self.dispatches or self.backstops)
+
+    @property
+    def randomize_start(self) -> int:
+        """One that takes over from a running event must not leave a gap by a delay of its own."""
+        return self.spread if self.start >= self.created else 0
+
     def carries(self, dispatch_id: str) -> bool:
         return any(name == dispatch_id for name, _ in self.dispatches)
 
@@ -82,12 +93,7 @@ def change_key(device_id: int) -> str:
 
 
 def records_of(db: Snapshot, ids: Sequence[int]) -> dict[int, Record]:
-    if len(ids) == 1:
-        rows = db.rows(_ONE, {"device": ids[0]})
-    else:
-        queries = (select(issued).where(issued.c.device_id.in_(some)) for some in batches(ids))
-        rows = [row for query in queries for row in db.execute(query)]
-    return {row.device_id: _RECORD.decode(row.body) for row in rows}
+    return {device_id: _RECORD.decode(body) for device_id, body in _BODIES(db, ids)}
 
 
 def record_of(db: Snapshot, device_id: int) -> Record:
@@ -95,30 +101,50 @@ def record_of(db: Snapshot, device_id: int) -> Record:
 
 
 def save(tx: Transaction, device_id: int, record: Record, past: Sequence[Issued] = ()) -> None:
-    tx.upsert(issued, {"device_id": device_id, "body": msgspec.msgpack.encode(record)})
+    save_all(tx, [(device_id, record, past)])
     tx.touch(change_key(device_id))
-    if past:
-        row = {
+
+
+def save_all(tx: Transaction, changes: Sequence[tuple[int, Record, Sequence[Issued]]]) -> None:
+    """Each is a device's id, its record, and the events that leave it. No change key is touched."""
+    encode = msgspec.msgpack.encode
+    tx.upsert(issued, [{"device_id": key, "body": encode(record)} for key, record, _ in changes])
+    archived = [
+        {
             "device_id": device_id,
             "number": record.packed,
             "first_stamp": min(event.stamp for event in past),
             "last_stamp": max(event.stamp for event in past),
             "until": max(event.end for event in past),
-            "body": zlib.compress(msgspec.msgpack.encode(past)),
+            "body": zlib.compress(encode(past)),
         }
-        tx.upsert(past_events, row)
+        for device_id, record, past in changes
+        if past
+    ]
+    tx.upsert(past_events, archived)
 
 
 def mrid_of(event: Issued, device_id: int, pen: int) -> bytes:
+    return mrid_from(event.stamp, event.number, device_id, pen)
+
+
+def mrid_from(stamp: int, number: int, device_id: int, pen: int) -> bytes:
     """Of two events made in one second the greater mRID wins, so the stamp comes first."""
-    return (
-        event.stamp.to_bytes(6) + device_id.to_bytes(4) + event.number.to_bytes(2) + pen.to_bytes(4)
-    )
+    return (stamp << 80 | device_id << 48 | number << 32 | pen).to_bytes(16)
+
+
+def device_named_by(mrid: bytes) -> int:
+    return int.from_bytes(mrid[6:10])
+
+
+def short_name(event: Issued) -> bytes:
+    """What tells it from the site's other events."""
+    return (event.stamp << 16 | event.number).to_bytes(8)
 
 
 def find(db: Snapshot, device_id: int, record: Record, mrid: bytes) -> Issued | None:
     """The event with this mRID, if this site was issued it."""
-    if len(mrid) != 16 or int.from_bytes(mrid[6:10]) != device_id:
+    if len(mrid) != 16 or device_named_by(mrid) != device_id:
         return None
     stamp, number = int.from_bytes(mrid[:6]), int.from_bytes(mrid[10:12])
 

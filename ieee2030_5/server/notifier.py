@@ -1,54 +1,40 @@
 """Tells subscribers of changes. It sends the present state, so retries need no queue."""
 
 import ssl
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import aiohttp
-from sqlalchemy import select, update
+from sqlalchemy import select
 
 from gridcore import callback_targets as targets
 from gridcore.devices import registry, reports
-from gridcore.devices.tables import devices
 from gridcore.http import Site
 from gridcore.identity import lfdi_of
-from gridcore.store import Snapshot, Transaction
+from gridcore.store import Transaction
+from gridcore.store.batching import Batcher
 from gridcore.store.outbox import DeliveryError
 from gridcore.tls import sep2_client_context
-from gridcore.vocabulary import Device
-from ieee2030_5 import codec
-from ieee2030_5 import model as m
-from ieee2030_5.server import dispatch_events, documents, media, rendering
+from ieee2030_5.server import dispatch_events, notifications
+from ieee2030_5.server.notifications import Outcome, PendingNotification, Subscriber
 from ieee2030_5.server.sets import subscription
-from ieee2030_5.server.sets.subscription import ResourceSnapshot
-from ieee2030_5.server.tables import CANCELLED_SUBSCRIPTION, subscribers
-from ieee2030_5.server.view import ServerContext, View, is_withdrawn, trust_in
+from ieee2030_5.server.site_states import SiteStates
+from ieee2030_5.server.tables import subscribers
+from ieee2030_5.server.view import ServerContext
 
-_CHANGED, _CANCELLED, _DELETED = 0, 1, 4
 _TIMEOUT = aiohttp.ClientTimeout(total=20)
-
-
-@dataclass
-class PendingNotification:
-    """What one look at a subscription found to do."""
-
-    href: str
-    device: Device
-    snapshot: ResourceSnapshot | None = None  # None ends the subscription
-    uri: str = ""
-    body: bytes | None = None
-    content_type: str = ""
-    pinned: bytes | None = None  # the subscriber's certificate, if it is self-signed
-    again: float | None = None
+_AT_ONCE = 128
+_CONNECTIONS_TO_ONE = 32
 
 
 class Notifier:
-    def __init__(self, context: ServerContext) -> None:
-        self._context = context
+    def __init__(self, context: ServerContext, states: SiteStates) -> None:
+        self._context, self._states, self._store = context, states, context.core.store
         self._site: Site | None = None
         self._session: aiohttp.ClientSession | None = None
         self._contexts: dict[bytes | None, ssl.SSLContext] = {}
+        self._subscribers = Batcher(self._read_subscribers, _AT_ONCE)
+        self._outcomes = Batcher(self._write_outcomes, _AT_ONCE)
 
     def renew(self, site: Site) -> None:
         self._site = site
@@ -58,7 +44,9 @@ class Notifier:
         self.renew(site)
         resolver = targets.GuardedResolver(self._context.core.callback_targets)
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(resolver=resolver, limit=0),
+            connector=aiohttp.TCPConnector(
+                resolver=resolver, limit=0, limit_per_host=_CONNECTIONS_TO_ONE
+            ),
             cookie_jar=aiohttp.DummyCookieJar(),
             timeout=_TIMEOUT,
         )
@@ -68,10 +56,7 @@ class Notifier:
             await self._session.close()
 
     async def send(self, href: str, failing_for: float) -> float | None:
-        store = self._context.core.store
-        pending = await dispatch_events.when_issued(
-            self._context, lambda outdated: store.read(partial(self._look, href, outdated))
-        )
+        pending = await self._look(href)
         if not isinstance(pending, PendingNotification):
             return pending
         dropped = None
@@ -83,63 +68,46 @@ class Notifier:
                 if failing_for < self._context.settings.notification_patience:
                     raise
                 dropped = str(error)
-        return await store.write(
-            partial(_record_outcome, pending, dropped), registry.locks_of(pending.device)
-        )
-
-    def _look(
-        self, href: str, outdated: set[int], db: Snapshot
-    ) -> PendingNotification | float | None:
-        """What to do, or else when to look again."""
-        settings = self._context.settings
-        cancelled = CANCELLED_SUBSCRIPTION.label("cancelled")
-        query = select(subscribers, cancelled, devices.c.pinned, devices.c.certificate).join(
-            devices
-        )
-        row = db.execute(query.where(subscribers.c.href == href)).first()
-        device = row and registry.find_one(db, id=row.device_id)
-        if not (row and device):
-            return None
-        if is_withdrawn(device) or registry.is_revoked(
-            db, registry.credential_of(device.lfdi, None)
+        subscriber, snapshot = pending.subscriber, pending.snapshot
+        if (
+            dropped
+            or not snapshot
+            or subscriber.row.watching != subscription.digest_of(snapshot.keys)
         ):
-            return None  # it watches the device's own key, so it wakes if access returns
-        stored = documents.get(db, href)
-        asked = stored.model if stored else documents.decode("Subscription", row.cancelled)
-        view = View(self._context, db, trust_in(device, row.pinned), device, outdated=outdated)
-        view = view.fresh_copy(media.edition_of(asked.level))
-        pending = PendingNotification(href, device, uri=asked.notification_uri)
-        pending.pinned = row.certificate if row.pinned else None
-        lapses = row.renewed + (settings.subscription_seconds or float("inf"))
-        if stored is None or lapses <= db.time:
-            return self._with_body(pending, view, asked, _CANCELLED)
-        pending.snapshot = subscription.look(view, asked)
-        if pending.snapshot is None:
-            return self._with_body(pending, view, asked, _DELETED)
-        if (again := min(pending.snapshot.until, lapses)) < float("inf"):
-            pending.again = again
-        if pending.snapshot.digest == row.digest or not pending.snapshot.meets_condition:
-            return pending
-        if row.notified is not None and db.time < row.notified + settings.notification_spacing:
-            return float(row.notified + settings.notification_spacing)
-        return self._with_body(pending, view, asked, _CHANGED)
+            locks = registry.locks_of(subscriber.device)
+            return await self._store.write(partial(_record_outcome, pending, dropped), locks)
+        if snapshot.digest != subscriber.row.digest:
+            await self._outcomes.submit(pending)
+        return pending.again
 
-    def _with_body(
-        self, pending: PendingNotification, view: View, asked: Any, status: int
-    ) -> PendingNotification:
-        notification = m.Notification(
-            subscribed_resource=asked.subscribed_resource,
-            status=status,
-            subscription_uri=self._context.url + pending.href,
-            created_date_time=view.now,
+    async def _look(self, href: str) -> Outcome:
+        context, states = self._context, self._states
+        if (subscriber := await self._subscribers.submit(href)) is None:
+            return None
+        if wanted := notifications.control_list_of(subscriber, now := states.leases.now()):
+            site_id, program = wanted
+            state = states.current(site_id, now) or await states.refresh(
+                site_id, subscriber.device.id
+            )
+            if (
+                state is not None
+                and state.client_id == subscriber.device.id
+                and state.has_list(program)
+            ):
+                now = states.leases.now()
+                return notifications.look_at_state(context, subscriber, state, program, now)
+        careful = partial(notifications.look, context, href)
+        return await dispatch_events.when_issued(
+            context, lambda outdated: self._store.read(partial(careful, outdated))
         )
-        path = subscription.subscribed_path(view, asked)
-        if status == _CHANGED and path and (asked.limit or path.resource.is_list):
-            notification.resource = rendering.render(view, path, {"l": str(asked.limit)})
-        encoding: codec.Encoding = "exi" if asked.encoding else "xml"
-        pending.body = codec.write(notification, view.edition, view.extension, encoding=encoding)
-        pending.content_type = media.content_type(encoding, view.edition)
-        return pending
+
+    async def _read_subscribers(self, hrefs: list[str]) -> list[Subscriber | None]:
+        return await self._store.read(partial(notifications.subscribers_at, self._context, hrefs))
+
+    async def _write_outcomes(self, some: list[PendingNotification]) -> list[None]:
+        locks = {registry.device_key(one.subscriber.device.id) for one in some}
+        await self._store.write(partial(_note_told, some), locks)
+        return [None] * len(some)
 
     def _tls_context(self, pinned: bytes | None) -> ssl.SSLContext:
         if pinned not in self._contexts:
@@ -154,38 +122,51 @@ class Notifier:
     async def _post(self, pending: PendingNotification) -> bool:
         """Whether the subscriber wants it. Raises DeliveryError if it cannot be asked."""
         assert self._session is not None
-        if problem := targets.refusal(pending.uri, self._context.core.callback_targets):
+        uri = pending.subscriber.asked.notification_uri
+        if problem := targets.refusal(uri, self._context.core.callback_targets):
             raise DeliveryError(problem)
         try:
             async with self._session.post(
-                pending.uri,
+                uri,
                 data=pending.body,
                 headers={"Content-Type": pending.content_type},
-                ssl=self._tls_context(pending.pinned),
+                ssl=self._tls_context(pending.subscriber.row.pinned),
                 allow_redirects=False,
             ) as response:
                 status = response.status
         except (aiohttp.ClientError, OSError, ValueError) as error:
             cause = str(error) or type(error).__name__
-            raise DeliveryError(f"cannot notify {pending.uri}: {cause}") from error
+            raise DeliveryError(f"cannot notify {uri}: {cause}") from error
         if status != 400 and not 200 <= status < 300:
-            raise DeliveryError(f"{pending.uri} answered {status}")
+            raise DeliveryError(f"{uri} answered {status}")
         return status != 400
+
+
+def _note_told(some: Sequence[PendingNotification], tx: Transaction) -> None:
+    rows = [
+        (
+            one.subscriber.row.href,
+            one.snapshot.digest,
+            tx.time if one.body else one.subscriber.row.notified,
+        )
+        for one in some
+        if one.snapshot
+    ]
+    tx.update_rows(subscribers, ("href", "digest", "notified"), rows)
 
 
 def _record_outcome(
     pending: PendingNotification, dropped: str | None, tx: Transaction
 ) -> float | None:
-    known = {"digest": pending.snapshot.digest} if pending.snapshot else {}
-    sent = {} if pending.body is None else {"notified": tx.time}
-    this = update(subscribers).where(subscribers.c.href == pending.href)
-    if not tx.execute(this.values(href=pending.href, **known, **sent)).rowcount:
+    href = pending.subscriber.row.href
+    if tx.execute(select(subscribers.c.href).where(subscribers.c.href == href)).first() is None:
         return None
     if pending.snapshot is None or dropped:
-        subscription.forget(tx, pending.href)
+        subscription.forget(tx, href)
         if dropped:
-            message = f"the subscription {pending.href} was dropped: {dropped}"
-            reports.record_warnings(tx, pending.device, [message])
+            message = f"the subscription {href} was dropped: {dropped}"
+            reports.record_warnings(tx, pending.subscriber.device, [message])
         return None
+    _note_told([pending], tx)
     # What it has only now begun to watch may have changed since the look, so look again.
-    return tx.time if subscription.watch(tx, pending.href, pending.snapshot.keys) else pending.again
+    return tx.time if subscription.watch(tx, href, pending.snapshot.keys) else pending.again

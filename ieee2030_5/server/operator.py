@@ -251,7 +251,7 @@ class Sep2Operator:
             if path is None or (found := view.find(path)) is None:
                 raise NotFoundError(f"{name!r} has nothing at {whole}")
             if path.resource.is_list:
-                return rendering.page(view, path, found, 0, len(found))
+                return rendering.page(view, path, found, slice(None))
             return rendering.render(view, path, {})
 
         return await self._read(read)

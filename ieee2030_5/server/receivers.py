@@ -93,7 +93,7 @@ class Sep2Receiver(Receiver):
         self._batch, self._device = batch, device
         self._forms: dict[Hashable, Form | str] = {}
         # A managed device is spoken to in its aggregator's edition and profile.
-        client = batch.managers.get(device.aggregator_id, device)
+        client = self.client = batch.managers.get(device.aggregator_id, device)
         self.uses_csip_aus = (client.profile or context.settings.profile).startswith("csip-aus")
         self.resumes = (client.edition or context.settings.edition) == "2023"
         self.lead = context.core.envelope_horizon

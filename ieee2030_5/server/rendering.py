@@ -39,13 +39,17 @@ def render(view: View, path: ResolvedPath, query: Mapping[str, str]) -> Any:
         raise not_found()
     if not path.resource.is_list:
         return _completed(view, path, found)
-    start, limit = _number(query, "s", 0), _number(query, "l", 1)
-    limit = min(limit, view.context.core.limits.list_page)
-    return page(view, path, _filtered(path.resource, found, query), start, limit)
+    wanted = page_of(query, view.context.core.limits.list_page)
+    return page(view, path, _filtered(path.resource, found, query), wanted)
 
 
-def page(view: View, path: ResolvedPath, items: list[Any], start: int, limit: int) -> Any:
-    chosen = _ordered(path.resource, items)[start : start + limit]
+def page_of(query: Mapping[str, str], most: int) -> slice:
+    start = _number(query, "s", 0)
+    return slice(start, start + min(_number(query, "l", 1), most))
+
+
+def page(view: View, path: ResolvedPath, items: list[Any], wanted: slice) -> Any:
+    chosen = _ordered(path.resource, items)[wanted]
     listing = getattr(m, path.resource.root)(all=len(view.find(path)), results=len(chosen))
     for item in chosen:
         own = view.context.resolve(item.href)

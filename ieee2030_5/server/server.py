@@ -17,8 +17,9 @@ from ieee2030_5.server.notifier import Notifier
 from ieee2030_5.server.operator import Sep2Operator
 from ieee2030_5.server.routing import Router
 from ieee2030_5.server.sets import RESOURCES
-from ieee2030_5.server.sets.subscription import CHANNEL, wake_watchers
+from ieee2030_5.server.sets.subscription import CHANNEL, FAN_OUT, fan_out, wake_watchers
 from ieee2030_5.server.settings import Sep2Settings
+from ieee2030_5.server.site_states import SiteStates
 from ieee2030_5.server.view import ServerContext
 
 
@@ -27,14 +28,16 @@ class Sep2Server:
 
     def __init__(self, core: Core, settings: Sep2Settings) -> None:
         self._context = context = ServerContext(core, settings, Router(RESOURCES))
-        self._notifier = Notifier(context)
+        states = SiteStates(context)
+        self._notifier = Notifier(context, states)
         self._plain: Listener | None = None
         self._advertising = AsyncExitStack()
         self.operator = Sep2Operator(context)
-        self.plain = Sep2Application(context)
+        self.plain = Sep2Application(context, states)
         core.adapters.add(Sep2Adapter(context))
         core.store.before_commit(wake_watchers)
         core.shared_outbox.register(CHANNEL, self._notifier.send)
+        core.shared_outbox.register(FAN_OUT, partial(fan_out, core.store))
         core.shared_outbox.register(upkeep.CHANNEL, partial(upkeep.run, core.store))
 
     @property

@@ -75,6 +75,16 @@ past_events = Table(
     Column("body", LargeBinary, nullable=False),
 )
 
+# See envelope_responses.py.
+envelope_responses = Table(
+    "sep2_envelope_responses",
+    metadata,
+    device_column(),
+    Column("until", BigInteger, primary_key=True, autoincrement=False),
+    Column("body", LargeBinary, nullable=False),
+    sqlite_with_rowid=False,
+)
+
 rates = Table(
     "sep2_rates",
     metadata,
@@ -98,6 +108,7 @@ subscribers = Table(
     Column("renewed", Double, nullable=False),
     Column("notified", Double),
     Column("farewell", LargeBinary),  # see CANCELLED_SUBSCRIPTION
+    Column("watching", LargeBinary),  # a digest of its keys in `watches`
 )
 
 CANCELLED_SUBSCRIPTION = subscribers.c.farewell  # its body, once the operator has cancelled it

@@ -29,6 +29,8 @@ async def run(store: Store, key: str, _failing_for: float) -> float:
             after = await store.write(
                 partial(reading_sets.prune, after=after, devices=_DEVICES), ()
             )
+        responses = tables.envelope_responses
+        await delete_where(store, responses, responses.c.until < store.clock.time())
         return store.clock.time() + 24 * _EVERY
     while await store.write(_prune, locks=()):
         pass

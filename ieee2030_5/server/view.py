@@ -37,6 +37,7 @@ _MANAGED_GROUPS = select(ancestry.c.ancestor_id).where(
         select(memberships.c.group_id).where(memberships.c.device_id.in_(_MANAGED))
     )
 )
+_ANY_RATE = select(tables.rates.c.seconds).limit(1)
 _RATES = select(tables.rates).where(tables.rates.c.audience.in_(bindparam("codes", expanding=True)))
 
 
@@ -172,6 +173,8 @@ class View:
 
     def device(self, number: int | str) -> Device | None:
         """A device that the caller may act for."""
+        if self.caller is not None and number == str(self.caller.id):
+            return self.caller
         if not _ID.fullmatch(str(number)):
             return None
         device_id = int(number)
@@ -248,12 +251,15 @@ class View:
                 codes.append(audiences.of_group(group_id))
         return codes
 
+    def _audiences_of(self, device: Device) -> list[str]:
+        return self.once(("audiences", device.id), lambda: audiences.of(device))
+
     def sees(self, audience: str) -> bool:
         if (device_id := audiences.device_in(audience)) is not None:
             return self.device(device_id) is not None
         # The device in hand usually settles it, with no look at an aggregator's whole fleet.
         near = self.managed_device or self.caller
-        if self.trust is Trust.OPERATOR or (near and audience in audiences.of(near)):
+        if self.trust is Trust.OPERATOR or (near and audience in self._audiences_of(near)):
             return True
         return audience in self._audiences
 
@@ -284,7 +290,11 @@ class View:
         if audience is not None or self.caller is None or not self.manages:
             codes = self._audiences if audience is None else [audience] * self.sees(audience)
             self.depends.update(documents.change_key(parent, code) for code in codes)
-            return documents.under(self.db, parent, codes)
+            if parent not in documents.PUBLISHED_ROOTS or isinstance(self.db, Transaction):
+                return documents.under(self.db, parent, codes)
+            near = self.managed_device or self.caller
+            published = self.once("published", lambda: documents.Published(self.db))
+            return published.under(parent, codes, self._audiences_of(near) if near else ())
         self.depends.add(documents.change_key(parent, documents.ANY_AUDIENCE))
         rows, managed = tables.documents.c, _MANAGED.params(manager=self.caller.id)
         mine = rows.audience.in_(self._audiences) | rows.device_id.in_(managed)
@@ -341,6 +351,8 @@ class View:
     def rate(self, device: Device | None, *subjects: str) -> int | None:
         """The seconds that the operator set most locally for any of these subjects."""
         self.depends.add(RATES)
+        if not self.once("any rates", lambda: self.db.rows(_ANY_RATE, {})):
+            return None
         codes = audiences.of(device) if device else [audiences.ALL]
         if device is not None and device.aggregator_id is not None:
             codes.insert(-1, audiences.own(device.aggregator_id))

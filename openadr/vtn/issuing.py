@@ -34,7 +34,7 @@ def look(db: Snapshot, adapters: Adapters, device: Device) -> tuple[bool, float]
     (site,) = sites.load(db, adapters, [device], int(db.time))
     plan = _plan(db, site)
     is_owed = plan.changes or plan.overridden or any(publishing.moves_of(db, [device]))
-    return bool(is_owed or targets.owed(db, site)), plan.until
+    return bool(is_owed or targets.owed(db, [site])), plan.until
 
 
 def issue(tx: Transaction, adapters: Adapters, devices: Sequence[Device]) -> None:

@@ -66,7 +66,7 @@ def replace(tx: Transaction, audience: str, settings: GridSettings) -> list[str]
         if name in wanted:
             row = {"audience": audience, "name": name, "since": tx.time, "body": wanted[name]}
             tx.upsert(versions, row)
-        tx.touch(audiences.change_key(audience))
+        tx.touch(audiences.change_key(audience), change_key(audience))
     return changed
 
 
@@ -98,3 +98,8 @@ def listed(db: Snapshot) -> dict[str, dict[str, Setting]]:
             _decoded(row.name, row.body), row.audience, row.since
         )
     return dict(found)
+
+
+def change_key(audience: str) -> str:
+    """For what shows the grid settings alone, and need not be voided by a dispatch."""
+    return f"grid-settings:{audience}"

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-from sqlalchemy import bindparam, select
-
 from gridcore.control import audiences
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
-from ieee2030_5.server import dispatch_events, documents, tables, values
+from ieee2030_5.server import dispatch_events, values
 from ieee2030_5.server.resources import Resource, open_to
 from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets.end_device import takes_controls
 from ieee2030_5.server.view import View
 
 _PUBLISHED = ("/derp", "/dr", "/tp", "/msg", "/bill", "/ppy", "/file")
-_ANY_PUBLISHED = select(tables.documents.c.href).where(
-    tables.documents.c.parent.in_(_PUBLISHED), tables.documents.c.audience == bindparam("audience")
-)
 
 
 def _has_published(view: View, audience: str) -> bool:
-    view.depends.update(documents.change_key(parent, audience) for parent in _PUBLISHED)
-    return view.db.execute(_ANY_PUBLISHED.limit(1), {"audience": audience}).first() is not None
+    return any(view.documents_in(parent, audience) for parent in _PUBLISHED)
 
 
 def _assignment(

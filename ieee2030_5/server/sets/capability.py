@@ -12,7 +12,7 @@ from gridcore.identity import sfdi_of
 from ieee2030_5 import model as m
 from ieee2030_5.server.resources import Resource, open_to
 from ieee2030_5.server.routing import ResolvedPath, Trust
-from ieee2030_5.server.view import View
+from ieee2030_5.server.view import ServerContext, View
 
 _DAY = 86_400
 _OPERATING, _MAINS = 2, 1
@@ -37,8 +37,12 @@ def _changes(zone: tzinfo, day: int) -> list[int]:
 
 
 def _time(view: View, _place: ResolvedPath) -> m.Time:
-    zone, now = view.context.core.zone, view.now
-    view.passed(now + 1)
+    view.passed(view.now + 1)
+    return time_at(view.context, view.now)
+
+
+def time_at(context: ServerContext, now: int) -> m.Time:
+    zone = context.core.zone
     standard = render = _offset(zone, now)
     saving = start = end = 0
     # By offsets alone, as some zones (Dublin) call their winter the saving time.
@@ -53,7 +57,7 @@ def _time(view: View, _place: ResolvedPath) -> m.Time:
         dst_offset=saving,
         dst_start_time=start,
         local_time=now + render,
-        quality=view.settings.time_quality,
+        quality=context.settings.time_quality,
         tz_offset=standard,
     )
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import re
 from collections.abc import Collection
+from functools import partial
 from itertools import cycle
 from typing import NamedTuple
 
@@ -12,7 +14,8 @@ from sqlalchemy import bindparam, delete, select, update
 
 from gridcore import callback_targets as targets
 from gridcore.control import audiences
-from gridcore.store import Transaction, batches
+from gridcore.store import Store, Transaction, batches
+from ieee2030_5 import codec
 from ieee2030_5 import model as m
 from ieee2030_5.server import documents, media, rendering, tables, values
 from ieee2030_5.server.errors import BAD_CONDITION, RequestError
@@ -22,13 +25,18 @@ from ieee2030_5.server.tables import CANCELLED_SUBSCRIPTION, subscribers, watche
 from ieee2030_5.server.view import View
 from ieee2030_5.server.writing import require_room, save, slot_for
 
-CHANNEL = "sep2-notification"
+CHANNEL, FAN_OUT = "sep2-notification", "sep2-fan-out"
 
 _CONDITIONAL = 2
 _ORIGIN = re.compile(r"^https?://[^/]*", re.IGNORECASE)
-_WATCHERS = select(watches.c.href).where(watches.c.key.in_(bindparam("keys", expanding=True)))
+_WOKEN_AT_ONCE = 500
+_WATCHES = select(watches.c.key, watches.c.href).limit(bindparam("most"))
+_WATCHERS = _WATCHES.where(watches.c.key.in_(bindparam("keys", expanding=True)))
+_NEXT_WATCHERS = _WATCHES.where(
+    watches.c.key == bindparam("key"), watches.c.href > bindparam("after")
+).order_by(watches.c.href)
 _FEW = ("first", "second", "third", "fourth")
-_FEW_WATCHERS = select(watches.c.href).where(watches.c.key.in_([bindparam(name) for name in _FEW]))
+_FEW_WATCHERS = _WATCHES.where(watches.c.key.in_([bindparam(name) for name in _FEW]))
 _WATCHED = select(watches.c.key).where(watches.c.href == bindparam("href"))
 
 
@@ -41,12 +49,12 @@ class ResourceSnapshot(NamedTuple):
     meets_condition: bool
 
 
-def _path(asked: m.Subscription) -> str:
+def path_of(asked: m.Subscription) -> str:
     return _ORIGIN.sub("", asked.subscribed_resource).removesuffix("/")
 
 
 def subscribed_path(view: View, asked: m.Subscription) -> ResolvedPath | None:
-    return view.context.router.resolve(_path(asked))
+    return view.context.router.resolve(path_of(asked))
 
 
 def look(subscriber: View, asked: m.Subscription) -> ResourceSnapshot | None:
@@ -56,16 +64,22 @@ def look(subscriber: View, asked: m.Subscription) -> ResourceSnapshot | None:
     if path is None or (found := view.find(path)) is None:
         return None
     if path.resource.is_list:
-        model = rendering.page(view, path, found, 0, len(found))
+        model = rendering.page(view, path, found, slice(None))
     else:
         model = rendering.render(view, path, {})
     band, value = asked.condition, getattr(model, "value", None)
     outside = band is None or (
         value is not None and not band.lower_threshold <= value <= band.upper_threshold
     )
-    return ResourceSnapshot(
-        values.digest(documents.encode(model)), view.depends, view.until, outside
-    )
+    if isinstance(model, m.DERControlList):  # as notifications.look_at_state, which has no model
+        digest = hashlib.sha256(codec.write(model, view.edition, view.extension)).digest()
+    else:
+        digest = values.digest(documents.encode(model))
+    return ResourceSnapshot(digest, view.depends, view.until, outside)
+
+
+def digest_of(keys: Collection[str]) -> bytes:
+    return values.digest(*sorted(keys))[:16]
 
 
 def watch(tx: Transaction, href: str, keys: Collection[str]) -> bool:
@@ -77,18 +91,39 @@ def watch(tx: Transaction, href: str, keys: Collection[str]) -> bool:
     if added:  # or a write that is under way could miss the new watch, and be missed by the look
         tx.lock_all()
     tx.upsert(watches, added)
+    tx.update_rows(subscribers, ("href", "watching"), [(href, digest_of(keys))])
     return bool(added)
 
 
 def wake_watchers(tx: Transaction) -> None:
     """With every commit, the command line's too, owe a look to each one that it touched."""
-    touched = list(tx.touched)
+    touched, most = list(tx.touched), {"most": _WOKEN_AT_ONCE + 1}
     if len(touched) <= len(_FEW):  # the usual write, for which no statement need be built
-        few = dict(zip(_FEW, cycle(touched)))
-        tx.enqueue(CHANNEL, [row[0] for row in tx.rows(_FEW_WATCHERS, few)])
-        return
-    for keys in batches(touched):
-        tx.enqueue(CHANNEL, tx.execute(_WATCHERS, {"keys": keys}).scalars())
+        found = tx.rows(_FEW_WATCHERS, dict(zip(_FEW, cycle(touched)), **most))
+        if len(found) <= _WOKEN_AT_ONCE:
+            tx.enqueue(CHANNEL, [href for _, href in found])
+            return
+    for some in batches(touched):
+        keys = set(some)
+        while len(found := tx.execute(_WATCHERS, {"keys": [*keys], **most}).all()) > _WOKEN_AT_ONCE:
+            crowded = {key for key, _ in found}
+            tx.enqueue(FAN_OUT, crowded)
+            keys -= crowded
+        tx.enqueue(CHANNEL, [href for _, href in found])
+
+
+async def fan_out(store: Store, key: str, _failing_for: float) -> None:
+    """Wake the watchers of a key that has too many for one write, in steps."""
+
+    def wake_next(after: str, tx: Transaction) -> str | None:
+        page = {"key": key, "after": after, "most": _WOKEN_AT_ONCE + 1}
+        hrefs = [href for _, href in tx.rows(_NEXT_WATCHERS, page)]
+        tx.enqueue(CHANNEL, hrefs)
+        return hrefs[-1] if len(hrefs) > _WOKEN_AT_ONCE else None
+
+    after: str | None = ""
+    while after is not None:
+        after = await store.write(partial(wake_next, after), locks=())
 
 
 def forget(tx: Transaction, href: str) -> None:
@@ -151,7 +186,7 @@ def _subscribe(view: View, path: ResolvedPath, asked: m.Subscription) -> WriteRe
 
 def _change(view: View, path: ResolvedPath, asked: m.Subscription) -> WriteResult:
     snapshot, audience = _checked(view, asked), audiences.own(view.owner(path).id)
-    find_by_key = documents.find_by_key(view.db, path.holder, audience, _path(asked))
+    find_by_key = documents.find_by_key(view.db, path.holder, audience, path_of(asked))
     if find_by_key is not None and find_by_key.href != path.href:
         raise RequestError(f"{find_by_key.href} is a subscription to that resource already")
     _store(view, path, asked, snapshot, renewal=find_by_key is not None)
@@ -176,7 +211,7 @@ RESOURCES = open_to(
         order="href+",
         post=_subscribe,
     ),
-    Resource("Subscription", "/edev/*/sub/*", identity=_path, put=_change, delete=_unsubscribe),
+    Resource("Subscription", "/edev/*/sub/*", identity=path_of, put=_change, delete=_unsubscribe),
     Resource("NotificationList", "/ntfy", readable=False, post=_unwanted),
     Resource("Notification", "/ntfy/*", readable=False),
 )

@@ -5,6 +5,7 @@ from alembic import op
 
 from tieline.storage.migrations.steps import (
     alarms,
+    envelope_responses,
     envelopes,
     grid_settings,
     reading_sets,
@@ -21,6 +22,7 @@ def upgrade() -> None:
     series.upgrade()
     reading_sets.upgrade()
     envelopes.upgrade()
+    envelope_responses.upgrade()
     op.add_column("outbox", sa.Column("claimed_by", sa.Integer()))
     # With a default, as SQLite could otherwise add the column only by rebuilding the table.
     op.add_column(
