@@ -85,6 +85,14 @@ class Order(Struct, frozen=True, kw_only=True):
                 return action
         return None
 
+    def action_near(self, moment: datetime) -> Action | None:
+        """As `action_at`, but outside the order its action nearest to `moment`.
+
+        It is for an order in force: after a step of the clock, its times have yet to be shifted.
+        """
+        last = self.start + self.duration - timedelta.resolution if self.duration else moment
+        return self.action_at(max(self.start, min(moment, last)))
+
 
 class Answer(Struct, frozen=True, kw_only=True):
     """Whether the device takes part. `limit_watts` counters with a level that it can keep to.

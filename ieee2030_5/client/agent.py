@@ -79,8 +79,14 @@ class Agent:
         self.scheduler.owe(entry, Status.ACKNOWLEDGED if shown else Status.NOT_DISPLAYED)
         self._save_and_wake()
 
+    def restrict(self, supported: Collection[str]) -> None:
+        modes.check_modes(supported)
+        self.scheduler.unsupported = modes.WITH_LOAD.difference(supported)
+        self.scheduler.confirming = True
+        self.session.wake_schedule.set()
+
     def confirm(self, change: Change, failed: Collection[str]) -> None:
-        if not self.session.settings.confirm:
+        if not self.scheduler.confirming:
             raise TielineError("this client reports starts by itself; set confirm=True to confirm")
         modes.check_modes(failed)
         for listed in change.events:
@@ -239,7 +245,7 @@ class Agent:
         """What a device acts on; an event's status and its program's counts are not part of it."""
         watts = change.export_watts, change.import_watts, change.generation_watts
         events = [one.event.mrid for one in change.events]
-        awaited = change.provisional and self.session.settings.confirm
+        awaited = change.provisional and self.scheduler.confirming
         return change.effective, change.curves, change.settings, watts, events, awaited
 
     def _answer_defaults(self) -> None:

@@ -99,6 +99,14 @@ class Device:
         """
         self._agent.opt(mrid, accept, applied)
 
+    def restrict(self, modes: Collection[str]) -> None:
+        """From now on, act as the settings `modes=` and `confirm=True` say.
+
+        It is for a device that learns its `modes` from its hardware. Events that are known already
+        are refused through `confirm`. Raises TielineError if a mode is misspelt.
+        """
+        self._agent.restrict(modes)
+
     async def confirm(self, change: Change, *, failed: Collection[str] = ()) -> None:
         """Say that the device has applied a change, so that its controls are reported started.
 

@@ -71,7 +71,7 @@ class Scheduler:
         self._category = category
         self._other_program = Status(other_program_status)
         self._draw = draw
-        self._confirming = confirming
+        self.confirming = confirming
 
     def running(self) -> list[Entry]:
         """The events in force, the best first."""
@@ -369,7 +369,7 @@ class Scheduler:
             self.confirm(entry, entry.confirmed_early)
 
     def _announce(self, entry: Entry, status: Status, claims: Claims) -> None:
-        if self._confirming and isinstance(entry.event, m.DERControl | m.EndDeviceControl):
+        if self.confirming and isinstance(entry.event, m.DERControl | m.EndDeviceControl):
             entry.unconfirmed = {mode: int(status) for mode, _ in claims} | entry.unconfirmed
         else:
             self.owe(entry, status, claims)

@@ -157,7 +157,7 @@ def test_the_libraries_import(device, tmp_path):
 
 
 def test_any_other_command_says_in_one_line_what_to_install(device, tmp_path):
-    others = sorted(set(cli.list_commands(None)) - {"certs", "sep2", "ven", "xml"})
+    others = sorted(set(cli.list_commands(None)) - {"certs", "sep2", "site", "ven", "xml"})
     for line in (*others, "certs revoke one", "sep2 publish control.xml", "serve --help"):
         done = run(device, line, tmp_path)
         assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1), done.stderr

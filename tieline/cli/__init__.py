@@ -29,6 +29,7 @@ _COMMANDS = {
     "sep2": ("sep2", "Publish IEEE 2030.5 resources, or be a client."),
     "openadr": ("openadr", "Publish OpenADR events, request reports, see opts."),
     "ven": ("ven", "Run an OpenADR VEN, against anyone's VTN."),
+    "site": ("site", "Make SunSpec inverters follow a utility, or simulate some."),
     "defaults": ("defaults", "Set the limits that hold when no event does."),
     "grid-settings": ("grid_settings", "Set inverters' curves, trip limits and ramps."),
     "readings": ("readings", "Print a device's meter readings."),
@@ -49,7 +50,7 @@ _COMMANDS = {
 }
 
 # What tieline-device can run. Any other would fail on an import, perhaps half-way through.
-_DEVICE_COMMANDS = {"certs", "sep2", "ven", "xml"}
+_DEVICE_COMMANDS = {"certs", "sep2", "site", "ven", "xml"}
 _HEAD_END_SUBCOMMANDS = {"certs revoke", "sep2 publish"}
 
 

@@ -18,7 +18,7 @@ Command = Callable[..., None]
 _IDENTITIES = {"sep2": ("lfdi", "an IEEE 2030.5 client"), "ven": ("fingerprint", "an OpenADR VEN")}
 
 
-def _address(text: str) -> tuple[str, int]:
+def address(text: str) -> tuple[str, int]:
     host, _, port = text.rpartition(":")
     if not (port.isdecimal() and int(port) < 2**16):
         raise TielineError(f"{text!r} is not [HOST:]PORT, such as 192.0.2.7:8445")
@@ -82,7 +82,7 @@ def running_options(command: Command) -> Command:
         click.option("--listen-url", help="That port as the server reaches it."),
         click.option(
             "--listen",
-            type=options.Parsed("[host:]port", _address),
+            type=options.Parsed("[host:]port", address),
             help="Be told of changes at this address, instead of polling.",
         ),
         click.option(

@@ -1,16 +1,23 @@
 """IEEE 2030.5's controls as commands to the model of an inverter. No I/O."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 from ieee2030_5 import model as m
 from ieee2030_5.client import Change, acting
-from ieee2030_5.values import amount, times_ten
+from tieline.agents.site.controls import (
+    OF_AVAILABLE_W,
+    OF_MAX_VA,
+    OF_MAX_W,
+    controls_of_change,
+    points_of,
+    share_of,
+)
 from tieline.simulation.grid_support import Curve, FrequencyDroop, GridSupport, TripPoint
 from tieline.simulation.inverter_model import Commands, Nameplate
 
 GRADIENT = 1000  # the inverter's own setGradW: 10 % a second
-_OF_MAX_W, _OF_AVAILABLE_W, _OF_MAX_VA = 1, 7, 8  # of DERUnitRefType
 # By mode: what it watches, and whether from above. It rides through where it only may trip.
 _TRIPS: dict[str, tuple[Literal["voltage", "frequency"], bool]] = {
     "op_mod_hvrt_must_trip": ("voltage", True),
@@ -34,72 +41,30 @@ def commands_of(change: Change, plate: Nameplate) -> Commands:
 
     While the client is unsure what is in force, it exports nothing unless a limit is known.
     """
-    modes, cap = change.effective, _share(change.effective.op_mod_max_lim_w)
-    targets, vars_asked = [amount(modes.op_mod_target_w)], [amount(modes.op_mod_target_var)]
-    if (share := _share(modes.op_mod_fixed_w)) is not None:
-        targets.append(share * (plate.charge_watts if share < 0 else plate.max_watts))
-    if fixed := modes.op_mod_fixed_var:
-        vars_asked.append(fixed.value / 10_000 * _var_reference(fixed.ref_type, plate))
-    generation = amount(modes.op_mod_gen_lim_w), None if cap is None else cap * plate.max_watts
-    export = amount(modes.op_mod_exp_lim_w)
-    unsure = change.provisional and export is None and _least(*generation) is None
-    return Commands(
-        connect=modes.op_mod_connect is not False,
-        energize=modes.op_mod_energize is not False,
-        export_watts=0 if unsure else export,
-        import_watts=amount(modes.op_mod_imp_lim_w),
-        generation_watts=_least(*generation),
-        load_watts=amount(modes.op_mod_load_lim_w),
-        target_watts=_least(*targets),
-        battery_watts=amount(modes.op_mod_storage_target_w),
-        target_var=_least(*vars_asked),
-        generating_power_factor=_power_factor(modes.op_mod_fixed_pf_inject_w),
-        charging_power_factor=_power_factor(modes.op_mod_fixed_pf_absorb_w),
-        support=_support(modes, change.curves, plate),
-        ramp_seconds=None if modes.ramp_tms is None else modes.ramp_tms / 100,
-        ramp_watts_per_second=change.settings.get("set_grad_w", GRADIENT) * plate.max_watts / 1e4,
-    )
+    told = controls_of_change(change, plate.max_watts, plate.charge_watts, plate.max_var, GRADIENT)
+    if change.provisional and told.export_watts is None and told.generation_watts is None:
+        told = replace(told, export_watts=0)
+    return Commands(**vars(told), support=_support(change.effective, change.curves, plate))
 
 
 def demand_response_mode(modes: m.DERControlBase) -> int | None:
     """The DRM of AS/NZS 4755, 0 to 8, that CSIP-AUS expresses with these modes, if any."""
     if modes.op_mod_connect is False:
         return 0
-    if (share := _share(modes.op_mod_fixed_w)) is None:
+    if (share := share_of(modes.op_mod_fixed_w)) is None:
         return None
     # Consumption has the modes 1 to 4, and generation 5 to 8: none, half, three quarters, more.
     step = sum(abs(share) > most for most in (0.0001, 0.5, 0.75))
     return step + (1 if share < 0 else 5)
 
 
-def _share(percent: Any) -> float | None:
-    """Hundredths of a percent, which the 2023 edition wraps in a type."""
-    return None if percent is None else float(getattr(percent, "value", percent)) / 10_000
-
-
-def _least(*values: float | None) -> float | None:
-    return min((value for value in values if value is not None), key=abs, default=None)
-
-
-def _power_factor(mode: m.PowerFactorWithExcitation | None) -> float | None:
-    if mode is None:
-        return None
-    return times_ten(mode.displacement, mode.multiplier) * (-1 if mode.excitation else 1)
-
-
 def _var_reference(ref_type: int, plate: Nameplate) -> float:
     """All of its vars are available at any output, so statVarAvail counts as setMaxVar."""
-    return plate.max_watts if ref_type in (_OF_MAX_W, _OF_MAX_VA) else plate.max_var
-
-
-def _points(curve: m.DERCurve) -> Iterator[tuple[float, float]]:
-    for point in curve.curve_data:
-        x, y = point.xvalue, point.yvalue
-        yield times_ten(x, curve.x_multiplier), times_ten(y, curve.y_multiplier)
+    return plate.max_watts if ref_type in (OF_MAX_W, OF_MAX_VA) else plate.max_var
 
 
 def _scaled(curve: m.DERCurve, x_unit: float, y_unit: float) -> Curve:
-    return Curve(tuple((x * x_unit, y * y_unit) for x, y in _points(curve)))
+    return Curve(tuple((x * x_unit, y * y_unit) for x, y in points_of(curve)))
 
 
 def _support(
@@ -108,7 +73,7 @@ def _support(
     found: dict[str, Any] = {}
     percent = plate.max_watts / 100
     if curve := curves.get("op_mod_volt_watt"):
-        if curve.y_ref_type == _OF_AVAILABLE_W:
+        if curve.y_ref_type == OF_AVAILABLE_W:
             found["volt_watt_of_sun"] = _scaled(curve, 0.01, 0.01)
         else:
             found["volt_watt"] = _scaled(curve, 0.01, percent)
@@ -121,7 +86,7 @@ def _support(
         found["watt_var"] = _scaled(curve, percent, _var_reference(curve.y_ref_type, plate) / 100)
     if curve := curves.get("op_mod_watt_pf"):
         signs = (-1 if point.excitation else 1 for point in curve.curve_data)
-        points = zip(_points(curve), signs, strict=True)
+        points = zip(points_of(curve), signs, strict=True)
         found["watt_power_factor"] = Curve(
             tuple((x * percent, (1 - abs(y)) * sign) for (x, y), sign in points)
         )
@@ -131,6 +96,6 @@ def _support(
         TripPoint(quantity, over, level / 100 if quantity == "voltage" else level, seconds)
         for mode, (quantity, over) in _TRIPS.items()
         if mode in curves
-        for seconds, level in _points(curves[mode])
+        for seconds, level in points_of(curves[mode])
     )
     return GridSupport(**found, trips=tuple(trips))

@@ -1,10 +1,12 @@
 """What a simulated inverter tells an IEEE 2030.5 server about itself. No I/O."""
 
+import functools
 from typing import Any
 
 from ieee2030_5 import model as m
 from ieee2030_5.client import mode_bitmaps
 from ieee2030_5.values import bits, scaled
+from tieline.agents.site.sep2_link import stamped
 from tieline.simulation.der_controls import GRADIENT, MODES
 from tieline.simulation.inverter_model import InverterModel, Nameplate
 
@@ -51,9 +53,7 @@ def settings(plate: Nameplate, now: int) -> m.DERSettings:
 def status(inverter: InverterModel, drm: int | None, now: int, last: m.DERStatus) -> m.DERStatus:
     """Each value keeps the time at which it came about, from the `last` status."""
 
-    def since(old: Any, kind: type[Any], value: object) -> Any:
-        return old if old and old.value == value else kind(date_time=now, value=value)
-
+    since = functools.partial(stamped, now=now)
     available = inverter.conditions.switched_on
     connection = bytes([inverter.connected | available << 1 | inverter.operating << 2])
     mode = _DRM_0 + drm if drm is not None else _OPERATING if inverter.operating else _OFF

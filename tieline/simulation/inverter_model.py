@@ -6,6 +6,7 @@ The inverter's watts and vars are positive when it delivers them, and so are the
 import math
 from dataclasses import dataclass, field, fields, replace
 
+from tieline.agents.site.controls import Controls
 from tieline.simulation.grid_support import GridSupport, TripPoint, var_at
 
 _STEP = 0.25  # seconds, while anything moves
@@ -26,23 +27,10 @@ class Nameplate:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Commands:
-    """What the inverter is told. None leaves a mode to the inverter."""
+class Commands(Controls):
+    """What the inverter is told: the controls, and how to support the grid."""
 
-    connect: bool = True
-    energize: bool = True
-    export_watts: float | None = None  # this limit and the next hold at the site's meter
-    import_watts: float | None = None
-    generation_watts: float | None = None  # this limit and the next hold at the inverter
-    load_watts: float | None = None
-    target_watts: float | None = None
-    battery_watts: float | None = None
-    target_var: float | None = None
-    generating_power_factor: float | None = None  # negative absorbs vars
-    charging_power_factor: float | None = None
     support: GridSupport = field(default_factory=GridSupport)
-    ramp_seconds: float | None = None  # for the change to these commands, or else:
-    ramp_watts_per_second: float = 0  # 0 is at once
 
 
 EVERY_COMMAND = frozenset(part.name for part in fields(Commands))

@@ -3,13 +3,26 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 from gridcore.errors import TielineError
 from tieline.services.quantities import parse_duration, parse_watts
 from tieline.simulation.inverter_model import EVERY_COMMAND, Conditions
 
 _MOST_WATTS = 1e6
+C = TypeVar("C", bound=Conditions)
+Table = Mapping[str, tuple[str, Callable[[str], object]]]  # by name: the field, and its parser
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteConditions(Conditions):
+    """With what only a site on a Modbus port has."""
+
+    clouds: float = 0  # the share of the sun that the darkest cloud takes
+    appliance_watts: float = 0  # a load that switches on and off by itself
+    lag_seconds: float = 0.5
+    meter: Literal["ok", "silent", "reversed"] = "ok"
+    inverter: Literal["ok", "silent", "locked"] = "ok"  # locked: it takes writes, and drops them
 
 
 @dataclass(frozen=True)
@@ -18,7 +31,7 @@ class ConditionChange:
     name: str  # of a field of Conditions
     value: Any
 
-    def applied_to(self, conditions: Conditions) -> Conditions:
+    def applied_to(self, conditions: C) -> C:
         return replace(conditions, **{self.name: self.value})
 
 
@@ -55,7 +68,7 @@ def _one_of(choices: Mapping[str, object]) -> Callable[[str], object]:
     return parse
 
 
-_CONDITIONS: dict[str, tuple[str, Callable[[str], object]]] = {
+_CONDITIONS: Table = {
     "sun": ("sun_watts", _power(0)),
     "load": ("load_watts", _power(0)),
     "setpoint": ("owner_watts", _power(-_MOST_WATTS)),
@@ -64,16 +77,24 @@ _CONDITIONS: dict[str, tuple[str, Callable[[str], object]]] = {
     "switch": ("switched_on", _one_of({"on": True, "off": False})),
     "obey": ("ignores", _one_of({"yes": frozenset(), "no": EVERY_COMMAND})),
 }
+SITE_CONDITIONS: Table = {
+    **_CONDITIONS,
+    "clouds": ("clouds", lambda text: min(_in("%", "60%")(text) / 100, 1)),
+    "appliance": ("appliance_watts", _power(0)),
+    "lag": ("lag_seconds", lambda text: parse_duration(text).total_seconds()),
+    "meter": ("meter", _one_of({word: word for word in ("ok", "silent", "reversed")})),
+    "inverter": ("inverter", _one_of({word: word for word in ("ok", "silent", "locked")})),
+}
 
 
-def parse_condition(text: str) -> ConditionChange:
+def parse_condition(text: str, known: Table = _CONDITIONS) -> ConditionChange:
     """Read `[DELAY:]NAME=VALUE`. Raises TielineError, which says what may be written."""
     found = re.fullmatch(r"(?:([^:=]*):)?\s*(\w+)\s*=(.*)", text.strip())
-    if not found or found[2].lower() not in _CONDITIONS:
+    if not found or found[2].lower() not in known:
         raise TielineError(
             f"{text!r} is not a condition such as load=1kW or 2m:switch=off; "
-            f"the names are {', '.join(_CONDITIONS)}"
+            f"the names are {', '.join(known)}"
         )
-    name, parse = _CONDITIONS[found[2].lower()]
+    name, parse = known[found[2].lower()]
     delay = parse_duration(found[1]).total_seconds() if found[1] else 0
     return ConditionChange(delay, name, parse(found[3].strip()))

@@ -218,9 +218,7 @@ class Gateway(Follower):
         asked: list[tuple[str | None, Action]] = []
         baselines = {}
         for order in self._in_force:
-            # Just after a step of the clock, the uplink has yet to shift the order's times.
-            last = order.start + order.duration - timedelta.resolution if order.duration else now
-            action = order.action_at(max(order.start, min(now, last)))
+            action = order.action_near(now)
             if action is None or not self._accepts(order):
                 continue
             if isinstance(action, Shed):

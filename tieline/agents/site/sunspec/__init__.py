@@ -1,0 +1,1 @@
+"""SunSpec inverters and meters, over Modbus TCP and RTU."""
