@@ -68,7 +68,7 @@ class Poller:
         self._other_times: dict[str, ServerTime] = {}
         self._session, self._clock, self._pacer = session, session.clock, pacer
         self._origin = self._clock.monotonic()
-        self._rediscovered = -math.inf
+        self._rediscovered = self._shortest = -math.inf
         self._time_checks = new_backoff()
         self._visited: set[str] = set()
         settings = session.settings
@@ -91,6 +91,11 @@ class Poller:
             read.append(self._session.poll_period)
         if read:
             self._session.note_poll_period(min(read))
+            shortest, self._shortest = self._shortest, min(read)
+            if self._shortest < shortest:  # as at a commissioning, which hurries the posts too
+                for one in self.watched.values():
+                    if one.kind is m.MirrorUsagePointList:
+                        one.due = min(one.due, self.next_tick())
 
     @property
     def due(self) -> float:

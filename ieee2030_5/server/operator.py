@@ -27,6 +27,7 @@ from ieee2030_5.server import (
     values,
 )
 from ieee2030_5.server.documents import Document
+from ieee2030_5.server.rates import RATES
 from ieee2030_5.server.routing import ResolvedPath, Trust
 from ieee2030_5.server.sets import (
     der_programs,
@@ -37,7 +38,7 @@ from ieee2030_5.server.sets import (
     subscription,
 )
 from ieee2030_5.server.settings import PROTOCOL
-from ieee2030_5.server.view import ACCESS, RATES, ServerContext, View
+from ieee2030_5.server.view import ACCESS, ServerContext, View
 
 T = TypeVar("T")
 

@@ -22,12 +22,12 @@ from ieee2030_5.server import documents, tables, values
 from ieee2030_5.server.documents import Document
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.media import Media
+from ieee2030_5.server.rates import HURRIED, HURRIED_SECONDS, RATES
 from ieee2030_5.server.routing import ResolvedPath, Router, Trust
 from ieee2030_5.server.settings import PROTOCOL, Sep2Settings
 
 T = TypeVar("T")
 
-RATES = "sep2:rates"
 ACCESS = "access"  # a device's option: "withdrawn", or "full" for a self-signed one
 
 _ID = re.compile(r"[1-9][0-9]{0,17}")
@@ -360,7 +360,13 @@ class View:
             ("rates", codes[0]),
             lambda: {(a, s): n for a, s, n in self.db.execute(_RATES, {"codes": codes})},
         )
-        return next((known[c, s] for c in codes for s in subjects if (c, s) in known), None)
+        seconds: int | None = next(
+            (known[c, s] for c in codes for s in subjects if (c, s) in known), None
+        )
+        if (codes[0], HURRIED) in known and (fast := HURRIED_SECONDS.get(subjects[-1])):
+            usual = {"poll": self.settings.poll_rate, "post": self.settings.post_rate}
+            return min(fast, seconds or usual.get(subjects[-1], fast))
+        return seconds
 
     def post_rate(self, device: Device | None) -> int:
         return self.rate(device, "post") or self.settings.post_rate

@@ -176,6 +176,8 @@ async def use_the_network(site):
     await site.operator.amend("pole", tags={"phase": "b"})
     ramps = Ramps(percent_per_second=1)
     await site.head_end.grid_settings.apply(GridSettings(ramps=ramps), "spur")
+    tests = site.head_end.commissionings
+    await tests.abort((await tests.start("pole")).id)
 
 
 async def use_markets(site, utility, api):

@@ -104,6 +104,10 @@ def run_page(page, folder):
     for usual, key in _USUAL_PORTS.items():
         port = ports[f"TIELINE_SERVER__{key}"] = str(free_port())
         script = re.sub(rf"\b{usual}\b", port, script)
+    modbus = str(free_port())
+    script = re.sub(
+        r"\b5020\b", modbus, script.replace("site simulate", "site simulate --listen 5020")
+    )
     (folder / "examples").symlink_to(ROOT / "examples")
     environment = {name: v for name, v in os.environ.items() if not name.startswith("TIELINE_")}
     environment |= ports | {

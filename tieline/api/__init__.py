@@ -5,6 +5,7 @@ from typing import Any
 from tieline.api import (
     administration,
     alarms,
+    commissionings,
     defaults,
     devices,
     dispatches,
@@ -42,6 +43,7 @@ ROUTES = (
     *openadr.route,
     *readings.route,
     *alarms.route,
+    *commissionings.route,
     *register.route,
     *records.route,
     *markets.route,

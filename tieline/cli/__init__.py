@@ -32,6 +32,7 @@ _COMMANDS = {
     "site": ("site", "Make SunSpec inverters follow a utility, or simulate some."),
     "defaults": ("defaults", "Set the limits that hold when no event does."),
     "grid-settings": ("grid_settings", "Set inverters' curves, trip limits and ramps."),
+    "commission": ("commission", "Test a newly installed device."),
     "readings": ("readings", "Print a device's meter readings."),
     "alarms": ("alarms", "Show what is wrong at the sites."),
     "register": ("register", "Export all that is known of every site."),

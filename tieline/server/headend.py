@@ -31,6 +31,7 @@ from tieline.services import (
     audit,  # noqa: F401  (audit declares a table)
 )
 from tieline.services.alarms import Alarms
+from tieline.services.commissioning.service import CommissioningRunner, Commissionings
 from tieline.services.context import Services
 from tieline.services.defaults import DefaultsService
 from tieline.services.envelopes import Envelopes
@@ -52,7 +53,8 @@ class HeadEnd(Running):
     data without the ports, which is how the command line works beside a running server. `fleet`
     speaks to all devices; `sep2` and `openadr` hold what only one protocol has; `telemetry`
     streams and exports readings; `envelopes` loads each site's own limits; `defaults`,
-    `grid_settings`, `alarms` and `register` are what the commands of those names do.
+    `grid_settings`, `alarms` and `register` are what the commands of those names do;
+    `commissionings` tests new devices.
 
     Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
     """
@@ -89,6 +91,9 @@ class HeadEnd(Running):
         self.alarms: Alarms = Alarms(self.core.store)
         self.register: Register = Register(self.core.store)
         self.defaults: DefaultsService = DefaultsService(self.core)
+        self.commissionings: Commissionings = Commissionings(self.core)
+        runner = CommissioningRunner(self.core)
+        self.core.leadership.while_leading(runner.start, runner.close)
         self.link = (
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
@@ -109,6 +114,7 @@ class HeadEnd(Running):
             grid_settings=self.grid_settings,
             alarms=self.alarms,
             defaults=self.defaults,
+            commissionings=self.commissionings,
             monitor=self.monitor,
             link=self.link,
         )

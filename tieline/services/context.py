@@ -9,6 +9,7 @@ from openadr.vtn import VtnOperator
 from tieline.agents.fog.link import UpstreamLink
 from tieline.config import Config
 from tieline.services.alarms import Alarms
+from tieline.services.commissioning.service import Commissionings
 from tieline.services.defaults import DefaultsService
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
@@ -29,6 +30,7 @@ class Services:
     grid_settings: GridSettingsService
     alarms: Alarms
     defaults: DefaultsService
+    commissionings: Commissionings
     monitor: Monitor
     link: UpstreamLink | None
 

@@ -17,6 +17,7 @@ from gridcore.fleet import connection_points
 from gridcore.sheets import write_csv
 from gridcore.store import Snapshot, Store
 from gridcore.telemetry.scans import in_steps
+from gridcore.verification import commissionings
 from gridcore.vocabulary import Capability, Device, InvalidValueError
 from ieee2030_5.server.register import described
 from tieline.services.exports import Format, json_list, stamp
@@ -144,8 +145,10 @@ def _entries(db: Snapshot, rows: Iterable[Any]) -> dict[int, RegisterEntry]:
     details, abilities = described(db, ids), reports.capabilities_of(db, some)
     reported, active = connection_points.reported_by(db, ids), alarms.active_codes(db, ids)
     revoked = registry.revoked_among(db, some)
+    tested = commissionings.latest(db, ids)
     entries = {}
     for device in some:
+        test = tested.get(device.id)
         last_seen, *changes = times[device.id]
         manager = managers.get(device.aggregator_id)
         able = abilities.get(device.id, Capability())
@@ -157,6 +160,8 @@ def _entries(db: Snapshot, rows: Iterable[Any]) -> dict[int, RegisterEntry]:
             aggregator=manager.name if manager else None,
             connected=able.online,
             alarms=";".join(active.get(device.id, ())) or None,
+            commissioning=test.result if test else None,
+            commissioned=test.finished.replace(microsecond=0) if test and test.finished else None,
             last_contact=_moment(last_seen or (manager.last_seen if manager else None)),
             changed=datetime.fromtimestamp(int(max(at or 0 for at in changes)), UTC),
         )

@@ -40,6 +40,7 @@ STANDING = {
         capabilities reported_nmis offers openadr_registrations sep2_arrivals sep2_counters watches
         sep2_subscribers sep2_watches clock_offsets device_changes""",
     "only the newest so many are kept": """
+        commissionings
         warnings exchanges refused_connections fleet_load openadr_messages openadr_records""",
     "what is published, until it ends or is removed": "sep2_documents sep2_file_pieces",
     "work in hand": "handler_state timers outbox market_runs",

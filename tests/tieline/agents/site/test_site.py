@@ -51,7 +51,7 @@ async def test_a_dispatch_moves_the_inverter_and_the_readings_come_back(tmp_path
         await clock.advance(140 if kind == "openadr" else 565)
         last = {(r.resource, r.quantity): r.value for r in await fleet.readings("home")}
         assert (last["", "power"], last["der", "power"]) == (near(-exported), near(-exported - 700))
-        assert (last["", "voltage"], last["der", "reactive_power"]) == (230, 0)
+        assert (last["", "frequency"], last["der", "reactive_power"]) == (50, 0)
 
 
 @pytest.mark.parametrize("kind", ["csip-aus", "openadr"])
@@ -162,7 +162,8 @@ async def test_a_default_curve_gradient_and_disconnection_reach_the_inverter(ser
     point = "<CurveData><xvalue>{}</xvalue><yvalue>{}</yvalue></CurveData>"
     points = point.format(106, 100) + point.format(110, 20)
     server.pages["/vw"] = (
-        f'<DERCurve xmlns="urn:ieee:std:2030.5:ns"><mRID>{mrid(5)}</mRID><creationTime>1</creationTime>{points}'
+        f'<DERCurve xmlns="urn:ieee:std:2030.5:ns"><mRID>{mrid(5)}</mRID>'
+        f"<creationTime>1</creationTime>{points}"
         "<curveType>12</curveType><xMultiplier>0</xMultiplier><yMultiplier>0</yMultiplier>"
         "<yRefType>1</yRefType></DERCurve>"
     )

@@ -5,6 +5,7 @@ from alembic import op
 
 from tieline.storage.migrations.steps import (
     alarms,
+    commissionings,
     envelope_responses,
     envelopes,
     grid_settings,
@@ -32,4 +33,5 @@ def upgrade() -> None:
     topology.upgrade()
     grid_settings.upgrade()
     alarms.upgrade()
+    commissionings.upgrade()
     timeline.upgrade()

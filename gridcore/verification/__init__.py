@@ -1,0 +1,1 @@
+"""Whether sites did as they were told."""

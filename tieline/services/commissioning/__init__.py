@@ -1,0 +1,1 @@
+"""Testing a newly installed device on the live head-end."""
