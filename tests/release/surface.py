@@ -29,6 +29,7 @@ from tests.release.stored import FORMATS, STOPPED, load
 from tests.support.environment import ROOT
 from tests.support.pki import copy_pki
 from tieline.agents.gateway.settings import GatewaySettings
+from tieline.agents.site.settings import SiteSettings
 from tieline.api import ROUTES
 from tieline.api.openapi import document
 from tieline.cli import cli
@@ -212,7 +213,8 @@ def routes():
 
 
 def settings():
-    for name, kind in (("tieline.toml", Settings), ("gateway.toml", GatewaySettings)):
+    files = {"tieline.toml": Settings, "gateway.toml": GatewaySettings, "site.toml": SiteSettings}
+    for name, kind in files.items():
         components = msgspec.json.schema(kind, schema_hook=lambda _: {"type": "string"})["$defs"]
         yield from _keys(name, components[kind.__name__], components)
 

@@ -17,9 +17,11 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
+from gridcore.clock import SystemClock
 from gridcore.vocabulary import ExportLimit, Level
 from tests.support.environment import ROOT
 from tests.support.headend import enroll, make_head_end
+from tests.support.site import hardware
 from tieline.cli import cli
 from tieline.config import Settings
 
@@ -96,6 +98,10 @@ async def follow_both_protocols(command, folder):
         limit = rb'op_mod_exp_lim_w=.*"value": 1500'
         await hears(limit, "sep2", "run", "--simulate", "--identity", inverter.folder)
         await hears(rb"(?i)active.*simple", "ven", "run", "--identity", heater.folder)
+        async with hardware(SystemClock()) as site:
+            given = "--inverter", site.url(1), "--meter", site.url(2), "--identity", inverter.folder
+            await hears(rb"export limit 1.5 kW", "site", "run", *given)
+        await hears(rb"--inverter sunspec://", "site", "simulate", "--listen", "0")
         for line, answer in (
             (f"sep2 get /dcap --identity {inverter.folder}", "DeviceCapability"),
             (f"certs check {inverter.url} --identity {inverter.folder}", "LFDI"),

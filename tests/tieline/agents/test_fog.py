@@ -7,7 +7,19 @@ import pytest
 from gridcore.clock import SimulatedClock
 from gridcore.telemetry.usage import mean_power
 from gridcore.uplink import Answer, Follower
-from gridcore.vocabulary import Level, Price, Reading, Schedule, Shed, Step
+from gridcore.vocabulary import (
+    Capability,
+    Connect,
+    ExportLimit,
+    GenerationLimit,
+    Level,
+    Limits,
+    Price,
+    Reading,
+    Schedule,
+    Shed,
+    Step,
+)
 from openadr import Event, Interval, Signal, Target, Unit
 from tests.support.clocks import DeviceClock
 from tests.support.headend import NOON
@@ -288,3 +300,45 @@ async def test_a_step_of_the_nodes_clock_ends_no_event_and_stops_no_totals(tmp_p
         totals = await utility.head_end.fleet.readings("node", quantity="power")
         assert [total.value for total in totals] == [200] * 3
         assert abs(totals[0].start - (NOON + 6 * MINUTE)).total_seconds() <= 1
+
+
+def held(home, kind, clock):
+    actions = [order.action_at(clock.now()) for order in home.in_force] + home.defaults.actions()
+    return next((action for action in actions if isinstance(action, kind)), None)
+
+
+async def test_a_backstop_holds_below_over_the_nodes_own_dispatch(tmp_path):
+    async with tiers(tmp_path, "openadr") as (clock, utility, fog):
+        home, hour = fog.homes["home-2"], 60 * MINUTE
+        limits = Limits(export_watts=1000, generation_watts=3000, connect=False)
+        sent = await utility.head_end.fleet.start_backstop(limits, to="node", duration=hour)
+        await clock.advance(MINUTE)
+        await fog.head_end.fleet.dispatch(ExportLimit(4000), to="home-2", duration=hour)
+        await clock.advance(MINUTE)
+        # An export limit cannot be sent to home-1, which has no rating.
+        assert held(home, ExportLimit, clock) == ExportLimit(1000)
+        assert held(home, GenerationLimit, clock) == GenerationLimit(3000)
+        assert held(home, Connect, clock) == Connect(False)
+        await utility.head_end.fleet.release_backstop(sent.id)
+        await clock.advance(2 * MINUTE)
+        assert [order.instruction for order in home.in_force] == [ExportLimit(4000)]
+
+
+@EITHER
+async def test_a_replaced_limit_leaves_no_gap_below(tmp_path, above):
+    async with tiers(tmp_path, above) as (clock, utility, fog):
+        await fog.head_end.link._uplink.describe(Capability(max_watts=10_000))
+        await clock.advance(MINUTE)
+        fleet, below = utility.head_end.fleet, fog.head_end.fleet
+        sent = await fleet.dispatch(
+            ExportLimit(1000), to="node", duration=60 * MINUTE, mandatory=True
+        )
+        await clock.advance(MINUTE)
+        since = clock.now()
+        await fleet.modify(sent.id, ExportLimit(2000))
+        await clock.advance(MINUTE)
+        limits = [
+            one.export_watts
+            for one in await below.timeline("home-2", start=since, until=clock.now())
+        ]
+        assert (limits[0], limits[-1]) == (1000, 2000) and None not in limits

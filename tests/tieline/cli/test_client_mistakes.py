@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from gridcore.vocabulary import ExportLimit
 from openadr.ven import TransportError, Ven
-from tests.support.environment import ROOT
+from tests.support.environment import ROOT, free_port
 from tests.support.headend import enroll, make_head_end, tieline
 from tieline.cli import cli
 
@@ -135,3 +135,23 @@ async def test_the_example_inverter_keeps_a_csip_aus_limit(tmp_path):
         finally:
             process.terminate()
             await process.wait()
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "advice"),
+    [
+        ("run", 2, "give --identity and --inverter"),
+        ("run --identity x --inverter 10.0.0.5", 2, "sunspec://HOST:502/1"),
+        ("run --identity x --inverter {one} --fallback-export 1500", 2, "with its unit"),
+        ("run --identity x --inverter {one} --fallback-export -1W", 1, "fallback_export_watts"),
+        ("run --identity {own} --inverter {one} --battery {one}", 1, "is named twice"),
+        ("run --identity {own} --inverter {one} --check", 1, "cannot be reached"),
+        ("run nothing.toml", 1, "nothing.toml"),
+        ("simulate --condition meter=broken", 2, "neither ok nor silent nor reversed"),
+        ("simulate --rating 0W", 2, "from 100W"),
+    ],
+)
+def test_a_sites_mistakes_are_named(stranded, line, status, advice):
+    line = line.format(own=stranded["device"].folder, one=f"sunspec://127.0.0.1:{free_port()}/1")
+    result = CliRunner().invoke(cli, ["site", *line.split()])
+    assert (result.exit_code, advice in result.output) == (status, True), result.output

@@ -122,7 +122,7 @@ def limiting_generation(controls):
     ("conditions", "fault", "step", "words"),
     [
         (["obey=no"], None, HALF, "does not follow the limit"),
-        ([], lambda c: replace(c, ramp_seconds=120), HALF, "too slow"),
+        ([], lambda c: replace(c, ramp_seconds=c.ramp_seconds and 120), HALF, "too slow"),
         ([], stuck_on_the_default, "export limit 750 W", "stays on its default of 1.5 kW"),
         ([], limiting_generation, HALF, "limits generation, not export"),
         (["meter=reversed"], None, "signs", "the meter is reversed"),
@@ -208,7 +208,7 @@ async def test_a_backstop_is_never_loosened(tmp_path, limit, result):
         await bench.head_end.fleet.start_backstop(
             Limits(export_watts=limit), to="home", duration=HOUR
         )
-        await bench.clock.advance(40)
+        await bench.clock.advance(65)
         exports, record = [], await bench.head_end.commissionings.start("home")
         record = await bench.finish(record, lambda: exports.append(export(bench.site)))
         assert (record.result, record.steps[-1].verdict) == (result, "inconclusive")
@@ -258,3 +258,19 @@ async def test_with_no_server_it_says_so(tmp_path):
     assert "start `tieline serve`" in str(waiting.exception())
     assert [one.result for one in await head_end.commissionings.find()] == ["aborted"]
     await head_end.close()
+
+
+async def test_the_routes(head_end, api):
+    await enroll(head_end, "home", **AUS)
+    await enroll(head_end, "manager", "aggregator")
+    await api("POST /commissionings", 404, {"device": "nobody"})
+    await api("POST /commissionings", 409, {"device": "manager"})
+    ids = []
+    for _ in range(22):
+        ids.append((await api("POST /commissionings", 201, {"device": "4102000001"}))["id"])
+        await api("POST /commissionings", 409, {"device": "home"})
+        assert (await api(f"POST /commissionings/{ids[-1]}/abort"))["result"] == "aborted"
+    first = await api("GET /commissionings?limit=15")
+    rest = await api(f"GET /commissionings?to=home&after={first['next']}")
+    assert [one["id"] for one in first["items"] + rest["items"]] == ids[:1:-1]  # 20 are kept
+    await api(f"GET /commissionings/{ids[0]}", 404)

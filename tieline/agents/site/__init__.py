@@ -1,5 +1,6 @@
 """The site controller: makes inverters follow a utility, over any of our protocols."""
 
+from tieline.agents.site.controls import Controls
 from tieline.agents.site.hardware import (
     GridCurve,
     HardwareError,
@@ -15,6 +16,7 @@ from tieline.agents.site.sunspec.device import SunSpecMeter
 from tieline.agents.site.sunspec.inverter import SunSpecInverter
 
 __all__ = [
+    "Controls",
     "GridCurve",
     "HardwareError",
     "Inverter",

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -59,11 +60,12 @@ class _Watched:
         try:
             yield
         except Exception as error:  # a maker's driver must not stop the others' control
-            if str(error) != self.problem:
+            problem = re.sub(r"[\d.]+", "", str(error))  # its numbers may change each second
+            if problem != self.problem:
                 log.warning(
                     "%s: %s", self._device, error, exc_info=not isinstance(error, HardwareError)
                 )
-            self.problem = str(error)
+            self.problem = problem
 
     def recovered(self) -> None:
         if self.problem is not None:

@@ -1,5 +1,6 @@
 """A site behind an Uplink, as over OpenADR: orders down, and readings and ratings up."""
 
+import math
 from collections.abc import Sequence
 from datetime import timedelta
 
@@ -14,6 +15,7 @@ from tieline.agents.site.hardware import InverterReading, MeterReading, Ratings
 from tieline.agents.site.utility import Asked, samples_of
 
 REPORTED_EVERY = 60
+_EVENTS_FOLLOW_WITHIN = 5  # seconds after it has registered
 
 
 def _ability_for(action: words.Action) -> str | None:
@@ -55,6 +57,7 @@ class UplinkLink:
         self._uplink, self._follower, self._clock = uplink, follower, clock
         self._averager = Averager(REPORTED_EVERY)
         self._offset = clock.time() - clock.monotonic()
+        self._sure_from = math.inf
         self._ratings: Ratings | None = None
         self._described: words.Capability | None = None
 
@@ -70,9 +73,10 @@ class UplinkLink:
                 ceilings += [action] * (order.ceiling and restricts(action))
         first = {type(action): action for action in reversed(actions)}
         held = sorted([*ceilings, *(one for one in first.values() if restricts(one))], key=astuple)
-        return Asked(
-            controls_of_actions([*held, *actions, *self._follower.defaults.actions()]), {}, True
-        )
+        controls = controls_of_actions([*held, *actions, *self._follower.defaults.actions()])
+        if self.connected:
+            self._sure_from = min(self._sure_from, self._clock.monotonic() + _EVENTS_FOLLOW_WITHIN)
+        return Asked(controls, {}, self._clock.monotonic() >= self._sure_from)
 
     async def describe(self, ratings: Ratings) -> None:
         self._ratings, self._follower.abilities = ratings, ratings.abilities

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 
 from msgspec.structs import replace
-from sqlalchemy import select
+from sqlalchemy import ColumnElement, select
 
 from gridcore.control import dispatches
 from gridcore.core import Core
@@ -57,7 +57,8 @@ def _end(
 
 def page(db: Snapshot, to: str, last: int, before: str = "") -> list[Commissioning]:
     table = commissionings.commissionings.c
-    conditions = [table.device_id.in_(select(devices.c.id).where(registry.in_audience(db, to)))]
+    members = select(devices.c.id).where(registry.in_audience(db, to))
+    conditions: list[ColumnElement[bool]] = [table.device_id.in_(members)]
     if before:
         earlier = commissionings.commissionings.alias()
         number = select(earlier.c.number).where(earlier.c.id == commissionings.get(db, before).id)

@@ -1,5 +1,6 @@
 """A SunSpec device: finding its models, and writing points so that they are known to have held."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
@@ -104,7 +105,10 @@ class SunSpecDevice:
         last = max(offset + len(run) for offset, run in runs)
         block.registers[first:last] = await self._read(block.address + first, last - first)
         for name, registers in encoded.items():
-            if block.registers[block.points[name].offset :][: len(registers)] != registers:
+            is_same = block.registers[block.points[name].offset :][: len(registers)] == registers
+            # Some keep a limit only in whole percent.
+            is_floored = name in down and block.get(name) == math.floor(values[name])
+            if not (is_same or is_floored):
                 raise RefusedRequestError(
                     f"{name} of model {block.id} reads {block.get(name)} after {values[name]:g} "
                     "was written; allow control over Modbus in its settings"

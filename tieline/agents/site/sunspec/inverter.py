@@ -39,6 +39,11 @@ _ADOPTION_LOOKS, _ADOPTION_PAUSE = 10, 0.1
 _IN_WATTS, _IN_VARS = 1, 4  # WSetMod, VarSetMod
 
 
+def _lapsing(function: str) -> dict[str, float]:
+    """The points of model 704 that disable a function when it is no longer renewed."""
+    return {f"{function}EnaRvrt": 0, f"{function}RvrtTms": REVERSION_SECONDS}
+
+
 class SunSpecInverter(SunSpecDevice):
     """An Inverter. Each write is read back, and a lost connection is made again.
 
@@ -214,7 +219,7 @@ class SunSpecInverter(SunSpecDevice):
             values: dict[str, float] = {"WSetMod": _IN_WATTS, "WSet": watts}
             if not self._has(704, "WSet"):
                 values = {"WSetMod": 0, "WSetPct": watts / ratings.max_watts * 100}
-            return 704, values | {"WSetEnaRvrt": 0, "WSetRvrtTms": REVERSION_SECONDS, "WSetEna": 1}
+            return 704, values | {**_lapsing("WSet"), "WSetEna": 1}
         if watts is None:
             return 124, {"StorCtl_Mod": 0}
         # The two rates bound a window, which this closes to one value.
@@ -228,15 +233,27 @@ class SunSpecInverter(SunSpecDevice):
 
     def _var(self, var: float | None, ratings: Ratings) -> tuple[int, dict[str, float]]:
         if self._has(704, "VarSetEna", "VarSet"):
-            values = {} if var is None else {"VarSetMod": _IN_VARS, "VarSet": var}
+            values = (
+                {} if var is None else {"VarSetMod": _IN_VARS, "VarSet": var, **_lapsing("VarSet")}
+            )
             return 704, {**values, "VarSetEna": var is not None}
         values = (
-            {} if var is None else {"VArWMaxPct": var / ratings.max_watts * 100, "VArPct_Mod": 1}
+            {}
+            if var is None
+            else {
+                "VArWMaxPct": var / ratings.max_watts * 100,
+                "VArPct_RvrtTms": REVERSION_SECONDS,
+                "VArPct_Mod": 1,
+            }
         )
         return 123, {**values, "VArPct_Ena": var is not None}
 
     def _power_factor(self, factor: float | None, _: Ratings) -> tuple[int, dict[str, float]]:
-        values = {} if factor is None else {"PFWInj.PF": abs(factor), "PFWInj.Ext": factor < 0}
+        values = (
+            {}
+            if factor is None
+            else {"PFWInj.PF": abs(factor), "PFWInj.Ext": factor < 0, **_lapsing("PFWInj")}
+        )
         return 704, {**values, "PFWInjEna": factor is not None}
 
     async def _set(self, function: str, model: int, values: Mapping[str, float]) -> None:
