@@ -82,7 +82,7 @@ def limited(folder, name):
         tieline(folder, "dispatch", "--to", name, "--for", "1h", "--export-limit", "1500W")
 
 
-def test_both_protocols_move_the_register_in_under_100_megabytes(tmp_path):
+def test_both_protocols_move_the_register_and_ctrl_c_ends_a_commissioning(tmp_path):
     with serving(tmp_path, TIELINE_SEP2__POLL_RATE="2", TIELINE_OPENADR__POLL_RATE="2"):
         for name, kind in (
             ("inverter", ["device", "--profile", "csip-aus", "--nmi", NMI]),
@@ -94,6 +94,13 @@ def test_both_protocols_move_the_register_in_under_100_megabytes(tmp_path):
                 await_register(controller, (1500 + 700) / 5000 * 100)
                 print(name, f"{megabytes(controller):.0f} MB")
                 assert megabytes(controller) < 100
+        line = [*COMMAND, "commission", "ven", "--dir", tmp_path]
+        with subprocess.Popen(line, stdout=-1, stderr=-1, text=True) as test:
+            assert "contact" in test.stdout.readline()
+            test.send_signal(signal.SIGINT)
+            assert "are restored" in test.communicate(timeout=60)[1] and test.returncode == 1
+        (stored,) = json.loads(tieline(tmp_path, "commission", "--list", "--json").stdout)
+        assert stored["result"] == "aborted"
 
 
 @pytest.mark.long
