@@ -20,6 +20,7 @@ from tests.support.site import controlled, export, hardware
 from tieline.agents.site import sep2_link
 from tieline.services.commissioning import service
 from tieline.services.commissioning.verdicts import plot
+from tieline.simulation.inverter import simulated_inverters
 
 HOUR = timedelta(hours=1)
 AUS = {"profile": "csip-aus", "nmi": "4102000001"}
@@ -274,3 +275,13 @@ async def test_the_routes(head_end, api):
     rest = await api(f"GET /commissionings?to=home&after={first['next']}")
     assert [one["id"] for one in first["items"] + rest["items"]] == ids[:1:-1]  # 20 are kept
     await api(f"GET /commissionings/{ids[0]}", 404)
+
+
+async def test_the_simulated_inverter_of_sep2_run_passes(tmp_path):
+    async with (
+        installed(tmp_path, device={"profile": "csip-aus"}, run=False) as bench,
+        Client.from_identity(bench.identity.folder, clock=bench.clock) as client,
+        simulated_inverters(client, bench.clock),
+    ):
+        record = await bench.commission()
+        assert record.result == "passed", record

@@ -9,6 +9,7 @@ import pytest
 from gridcore.clock import SimulatedClock
 from gridcore.vocabulary import ExportLimit, Level, PowerFactor, ReactiveSetpoint, Setpoint
 from ieee2030_5.client import Client
+from tests.support.environment import ROOT
 from tests.support.headend import NOON, enroll, make_head_end
 from tests.support.sep2 import mrid, xml
 from tests.support.sep2_scripted import control, export_limit, scripted
@@ -179,3 +180,23 @@ async def test_a_default_curve_gradient_and_disconnection_reach_the_inverter(ser
         assert (export(site), site.solar.connected) == (-700, False)
         await server.clock.advance(25)  # 100 W a second since the end
         assert export(site) == pytest.approx(1000 - 700, abs=200)
+
+
+async def test_the_head_ends_grid_settings_reach_the_registers(tmp_path, caplog):
+    async with under_head_end(tmp_path, "csip-aus") as (clock, head_end, site):
+        await head_end.grid_settings.apply(ROOT / "tieline/config/ieee1547-category-b.toml", "home")
+        await clock.advance(15)
+        expected = {
+            (705, "Ena"): 1,
+            (705, "Crv[0].Pt[3].V"): 108,
+            (705, "Crv[0].Pt[3].Var"): -44,
+            (706, "Crv[0].Pt[1].W"): 20,
+            (706, "Crv[0].RspTms"): 10,
+            (707, "Ena"): 1,
+            (711, "Ctl[0].KOf"): 0.05,
+            (703, "ESDlyTms"): 300,
+            (703, "ESHzHi"): 60.1,
+        }
+        models = site.units[1].blocks
+        assert {key: models[key[0]].get(key[1]) for key in expected} == expected
+        assert "refuses" not in caplog.text

@@ -321,3 +321,18 @@ def test_addresses():
     ):
         with pytest.raises(TielineError, match="address"):
             Address.parse(wrong)
+
+
+@pytest.mark.parametrize(
+    "answer", [b"", b"HTTP/1.1 400 Bad Request\r\n\r\n"], ids=["hangs", "not Modbus"]
+)
+async def test_what_gives_no_answer_is_given_up_on(answer):
+    async def serve(reader, writer):
+        writer.write(answer)
+        await reader.read()
+        writer.close()
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        meter = SunSpecMeter(*server.sockets[0].getsockname())
+        with pytest.raises(HardwareError, match="does not answer"):
+            await asyncio.wait_for(meter.read(), 20)
