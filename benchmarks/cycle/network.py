@@ -84,7 +84,8 @@ class Network:
         self.tally = Tally()
         self.pids: list[int] = []
         self.database_cpu: Callable[[], float] = lambda: 0.0
-        self.is_subscribed = False
+        self.is_settled = False
+        self.memory = 0.0
         self.on_notified: Callable[[Site], None] = lambda _: None
         (folder / "tieline.toml").write_text(
             f"[server]\nsep2_port = {self.port}\nopenadr_port = 0\nconsole_port = {self._console}\n"
@@ -206,31 +207,37 @@ class Network:
             )
             client.inbox = b"https://127.0.0.1:%d" % inbox.sockets[0].getsockname()[1]
 
-    async def subscribe(self, sites: Sequence[Site]) -> None:
-        def work(site: Site, own: Connection) -> Awaitable[None]:
+    async def subscribe(self, sites: Sequence[Site]) -> dict[Site, bytes]:
+        """Returns the path of each site's last subscription."""
+        made = {}
+
+        async def work(site: Site, own: Connection) -> None:
             client = self.clients[site.number]
-            return site.subscribe(own, client.subscriptions, client.inbox)
+            await site.subscribe(own, client.subscriptions, client.inbox)
+            made[site] = own.location
 
         await self.each_site(work, sites)
+        return made
 
     async def settle_in(self) -> None:
         """All that happens once: mirrors, a first cycle, subscriptions, and a second cycle."""
-        await self.find_end_devices()
-        await self.each_site(Site.join)
-        await self.run_cycle()
-        if self.aggregators:
-            await self.subscribe(self.sites[self.direct :])
-            self.is_subscribed = True
-        await self.run_cycle()
+        if not self.is_settled:
+            await self.find_end_devices()
+            await self.each_site(Site.join)
+            await self.run_cycle(polls=False)
+            if self.aggregators:
+                await self.subscribe(self.sites[self.direct :])
+        self.is_settled = True
+        await self.run_cycle(polls=False)
 
-    def table(self, intervals: int = INTERVALS) -> bytes:
+    def table(self, intervals: int = INTERVALS, sites: int | None = None) -> bytes:
         starts = [
             (n, f"{datetime.fromtimestamp(n * INTERVAL, UTC):%FT%TZ},{INTERVAL}")
             for n in range(self.cycle, self.cycle + intervals)
         ]
         rows = (
             "site-{},{},{},{}\n".format(site, start, *limits(site, n, self.cycle))
-            for site in range(self.count)
+            for site in range(sites or self.count)
             for n, start in starts
         )
         return ("site,start,duration_s,export_w,import_w\n" + "".join(rows)).encode()
@@ -248,22 +255,22 @@ class Network:
     def cpu(self) -> float:
         return cpu_seconds(self.pids) + self.database_cpu()
 
-    async def rest(self) -> None:
-        """Until the server has finished what it does in the background."""
+    async def rest(self, busy: float = 0.06) -> None:
+        """Until the server has finished its background work, and takes under `busy` of a core."""
         while True:
             before = self.cpu()
             await asyncio.sleep(0.25)
-            if self.cpu() - before < 0.015:
+            if self.cpu() - before < busy * 0.25:
                 return
 
     async def _notified_of_its_limits(self, site: Site, now: int) -> bytes:
         """The last notification, once that has this cycle's limits."""
-        async with asyncio.timeout(600):
+        async with asyncio.timeout(120):
             while not site.sees(site.notification, now, self.cycle):
                 await asyncio.sleep(0.1)
         return site.notification
 
-    async def run_cycle(self) -> Cycle:
+    async def run_cycle(self, *, polls: bool = True) -> Cycle:
         """Each minute's work is done by the whole fleet before the next minute begins."""
         began, cpu, requests = time.perf_counter(), self.cpu(), self.tally.requests
         now = self.next_cycle()
@@ -276,11 +283,12 @@ class Network:
             assert site.sees(await site.poll(own), now, self.cycle), f"site {site.number}"
 
         await self.each_site(follow)
-        polling = self.sites[: self.direct] if self.is_subscribed else self.sites
+        polling = self.sites[: self.direct] if self.is_settled else self.sites
         await for_each(self.sites[len(polling) :], lambda s: self._notified_of_its_limits(s, now))
         for minute in range(1, 5):
             self.clock.set(now + 60 * minute)
-            await self.each_site(poll, polling)
+            if polls:
+                await self.each_site(poll, polling)
             if minute == 1:
                 await self.each_site(lambda site, own: site.report(own, now + 60))
         seconds = time.perf_counter() - began

@@ -131,12 +131,13 @@ class Site:
         return {(n + 1) * INTERVAL: limits(self.number, n, cycle) for n in intervals}
 
     def sees(self, controls: bytes, now: int, cycle: int) -> bool:
-        """Whether these lists hold this site's own limits of this cycle, and no others."""
+        """Whether these lists hold this site's own limits for the next hour, and no others."""
         if (cycle, hash(controls)) != self._checked:
+            last = (cycle + INTERVALS) * INTERVAL
             schedule = [
                 (end, self._events[mrid][2] if mrid in self._events else _watts(modes))
                 for _, mrid, status, duration, start, modes in _CONTROL.findall(controls)
-                if status in b"01" and (end := int(start) + int(duration)) > now
+                if status in b"01" and now < (end := int(start) + int(duration)) <= last
             ]
             if sorted(schedule) != list(self._wanted(cycle).items()):
                 return False
@@ -168,4 +169,7 @@ class Site:
             )
             body = b'<MirrorMeterReadingList %b all="3" results="3">%b</MirrorMeterReadingList>'
             await server.send(b"POST", path, body % (_NS, readings))
+        await self.report_status(server, now)
+
+    async def report_status(self, server: Connection, now: int) -> None:
         await server.send(b"PUT", self._status, _STATUS % (now, now, now))

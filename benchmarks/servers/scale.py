@@ -1,71 +1,13 @@
 """The head-end against a smaller one of its own kind."""
 
-import asyncio
 import contextlib
 import sqlite3
-import time
 from datetime import UTC, datetime
 from pathlib import Path
 
 from benchmarks.servers import sep2
-from benchmarks.servers.measure import Request, Side, compare, resident_mb, verdict
+from benchmarks.servers.measure import Request, Side, compare
 from benchmarks.servers.setup import Served, connect, enroll, opened, served
-
-_POLLING, _CONNECTED, _FLEET = 1000, 5000, 100_000
-
-
-async def fleet(folder: Path) -> None:
-    contexts = {}
-    for name, count, silent in (("small", _POLLING, 0), ("large", _CONNECTED, _FLEET - _CONNECTED)):
-        async with opened(folder / name) as head_end:
-            contexts[name] = await enroll(head_end, "device", count, silent)
-            await sep2.four_controls(head_end)
-    async with served(folder / "small") as small, served(folder / "large") as large:
-        many, paths = [], []
-        for first in range(0, _CONNECTED, 100):  # a connection that asks nothing is soon closed
-            some = await connect(large.sep2_port, contexts["large"][first : first + 100])
-            many += some
-            paths += await asyncio.gather(*map(sep2.control_list, some))
-        polls = list(map(sep2.poll, many, paths))
-        few = await sep2.polls(await connect(small.sep2_port, contexts["small"]))
-        await compare(
-            "A poll with 100,000 enrolled, against 1,000 (1,000 poll)",
-            Side("100,000 devices", large.pids, polls[:_POLLING], 4),
-            Side("1,000 devices", small.pids, few, 4),
-            1.25,
-        )
-        await asyncio.gather(*(poll() for poll in polls))
-        memory = resident_mb(large.pids)
-        print(f"With 5,000 connections: {memory:.0f} MB (target 1,000), {verdict(memory < 1000)}")
-        for search in ("", "?search=silent-9499", "?after=silent-9"):
-            began = time.perf_counter()
-            await large.api("GET", "/devices" + search)
-            print(f"  GET /api/v1/devices{search}: {1e3 * (time.perf_counter() - began):.0f} ms")
-
-        waits: list[float] = []
-        level = {"to": "all", "duration": "PT30M", "instruction": {"type": "level", "level": 2}}
-
-        async def poll_until_seen(index: int) -> None:
-            while True:
-                asked = time.perf_counter()
-                answer = await many[index].ask(paths[index])
-                waits.append(time.perf_counter() - asked)
-                if b'results="5"' in answer:
-                    return
-                await asyncio.sleep(0.1)
-
-        began = time.perf_counter()
-        watchers = map(poll_until_seen, range(0, _CONNECTED, _CONNECTED // 50))
-        sent, *_ = await asyncio.gather(large.api("POST", "/dispatches", level), *watchers)
-        took = time.perf_counter() - began
-        assert len(sent["reached"]) == _FLEET
-        await asyncio.gather(
-            *(sep2.poll(c, path, 5)() for c, path in zip(many, paths, strict=True))
-        )
-        print(
-            f"One dispatch to 100,000: visible after {took:.1f} s (target 5), {verdict(took <= 5)}"
-        )
-        print(f"  {len(waits)} polls meanwhile, the slowest in {max(waits) * 1e3:.0f} ms")
 
 
 def _fill(database: Path, devices: int, each: int) -> None:
