@@ -176,9 +176,7 @@ async def disk(folder: Path, sites: int = 40) -> None:
         for before, after in pairwise(sizes)
     )
     day = sum(second.values())
-    print(
-        f"Disk for a site's day of envelopes and responses: {day:.1f} KB (target 30), {verdict(day < 30)}"
-    )
+    print(f"Disk for a site's day, readings apart: {day:.1f} KB (target 30), {verdict(day < 30)}")
     print("  " + ", ".join(f"{name} {size:.1f}" for name, size in second.items()))
     print(f"  Its first day, which also fills the lists: {sum(first.values()):.1f} KB")
 

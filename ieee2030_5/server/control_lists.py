@@ -19,7 +19,9 @@ from ieee2030_5.server import action_mapping, events, issued, values
 from ieee2030_5.server.documents import RESPONSES
 from ieee2030_5.server.issued import Issued
 
-_LIMITS = {"imp": "Imp", "exp": "Exp", "gen": "Gen", "load": "Load"}  # in the schema's order
+# In the schema's order.
+_LIMITS = {name: f"csipaus:opMod{name.title()}LimW" for name in ("imp", "exp", "gen", "load")}
+_MOST_UNSCALED = 2**15 - 1
 _MODES = re.compile("<DERControlBase>(.*)</DERControlBase>")
 
 
@@ -145,11 +147,11 @@ def _base(said: dict[str, Any], dialect: Dialect) -> str:
     return f"<DERControlBase>{modes}</DERControlBase>" if modes else "<DERControlBase/>"
 
 
-@lru_cache(32_768)
 def _limit(name: str, watts: float) -> str:
-    power, tag = action_mapping.limit(watts), f"csipaus:opMod{_LIMITS[name]}LimW"
-    assert power is not None
-    return f"<{tag}><multiplier>{power.multiplier}</multiplier><value>{power.value}</value></{tag}>"
+    multiplier, value, tag = 0, int(watts), _LIMITS[name]
+    if value > _MOST_UNSCALED and (power := action_mapping.limit(watts)):
+        multiplier, value = power.multiplier, power.value
+    return f"<{tag}><multiplier>{multiplier}</multiplier><value>{value}</value></{tag}>"
 
 
 @lru_cache(4096)

@@ -53,6 +53,9 @@ def prepare_process(config: "Config", verbose: bool) -> None:
     start_logging(verbose, config.settings.server.log_format == "json")
     # Most objects die with their request; looking for cycles after every 700 is wasted work.
     gc.set_threshold(50_000, 20, 100)
+    # A request takes the interpreter lock several times, and each time waits this long for a
+    # thread that is busy with an operator's table or report.
+    sys.setswitchinterval(0.0005)
     with contextlib.suppress(ImportError, ValueError, OSError):
         import resource
 
