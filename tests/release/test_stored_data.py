@@ -17,7 +17,7 @@ from gridcore.store import metadata
 from gridcore.store.connect import open_engine
 from gridcore.telemetry.partitions import is_partition
 from gridcore.uplink import Follower
-from tests.release.format_0001 import as_format_0001, with_its_set_parsed
+from tests.release.format_0001 import as_format_0001, issued_events, with_its_set_parsed
 from tests.release.stored import (
     FORMATS,
     STOPPED,
@@ -125,12 +125,53 @@ def test_no_private_key_is_kept():
     assert [one for one in FORMATS.rglob("*.*") if marks.search(one.read_bytes())] == []
 
 
+def assert_each_delivery_is_issued(issues, deliveries, now):
+    events, by_stamp = issued_events(now), {row["stamp"]: row for row in issues}
+    assert events.keys() == {(row["device_id"], row["stamp"]) for row in deliveries}
+    for delivery in deliveries:
+        issue, own = by_stamp[delivery["stamp"]], events[delivery["device_id"], delivery["stamp"]]
+        own.sort(key=lambda event: event.number)
+        assert [event.number for event in own] == list(range(len(own)))
+        assert (own[0].start, own[-1].end) == (issue["start"], issue["until"])
+        said = (issue["dispatch_id"], issue["audience"] or "", issue["label"], issue["title"])
+        assert {(e.dispatches[0][0], e.audience, e.label, e.title) for e in own} == {said}
+        assert own[-1].cancelled == (delivery["cancelled"] and int(delivery["cancelled"]))
+
+
+async def test_events_in_flight_go_on_as_they_were_issued(head_end):
+    await head_end.open()
+    before = rows_of(head_end.folder.database())
+    ids = [row["id"] for row in before["devices"]]
+    await head_end.fleet.write(lambda tx: head_end.core.adapters.sites_changed(tx, ids))
+    after = rows_of(head_end.folder.database())
+
+    def running(rows):
+        every = ((key[0], e) for key, own in issued_events(rows).items() for e in own)
+        live = [(n, e) for n, e in every if e.cancelled is None and e.end > STOPPED.timestamp()]
+        held = [row for row in rows["openadr_event_holders"] if row["own_body"]]
+        return live, [(row["device_id"], row["own_body"]) for row in held]
+
+    (events, held), (events_now, held_now) = running(before), running(after)
+    alone = [
+        (number, one)
+        for number, one in events
+        if not any(
+            n == number and other != one and other.contends_with(one)
+            for n, other in events
+            if other.start < one.end and one.start < other.end
+        )
+    ]
+    assert len(alone) > 3 and [one for one in alone if one not in events_now] == []
+    assert held and held == held_now
+
+
 async def test_every_row_of_every_table_is_there(head_end, rows):
     await head_end.open()
     now = rows_of(head_end.folder.database())
     if "readings" in rows:
         now |= as_format_0001(now)
         rows["sep2_documents"] = [*map(with_its_set_parsed, rows["sep2_documents"])]
+        assert_each_delivery_is_issued(rows.pop("sep2_issues"), rows.pop("sep2_deliveries"), now)
     for name, some in rows.items():
         kept = [{column: row[column] for column in some[0]} for row in now[name]]
         assert sorted(kept, key=repr) == sorted(some, key=repr), name

@@ -178,6 +178,21 @@ async def use_the_network(site):
     await site.head_end.grid_settings.apply(GridSettings(ramps=ramps), "spur")
     tests = site.head_end.commissionings
     await tests.abort((await tests.start("pole")).id)
+    await use_the_timeline(site, pole)
+
+
+async def use_the_timeline(site, pole):
+    now, second = site.clock.now(), timedelta(seconds=1)
+    steps = tuple(v.Step(second, v.ImportLimit(watts)) for watts in range(40))
+    await site.fleet.dispatch(v.Schedule(steps), to="pole")  # enough to be packed away
+    await site.fleet.dispatch(v.LoadLimit(3000), to="pole", duration=HOUR)
+    await site.fleet.start_backstop(v.Limits(export_watts=0), to="spur", duration=HOUR)
+    for control in await pole.der_controls():
+        for mode, status in (("opModLoadLimW", 4), ("opModExpLimW", 2)):
+            if control[f"DERControlBase/{mode}/value"]:
+                await pole.respond(control, status)
+    await site.clock.advance(17 * MINUTE)
+    await site.fleet.dispatch(v.Connect(True), to="pole", start=now + HOUR, duration=HOUR)
 
 
 async def use_markets(site, utility, api):

@@ -30,15 +30,14 @@ EVERY_SETTING = {
     "retention": dict.fromkeys(RetentionSettings.__struct_fields__, 30),
     "readings": dict.fromkeys(Retention.__struct_fields__, 30) | {"roll_up_after_days": 1},
 }
-NO_RETENTION_YET = {"dispatches", "dispatch_targets", "replies"}
 # Their rows may be old, as they say what is so now. Any other table must lose every old row.
 STANDING = {
     "what the operator has set up": """
-        devices groups group_ancestry memberships revocations tokens defaults handler_places
-        grid_settings sep2_rates sep2_default_limits openadr_jids""",
+        devices groups group_ancestry memberships revocations tokens instructions handler_places
+        grid_settings sep2_rates openadr_jids""",
     "a row or a few for each device": """
         capabilities reported_nmis offers openadr_registrations sep2_arrivals sep2_counters watches
-        sep2_subscribers sep2_watches clock_offsets device_changes""",
+        sep2_subscribers sep2_watches sep2_issued clock_offsets device_changes""",
     "only the newest so many are kept": """
         commissionings
         warnings exchanges refused_connections fleet_load openadr_messages openadr_records""",
@@ -121,10 +120,10 @@ async def test_no_table_keeps_growing(tmp_path, database_url):
             sizes.append({name: len(rows) for name, rows in last.items()})
     assert set(last) == set(metadata.tables)
     growing = {name for name in last if sizes[1][name] < sizes[2][name] < sizes[3][name]}
-    assert growing - {"changes"} == NO_RETENTION_YET - {"replies"}, sizes
+    assert growing - {"changes"} == set(), sizes
     with_old_rows = {name for name in last if any(row in last[name] for row in first[name])}
     standing = {name for names in STANDING.values() for name in names.split()}
-    assert with_old_rows - standing == NO_RETENTION_YET | {"upward_queue"}  # it has no utility
+    assert with_old_rows - standing == {"upward_queue"}  # it has no utility
 
 
 async def test_an_auction_forgets_the_bids_that_it_never_cleared(tmp_path):
@@ -171,6 +170,11 @@ async def test_an_upgrade_deletes_nothing_that_1_0_0_kept(tmp_path, database_url
         ("audit_days", {"audit_log"}),
         ("parked_facts_days", {"parked_facts"}),
         ("openadr_days", {"openadr_events", "openadr_event_holders"}),
+        (
+            "timeline_days",
+            {"dispatches", "dispatch_targets", "replies", "opt_outs", "instructions"}
+            | {"backstop_replies", "past_groups", "past_memberships", "past_ratings"},
+        ),
     ],
 )
 async def test_a_setting_deletes_its_own_and_only_when_it_is_due(tmp_path, setting, tables):
