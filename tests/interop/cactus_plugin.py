@@ -10,6 +10,7 @@ import os
 import ssl
 import sys
 import time
+from datetime import UTC, datetime
 from pathlib import Path
 from urllib.parse import quote
 
@@ -111,7 +112,7 @@ class Operator:
     async def ensure_mup_list_empty(self, client):
         """Each procedure has a new head-end, so it is."""
 
-    async def create_der_control(self, client, status, primacy=None, **given):
+    def period(self, status, given):
         now, duration = (
             int(time.time()),
             given.get("duration_seconds", 600 if status == "active" else 60),
@@ -123,6 +124,10 @@ class Operator:
         else:
             start = max(now + 60, self.booked_until)
             self.booked_until = start + duration
+        return start, duration
+
+    async def create_der_control(self, client, status, primacy=None, **given):
+        start, duration = self.period(status, given)
         spread = given.get("randomizeStart_seconds")
         control = (
             f'<DERControl {NAMESPACES} responseRequired="03">'
@@ -166,6 +171,57 @@ class Operator:
         )
 
 
+class Dispatcher(Operator):
+    """Says the same by dispatches and defaults, and leaves the events to the head-end."""
+
+    async def ensure_der_program(self, client, **_):
+        """A site's own is always there."""
+
+    async def create_der_control(self, client, status, **given):
+        start, duration = self.period(status, given)
+        actions = [{"type": f"{mode}_limit", "watts": w} for mode, w in limits(given).items()]
+        actions += [{"type": mode, "on": on} for mode, on in switches(given).items()]
+        actions += [{"type": "ramp", "seconds": given[n] / 100} for n in given if n == "rampTms"]
+        await self.api(
+            "POST",
+            "/dispatches",
+            to=(await self.device(client))["name"],
+            instruction={"type": "modes", "actions": actions},
+            start=datetime.fromtimestamp(start, UTC).isoformat(),
+            duration=f"PT{duration}S",
+            randomize=f"PT{given.get('randomizeStart_seconds', 0)}S",
+        )
+
+    async def create_default_der_control(self, client, **given):
+        watts = {f"{mode}_watts": w for mode, w in limits(given).items()}
+        await self.api("PATCH", f"/defaults/{(await self.device(client))['name']}", **watts)
+
+
+class Solver(Dispatcher):
+    """Says its limits by envelopes."""
+
+    async def create_der_control(self, client, status, **given):
+        start, duration = self.period(status, given)
+        row = {"site": (await self.device(client))["name"], "duration_s": duration}
+        row |= {"start": datetime.fromtimestamp(start, UTC).isoformat()}
+        row |= {f"{mode}_w": watts for mode, watts in limits(given).items()}
+        row |= {"ramp_s": given[name] / 100 for name in given if name == "rampTms"}
+        async with self.session.put("/api/v1/envelopes", json=[row]) as answer:
+            assert answer.ok, await answer.text()
+
+
+def limits(given):
+    modes = zip(("import", "export", "generation", "load"), LIMITS, strict=True)
+    return {mode: round(given[name]) for mode, name in modes if name in given}
+
+
+def switches(given):
+    return {name[5:].lower(): given[name] for name in MODES[:2] if name in given}
+
+
+OPERATORS = {"publications": Operator, "dispatches": Dispatcher, "envelopes": Solver}
+
+
 class Plugin:
     @hookimpl
     async def admin_instruction(self, instruction, step, context):
@@ -192,7 +248,7 @@ async def listen_for_notifications(plan):
 async def run(plan, name, target, notifications):
     headers, clients = {"Authorization": f"Bearer {target['token']}"}, []
     async with aiohttp.ClientSession(target["console"], headers=headers) as session:
-        current.set(operator := Operator(session))
+        current.set(operator := OPERATORS[plan["by"]](session))
         required = get_test_procedure(TestProcedureId(name)).preconditions.required_clients
         for wanted, identity in zip(required, plan["identities"], strict=False):
             kind, lfdi, sfdi = (

@@ -12,6 +12,7 @@ import tempfile
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
+from unittest import mock
 
 import aiohttp
 from cryptography import x509
@@ -21,6 +22,7 @@ import openadr
 from gridcore import vocabulary as v
 from gridcore.bus import on
 from gridcore.clock import SimulatedClock
+from gridcore.control.envelopes import folding
 from gridcore.control.grid_settings import GridSettings, Ramps
 from gridcore.facts import DeviceRemoved
 from gridcore.telemetry import recording, retention
@@ -181,6 +183,18 @@ async def use_the_network(site):
     await use_the_timeline(site, pole)
 
 
+def rows_for(start, count):
+    return [
+        {
+            "site": "pole",
+            "start": start + n * MINUTE / 2,
+            "duration_s": 30,
+            "generation_w": 3000 + n,
+        }
+        for n in range(count)
+    ]
+
+
 async def use_the_timeline(site, pole):
     now, second = site.clock.now(), timedelta(seconds=1)
     steps = tuple(v.Step(second, v.ImportLimit(watts)) for watts in range(40))
@@ -191,7 +205,9 @@ async def use_the_timeline(site, pole):
         for mode, status in (("opModLoadLimW", 4), ("opModExpLimW", 2)):
             if control[f"DERControlBase/{mode}/value"]:
                 await pole.respond(control, status)
+    await site.head_end.envelopes.load(rows_for(now, 30))
     await site.clock.advance(17 * MINUTE)
+    await site.head_end.envelopes.load(rows_for(site.clock.now() + HOUR, 2))
     await site.fleet.dispatch(v.Connect(True), to="pole", start=now + HOUR, duration=HOUR)
 
 
@@ -261,6 +277,8 @@ async def write(scratch, out):
     beside = make_head_end(folder, clock)  # as a command does, with no server to pass it on
     await beside.open()
     await beside.fleet.upstream.report([power(NOON - HOUR, 4321)])
+    with mock.patch.object(folding, "tidy", mock.AsyncMock()):  # as if it had been cut short there
+        await beside.envelopes.load(rows_for(STOPPED + 2 * HOUR, 2))
     await beside.close()
 
     (out / "folder").mkdir(parents=True)

@@ -34,7 +34,7 @@ class NewBackstop(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
 
 
 class Release(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    randomize: timedelta | None = None
+    randomize_s: Annotated[int, Meta(ge=0, le=3600)] | None = None
 
 
 class Past(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -77,6 +77,7 @@ async def backstop_status(call: Call, backstop_id: str) -> BackstopStatus:
 
 @route("POST /backstops/{backstop_id}/release")
 async def release_backstop(call: Call, backstop_id: str, query: Release) -> BackstopStatus:
-    """End a backstop, at each site up to `randomize` from now."""
-    await call.operator.fleet.release_backstop(backstop_id, query.randomize)
+    """End a backstop, at each site up to `randomize_s` seconds from now."""
+    spread = None if query.randomize_s is None else timedelta(seconds=query.randomize_s)
+    await call.operator.fleet.release_backstop(backstop_id, spread)
     return await backstop_status(call, backstop_id)

@@ -104,7 +104,7 @@ async def test_a_retried_dispatch_is_sent_once(head_end, api):
     assert (await api(f"PATCH {path}", 200, {"duration": "PT1H"}))["dispatch"]["revision"] == 1
     assert (await api(f"POST {path}/cancel"))["status"] == "cancelled"
     assert (await api(f"GET {path}/replies"))["items"] == [
-        {"device": "home", "refusal": None, "replies": []}
+        {"device": "home", "refusal": None, "replies": [], "not_sent": None, "outranked": []}
     ]
 
 

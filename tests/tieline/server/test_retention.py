@@ -37,7 +37,7 @@ STANDING = {
         grid_settings sep2_rates openadr_jids""",
     "a row or a few for each device": """
         capabilities reported_nmis offers openadr_registrations sep2_arrivals sep2_counters watches
-        sep2_subscribers sep2_watches sep2_issued clock_offsets device_changes""",
+        sep2_subscribers sep2_watches sep2_issued clock_offsets device_changes alarms""",
     "only the newest so many are kept": """
         commissionings
         warnings exchanges refused_connections fleet_load openadr_messages openadr_records""",
