@@ -106,16 +106,15 @@ def pieces_of(
 
 
 def in_parts(pieces: Sequence[Piece]) -> Iterator[Piece]:
-    """The pieces, with what follows the last envelope row of a mode cut on a widening grid."""
+    """The pieces, with what follows the last envelope row of a lane cut on a widening grid."""
     edges = {
-        key: piece.end
+        piece.lane: piece.end
         for piece in pieces
-        for key, setting in piece.settings.items()
-        if setting.source.kind == "envelope"
+        if any(setting.source.kind == "envelope" for setting in piece.settings.values())
     }
     for piece in pieces:
         rest = piece
-        if any(edges.get(key) == piece.start for key in piece.settings):
+        if edges.get(piece.lane) == piece.start:
             for size in _PARTS:
                 if rest.start < (cut := math.ceil(piece.start / size) * size) < piece.end:
                     yield replace(rest, end=cut)

@@ -46,13 +46,14 @@ class Issued(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
     spread: int = 0
     outlived_by: tuple[str, ...] = ()  # the dispatches that went on when it was cancelled
     declined: bool = False
+    apart: bool = False  # it is from format 0001, which joined no dispatches in one event
 
     def contends_with(self, other: "Issued") -> bool:
         """Whether a device would have to choose between the two, were they to overlap."""
         if (self.family, self.resource) != (other.family, other.resource):
             return False
         if self.family == "derp":
-            return bool((self.values.keys() & other.values.keys()) - {"ramp", "after"})
+            return bool(self.values.keys() & other.values.keys())
         return self.family == "dr" or self.label == other.label
 
     @property
@@ -79,7 +80,7 @@ class Record(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
     ran_until: dict[str, int] = {}  # by family, the last end among those
     tariffs: Sequence[tuple[str, str, str | None, int]] = ()  # audience, label, title, last end
     baselines: dict[str, float] = {}  # by shed, the demand when it first went out
-    backstop_until: int = 0
+    backstop_until: int = 0  # when the last backstop ends, or ended
     overridden: dict[str, int] = {}  # by path, when a backstop cancelled that publication
 
 

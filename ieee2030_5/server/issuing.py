@@ -50,7 +50,7 @@ def plan(site: Site, time: float) -> Plan:
         stamp=fresh[-1].stamp if fresh else record.stamp,
         default=_default(receiver, sent, now),
         baselines=receiver.baselines(sent, now),
-        backstop_until=int(max(held, default=0)),
+        backstop_until=int(max(held, default=min(now, record.backstop_until))),
         overridden=_overridden(receiver, sent),
     )
     if changed.default != record.default:
@@ -153,6 +153,8 @@ def _issued(
         replaced = [
             e for e in beside if e.cancelled and max(now, start, e.start) < min(event.end, e.end)
         ]
+        if start < now and any(_must_be_read_first(record, old, event) for old in replaced):
+            start = now
         # A replacement is listed with what it replaces, or else in the list that is read first.
         is_at_home = event.whole and all(e.audience == event.audience for e in replaced)
         created = int(first.dispatch.changed.timestamp()) if event.whole and first.dispatch else now
@@ -166,6 +168,15 @@ def _issued(
             created=max(now if replaced else created, max(earlier) + 1),
             audience=event.audience if is_at_home else "",
         )
+
+
+def _must_be_read_first(record: Record, old: Issued, new: Issued) -> bool:
+    """Lists are in the order of the start, and some clients rank each event as they come to it.
+
+    They would take the new one to be superseded, by another source or by a backstop's primacy.
+    """
+    others = any(not new.carries(name) for name, _ in old.dispatches)
+    return others or old.created <= record.backstop_until
 
 
 def _default(receiver: Sep2Receiver, sent: list[Claim], now: int) -> Values:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import cast
 
 from sqlalchemy import select
 
@@ -173,35 +174,47 @@ class Sep2Receiver(Receiver):
         return form
 
     def lanes(self, segment: Segment) -> dict[Hashable, list[Key]]:
-        """Each source has its own events, unless it shares a field with another."""
-        lanes: dict[Hashable, list[Key]] = {}
+        """Each source has its own events, but under a ceiling all limits and switches are joined.
+
+        Some clients cannot tell those modes apart, and would take an envelope's import limit to
+        supersede a backstop's export limit. A field that is shared, as the ramp is, joins too.
+        """
+        settings = segment.settings
         forms = {
             key: self.form_of(setting.claim)
-            for key, setting in segment.settings.items()
+            for key, setting in settings.items()
             if key[0] != "ramp" and setting.claim.source.kind != "publication"
         }
-        owners = {key: owner_of(segment, key) for key in forms}
-        shares = [key for key, form in forms.items() if form.name == "percent"]
-        for resource in {key[1] for key in shares}:  # all of opModMaxLimW go with the tightest
-            sharing = [key for key in shares if key[1] == resource]
-            if sent := [key for key in sharing if owners[key] is not None]:
-                first = min(
-                    sent,
-                    key=lambda k: (owners[k] != "backstop", abs(level(segment.settings[k].action))),
-                )
-                owners |= dict.fromkeys(sharing, owners[first])
+        owners = {key: owner for key in forms if (owner := owner_of(segment, key)) is not None}
+        controls = [key for key in owners if forms[key].family == "derp"]
+        joined = {owners[key] for key in controls if forms[key].name == "percent"}
+        if any(c.is_ceiling and not self._is_apart(c) for c in segment.claims):
+            joined.update(owners[key] for key in controls if key[0] in CAPPED)
+        if any(key[0] == "ramp" for key in settings):
+            joined = {owners[key] for key in controls}
         # A device may take a limit for a part of it to supersede the site's, and never resume that.
         parts = frozenset(c.source for c in segment.claims if c.resource and c.mode in CAPPED)
+        lanes: dict[Hashable, list[Key]] = {}
         for key, owner in owners.items():
-            if owner is not None:
-                family, resource = forms[key].family, key[1]
-                apart = (owner, None if resource else parts) if family == "derp" else key[2]
-                lanes.setdefault((family, resource, apart), []).append(key)
+            family, resource, apart = forms[key].family, key[1], cast(Hashable, key[2])
+            if family == "derp":
+                apart = (None if owner in joined else owner, None if resource else parts)
+            lanes.setdefault((family, resource, apart), []).append(key)
         for keys in lanes.values():
+            if any(forms[key].name == "percent" for key in keys):  # it displaces those defaults
+                shares = (k for k, form in forms.items() if form.name == "percent")
+                keys += [key for key in shares if key not in owners and key[1] == keys[0][1]]
             if forms[keys[0]].family == "derp":
                 ramps = (("ramp", keys[0][1], None), ("ramp", None, None))
-                keys += [key for key in ramps if key in segment.settings][:1]
+                keys += [key for key in ramps if key in settings][:1]
         return lanes
+
+    def _is_apart(self, claim: Claim) -> bool:
+        """Events that format 0001 issued side by side stay so, while nothing newer meets them."""
+        if (dispatch := claim.dispatch) is None:
+            return False
+        issued_as = ((dispatch.id, dispatch.revision),)
+        return any(event.apart and event.dispatches == issued_as for event in self.record.events)
 
     def refusal(self, claim: Claim) -> str | None:
         form = self._form(claim)

@@ -205,7 +205,7 @@ class Solver(Dispatcher):
         row = {"site": (await self.device(client))["name"], "duration_s": duration}
         row |= {"start": datetime.fromtimestamp(start, UTC).isoformat()}
         row |= {f"{mode}_w": watts for mode, watts in limits(given).items()}
-        row |= {"ramp_s": given[name] / 100 for name in given if name == "rampTms"}
+        row["ramp_s"] = given["rampTms"] / 100 if "rampTms" in given else None
         async with self.session.put("/api/v1/envelopes", json=[row]) as answer:
             assert answer.ok, await answer.text()
 

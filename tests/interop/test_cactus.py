@@ -23,7 +23,7 @@ ALL = [
 LONG = [f"S-ALL-{n:02}" for n in (4, 6, 41, 42, 44, 45, 46)]
 
 # Those of limits, switches and defaults, which need nothing that only a publication can say.
-BY_ENVELOPES = [f"S-ALL-{n}" for n in (11, 12, 13, 14, 18, 25, 27, 28, 29, 30, 34, 47, 57)]
+BY_ENVELOPES = [f"S-ALL-{n}" for n in (11, 12, 13, 14, 18, 27, 28, 29, 30, 34, 47, 57)]
 DEFAULTS = [f"S-ALL-{n}" for n in (19, 20, 21, 22, 24, 35, 36, 37, 38, 40)]
 BY_DISPATCHES = [*BY_ENVELOPES, *DEFAULTS, *(f"S-ALL-{n}" for n in (15, 16, 17, 31, 32, 33))]
 

@@ -49,6 +49,7 @@ async def go_through_the_cases(fleet, holds):
 
     backstop = await fleet.start_backstop(Limits(export_watts=500), to="all", duration=HOUR)
     await holds(500)
+    await asyncio.sleep(1)  # or the two events would have one start, and be read in either order
     await fleet.release_backstop(backstop.id)
     await holds(2000)
 
@@ -72,13 +73,35 @@ async def test_py20305(tmp_path, edition):
             await go_through_the_cases(site.fleet, holds)
 
 
+async def test_py20305_keeps_a_backstop_beside_an_envelope(tmp_path):
+    """It compares events without their CSIP-AUS modes, so any two that overlap are rivals."""
+    async with sep2.bench(tmp_path, SystemClock(), sep2={"post_rate": 1}) as site:
+        identity = await enroll(site.head_end, "site", profile="csip-aus")
+        async with running(site, identity, [identity.lfdi.hex()]) as client:
+            applied = []
+
+            async def apply_control(_device, control, *_, **__):
+                applied.append(str(control.dercontrol_base))
+
+            async def runs(*modes):
+                await client.poll_now()
+                return applied and all(mode in applied[-1] for mode in modes)
+
+            client.dispatcher.apply_control = apply_control
+            await site.fleet.start_backstop(Limits(export_watts=0), to="all", duration=HOUR)
+            await eventually(lambda: runs("OpModExpLimW"))
+            row = {"site": "site", "start": site.fleet.now(), "duration_s": 300, "import_w": 900}
+            await site.head_end.envelopes.load([row])
+            await eventually(lambda: runs("OpModExpLimW", "OpModImpLimW"))
+
+
 @pytest.mark.rule("OADR-18")
 async def test_openleadr(tmp_path):
     async with make_head_end(tmp_path, openadr={"poll_rate": 1}) as head_end:
         identity, heard = await enroll(head_end, "site", "ven", groups=("feeder",)), []
 
         def running_limits():
-            """From the latest that it has heard of each event. It leaves the ranking to its user."""
+            """From the latest that it has heard of each event. It ranks none itself."""
             for event in {one["event_descriptor"]["event_id"]: one for one in heard}.values():
                 start = event["active_period"]["dtstart"].timestamp()
                 for interval in event["event_signals"][0]["intervals"]:

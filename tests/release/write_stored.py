@@ -207,6 +207,9 @@ async def use_the_timeline(site, pole):
                 await pole.respond(control, status)
     await site.head_end.envelopes.load(rows_for(now, 30))
     await site.clock.advance(17 * MINUTE)
+    spare = await site.join("spare", profile="csip-aus")
+    await site.head_end.envelopes.load([rows_for(site.clock.now(), 1)[0] | {"site": "spare"}])
+    await spare.respond((await spare.der_controls())[0], 1)
     await site.head_end.envelopes.load(rows_for(site.clock.now() + HOUR, 2))
     await site.fleet.dispatch(v.Connect(True), to="pole", start=now + HOUR, duration=HOUR)
 

@@ -238,18 +238,16 @@ class Network:
                 await protocol.cancel(name)
 
     async def opt_out(self):
-        """Of the dispatch that sets the export limit, where that is all that its event says."""
+        """Of the event that sets the export limit, where that carries out a dispatch."""
         for name in (*self.clients, "ven"):
             sources = (await self.fleet.in_force(name)).sources
             kinds = {source.kind for source in sources.values()}
             if "export" not in sources or sources["export"].kind != "dispatch":
                 continue
-            if await self.operator.backstops() or (name in PLAIN and "generation" in sources):
-                continue
-            if name == "ven":
+            if name == "ven" and not await self.operator.backstops():
                 order, _ = self.ven.holding(self.clock.now())["export"]
                 await self.uplink.answer(order.id, Answer(accept=False))
-            elif "publication" not in kinds:
+            elif name != "ven" and "publication" not in kinds:
                 client = self.clients[name]
                 await client.opt(bytes.fromhex(client.current.sources["export"].id), False)
         await self.clock.settle()

@@ -213,7 +213,7 @@ async def test_a_release_is_spread_over_the_sites(site):
     ends = []
     for n, client in enumerate(clients):
         _, (end, _) = await periods(site, name=f"home-{n}")
-        assert 100 <= end <= 700 and await live(client) == [(0, end, 0)] * (end > 100)
+        assert 100 <= end <= 700 and await live(client) == [(100, end, 0)] * (end > 100)
         ends.append(end)
     assert len(set(ends)) > 4
 
@@ -252,7 +252,7 @@ async def test_an_opt_out_lifts_every_piece_of_one_dispatch_and_nothing_else(sit
     await site.clock.advance(10)
     await home.respond((await with_value(home, 1000))[0], 4)
     assert await periods(site) == [(0, 1000), (10, 4000), (300, 500), (600, 4000), (900, None)]
-    assert await live(home) == [(0, 300, 4000), (300, 600, 500), (600, 900, 4000)]
+    assert await live(home) == [(10, 300, 4000), (300, 600, 500), (600, 900, 4000)]
     await home.respond((await with_value(home, 4000))[0], 4)
     assert (await site.fleet.in_force("home")).export_watts == 4000
     await site.fleet.modify(sent.id, w.ExportLimit(2000))

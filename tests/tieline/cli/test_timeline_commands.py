@@ -47,8 +47,8 @@ def test_a_backstop_is_started_watched_and_released(run):
     assert "is released" in run(f"backstop release {started['id']}")
     assert run("in-force roof --json")["export_watts"] is None
     assert run(f"backstop status {started['id']} --json")["status"] == "released"
-    assert [one["action"] for one in run("audit --json")[:2]] == [
-        *("tieline backstop release", "tieline backstop start")
+    assert [one["action"].partition(" ")[2] for one in run("audit --json")[:2]] == [
+        *("backstop release", "backstop start")
     ]
 
 

@@ -218,7 +218,7 @@ def _events(row: Any, lifted: set[tuple[str, int]]) -> Iterator[list[Any]]:
         yield [
             *(row.stamp, number, start, end, int(_time(old["changed"])), values, cancelled, lane),
             *([], [[row.dispatch_id, old["revision"]]], row.audience or "", row.label, row.title),
-            *(old["resource"], True, 0, [], (row.dispatch_id, row.device_id) in lifted),
+            *(old["resource"], True, 0, [], (row.dispatch_id, row.device_id) in lifted, True),
         ]
         start = end
 
