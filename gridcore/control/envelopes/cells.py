@@ -89,8 +89,8 @@ class CellReader:
                 cell = new[min(error.index, len(new) - 1)]
                 raise self._fault(chunk, "start", cell, str(error)) from None
             for cell, moment in zip(new, moments, strict=False):
-                if moment.microsecond or not 0 <= moment.timestamp() < LAST_SECOND:
-                    problem = f"{cell!r} is not a whole second between 1970 and 2106"
+                if not 0 <= moment.timestamp() < LAST_SECOND:
+                    problem = f"{cell!r} is not between 1970 and 2106"
                     raise self._fault(chunk, "start", cell, problem)
                 known[cell] = int(moment.timestamp())
         return list(map(known.__getitem__, cells))
