@@ -48,6 +48,10 @@ class Receiver(DeviceRules):
         """The modes in which own events need not make room for publications, given these claims."""
         return ()
 
+    def der_resources(self) -> Collection[str]:
+        """The resources whose readings are those of its DER."""
+        return ("der",)
+
     def grid_settings_refusal(self) -> str | None:
         """Why it cannot be sent curves and trip limits."""
         return "its protocol has no grid settings; set them at the site"

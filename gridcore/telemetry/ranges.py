@@ -5,13 +5,14 @@ driver itself, as an export's cost is that of its rows.
 """
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
 
 from gridcore.store import Snapshot, direct
 from gridcore.telemetry import partitions
 from gridcore.telemetry.rollups import DAY
+from gridcore.telemetry.samples import GOOD
 
 # A series' id, and the starts that are wanted of it: from the first number, before the second.
 Range: TypeAlias = tuple[int, int, int]
@@ -73,6 +74,46 @@ def fetch(
         _run(db, ranges, f"{columns}, 0 FROM {samples}"),
         _run(db, ranges, f"{columns}, 1 FROM {rollups}"),
     )
+
+
+class Texts(NamedTuple):
+    """Good samples of one series, as whole numbers with commas between."""
+
+    place: int
+    length: int
+    starts: str  # counted from `since`
+    durations: str
+    thousandths: str
+
+
+def as_text(db: Snapshot, ids: Sequence[int], since: int, until: int, margin: int) -> list[Texts]:
+    """What starts in a period, and the next on either side that is within `margin` of it.
+
+    The database joins the numbers, as an object for each would cost most of the time, and would
+    hold the interpreter.
+    """
+    before = last_starts(db, [(number, since - margin, since) for number in ids])
+    after = first_starts(db, [(number, until, until + margin) for number in ids])
+    wanted = [
+        (number, since - margin if first is None else first, 1 + (last or until))
+        for number, first, last in zip(ids, before, after, strict=True)
+    ]
+    join, value = "group_concat({})", "CAST(round(s.value * 1000) AS INTEGER)"
+    if db.dialect != "sqlite":
+        join, value = (
+            "string_agg(({})::text, ',')",
+            "(least(greatest(s.value, -1e15), 1e15) * 1000)::bigint",
+        )
+    columns = " || ';' || ".join(map(join.format, (f"s.start - {since}", "s.duration", value)))
+    good = f"{_within(db, wanted)} AND s.quality = {GOOD}"
+    both = (f"(SELECT {columns} FROM {table} s WHERE {good})" for table in reversed(_TABLES))
+    rows = _run(db, wanted, f"SELECT r.place, {', '.join(both)} FROM r")
+    return [
+        Texts(place, (parts := text.split(";"))[1].count(",") + 1, *parts)
+        for place, *texts in rows
+        for text in texts
+        if text
+    ]
 
 
 def next_start(db: Snapshot, ranges: Sequence[Range]) -> int:

@@ -12,13 +12,13 @@ K = TypeVar("K")
 
 FRESH_FOR = timedelta(hours=1)  # how long a snapshot is taken to hold
 TELLS_DEMAND = ("power", "energy", "energy_total")  # the most direct first
-_ROLL_OVER_WH = 100_000
+ROLL_OVER_WH = 100_000
 _HOUR = timedelta(hours=1)
 
 
 def register_watts(before: float, after: float, seconds: float) -> float | None:
     """None if it lost so much that it must have rolled over, or been replaced."""
-    if abs(before) - abs(after) > max(abs(after), _ROLL_OVER_WH):
+    if abs(before) - abs(after) > max(abs(after), ROLL_OVER_WH):
         return None
     return (after - before) * 3600 / seconds
 

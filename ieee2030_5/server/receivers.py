@@ -1,7 +1,7 @@
 """What IEEE 2030.5 can say to each device, from its profile, its ratings and its access."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -18,7 +18,15 @@ from gridcore.devices.tables import devices as enrolled
 from gridcore.store import Snapshot, batches
 from gridcore.telemetry import readings
 from gridcore.vocabulary import Device
-from ieee2030_5.server import action_mapping, documents, issued, published_claims, tables, values
+from ieee2030_5.server import (
+    action_mapping,
+    documents,
+    issued,
+    published_claims,
+    reading_types,
+    tables,
+    values,
+)
 from ieee2030_5.server.action_mapping import Form, Target
 from ieee2030_5.server.routing import Trust
 from ieee2030_5.server.view import ServerContext, is_withdrawn, trust_in
@@ -67,6 +75,16 @@ class _Batch:
             for some in batches([f"/edev/{number}/der/1/dercap" for number in self._ids])
             for found in documents.where(self.db, tables.documents.c.href.in_(some))
         }
+
+    @cached_property
+    def der_resources(self) -> dict[int, set[str]]:
+        """A mirror's readings are filed under its description, and its role says what it is."""
+        found: dict[int, set[str]] = {number: set() for number in self._ids}
+        for some in batches(self._ids):
+            for one in documents.under(self.db, "/mup", [*map(audiences.own, some)]):
+                if reading_types.is_of_der(one.model) and one.model.description:
+                    found[int(one.audience[1:])].add(one.model.description)
+        return found
 
     @cached_property
     def demands(self) -> dict[int, float]:
@@ -219,6 +237,9 @@ class Sep2Receiver(Receiver):
     def refusal(self, claim: Claim) -> str | None:
         form = self._form(claim)
         return form if isinstance(form, str) else None
+
+    def der_resources(self) -> Collection[str]:
+        return {*super().der_resources(), *self._batch.der_resources[self._device.id]}
 
     def grid_settings_refusal(self) -> str | None:
         return LIMITED if self._device.id in self._batch.limited else None

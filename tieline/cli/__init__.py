@@ -34,6 +34,7 @@ _COMMANDS = {
     "grid-settings": ("grid_settings", "Set inverters' curves, trip limits and ramps."),
     "commission": ("commission", "Test a newly installed device."),
     "readings": ("readings", "Print a device's meter readings."),
+    "compliance": ("compliance", "Hold each site's readings against what was in force."),
     "alarms": ("alarms", "Show what is wrong at the sites."),
     "register": ("register", "Export all that is known of every site."),
     "handlers": ("handlers", "See and retry the facts on which a handler kept failing."),

@@ -12,6 +12,8 @@ from tieline.services.quantities import parse_watts, show_duration, show_limits,
 
 if TYPE_CHECKING:
     from gridcore.fleet import BackstopStatus
+    from tieline.server.headend import HeadEnd
+    from tieline.services.compliance import Measured
     from tieline.services.operator import Operator
 
 _POWER = options.Parsed("power", parse_watts)
@@ -34,7 +36,9 @@ def _json(status: "BackstopStatus") -> dict[str, object]:
     return terms | fields
 
 
-def _print(status: "BackstopStatus", zone: tzinfo) -> None:
+def _print(status: "BackstopStatus", zone: tzinfo, measured: "Measured | None" = None) -> None:
+    from tieline.services.compliance import show_measured
+
     backstop = status.backstop
     spread = backstop.randomize and f", each site up to {show_duration(backstop.randomize)} later"
     output.print_fields(
@@ -48,6 +52,8 @@ def _print(status: "BackstopStatus", zone: tzinfo) -> None:
             "End": show_time(backstop.end, zone) + (spread or ""),
             "Sites": f"{status.sites}: {status.not_reached} not reached, {status.sent} sent, "
             f"{status.acknowledged} acknowledged, {status.started} started",
+            "Measured": measured and show_measured(measured),
+            "Still exceeded by": measured and ", ".join(measured.exceeding[:10]),
             "Declined by": ", ".join(status.declined[:10]) or None,
         }
     )
@@ -127,21 +133,24 @@ def status(backstop_id: str | None, folder: Path, as_json: bool) -> None:
       tieline backstop status
     """
 
-    async def show(operator: "Operator") -> None:
+    async def show(head_end: "HeadEnd") -> None:
+        operator = head_end.operator
         ids = [backstop_id] if backstop_id else [one.id for one in await operator.backstops()]
         found = [await operator.fleet.backstop_status(one) for one in ids]
+        seen = [(one, await head_end.compliance.of_backstop(one.backstop.id)) for one in found]
         if as_json:
-            output.print_json(_json(found[0]) if backstop_id else [*map(_json, found)])
+            whole = [_json(one) | {"measured": measured} for one, measured in seen]
+            output.print_json(whole[0] if backstop_id else whole)
             return
-        for one in found:
-            _print(one, operator.zone)
+        for one, measured in seen:
+            _print(one, operator.zone, measured)
             click.echo()
         if not found:
             click.echo("No backstop holds.")
             for past in await operator.backstops(past=3):
                 click.echo(f"{past.id} ended at {show_time(past.end, operator.zone)}.")
 
-    session.run(folder, show)
+    session.run_on(folder, show)
 
 
 @command.command()

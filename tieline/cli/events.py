@@ -17,6 +17,7 @@ from tieline.services.quantities import (
 )
 
 if TYPE_CHECKING:
+    from tieline.server.headend import HeadEnd
     from tieline.services.dispatch_views import DispatchView
     from tieline.services.operator import Operator
 
@@ -86,17 +87,20 @@ def list_(last: int, folder: Path, as_json: bool) -> None:
 @options.data_dir
 @options.as_json
 def show(event_id: str, folder: Path, as_json: bool) -> None:
-    """One event, with every reply, and where it is outranked.
+    """One event, with every reply, what the meters show, and where it is outranked.
 
     \b
     Example:
       tieline events show d3f9a2c1b7e04
     """
 
-    async def describe(operator: "Operator") -> None:
-        event, zone = await operator.event(event_id), operator.zone
+    async def describe(head_end: "HeadEnd") -> None:
+        from tieline.services.compliance import show_measured
+
+        event, zone = await head_end.operator.event(event_id), head_end.operator.zone
+        measured = await head_end.compliance.of_event(event_id)
         if as_json:
-            output.print_json(_json(event))
+            output.print_json(_json(event) | {"measured": measured})
             return
         dispatch = event.dispatch
         output.print_fields(
@@ -109,6 +113,7 @@ def show(event_id: str, folder: Path, as_json: bool) -> None:
                 "End": show_time(dispatch.end, zone),
                 "Revision": dispatch.revision,
                 "Program": dispatch.program,
+                "Measured": show_measured(measured),
             }
         )
         rows = [
@@ -133,13 +138,18 @@ def show(event_id: str, folder: Path, as_json: bool) -> None:
             for name, periods in event.outranked.items()
             for period in periods
         ]
+        rows += [
+            [name, f"measured: {verdict.replace('_', ' ')}", "", "", "", ""]
+            for verdict in ("within", "exceeded", "no_data")
+            for name in getattr(measured, verdict)
+        ]
         click.echo()
         output.print_table(
             ["device", "reply", "revision", "at", "code", "detail"],
             sorted(rows, key=lambda r: str(r[0])),
         )
 
-    session.run(folder, describe)
+    session.run_on(folder, describe)
 
 
 @command.command()

@@ -96,6 +96,14 @@ class RetentionSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields
     timeline_days: _Days | None = None
 
 
+class ComplianceSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The [compliance] table. The grace is a poll's 60 s, and 15 s in which to act."""
+
+    tolerance_watts: Annotated[float, Meta(ge=0, le=1e9)] = 100
+    grace_seconds: Annotated[float, Meta(ge=0, le=3600)] = 75
+    breach_minutes: Annotated[int, Meta(ge=0, le=1440)] = 15  # until the alarm; 0 is never
+
+
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """All that `tieline.toml` can hold."""
 
@@ -106,6 +114,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     community: CommunitySettings | None = None
     market: MarketSettings = field(default_factory=MarketSettings)
     envelopes: EnvelopeSettings = field(default_factory=EnvelopeSettings)
+    compliance: ComplianceSettings = field(default_factory=ComplianceSettings)
     readings: Retention = field(default_factory=Retention)
     retention: RetentionSettings = field(default_factory=RetentionSettings)
     tls: TlsSettings = field(default_factory=TlsSettings)

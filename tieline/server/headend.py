@@ -32,6 +32,7 @@ from tieline.services import (
 )
 from tieline.services.alarms import Alarms
 from tieline.services.commissioning.service import CommissioningRunner, Commissionings
+from tieline.services.compliance import Compliance
 from tieline.services.context import Services
 from tieline.services.defaults import DefaultsService
 from tieline.services.envelopes import Envelopes
@@ -53,7 +54,7 @@ class HeadEnd(Running):
     data without the ports, which is how the command line works beside a running server. `fleet`
     speaks to all devices; `sep2` and `openadr` hold what only one protocol has; `telemetry`
     streams and exports readings; `envelopes` loads each site's own limits; `defaults`,
-    `grid_settings`, `alarms` and `register` are what the commands of those names do;
+    `grid_settings`, `compliance`, `alarms` and `register` are what the commands of those names do;
     `commissionings` tests new devices.
 
     Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
@@ -94,6 +95,7 @@ class HeadEnd(Running):
         self.commissionings: Commissionings = Commissionings(self.core)
         runner = CommissioningRunner(self.core)
         self.core.leadership.while_leading(runner.start, runner.close)
+        self.compliance: Compliance = Compliance(self.core, settings.compliance)
         self.link = (
             UpstreamLink(self.core, settings.upstream, config.folder) if settings.upstream else None
         )
@@ -115,6 +117,7 @@ class HeadEnd(Running):
             alarms=self.alarms,
             defaults=self.defaults,
             commissionings=self.commissionings,
+            compliance=self.compliance,
             monitor=self.monitor,
             link=self.link,
         )

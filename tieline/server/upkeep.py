@@ -20,6 +20,7 @@ from gridcore.telemetry import partitions
 from gridcore.tls import ServerTls
 from tieline.server import retention
 from tieline.services.certificates import expiring
+from tieline.services.compliance import Compliance
 from tieline.services.envelopes import warnings_of
 from tieline.storage.folder import DataFolder
 
@@ -28,6 +29,8 @@ log = logging.getLogger(__name__)
 _LOOK_SECONDS = 2.0
 _ENVELOPE_SECONDS = 30.0
 _SILENCE_SECONDS = 30.0
+_BREACH_SECONDS = 300.0
+_BREACH_SHARE = 0.03  # of the time, that looking for breaches in a large fleet may take
 _DAY = 86_400.0
 
 
@@ -61,6 +64,7 @@ class Upkeep:
             clock.spawn(keep_running("pins", self._keep_pinning, clock.sleep), "pins"),
             start_loop("certificates", self._watch_files),
             start_loop("silence", self._watch_silence),
+            start_loop("breaches", self._watch_breaches),
             start_loop("upkeep", self._daily),
             start_loop("envelopes", self._watch_envelopes),
         ]
@@ -145,6 +149,16 @@ class Upkeep:
                 with contextlib.suppress(StoreUnavailableError):
                     await self._core.callers.flush()
                     await alarms.follow_silence(self._core.store, started)
+
+    async def _watch_breaches(self) -> None:
+        settings, took = self._folder.settings.compliance, 0.0
+        while settings.breach_minutes:
+            await asyncio.sleep(max(_BREACH_SECONDS, took / _BREACH_SHARE))
+            began = time.monotonic()
+            if self._core.leadership.leading:
+                with contextlib.suppress(StoreUnavailableError):
+                    await Compliance(self._core, settings).watch()
+            took = time.monotonic() - began
 
     async def _daily(self) -> None:
         store = self._core.store

@@ -15,7 +15,15 @@ from tieline.services.readings import Moment
 
 __all__ = ["Alarms"]
 
-CODES = (*alarms.WORDS, "clock", "rating_changed", "nmi_conflict", "unknown_alarm", "log_event")
+CODES = (
+    *alarms.WORDS,
+    "clock",
+    "breach",
+    "rating_changed",
+    "nmi_conflict",
+    "unknown_alarm",
+    "log_event",
+)
 
 
 class AlarmFilter(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

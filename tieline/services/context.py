@@ -10,6 +10,7 @@ from tieline.agents.fog.link import UpstreamLink
 from tieline.config import Config
 from tieline.services.alarms import Alarms
 from tieline.services.commissioning.service import Commissionings
+from tieline.services.compliance import Compliance
 from tieline.services.defaults import DefaultsService
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
@@ -31,6 +32,7 @@ class Services:
     alarms: Alarms
     defaults: DefaultsService
     commissionings: Commissionings
+    compliance: Compliance
     monitor: Monitor
     link: UpstreamLink | None
 
