@@ -14,7 +14,7 @@ from typing import Any
 import uvloop
 
 from benchmarks.cycle import operating, rows
-from benchmarks.servers import lake, openadr, scale, sep2, storing
+from benchmarks.servers import compliance, lake, openadr, scale, sep2, storing
 
 WORKLOADS: dict[str, Callable[..., Coroutine[Any, Any, None]]] = {
     "cycle": rows.direct,
@@ -35,6 +35,7 @@ WORKLOADS: dict[str, Callable[..., Coroutine[Any, Any, None]]] = {
     "exports": lake.exports,
     "downloads": lake.downloads,
     "expiry": lake.expiry,
+    "compliance": compliance.run,
 }
 
 asked = [argument.partition("=")[::2] for argument in sys.argv[1:] or WORKLOADS]

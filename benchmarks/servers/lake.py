@@ -63,7 +63,7 @@ async def aggregates(folder: Path) -> None:
 
 
 @contextlib.asynccontextmanager
-async def _beside(title: str, posts: Sequence[Request]) -> AsyncIterator[None]:
+async def beside(title: str, posts: Sequence[Request]) -> AsyncIterator[None]:
     """Devices post 12 readings, about 80 times a second in all, while the block runs."""
     waits, running, began = list[float](), True, time.perf_counter()
 
@@ -90,7 +90,7 @@ async def _beside(title: str, posts: Sequence[Request]) -> AsyncIterator[None]:
     )
 
 
-def _peak_mb(pid: int) -> float:
+def peak_mb(pid: int) -> float:
     found = re.findall(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
     return int(found[0]) / 1024 if found else 0
 
@@ -114,7 +114,7 @@ async def exports(folder: Path) -> None:
         process = await asyncio.create_subprocess_exec(sys.executable, *command)
         while process.returncode is None:
             with contextlib.suppress(OSError):
-                peak = max(peak, _peak_mb(process.pid))
+                peak = max(peak, peak_mb(process.pid))
             await asyncio.sleep(0.05)
         took = time.perf_counter() - began
         print(
@@ -130,19 +130,19 @@ async def downloads(folder: Path) -> None:
     contexts = await _head_end(folder, 10_000)
     async with served(folder) as server:
         posts = [await sep2.posts(one) for one in await connect(server.sep2_port, contexts)]
-        async with _beside("With no export", posts):
+        async with beside("With no export", posts):
             await asyncio.sleep(5)
         before = resident_mb(server.pids)
         for form in ("csv", "parquet"):
             file = folder / f"all.{form}"
             async with (
-                _beside(f"During a download of 10 million as {form}", posts),
+                beside(f"During a download of 10 million as {form}", posts),
                 server.session.get(f"/api/v1/readings.{form}", timeout=None) as answer,
             ):
                 with file.open("wb") as out:
                     async for piece in answer.content.iter_any():
                         await asyncio.to_thread(out.write, piece)
-            peak = _peak_mb(server.pids[0])
+            peak = peak_mb(server.pids[0])
             print(f"  {_check(file, 10**7)}; the server from {before:.0f} to {peak:.0f} MB")
 
 
@@ -156,6 +156,6 @@ async def expiry(folder: Path) -> None:
         async with served(folder) as server:
             posts = [await sep2.posts(one) for one in await connect(server.sep2_port, contexts)]
             assert db.execute(oldest).fetchall() == [(first,)]
-            async with _beside("During the expiry of 2.9 million readings", posts):
+            async with beside("During the expiry of 2.9 million readings", posts):
                 while db.execute(oldest).fetchall()[0][0] < first + _DAY:
                     await asyncio.sleep(0.2)

@@ -108,12 +108,8 @@ def as_text(db: Snapshot, ids: Sequence[int], since: int, until: int, margin: in
     good = f"{_within(db, wanted)} AND s.quality = {GOOD}"
     both = (f"(SELECT {columns} FROM {table} s WHERE {good})" for table in reversed(_TABLES))
     rows = _run(db, wanted, f"SELECT r.place, {', '.join(both)} FROM r")
-    return [
-        Texts(place, (parts := text.split(";"))[1].count(",") + 1, *parts)
-        for place, *texts in rows
-        for text in texts
-        if text
-    ]
+    found = [(place, text.split(";")) for place, *texts in rows for text in texts if text]
+    return [Texts(place, parts[1].count(",") + 1, *parts) for place, parts in found]
 
 
 def next_start(db: Snapshot, ranges: Sequence[Range]) -> int:

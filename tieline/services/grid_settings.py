@@ -110,7 +110,7 @@ class GridSettingsService:
         }
 
     def _refusals_in(self, db: Snapshot, audience: str) -> dict[str, str]:
-        found = {}
+        found: dict[str, str] = {}
         for some in batches(audiences.site_ids(db, audiences.code_for(db, audience)), 500):
             found |= self._refusals(db, registry.by_ids(db, some))
         return found
@@ -122,7 +122,8 @@ class GridSettingsService:
         """
         if at is not None and at.tzinfo is None:
             raise InvalidValueError("`at` needs a time zone")
-        return await self._store.read(lambda db: self._shown(db, name, at and at.timestamp()))
+        moment = None if at is None else at.timestamp()
+        return await self._store.read(lambda db: self._shown(db, name, moment))
 
     def _shown(self, db: Snapshot, name: str, at: float | None) -> ShownSettings:
         name = registry.audience_name(db, name)

@@ -164,7 +164,8 @@ def planted(load: Profiles, sun: Profiles, seed: int) -> dict[str, Behaviour]:
     spare = {n: max(s - x for s, x in zip(sun.kw[n], load.kw[n], strict=True)) for n in load.kw}
     able = sorted(spare, key=lambda name: -spare[name])[: max(len(_PLANTED), len(spare) // 5)]
     chosen = random.Random(seed).sample(able, min(len(_PLANTED), len(able)))
-    return dict.fromkeys(load.kw, "honest") | dict(zip(chosen, _PLANTED, strict=False))
+    offenders = dict(zip(chosen, _PLANTED, strict=False))
+    return {name: offenders.get(name, "honest") for name in load.kw}
 
 
 @click.command()

@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Keys: TypeAlias = NDArray[np.int64]
-Floats: TypeAlias = NDArray[np.float64]
-Flags: TypeAlias = NDArray[np.bool_]
+Keys: TypeAlias = NDArray[Any]  # of 64-bit integers
+Floats: TypeAlias = NDArray[Any]
+Flags: TypeAlias = NDArray[Any]
 
 SITE_SHIFT = 34
 LAST_SECOND = (1 << SITE_SHIFT) - 1

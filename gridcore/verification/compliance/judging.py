@@ -39,7 +39,7 @@ class _Spans:
         )
         self._lengths = np.diff(edges, prepend=edges[0])
 
-    def mean(self, values: Floats | Flags) -> Floats:
+    def mean(self, values: Floats) -> Floats:
         means = values[self.first].astype(float)
         if len(self._cut):
             sums = np.cumsum(np.roll(values, 1) * self._lengths)

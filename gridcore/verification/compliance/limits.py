@@ -5,13 +5,15 @@ its envelopes, and once under a single envelope that is too high to matter. Wher
 limit, the lower of that and the second holds; elsewhere the first does.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridcore.control import envelopes, timeline
-from gridcore.control.claims import LIMITS, SWITCHES, Source, level
+from gridcore.control.adapter import Receiver
+from gridcore.control.claims import LIMITS, SWITCHES, Claim, Source, level
 from gridcore.control.sites import Site
 from gridcore.control.timeline import Segment
 from gridcore.verification.compliance.axis import Flags, Floats, Keys, key_of, merged, place_of
@@ -56,42 +58,90 @@ def probe_for(rows: Any, start: int, end: int) -> list[envelopes.Row]:
     return [envelopes.Row(start, end, start, "", export, import_, generation, load, None)]
 
 
-def takes_probe(site: Site, rows: Any) -> bool:
-    """Whether nothing but its limits themselves depends on the values of the site's rows."""
+def takes_probe(site: Site, rows: Any, period: tuple[int, int]) -> bool:
+    """Whether `steps_of` can tell the timeline of a site that was loaded with its probe."""
     if site.receiver.published or site.receiver.barred:
         return False
-    for claim in site.claims:
-        if claim.mode == "setpoint" or (claim.dispatch and claim.dispatch.randomize):
+    refused = [claim for claim in site.claims if claim.refusal]
+    if refused and len(rows):
+        if any(claim.mode == "setpoint" for claim in site.claims):
             return False
         # What cannot be sent as a share of a rating can still be sent as nothing.
-        if claim.refusal and claim.source.kind == "envelope" and 0 in rows[f"{claim.mode}_w"]:
+        if any(c.source.kind == "envelope" and 0 in rows[f"{c.mode}_w"] for c in refused):
             return False
-    return True
+    # A randomized dispatch is delayed otherwise if it meets a row, as it is sure to meet the probe.
+    meets: dict[Source, bool] = {}
+    for claim in site.claims:
+        if claim.dispatch and claim.dispatch.randomize and not meets.get(claim.source):
+            spread = claim.dispatch.randomize.total_seconds()
+            if claim.start - spread < period[1] and period[0] < claim.end + spread:
+                first, last = max(claim.start, period[0]), min(claim.end, period[1])
+                near = rows[(rows["start"] < last) & (rows["end"] > first) & (first < last)]
+                meets[claim.source] = any((near[f"{kind}_w"] >= 0).any() for kind in LIMITS)
+    return all(meets.values())
+
+
+class _Resolved(NamedTuple):
+    """The starts and ramps of a timeline's segments, and by kind the values of those with one."""
+
+    starts: list[int]
+    ramps: list[float]  # infinitely negative under a backstop, which takes none
+    held: dict[str, list[tuple[int, float, int, bool, float]]]
 
 
 class _Table:
     """The segments of some sites, in the order of their keys."""
 
-    def __init__(self, sources: Sources) -> None:
-        self._sources = sources
+    def __init__(self, sources: Sources, period: tuple[int, int]) -> None:
+        self._sources, self._period = sources, period
+        self._known: dict[Hashable, _Resolved] = {}
         self.keys: list[int] = [-1]
-        self.ramps: list[float] = [0]  # infinitely negative under a backstop, which takes none
+        self.ramps: list[float] = [0]
         self._held: dict[str, list[tuple[int, float, int, bool, float]]] = {k: [] for k in KINDS}
+        self._offsets: dict[str, list[int]] = {kind: [] for kind in KINDS}
 
-    def add(self, place: int, segments: Sequence[Segment]) -> None:
-        for segment in segments:
+    def add(self, place: int, claims: list[Claim], rules: Receiver) -> None:
+        """Sites that were told the same are resolved once."""
+        start, end = self._period
+        alike: Hashable = (
+            place
+            if rules.published
+            else tuple(
+                (
+                    c.source,
+                    c.action,
+                    max(c.start, start),
+                    min(c.end, end),
+                    c.rank,
+                    c.refusal,
+                    c.spread,
+                    id(c.dispatch),
+                )
+                for c in claims
+            )
+        )
+        if (resolved := self._known.get(alike)) is None:
+            resolved = self._known[alike] = self._resolved(
+                timeline.resolve(claims, rules, start, end)
+            )
+        for kind, held in resolved.held.items():
+            self._held[kind] += held
+            self._offsets[kind] += [len(self.keys)] * len(held)
+        self.keys += [key_of(place, second) for second in resolved.starts]
+        self.ramps += resolved.ramps
+
+    def _resolved(self, segments: Sequence[Segment]) -> _Resolved:
+        held = defaultdict(list)
+        for number, segment in enumerate(segments):
             for (mode, resource, _), setting in segment.settings.items():
-                if resource is None and mode in self._held:
+                if resource is None and mode in KINDS:
                     watts, claim = level(setting.action), setting.claim
-                    if mode in SWITCHES and watts:
-                        continue
-                    refused = bool(claim.refusal or (setting.capped_by or claim).refusal)
-                    source = self._sources[setting.source]
-                    self._held[mode].append((len(self.keys), watts, source, refused, claim.spread))
-            self.keys.append(key_of(place, int(segment.start)))
-            self.ramps.append(_ramp_of(segment))
-        self.keys.append(key_of(place, int(segments[-1].end)))
-        self.ramps.append(0)
+                    if not (mode in SWITCHES and watts):
+                        refused = bool(claim.refusal or (setting.capped_by or claim).refusal)
+                        source = self._sources[setting.source]
+                        held[mode].append((number, watts, source, refused, claim.spread))
+        starts = [*(int(segment.start) for segment in segments), self._period[1]]
+        return _Resolved(starts, [*map(_ramp_of, segments), 0], held)
 
     def has(self, kind: str) -> bool:
         return bool(self._held[kind])
@@ -102,7 +152,7 @@ class _Table:
         found[0] = np.nan
         if self._held[kind]:
             held = np.array(self._held[kind]).T
-            found[:, held[0].astype(int)] = held[1:]
+            found[:, held[0].astype(int) + self._offsets[kind]] = held[1:]
         watts, source, refused, spread = found
         return [one[places] for one in (watts, source.astype(np.int64), refused > 0, spread)]
 
@@ -125,13 +175,13 @@ def steps_of(
     sources: Sources,
 ) -> dict[str, Steps]:
     """By kind. `probed` has, by their place, the packed rows of the sites loaded with a probe."""
-    plain, under = _Table(sources), _Table(sources)
+    plain, under = _Table(sources, period), _Table(sources, period)
     for place, site in enumerate(sites):
         claims = site.claims
         if place in probed:
-            under.add(place, site.timeline(*period))
+            under.add(place, claims, site.receiver)
             claims = [claim for claim in claims if claim.source.kind != "envelope"]
-        plain.add(place, timeline.resolve(claims, site.receiver, *period))
+        plain.add(place, claims, site.receiver)
     rows = np.frombuffer(b"".join([_NO_ROW, *(own.base for own in probed.values())]), RECORD)
     owners = np.repeat([-1, *probed], [1, *map(len, probed.values())])
     starts, ends = (
@@ -165,6 +215,12 @@ def steps_of(
                 for row, other, unset in zip(own, ceiling, columns, strict=True)
             ]
         watts, source, not_sent, spread = columns
+        for cap in ("import", "load", "export", "generation") if kind == "setpoint" else ():
+            cells = rows[f"{cap}_w"][in_rows]
+            sign = 1 if cap in ("import", "load") else -1
+            is_lower = cells < sign * watts
+            watts = np.where(is_lower, sign * cells + 0.0, watts)
+            source = np.where(is_lower, row_sources, source)
         found[kind] = Steps(edges, watts, source, not_sent, ramps, spread)
     return found
 

@@ -129,9 +129,9 @@ def limits_of(
     rows = [np.frombuffer(packed[device.id], limits.RECORD) for device in devices]
     probes = {d.id: limits.probe_for(own, *period) for d, own in zip(devices, rows, strict=True)}
     found = sites.load(db, adapters, devices, *period, rows=probes)
-    with_rows = [place for place, own in enumerate(rows) if len(own)]
-    probed = {n: rows[n] for n in with_rows if probing and limits.takes_probe(found[n], rows[n])}
-    if others := [place for place in with_rows if place not in probed]:
+    fits = [probing and limits.takes_probe(*one, period) for one in zip(found, rows, strict=True)]
+    probed = {place: own for place, own in enumerate(rows) if fits[place] and len(own)}
+    if others := [place for place, is_fit in enumerate(fits) if not is_fit]:
         whole = sites.load(db, adapters, [devices[place] for place in others], *period)
         for place, site in zip(others, whole, strict=True):
             found[place] = site
@@ -169,8 +169,8 @@ def _samples(db: Snapshot, wanted: list[tuple[int, Any]], since: int, until: int
     found = ranges.as_text(db, ids, since, until, _NEIGHBOURS_WITHIN) if ids else []
     which = np.repeat([one.place for one in found], [one.length for one in found]).astype(np.int64)
     start, duration, value = (
-        np.fromstring(",".join([one[column] for one in found]), np.int64, sep=",")
-        for column in (2, 3, 4)
+        np.fromstring(",".join([getattr(one, column) for one in found]), np.int64, sep=",")
+        for column in ("starts", "durations", "thousandths")
     )
     start = (start + since).clip(0, LAST_SECOND // 2)
     if (np.diff(key_of(which, start)) < 0).any():

@@ -35,7 +35,7 @@ def label(source: Source) -> str:
 
 def in_one(judged: Judged) -> tuple[Rows, Keys]:
     """The rows of all kinds, with the place of each one's kind among `judged.rows`."""
-    parts = list(judged.rows.values()) or [Rows(*[np.zeros(0, np.int64)] * len(Rows._fields))]  # type: ignore[arg-type]
+    parts = list(judged.rows.values()) or [Rows(*[np.zeros(0, np.int64)] * len(Rows._fields))]
     kinds = np.repeat(np.arange(len(parts)), [len(part.start) for part in parts])
     return Rows(*map(np.concatenate, zip(*parts, strict=True))), kinds
 
@@ -82,7 +82,8 @@ def _times(rows: Rows, sites: int) -> list[Keys]:
     """Each site's seconds for each verdict of _PRECEDENCE, where no earlier verdict has them."""
     order = np.argsort(rows.start, kind="stable")
     start, end, verdict = rows.start[order], rows.end[order], rows.verdict[order]
-    owners, chosen, totals = site_of(start), np.zeros(len(start), bool), [np.zeros(sites)]
+    owners, chosen = site_of(start), np.zeros(len(start), bool)
+    totals: list[Keys] = [np.zeros(sites)]
     for one in _PRECEDENCE:
         if not (these := verdict == one).any():
             totals.append(totals[-1])

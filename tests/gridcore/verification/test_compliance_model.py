@@ -44,14 +44,21 @@ async def random_history(head_end, rng, ramps):
     async def dispatch():
         action = rng.choice(ACTIONS)(rng.choice(WATTS))
         if ramps:
-            action = rng.choice([action, action, v.Modes((action, v.Ramp(100))), v.Setpoint(-2000)])
+            action = rng.choice(
+                [
+                    action,
+                    action,
+                    v.Modes((action, v.Ramp(100))),
+                    v.Setpoint(rng.choice([-2000, 1500])),
+                ]
+            )
         made = await fleet.dispatch(
             action,
             to=rng.choice([*names, "street", "all"]),
             start=fleet.now() + rng.randrange(300) * SECOND,
             duration=rng.randrange(30, 900) * SECOND,
             mandatory=rng.random() < 0.4,
-            randomize=60 * SECOND * (ramps and rng.random() < 0.1),
+            randomize=60 * SECOND * (ramps and rng.random() < 0.2),
         )
         sent.append(made.id)
 
@@ -79,10 +86,11 @@ async def random_history(head_end, rng, ramps):
 async def test_envelopes_laid_over_a_probe_give_the_timeline(tmp_path, seed):
     async with opened(tmp_path, sep2={"profile": "csip-aus"}) as head_end:
         devices = await random_history(head_end, random.Random(seed), ramps=True)
+        first = seed * 271 % (LENGTH // 2)
         keys = axis.key_of(np.arange(len(devices))[:, None], T0 + np.arange(LENGTH)).ravel()
 
         def by_second(db, probing):
-            sources, period = limits.Sources(), (T0, T0 + LENGTH)
+            sources, period = limits.Sources(), (T0 + first, T0 + first + LENGTH // 2)
             steps = scan.limits_of(db, head_end.core.adapters, devices, period, sources, probing)
             names, found = list(sources), set()
             for kind, own in steps.items():
@@ -95,7 +103,7 @@ async def test_envelopes_laid_over_a_probe_give_the_timeline(tmp_path, seed):
         quick, plain = await head_end.fleet.read(
             lambda db: [by_second(db, x) for x in (True, False)]
         )
-        assert len(plain) > LENGTH and quick == plain
+        assert len(plain) > LENGTH // 2 and quick == plain
 
 
 @pytest.mark.parametrize("seed", range(6))
