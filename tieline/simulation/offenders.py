@@ -20,7 +20,6 @@ from gridcore.errors import TielineError
 from gridcore.sheets import Profiles, read_profiles
 from gridcore.uplink import Follower, Order
 from gridcore.vocabulary import Capability, ExportLimit, Limits, Reading
-from tieline.cli import options
 from tieline.simulation.loads import peak_day, synthetic_homes
 from tieline.simulation.neighbourhood import Neighbourhood
 
@@ -173,7 +172,14 @@ def planted(load: Profiles, sun: Profiles, seed: int) -> dict[str, Behaviour]:
 @click.option("--pv", "sun_file", type=Path, help="The same for what their roofs give.")
 @click.option("--homes", type=click.IntRange(3, 500), default=50, help="How many, with no --load.")
 @click.option("--seed", default=1, help="Chooses the offenders.")
-@options.data_dir
+@click.option(
+    "--dir",
+    "folder",
+    type=Path,
+    default="tieline-data",
+    envvar="TIELINE_DIR",
+    help="A new data folder.",
+)
 def main(
     load_file: Path | None, sun_file: Path | None, homes: int, seed: int, folder: Path
 ) -> None:

@@ -62,7 +62,8 @@ class _Spans:
 def _mean_limit(spans: _Spans, watts: Floats, free: Floats) -> Floats:
     """Infinite watts are no limit, and count as what the site could do without one."""
     is_held = watts < np.inf
-    return spans.mean(np.where(is_held, watts, 0)) + (1 - spans.mean(is_held)) * free
+    mean: Floats = spans.mean(np.where(is_held, watts, 0)) + (1 - spans.mean(is_held)) * free
+    return mean
 
 
 def _relaxed(steps: Steps, watts: Floats, seconds: float) -> tuple[Keys, Floats]:

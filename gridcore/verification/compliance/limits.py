@@ -209,7 +209,7 @@ def steps_of(
         if kind in LIMITS and under.has(kind):
             cells, ceiling = rows[f"{kind}_w"][in_rows], under.columns(kind, in_under)
             is_set, is_lower = cells >= 0, cells < ceiling[0]  # at a tie the other is the source
-            own = cells, row_sources, _within(probe_refused[kind], edges), 0.0
+            own: list[Any] = [cells, row_sources, _within(probe_refused[kind], edges), 0.0]
             columns = [
                 np.where(is_lower, row, np.where(is_set, other, unset))
                 for row, other, unset in zip(own, ceiling, columns, strict=True)
