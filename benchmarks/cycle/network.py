@@ -7,7 +7,6 @@ import itertools
 import json
 import os
 import re
-import socket
 import ssl
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
@@ -23,6 +22,7 @@ from benchmarks.cycle.site import INTERVAL, INTERVALS, Site, limits, links
 from benchmarks.cycle.wire import Connection, Inbox, Tally, tls_for
 from benchmarks.servers.measure import cpu_seconds
 from benchmarks.servers.setup import process
+from gridcore.http.listener import take_port
 from tieline.config import Config
 from tieline.server.headend import HeadEnd
 from tieline.services.admission import Enrolment
@@ -42,11 +42,6 @@ async def for_each(items: Iterable[T], work: Callable[[T], Awaitable[object]]) -
             await work(item)
 
     await asyncio.gather(*(worker() for _ in range(AT_ONCE)))
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
 
 
 @dataclass
@@ -75,7 +70,9 @@ class Network:
         folder.mkdir(exist_ok=True)
         self.folder, self.count, self.direct = folder, count, count if direct is None else direct
         self.workers = 2 if database else 1
-        self.port, self._console = _free_port(), _free_port()
+        # Held, so that they are still free at each start.
+        self._held = [take_port("127.0.0.1", 0, listen=False) for _ in range(2)]
+        self.port, self._console = (held.getsockname()[1] for held in self._held)
         self.clock = SetClock(folder / "clock")
         self.cycle = int(time.time()) // INTERVAL
         self.sites: list[Site] = []
@@ -187,7 +184,7 @@ class Network:
     async def connect(self) -> None:
         await self.each_site(lambda *_: asyncio.sleep(0))
 
-    async def find_end_devices(self) -> None:
+    async def find_end_devices(self, aggregators: Sequence[Client]) -> None:
         """Each aggregator lists its sites, and opens its inbox."""
         by_lfdi = {site.lfdi: site for site in self.sites}
 
@@ -196,7 +193,7 @@ class Network:
             site.notification = body
             self.on_notified(site)
 
-        for client in self.aggregators:
+        for client in aggregators:
             listed = await self.using(client, lambda own: own.get(b"/edev?l=1000"))
             (client.subscriptions,) = links(b"SubscriptionList", listed)
             for href, lfdi in re.findall(rb'<EndDevice [^>]*?href="(.*?)".*?<lFDI>(\w+)', listed):
@@ -222,7 +219,7 @@ class Network:
     async def settle_in(self) -> None:
         """All that happens once: mirrors, a first cycle, subscriptions, and a second cycle."""
         if not self.is_settled:
-            await self.find_end_devices()
+            await self.find_end_devices(self.aggregators)
             await self.each_site(Site.join)
             await self.run_cycle(polls=False)
             if self.aggregators:

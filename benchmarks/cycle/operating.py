@@ -74,7 +74,7 @@ async def _load(network: Network, sites: int, intervals: int) -> tuple[Watch, fl
 async def run(folder: Path, sites: int = 100_000) -> None:
     network = Network(folder, sites, _WATCHERS)
     await network.enroll()
-    watchers, subscribers = network.sites[:_WATCHERS], network.sites[_WATCHERS:][:_SUBSCRIBERS]
+    watchers = network.sites[:_WATCHERS]
     async with network.serving():
         network.next_cycle()
         await network.load(network.table())
@@ -99,12 +99,13 @@ async def run(folder: Path, sites: int = 100_000) -> None:
         await network.api("DELETE", "/envelopes")
         network.cycle += 24  # so that no cancelled event is still listed
         network.next_cycle()
-        await _instruct(network, subscribers)
+        await _instruct(network)
 
 
-async def _instruct(network: Network, subscribers: list[Site]) -> None:
+async def _instruct(network: Network) -> None:
     """Each site has its programs read once, and subscribes to the one list that will change."""
-    await network.find_end_devices()
+    await network.find_end_devices(network.aggregators[:11])
+    subscribers = [site for site in network.sites if site.href][:_SUBSCRIBERS]
     programs: dict[Site, list[tuple[bytes, bytes]]] = {}
 
     async def find_programs(site: Site, own: Connection) -> None:

@@ -11,15 +11,14 @@ from sqlalchemy import bindparam, case, insert, select, update
 
 from gridcore.control.claims import Claim, Source, claim, during
 from gridcore.control.tables import FOR_GOOD, instructions
-from gridcore.store import Snapshot, Transaction, batches
+from gridcore.devices.lookups import Lookup
+from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Dispatch, Limits
 
 Kind = Literal["dispatch", "backstop", "default"]
 
 _ROW = instructions.c
-_STANDING = select(instructions).where(
-    _ROW.audience.in_(bindparam("codes", expanding=True)), _ROW.until > bindparam("start")
-)
+_STANDING = Lookup(select(instructions).where(_ROW.until > bindparam("start")), _ROW.audience)
 
 
 class Backstop(msgspec.Struct, frozen=True, kw_only=True):
@@ -84,12 +83,10 @@ def as_of(db: Snapshot, moment: float | None) -> float:
 def standing(db: Snapshot, codes: Sequence[str], start: float) -> dict[str, list[Version]]:
     """By audience, what has held or will hold at some time after `start`."""
     found: dict[str, list[Version]] = {}
-    for some in batches(codes):
-        for row in db.execute(_STANDING, {"codes": some, "start": start}):
-            since, withdrawn = as_of(db, row.since), as_of(db, row.withdrawn)
-            claims, spread = _claims(row.kind, bytes(row.body), since, withdrawn)
-            version = Version(row.number, row.audience, claims, spread)
-            found.setdefault(row.audience, []).append(version)
+    for row in _STANDING(db, codes, start=start):
+        since, withdrawn = as_of(db, row.since), as_of(db, row.withdrawn)
+        claims, spread = _claims(row.kind, bytes(row.body), since, withdrawn)
+        found.setdefault(row.audience, []).append(Version(row.number, row.audience, claims, spread))
     return found
 
 

@@ -21,11 +21,10 @@ from gridcore.devices.tables import (
     revocations,
 )
 from gridcore.errors import TielineError
-from gridcore.store import Snapshot, Transaction, batches
+from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device, Group
 
 PINS = "pins"  # the change key for the certificates that handshakes must know
-_FEW = 8
 
 _PARENTS = groups.alias("parents")
 _OWN_COLUMNS = [column for column in devices.c if column.name != "certificate"]
@@ -61,8 +60,9 @@ _BY = {
     .where(devices.c[column] == bindparam("value"))
     for column in ("id", "name", "lfdi", "fingerprint", "ven_id")
 }
+_WITH_ID = Lookup(_DEVICES, devices.c.id)
 _ENROLLED = Lookup(select(devices.c.id), devices.c.id)
-_REVOKED = select(revocations.c.at).where(revocations.c.credential == bindparam("value"))
+_REVOKED = Lookup(select(revocations.c.credential), revocations.c.credential)
 
 
 class NotFoundError(TielineError):
@@ -129,9 +129,13 @@ def ranked(found: Iterable[Group]) -> tuple[Group, ...]:
 
 def find(db: Snapshot, condition: ColumnElement[bool]) -> list[Device]:
     """The devices that meet a condition on the `devices` table, by id."""
+    rows = db.execute(_DEVICES.where(condition)).all()
+    return _devices(db, map(_Row._make, rows))  # a named tuple is quicker than a Row
+
+
+def _devices(db: Snapshot, rows: Iterable[Any]) -> list[Device]:
     found: dict[int, tuple[Any, list[int]]] = {}
-    rows: Iterable[Any] = map(_Row._make, db.execute(_DEVICES.where(condition)).all())
-    for row in rows:  # a named tuple is quicker than a Row
+    for row in rows:
         _, direct = found.setdefault(row.id, (row, []))
         if row.group_id is not None:
             direct.append(row.group_id)
@@ -176,7 +180,7 @@ def find_one(db: Snapshot, **equal: object) -> Device | None:
 
 
 def by_ids(db: Snapshot, ids: Sequence[int]) -> list[Device]:
-    return [device for some in batches(ids) for device in find(db, devices.c.id.in_(some))]
+    return _devices(db, _WITH_ID(db, sorted(ids))) if ids else []
 
 
 def enrolled_among(db: Snapshot, ids: Sequence[int]) -> set[int]:
@@ -251,16 +255,13 @@ def audience_of(db: Snapshot, audience: str) -> list[Device]:
 
 
 def is_revoked(db: Snapshot, credential: str) -> bool:
-    return bool(db.rows(_REVOKED, {"value": credential}))
+    return bool(_REVOKED(db, [credential]))
 
 
 def revoked_among(db: Snapshot, some: Sequence[Device]) -> set[int]:
     """The ids of those whose certificate, or LFDI behind an aggregator, is revoked."""
     credentials = {credential_of(device.lfdi, device.fingerprint): device.id for device in some}
-    if len(some) < _FEW:
-        return {number for text, number in credentials.items() if is_revoked(db, text)}
-    revoked = db.execute(select(revocations.c.credential)).scalars()
-    return {credentials[text] for text in revoked if text in credentials}
+    return {credentials[row[0]] for row in _REVOKED(db, credentials)}
 
 
 def cut_off(db: Snapshot, some: Sequence[Device]) -> dict[int, str]:

@@ -112,15 +112,20 @@ class Cache(Generic[K, V]):
     async def get(self, key: K, load: Callable[[Snapshot], Cached[V]]) -> V:
         if (entry := self.peek(key)) is not None:
             return entry.value
+        return (await self.load_all(lambda db: {key: load(db)}))[key]
+
+    async def load_all(self, load: Callable[[Snapshot], dict[K, Cached[V]]]) -> dict[K, V]:
+        """Read several values in one snapshot, whether or not they are kept already."""
         begun = self._leases.begin()
         try:
-            entry = await self._store.read(load)
-            entry.lease, entry.depends_on = self._leases.grant(begun, entry.depends_on), ()
+            entries = await self._store.read(load)
+            for key, entry in entries.items():
+                entry.lease, entry.depends_on = self._leases.grant(begun, entry.depends_on), ()
+                if entry.lease is not VOID:
+                    self._keep(key, entry)
         finally:
             self._leases.end(begun)
-        if entry.lease is not VOID:
-            self._keep(key, entry)
-        return entry.value
+        return {key: entry.value for key, entry in entries.items()}
 
     def _keep(self, key: K, entry: Cached[V]) -> None:
         if (old := self._entries.pop(key, None)) is not None:

@@ -46,7 +46,7 @@ def fetch(connection: Connection, text: str, values: Sequence[Any]) -> list[Any]
         raise DBAPIError.instance(text, None, error, sqlite3.Error) from error
 
 
-@lru_cache(512)
+@lru_cache(2048)
 def _compile(statement: Executable, keys: tuple[str, ...]) -> _Compiled:
     compiled = cast(ClauseElement, statement).compile(dialect=sqlite.dialect(), column_keys=keys)
     assert isinstance(compiled, SQLCompiler) and not compiled.post_compile_params

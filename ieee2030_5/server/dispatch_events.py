@@ -6,16 +6,16 @@ same dispatch is said differently to different devices.
 
 from __future__ import annotations
 
-import contextlib
 import re
 from collections.abc import Awaitable, Callable, Collection, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from gridcore import vocabulary as words
 from gridcore.control import audiences, sites, targets
 from gridcore.devices import registry
 from gridcore.errors import TielineError
-from gridcore.store import StoreUnavailableError, Transaction
+from gridcore.store import StoreUnavailableError, Transaction, batches
 from ieee2030_5 import model as m
 from ieee2030_5.server import action_mapping, events, grid_settings, issued, issuing, values
 from ieee2030_5.server.documents import RESPONSES
@@ -28,13 +28,12 @@ T = TypeVar("T")
 
 _TOKEN = re.compile(r"([0-9]+)-\w+(-\w+)?")
 _RECEIPT_AND_STATES = b"\x03"
-_ATTEMPTS = 3
+_ATTEMPTS, _AT_ONCE = 3, 32
 
 
 def issue(tx: Transaction, context: ServerContext, devices: Sequence[words.Device]) -> None:
     """Bring the events of these sites up to date with their timelines."""
-    for device in devices:
-        tx.lock(registry.device_key(device.id))
+    tx.lock(*(registry.device_key(device.id) for device in devices))
     found = sites.load(tx, context.core.adapters, devices, int(tx.time))
     for site in found:
         plan = issuing.plan(site, tx.time)
@@ -67,29 +66,37 @@ async def when_issued(context: ServerContext, read: Callable[[set[int]], Awaitab
 
 
 async def _issue_for(context: ServerContext, ids: Collection[int]) -> bool:
-    if ids:
-        with contextlib.suppress(StoreUnavailableError):
-            await context.core.store.write(
-                lambda tx: issue(tx, context, registry.by_ids(tx, list(ids))),
-                [registry.device_key(number) for number in ids],
-            )
-            return True
-    return False
+    def work(some: Sequence[int], tx: Transaction) -> None:
+        issue(tx, context, registry.by_ids(tx, some))
+
+    try:
+        for some in batches(sorted(ids), _AT_ONCE):
+            await context.core.store.write(partial(work, some), map(registry.device_key, some))
+    except StoreUnavailableError:
+        return False
+    return bool(ids)
+
+
+def load_records(view: View, devices: Sequence[words.Device]) -> None:
+    """Have the view know the records of these sites, and note those that are owed events."""
+    devices = [device for device in devices if not view.knows(("issued", device.id))]
+    if isinstance(view.db, Transaction) and devices:
+        issue(view.db, view.context, devices)
+    for some in batches(devices, _AT_ONCE):
+        found = sites.load(view.db, view.context.core.adapters, some, view.now)
+        view.outdated.update(row["device_id"] for row in targets.owed(view.db, found))
+        for site in found:
+            device, plan = site.device, issuing.plan(site, view.db.time)
+            view.depends.update([*sites.change_keys(device), issued.change_key(device.id)])
+            view.passed(plan.until)
+            if plan.record is not _stored(site):
+                view.outdated.add(device.id)
+            view.once(("issued", device.id), partial(_stored, site))
 
 
 def record_of(view: View, device: words.Device) -> Record:
-    def load() -> Record:
-        view.depends.update([*sites.change_keys(device), issued.change_key(device.id)])
-        if isinstance(view.db, Transaction):
-            issue(view.db, view.context, [device])
-        (site,) = sites.load(view.db, view.context.core.adapters, [device], view.now)
-        plan = issuing.plan(site, view.db.time)
-        view.passed(plan.until)
-        if plan.record is not _stored(site) or targets.owed(view.db, [site]):
-            view.outdated.add(device.id)
-        return _stored(site)
-
-    return view.once(("issued", device.id), load)
+    load_records(view, [device])
+    return view.once(("issued", device.id), lambda: issued.NOTHING)
 
 
 class ProgramUse(NamedTuple):

@@ -13,13 +13,14 @@ from gridcore import vocabulary as words
 from gridcore.control import audiences
 from gridcore.control.adapter import Unread
 from gridcore.control.claims import Claim, Source, claim, during
+from gridcore.devices.lookups import Lookup
 from gridcore.store import Snapshot, batches
 from ieee2030_5 import model as m
 from ieee2030_5.server import documents, events, tables, values
 
 _ROWS = tables.documents.c
 _ROOTS = ("/derp", "/dr")
-_ANY = select(_ROWS.href).where(_ROWS.parent.in_(_ROOTS)).limit(1)
+_ANY = Lookup(select(_ROWS.href).limit(1), _ROWS.parent)
 _AUSTRALIAN = {
     "op_mod_exp_lim_w": words.ExportLimit,
     "op_mod_imp_lim_w": words.ImportLimit,
@@ -40,7 +41,7 @@ def controls_for(
     db: Snapshot, devices: Sequence[words.Device], since: float
 ) -> dict[str, list[Control]]:
     """By audience. For a time that is past, those of every group, as sites may have moved."""
-    if db.execute(_ANY).first() is None:
+    if not _ANY(db, _ROOTS):
         return {}
     codes = list({code for device in devices for code in audiences.of(device)})
     top = _ROWS.parent.in_(_ROOTS)

@@ -14,6 +14,7 @@ from gridcore.control.claims import CAPPED, Claim, Rank, level
 from gridcore.control.pieces import owner_of
 from gridcore.control.timeline import Key, Segment
 from gridcore.devices import history, registry, reports
+from gridcore.devices.lookups import Lookup
 from gridcore.devices.tables import devices as enrolled
 from gridcore.store import Snapshot, batches
 from gridcore.telemetry import readings
@@ -35,6 +36,7 @@ LIMITED = (
     "its certificate is self-signed, which opens only prices and messages; "
     "`tieline programs access NAME full` opens the rest"
 )
+_PINNED = Lookup(select(enrolled.c.id).where(enrolled.c.pinned), enrolled.c.id)
 _UNRATED = words.Capability()
 _ONE_FIELD = {"generation": "export"}  # opModMaxLimW
 
@@ -42,13 +44,7 @@ _ONE_FIELD = {"generation": "export"}  # opModMaxLimW
 def limited(db: Snapshot, devices: Sequence[Device]) -> set[int]:
     """Those whose certificate does not open the function sets that carry controls."""
     direct = {device.id: device for device in devices if device.aggregator_id is None}
-    pinned = select(enrolled.c.id).where(enrolled.c.pinned)
-    return {
-        number
-        for some in batches(list(direct))
-        for number in db.execute(pinned.where(enrolled.c.id.in_(some))).scalars()
-        if trust_in(direct[number], True) < Trust.MEMBER
-    }
+    return {key for (key,) in _PINNED(db, direct) if trust_in(direct[key], True) < Trust.MEMBER}
 
 
 class _Batch:

@@ -51,6 +51,8 @@ def page_of(query: Mapping[str, str], most: int) -> slice:
 def page(view: View, path: ResolvedPath, items: list[Any], wanted: slice) -> Any:
     chosen = _ordered(path.resource, items)[wanted]
     listing = getattr(m, path.resource.root)(all=len(view.find(path)), results=len(chosen))
+    if path.resource.prepare is not None:
+        path.resource.prepare(view, chosen)
     for item in chosen:
         own = view.context.resolve(item.href)
         view.remember(own, item)

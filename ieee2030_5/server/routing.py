@@ -44,6 +44,7 @@ class Declaration(Generic[V]):
     # Reading. With no `load` it is what is stored, or its match in a list that has a `load`.
     load: Callable[[V, ResolvedPath], Any] | None = None
     finish: Callable[[V, ResolvedPath, Any], None] | None = None  # last touches before it is sent
+    prepare: Callable[[V, list[Any]], None] | None = None  # reads at once what a page needs
     order: str = ""  # a list's sort keys, each with + or -
     keeps: Callable[[Any, Mapping[str, str]], bool] | None = None  # a list's own query parameters
     subscribable: int = 0

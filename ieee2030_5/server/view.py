@@ -14,6 +14,7 @@ from sqlalchemy import bindparam, func, select
 from gridcore.control import audiences
 from gridcore.core import Core
 from gridcore.devices import registry
+from gridcore.devices.lookups import Lookup
 from gridcore.devices.tables import ancestry, devices, memberships
 from gridcore.store import Snapshot, Transaction
 from gridcore.vocabulary import Device
@@ -38,7 +39,7 @@ _MANAGED_GROUPS = select(ancestry.c.ancestor_id).where(
     )
 )
 _ANY_RATE = select(tables.rates.c.seconds).limit(1)
-_RATES = select(tables.rates).where(tables.rates.c.audience.in_(bindparam("codes", expanding=True)))
+_RATES = Lookup(select(tables.rates), tables.rates.c.audience)
 
 
 @dataclass
@@ -136,6 +137,9 @@ class View:
             self._memo[key] = load()
         found: T = self._memo[key]
         return found
+
+    def knows(self, key: Hashable) -> bool:
+        return key in self._memo
 
     def passed(self, moment: float) -> bool:
         """Whether a moment has come. If not, what is being shown holds only until then."""
@@ -358,7 +362,7 @@ class View:
             codes.insert(-1, audiences.own(device.aggregator_id))
         known = self.once(
             ("rates", codes[0]),
-            lambda: {(a, s): n for a, s, n in self.db.execute(_RATES, {"codes": codes})},
+            lambda: {(a, s): n for a, s, n in _RATES(self.db, codes)},
         )
         seconds: int | None = next(
             (known[c, s] for c in codes for s in subjects if (c, s) in known), None

@@ -29,12 +29,19 @@ class _Plan(NamedTuple):
     until: float  # when time alone calls for another
 
 
-def look(db: Snapshot, adapters: Adapters, device: Device) -> tuple[bool, float]:
-    """Whether the VEN is owed anything, and when time alone may change that."""
-    (site,) = sites.load(db, adapters, [device], int(db.time))
-    plan = _plan(db, site)
-    is_owed = plan.changes or plan.overridden or any(publishing.moves_of(db, [device]))
-    return bool(is_owed or targets.owed(db, [site])), plan.until
+def look(
+    db: Snapshot, adapters: Adapters, devices: Sequence[Device]
+) -> dict[int, tuple[bool, float]]:
+    """For each VEN, whether it is owed anything, and when time alone may change that."""
+    found = sites.load(db, adapters, devices, int(db.time))
+    owed = {row["device_id"] for row in targets.owed(db, found)}
+    for _, joined, left in publishing.moves_of(db, devices):
+        owed.update(device.id for device in (*joined, *left))
+    plans = {site.device.id: _plan(db, site) for site in found}
+    return {
+        number: (bool(plan.changes or plan.overridden or number in owed), plan.until)
+        for number, plan in plans.items()
+    }
 
 
 def issue(tx: Transaction, adapters: Adapters, devices: Sequence[Device]) -> None:

@@ -8,6 +8,7 @@ import contextlib
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from sqlalchemy import bindparam, select
@@ -18,6 +19,7 @@ from gridcore.control.adapter import Adapters
 from gridcore.core import Core
 from gridcore.devices import registry
 from gridcore.store import Snapshot, StoreUnavailableError
+from gridcore.store.batching import Batcher
 from gridcore.store.cache import Cache, Cached
 from gridcore.vocabulary import Device
 from openadr import codec
@@ -29,7 +31,7 @@ from openadr.vtn.settings import VtnSettings
 from openadr.vtn.tables import messages
 from openadr.wire.events import write_event
 
-_CAPACITY = 250_000
+_CAPACITY, _AT_ONCE = 250_000, 32
 _BEFORE_EVENTS = ("oadrCancelPartyRegistration", "oadrRequestReregistration", "oadrRegisterReport")
 _QUEUED = (
     select(messages.c.number, messages.c.name, messages.c.body)
@@ -56,17 +58,22 @@ class OutboundMessage(NamedTuple):
     keys: Sequence[Hashable]
 
 
-def _load(db: Snapshot, adapters: Adapters, known: Device) -> Cached[Mailbox]:
-    device = registry.find_one(db, id=known.id)  # as this very snapshot has it
-    is_owed, until = issuing.look(db, adapters, device) if device else (False, math.inf)
-    device = device or known
-    registration = records.registration_of(db, device)
-    hears = registration and not (registration.report_only or registration.cancelling)
-    held = events.current(db, device) if hears else ()
-    queued = db.rows(_QUEUED, {"device": device.id}) or ()
-    keys = (records.mail_key(device.id), records.ALL_MAIL, *sites.change_keys(device))
-    box = Mailbox(known, registration, held, queued, is_owed, until)
-    return Cached(box, keys, 0 if is_owed else until)
+def _load(adapters: Adapters, asking: list[Device], db: Snapshot) -> dict[int, Cached[Mailbox]]:
+    known = {device.id: device for device in asking}
+    enrolled = {
+        one.id: one for one in registry.by_ids(db, list(known))
+    }  # as this snapshot has them
+    looks, boxes = issuing.look(db, adapters, list(enrolled.values())), {}
+    for number, device in (known | enrolled).items():
+        is_owed, until = looks.get(number, (False, math.inf))
+        registration = records.registration_of(db, device)
+        hears = registration and not (registration.report_only or registration.cancelling)
+        held = events.current(db, device) if hears else ()
+        queued = db.rows(_QUEUED, {"device": number}) or ()
+        keys = (records.mail_key(number), records.ALL_MAIL, *sites.change_keys(device))
+        box = Mailbox(known[number], registration, held, queued, is_owed, until)
+        boxes[number] = Cached(box, keys, 0 if is_owed else until)
+    return boxes
 
 
 def _key(event: Event) -> Hashable:
@@ -79,21 +86,28 @@ class Mailboxes:
         self._clock = core.clock
         self._settings = settings
         self._boxes: Cache[int, Mailbox] = Cache(core.store, _CAPACITY)
+        self._batches = Batcher(self._load_boxes, _AT_ONCE)
         self._sent: dict[int, dict[Hashable, tuple[float, int]]] = {}  # when, and how often
 
     def peek(self, device: Device) -> Mailbox | None:
         hit = self._boxes.peek(device.id)
         return hit.value if hit and hit.value.device is device else None
 
-    async def box(self, device: Device) -> Mailbox:
+    async def _load_boxes(self, asking: list[Device]) -> list[Mailbox]:
         adapters = self._core.adapters
-        box = await self._boxes.get(device.id, lambda db: _load(db, adapters, device))
-        if box.is_owed:
-            with contextlib.suppress(StoreUnavailableError):  # then it gets the events that it had
+        boxes = await self._boxes.load_all(partial(_load, adapters, asking))
+        if owed := [box.device for box in boxes.values() if box.is_owed]:
+            ids = [device.id for device in owed]
+            with contextlib.suppress(StoreUnavailableError):  # then they get the events they had
                 await self._core.store.write(
-                    lambda tx: issuing.issue(tx, adapters, registry.by_ids(tx, [device.id]))
+                    lambda tx: issuing.issue(tx, adapters, registry.by_ids(tx, ids))
                 )
-                box = await self._boxes.get(device.id, lambda db: _load(db, adapters, device))
+                boxes |= await self._boxes.load_all(partial(_load, adapters, owed))
+        return [boxes[device.id] for device in asking]
+
+    async def box(self, device: Device) -> Mailbox:
+        hit = self._boxes.peek(device.id)
+        box = hit.value if hit else await self._batches.submit(device)
         if box.device is not device:  # it may have been amended while the box was loaded
             box.device, box.empty_poll = device, None
         return box

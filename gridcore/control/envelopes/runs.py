@@ -98,10 +98,15 @@ def loaded_sites(db: Snapshot, among: ColumnElement[bool]) -> tuple[list[int], i
 
 def coverage(db: Snapshot, warn_seconds: float) -> Coverage:
     ends, now = plans.c.runs_out, int(db.time)
+    is_folded = ~exists().where(
+        layers.c.device_id == plans.c.device_id,
+        layers.c.run_id == runs.c.id,
+        runs.c.state == "active",
+    )
     counts = select(
         func.count().filter(ends > now),
-        func.count().filter(ends > now, ends <= now + warn_seconds),
-        func.count().filter(ends <= now),
+        func.count().filter(ends > now, ends <= now + warn_seconds, is_folded),
+        func.count().filter(ends <= now, is_folded),
         func.min(ends).filter(ends > now),
     ).where(ends > now - _LAPSED_SECONDS)
     covered, running_out, ran_out, soonest = db.execute(counts).one()

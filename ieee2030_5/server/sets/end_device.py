@@ -14,6 +14,7 @@ from gridcore.fleet import connection_points, enrolment
 from gridcore.identity import new_pin, sfdi_of
 from gridcore.vocabulary import Device
 from ieee2030_5 import model as m
+from ieee2030_5.server import dispatch_events
 from ieee2030_5.server.errors import RequestError
 from ieee2030_5.server.resources import Resource, open_to
 from ieee2030_5.server.routing import ResolvedPath, Trust, WriteResult
@@ -46,6 +47,13 @@ def _described(device: Device, reported: m.EndDevice | None) -> m.EndDevice:
 def _end_devices(view: View, path: ResolvedPath) -> list[m.EndDevice]:
     reported = {model.href: model for model in view.stored_in(path.href)}
     return [_described(device, reported.get(f"/edev/{device.id}")) for device in view.devices]
+
+
+def _prepare_page(view: View, listed: list[m.EndDevice]) -> None:
+    """Each one's link counts its assignments, which follow from its events."""
+    if view.counting and view.manages:
+        found = (view.device((model.href or "").rpartition("/")[2]) for model in listed)
+        dispatch_events.load_records(view, [one for one in found if one and one.kind == "device"])
 
 
 def _end_device(view: View, path: ResolvedPath) -> m.EndDevice | None:
@@ -160,6 +168,7 @@ RESOURCES = (
         "/edev",
         trust=Trust.APPLICANT,
         load=_end_devices,
+        prepare=_prepare_page,
         order="changed_time- sfdi+ href+",
         keeps=_has_sfdi,
         subscribable=1,
