@@ -16,6 +16,7 @@ from ieee2030_5.server.receivers import Sep2Receiver
 
 _PACK = 32  # events that are over leave the record this many at a time, or when one is a day old
 _DAY = 86_400
+_IN_WATTS = action_mapping.Form("envelope")
 _NUMBERS = 1 << 16
 
 
@@ -37,8 +38,7 @@ def plan(site: Site, time: float) -> Plan:
     record = receiver.record
     if receiver.barred:
         return Plan(record, (), math.inf)
-    segments, until = site.on_the_wire(now)
-    every = [_wanted(site, receiver, p, now) for p in in_parts(pieces_of(segments, receiver.lanes))]
+    every, until = _of_rows_alone(site, receiver, now) or _of_timeline(site, receiver, now)
     wanted = {_key(one.event, now): one for one in every}
     listed = [_kept(site, event, wanted, every, now) for event in record.events]
     fresh = list(_issued(record, listed, list(wanted.values()), time))
@@ -59,6 +59,37 @@ def plan(site: Site, time: float) -> Plan:
     if not fresh and _is_same(record, changed, now):
         return Plan(record, (), until)
     return Plan(*_packed(changed, now), until)
+
+
+def _of_timeline(site: Site, receiver: Sep2Receiver, now: int) -> tuple[list[_Wanted], float]:
+    segments, until = site.on_the_wire(now)
+    pieces = in_parts(pieces_of(segments, receiver.lanes))
+    return [_wanted(site, receiver, piece, now) for piece in pieces], until
+
+
+def _of_rows_alone(
+    site: Site, receiver: Sep2Receiver, now: int
+) -> tuple[list[_Wanted], float] | None:
+    """As `_of_timeline`, for the usual CSIP-AUS site: only envelopes, so each row is one event."""
+    if not receiver.uses_csip_aus:
+        return None
+    rows: dict[float, _Wanted] = {}
+    next_row = math.inf
+    for claim in site.claims:
+        kind = claim.source.kind
+        if claim.mode == "ramp" or claim.refusal or kind not in ("envelope", "default"):
+            return None
+        if kind == "default" or claim.end <= now:
+            continue
+        if claim.planned[0] > now + receiver.lead:
+            next_row = min(next_row, claim.planned[0])
+            continue
+        if (row := rows.get(claim.start)) is None:
+            start = int(claim.start if claim.start > now else claim.planned[0])
+            event = Issued(0, 0, start, int(claim.end), now, {})
+            row = rows[claim.start] = _Wanted(event, claim, False)
+        action_mapping.put(row.event.values, claim.action, _IN_WATTS)
+    return list(rows.values()), next_row - receiver.lead
 
 
 def _is_same(record: Record, changed: Record, now: int) -> bool:
@@ -144,8 +175,11 @@ def _issued(
     # From the clock, so that a head-end that is restored or set up afresh repeats no mRID.
     now, stamp = int(time), max(int(time * 1000), record.stamp + 1)
     over_or_cancelled = [e for e in listed if e.cancelled is not None or e.end <= now]
+    not_over = [event for event in over_or_cancelled if event.end > now]
     for index, (event, first, _) in enumerate(wanted):
-        beside = [other for other in over_or_cancelled if other.contends_with(event)]
+        # One that lies ahead can replace only what is not yet over.
+        near = over_or_cancelled if event.start < now else not_over
+        beside = [other for other in near if other.contends_with(event)]
         start = event.start
         if start < now:  # never back into one that ran, which a device may remember
             ends = [e.end for e in beside if e.cancelled is None and e.end <= now]

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import sys
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from gridcore.control import sites, targets
+from gridcore.control import envelopes, sites, targets
 from gridcore.devices import registry
 from gridcore.store import Snapshot, StoreUnavailableError, Transaction
 from gridcore.store.batching import Batcher
@@ -129,14 +130,17 @@ class SiteStates:
             if (device.kind, device.protocol) == ("device", PROTOCOL)
             and (device.id, device.aggregator_id or device.id) in asked
         ]
-        found = sites.load(db, self._context.core.adapters, devices, int(db.time))
+        core, now = self._context.core, int(db.time)
+        ids = [device.id for device in devices]
+        rows = envelopes.rows_of(db, ids, now, math.inf, now + core.envelope_horizon)
+        found = sites.load(db, core.adapters, devices, now, rows=rows)
         owed = {row["device_id"] for row in targets.owed(db, found)}
         planned, states = [], {}
         for site in found:
             receiver, plan = site.receiver, issuing.plan(site, db.time)
             assert isinstance(receiver, Sep2Receiver)
             planned.append(_Planned(site, receiver.record, plan, site.device.id in owed))
-            states[site.device.id] = self._state(site.device, receiver, plan, int(db.time))
+            states[site.device.id] = self._state(site.device, receiver, plan, now)
         return planned, states
 
     def _state(

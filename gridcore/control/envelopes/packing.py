@@ -18,6 +18,7 @@ SIZE = RECORD.size
 LAST_SECOND = 2**32 - 1
 
 _OPAQUE = struct.Struct("<4Id40s")  # as bytes, NaN equals NaN
+_ROW_START = struct.Struct(f"<8xI{SIZE - 12}x")
 _SPAN = struct.Struct("<2I")
 
 _Record = tuple[int, int, int, int, float, bytes]
@@ -107,3 +108,10 @@ def expand(stored: bytes) -> bytes:
     columns = zlib.decompress(stored)
     count = len(columns) // SIZE
     return b"".join([columns[at::count] for at in range(count)])
+
+
+def up_to(body: bytes, horizon: float) -> bytes:
+    """The records whose rows start by `horizon`, and that of the next row to start."""
+    starts = [start for (start,) in _ROW_START.iter_unpack(body)]
+    last = min((start for start in starts if start > horizon), default=horizon)
+    return b"".join([body[n * SIZE : (n + 1) * SIZE] for n, at in enumerate(starts) if at <= last])

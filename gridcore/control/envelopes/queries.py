@@ -1,5 +1,6 @@
 """Which rows are, or were, in force at a site."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -117,14 +118,19 @@ def run_names(db: Snapshot, numbers: Iterable[int]) -> dict[int, str]:
 
 
 def rows_of(
-    db: Snapshot, device_ids: Sequence[int], start: float, end: float
+    db: Snapshot, device_ids: Sequence[int], start: float, end: float, horizon: float = math.inf
 ) -> dict[int, list[Row]]:
     """For each of `device_ids` in `db`, the rows in force that overlap [`start`, `end`).
 
-    They are in order and do not overlap. A site with none has an empty list.
+    They are in order and do not overlap. A site with none has an empty list. Of the rows that start
+    after `horizon`, only the first is given.
     """
     records = {
-        device_id: list(packing.RECORD.iter_unpack(body))
+        device_id: list(
+            packing.RECORD.iter_unpack(
+                body if horizon == math.inf else packing.up_to(body, horizon)
+            )
+        )
         for device_id, body in packed_rows_of(db, device_ids, start, end).items()
     }
     names = run_names(db, {record[3] for own in records.values() for record in own})

@@ -1,5 +1,6 @@
 """The short ways give what the careful path gives, byte for byte, and let nobody further."""
 
+import math
 import random
 from datetime import timedelta
 from decimal import Decimal
@@ -7,8 +8,9 @@ from decimal import Decimal
 import pytest
 
 from gridcore import vocabulary as v
+from gridcore.control import envelopes, sites
 from gridcore.store import metadata
-from ieee2030_5.server import notifications
+from ieee2030_5.server import issuing, notifications
 from ieee2030_5.server.application import Sep2Application
 from ieee2030_5.server.sets import subscription
 from tests.release.test_stored_data import rows_of
@@ -283,3 +285,35 @@ async def test_a_crowd_of_subscribers_is_woken_in_steps(site, monkeypatch):
     await site.fleet.start_backstop(v.Limits(export_watts=0), to="all", duration=timedelta(hours=1))
     await site.clock.advance(0)
     assert [one["Resource/@all"] for one in inbox.take()] == ["1"] * 7
+
+
+@configured(envelopes={"horizon": 40})
+async def test_rows_alone_give_the_events_of_the_whole_timeline(site):
+    chance, core = random.Random(4), site.head_end.core
+    await site.join("home", profile="csip-aus")
+    await site.operator.set_defaults("all", export_watts=1500, import_watts=9)
+    device = await site.fleet.device("home")
+
+    def compare(db):
+        now = int(db.time)
+        rows = envelopes.rows_of(db, [device.id], now, math.inf, now + core.envelope_horizon)
+        (near,) = sites.load(db, core.adapters, [device], now, rows=rows)
+        (whole,) = sites.load(db, core.adapters, [device], now)
+        ours, until = issuing._of_rows_alone(near, near.receiver, now)
+        theirs, their_until = issuing._of_timeline(whole, whole.receiver, now)
+        assert [one.event for one in ours] == [one.event for one in theirs]
+        assert until == their_until and not any(one.is_outranked_there for one in theirs)
+        return len(ours)
+
+    compared = 0
+    for _ in range(60):
+        rows, at = [], site.fleet.now() + timedelta(seconds=chance.randint(-20, 60))
+        for _ in range(chance.randint(1, 5)):
+            seconds = chance.choice([5, 10, 90])
+            modes = {mode: chance.choice([None, 0, 0, 7.5]) for mode in envelopes.MODES[:4]}
+            rows.append({"site": "home", "start": at, "duration_s": seconds, **modes})
+            at += timedelta(seconds=seconds + chance.choice([0, 0, 4]))
+        await site.head_end.envelopes.load(rows)
+        await site.clock.advance(chance.choice([0, 3, 10]))
+        compared += await core.store.read(compare)
+    assert compared > 150
