@@ -12,6 +12,7 @@ Result = TypeVar("Result")
 
 # A batch costs as much as a dozen of its items, so once items overlap they are left to gather.
 _SPACING = 0.01
+PATIENCE = 0.1  # of a batch's write, as one locked device would hold up all the others
 
 
 class Batcher(Generic[Item, Result]):

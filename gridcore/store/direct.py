@@ -4,6 +4,7 @@ SQLAlchemy's work around a statement costs several times what SQLite takes to ru
 driver gives up the interpreter lock for every row of an `executemany`.
 """
 
+import re
 import sqlite3
 from collections import namedtuple
 from collections.abc import Callable, Mapping, Sequence
@@ -12,14 +13,15 @@ from itertools import chain
 from operator import itemgetter
 from typing import Any, NamedTuple, cast
 
-from sqlalchemy import Boolean, ClauseElement, Connection, Executable, Table
-from sqlalchemy.dialects import sqlite
+from sqlalchemy import Boolean, ClauseElement, Connection, Executable, Float, Table
+from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.sql.compiler import SQLCompiler
 
 Row = Mapping[str, Any]
 
 _ROWS_AT_ONCE = 48
+_POSTGRES = postgresql.dialect()  # type: ignore[no-untyped-call]
 # PostgreSQL: whoever comes after a waiting lock waits too, so it gives up before a device notices.
 IMPATIENT, PATIENT = "SET LOCAL lock_timeout = '50ms'", "SET LOCAL lock_timeout TO DEFAULT"
 
@@ -114,6 +116,46 @@ def insert_tuples(
         run(connection, text, [*chain.from_iterable(some)])
 
 
+@lru_cache(256)
+def _unnest(table: Table, columns: tuple[str, ...]) -> str:
+    kinds = (table.c[name].type.compile(_POSTGRES) for name in columns)
+    return f"unnest({', '.join(f'%s::{kind}[]' for kind in kinds)})"
+
+
+def _arrays(
+    table: Table, columns: tuple[str, ...], many: Sequence[Sequence[Any]]
+) -> tuple[list[Any], ...]:
+    """The driver wants an array's values to be of one type."""
+    return tuple(
+        [None if value is None else float(value) for value in values]
+        if isinstance(table.c[name].type, Float)
+        else list(values)
+        for name, values in zip(columns, zip(*many, strict=True), strict=True)
+    )
+
+
+@lru_cache(256)
+def _from_arrays(statement: Any, keys: tuple[str, ...]) -> tuple[str, tuple[str, ...]] | None:
+    compiled = statement.compile(dialect=_POSTGRES, column_keys=keys)
+    columns = tuple(column.name for column in statement.table.c if column.name in keys)
+    values = re.compile(r"VALUES \((%\(\w+\)s[^,()]*(, )?)+\)")
+    text, count = values.subn(f"SELECT * FROM {_unnest(statement.table, columns)}", str(compiled))
+    is_plain = count == 1 and "%(" not in text and compiled.binds.keys() == set(keys)
+    return (text, columns) if is_plain else None
+
+
+def insert_arrays(connection: Connection, statement: Any, many: Sequence[Row]) -> bool:
+    """PostgreSQL: one statement in place of one for each row. Returns False where it cannot be."""
+    table, found = statement.table, _from_arrays(statement, tuple(many[0]))
+    key = [column.name for column in table.primary_key if column.name in many[0]]
+    if found is None or not key or len(set(map(itemgetter(*key), many))) < len(many):
+        return False  # one statement may not change a row twice
+    text, columns = found
+    rows = [[row[name] for name in columns] for row in many]
+    connection.exec_driver_sql(text, _arrays(table, columns, rows))
+    return True
+
+
 def update_tuples(
     connection: Connection, table: Table, columns: tuple[str, ...], many: Sequence[Sequence[Any]]
 ) -> None:
@@ -122,10 +164,9 @@ def update_tuples(
     changes = ", ".join(f"{name} = given.column{n}" for n, name in enumerate(others, 2))
     text = f"UPDATE {table.name} SET {changes} FROM {{}} WHERE {table.name}.{key} = given.column1"
     if dialect.name != "sqlite":
-        arrays = ", ".join(f"%s::{table.c[name].type.compile(dialect)}[]" for name in columns)
         names = ", ".join(f"column{n + 1}" for n in range(len(columns)))
-        values = tuple(map(list, zip(*many, strict=True)))
-        connection.exec_driver_sql(text.format(f"unnest({arrays}) AS given ({names})"), values)
+        given = f"{_unnest(table, columns)} AS given ({names})"
+        connection.exec_driver_sql(text.format(given), _arrays(table, columns, many))
         return
     one = f"({', '.join('?' * len(columns))})"
     for start in range(0, len(many), _ROWS_AT_ONCE):

@@ -18,7 +18,7 @@ from gridcore.loops import start_loop
 from gridcore.store import writers
 from gridcore.store.connect import open_engine, transaction
 from gridcore.store.errors import StoreUnavailableError, for_caller, is_outage
-from gridcore.store.jobs import Job, settle
+from gridcore.store.jobs import PATIENCE, Job, settle
 from gridcore.store.tables import EVERYTHING, changes
 from gridcore.store.transaction import Snapshot, Transaction
 
@@ -117,18 +117,20 @@ class Store:
         locks: Iterable[str] | None = None,
         *,
         preparatory: bool = False,
+        patience: float = PATIENCE,
     ) -> T:
         """Run `work`, and return its result once the commit is on disk.
 
         If it raises, its own writes are undone and the rest of its group goes ahead. Without
         `locks` it runs alone. With them it runs beside the writes that have none of the same, and
         may be undone and run again, so it must change nothing but the database. A `preparatory`
-        write leaves the callbacks of `with_next_write` for a later one.
+        write leaves the callbacks of `with_next_write` for a later one. On PostgreSQL, a write
+        that has waited `patience` seconds for its locks raises LockedError.
         """
         callbacks = [] if preparatory else self._commit_callbacks.get() or []
         done = asyncio.get_running_loop().create_future()
         named = None if locks is None else frozenset(locks)
-        self._writer.submit(Job(work, done, named, tuple(callbacks)))
+        self._writer.submit(Job(work, done, named, tuple(callbacks), patience))
         result: T = await done
         callbacks.clear()
         return result

@@ -74,3 +74,7 @@ def for_caller(engine: Engine, error: Exception) -> Exception:
         return error
     told.__cause__ = error
     return told
+
+
+class LockedError(StoreUnavailableError):
+    """A write gave up waiting for a lock that another transaction holds."""

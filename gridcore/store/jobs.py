@@ -7,6 +7,8 @@ from typing import Any
 
 from gridcore.store.transaction import Transaction
 
+PATIENCE = 120.0
+
 
 @dataclass(slots=True, eq=False)
 class Job:
@@ -14,6 +16,7 @@ class Job:
     done: asyncio.Future[Any]
     locks: frozenset[str] | None = None  # of a write; None is the lock on everything
     commit_callbacks: tuple[Callable[[Transaction], None], ...] = ()
+    patience: float = PATIENCE  # for locks, in seconds
     result: Any = None
     error: Exception | None = None
     again: bool = False  # it has been undone for want of a lock

@@ -131,7 +131,7 @@ class Transaction(Snapshot):
         """As `rows`, for an INSERT whose only parameters are its columns' values."""
         if self.dialect == "sqlite":
             direct.insert(self.connection, statement, rows)
-        else:
+        elif len(rows) < 3 or not direct.insert_arrays(self.connection, statement, rows):
             self.execute(statement, rows)
 
     def upsert(

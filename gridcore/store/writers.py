@@ -17,7 +17,7 @@ from gridcore.clock import Clock
 from gridcore.facts import Posted
 from gridcore.store import direct
 from gridcore.store.connect import transaction
-from gridcore.store.errors import StoreUnavailableError, for_caller, is_contention, is_outage
+from gridcore.store.errors import LockedError, for_caller, is_contention, is_outage
 from gridcore.store.jobs import Job, settle
 from gridcore.store.tables import EVERYTHING, FACTS
 from gridcore.store.transaction import LockNeeded, Transaction
@@ -207,7 +207,6 @@ class PostgresWriter(Writer):
 
     _NEXT_SAVEPOINT = ("RELEASE SAVEPOINT one; SAVEPOINT one",)
     _LARGEST_GROUP = 32  # past 64 savepoints, PostgreSQL slows every other transaction
-    _PATIENCE = 120.0
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -275,9 +274,9 @@ class PostgresWriter(Writer):
         await asyncio.sleep(pause)
         for job in jobs:
             job.waited += pause
-            if job.waited > self._PATIENCE or job.done.cancelled():
+            if job.waited > job.patience or job.done.cancelled():
                 job.again = False
-                job.error = StoreUnavailableError("another transaction holds a lock for too long")
+                job.error = LockedError("another transaction holds a lock for too long")
                 settle([job])
 
     def _commit(self, group: list[Job]) -> set[str]:

@@ -80,18 +80,26 @@ async def _issue_for(context: ServerContext, ids: Collection[int]) -> bool:
 def load_records(view: View, devices: Sequence[words.Device]) -> None:
     """Have the view know the records of these sites, and note those that are owed events."""
     devices = [device for device in devices if not view.knows(("issued", device.id))]
-    if isinstance(view.db, Transaction) and devices:
-        issue(view.db, view.context, devices)
     for some in batches(devices, _AT_ONCE):
-        found = sites.load(view.db, view.context.core.adapters, some, view.now)
-        view.outdated.update(row["device_id"] for row in targets.owed(view.db, found))
-        for site in found:
-            device, plan = site.device, issuing.plan(site, view.db.time)
-            view.depends.update([*sites.change_keys(device), issued.change_key(device.id)])
+        planned, owed = _planned(view, some)
+        if owed and isinstance(view.db, Transaction):
+            issue(view.db, view.context, some)
+            planned, owed = _planned(view, some)
+        view.outdated |= owed
+        for site, plan in planned:
+            view.depends.update(sites.change_keys(site.device), [issued.change_key(site.device.id)])
             view.passed(plan.until)
-            if plan.record is not _stored(site):
-                view.outdated.add(device.id)
-            view.once(("issued", device.id), partial(_stored, site))
+            view.once(("issued", site.device.id), partial(_stored, site))
+
+
+def _planned(
+    view: View, devices: Sequence[words.Device]
+) -> tuple[list[tuple[sites.Site, issuing.Plan]], set[int]]:
+    """Also returns the ids of those that are owed something."""
+    found = sites.load(view.db, view.context.core.adapters, devices, view.now)
+    planned = [(site, issuing.plan(site, view.db.time)) for site in found]
+    owed = {site.device.id for site, plan in planned if plan.record is not _stored(site)}
+    return planned, owed.union(row["device_id"] for row in targets.owed(view.db, found))
 
 
 def record_of(view: View, device: words.Device) -> Record:

@@ -33,6 +33,7 @@ class Notifier:
         self._site: Site | None = None
         self._session: aiohttp.ClientSession | None = None
         self._contexts: dict[bytes | None, ssl.SSLContext] = {}
+        self._refresh = states.refresher()
         self._subscribers = Batcher(self._read_subscribers, _AT_ONCE)
         self._outcomes = Batcher(self._write_outcomes, _AT_ONCE)
 
@@ -86,7 +87,7 @@ class Notifier:
             return None
         if wanted := notifications.control_list_of(subscriber, now := states.leases.now()):
             site_id, program = wanted
-            state = states.current(site_id, now) or await states.refresh(
+            state = states.current(site_id, now) or await self._refresh(
                 site_id, subscriber.device.id
             )
             if (

@@ -15,7 +15,7 @@ from gridcore.control import audiences
 from gridcore.devices import registry
 from gridcore.http import PlainRequest
 from gridcore.store import StoreUnavailableError, Transaction
-from gridcore.store.batching import Batcher
+from gridcore.store.batching import PATIENCE, Batcher
 from gridcore.vocabulary import Device
 from ieee2030_5 import codec
 from ieee2030_5 import model as m
@@ -104,11 +104,11 @@ class Posts:
         known = (post.site_id or post.caller.id for post in posts)
         try:
             await self._context.core.store.write(
-                partial(self._store, posts), map(registry.device_key, known)
+                partial(self._store, posts), map(registry.device_key, known), patience=PATIENCE
             )
-        except StoreUnavailableError:
-            raise
-        except Exception as error:  # one of them is at fault, and the careful path tells which
+        except Exception as error:  # if one of them is at fault, the careful path tells which
+            if type(error) is StoreUnavailableError:
+                raise
             log.debug("a batch of posts is taken one by one", exc_info=error)
             for post in posts:
                 post.result = None

@@ -1,11 +1,10 @@
 """A few KB of each site in memory, kept up to date with its timeline for many sites at once."""
 
-import asyncio
 import contextlib
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from msgspec.structs import replace
 from gridcore.control import envelopes, sites, targets
 from gridcore.devices import registry
 from gridcore.store import Snapshot, StoreUnavailableError, Transaction
-from gridcore.store.batching import Batcher
+from gridcore.store.batching import PATIENCE, Batcher
 from gridcore.store.cache import VOID, Lease, Leases
 from gridcore.vocabulary import Device
 from ieee2030_5.server import control_lists, dispatch_events, events, issued, issuing
@@ -80,7 +79,6 @@ class SiteStates:
     def __init__(self, context: ServerContext) -> None:
         self._context, self._store = context, context.core.store
         self._states: dict[int, SiteState] = {}
-        self._batches = Batcher(self._refresh, _AT_ONCE)
         self.leases = Leases(self._store, _MOST_SITES * _KEYS_FOR_A_SITE)
 
     def last_known(self, site_id: int) -> SiteState | None:
@@ -91,9 +89,14 @@ class SiteStates:
         state = self._states.get(site_id)
         return state if state is not None and now < state.until and all(state.lease) else None
 
-    def refresh(self, site_id: int, client_id: int) -> asyncio.Future[SiteState | None]:
-        """Issue what the site is owed. None if it is not this client's, or that cannot be done."""
-        return self._batches.submit((site_id, client_id))
+    def refresher(self) -> Callable[[int, int], Awaitable[SiteState | None]]:
+        """A queue of its own, so that devices need not wait behind notifications.
+
+        Given the ids of a site and of its client, it issues what the site is owed and gives the
+        state; or None if the site is not that client's, or the events cannot be stored.
+        """
+        batches = Batcher(self._refresh, _AT_ONCE)
+        return lambda site_id, client_id: batches.submit((site_id, client_id))
 
     async def _refresh(self, asked: list[tuple[int, int]]) -> list[SiteState | None]:
         begun = self.leases.begin()
@@ -103,7 +106,7 @@ class SiteStates:
                 ids = [one.site.device.id for one in due]
                 locks = map(registry.device_key, ids)
                 with contextlib.suppress(StoreUnavailableError):  # a full disk must not stop reads
-                    ids = await self._store.write(partial(_save, due), locks)
+                    ids = await self._store.write(partial(_save, due), locks, patience=PATIENCE)
                 for site_id in ids:
                     del states[site_id]
             for site_id, state in states.items():

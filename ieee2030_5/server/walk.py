@@ -49,6 +49,7 @@ class _Rendered(NamedTuple):
 class Walks:
     def __init__(self, context: ServerContext, states: SiteStates) -> None:
         self._context, self._states = context, states
+        self._refresh = states.refresher()
         self._kinds: dict[str, int] = {}
         self._samples: list[bytes] = []
         self._time = (0, b"")
@@ -69,7 +70,7 @@ class Walks:
     async def _after_refresh(
         self, request: PlainRequest, caller: Device, found: re.Match[str], site_id: int
     ) -> Answer | None:
-        if (state := await self._states.refresh(site_id, caller.id)) is None:
+        if (state := await self._refresh(site_id, caller.id)) is None:
             return None
         answer = self._from_state(request, caller, found, state, self._states.leases.now())
         return answer if answer is None or isinstance(answer, Answer) else await answer
