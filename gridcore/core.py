@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from sqlalchemy import URL
 
 from gridcore.bus.bus import Bus
+from gridcore.calendar import Calendar
 from gridcore.clock import Clock
 from gridcore.control import audiences
 from gridcore.control.adapter import Adapters
@@ -36,11 +37,13 @@ class Core:
         callback_targets: Sequence[str] = ("loopback",),
         has_upstream: bool = False,
         envelope_horizon: float = 3600,
+        holidays: str | None = None,
     ) -> None:
         self.envelope_horizon = envelope_horizon
         self.clock = clock
         self.limits = limits or ServerLimits()
         self.zone = zone
+        self.calendar = Calendar(zone, holidays)
         self.currency = currency
         self.callback_targets = callback_targets
         self.store = Store(database, clock)
@@ -48,7 +51,9 @@ class Core:
         self.callers = Callers(self.store)
         self.outbox = Outbox(self.store)
         self.outbox.register(folding.CHANNEL, lambda _key, _failing: folding.tidy(self.store))
-        self.fleet = Fleet(self.store, self.adapters, has_upstream=has_upstream)
+        self.fleet = Fleet(
+            self.store, self.adapters, has_upstream=has_upstream, calendar=self.calendar
+        )
         self.bus = Bus(self.store, self._handler_fleet, self.limits.handler_seconds)
         self.leadership = Leadership(self.store)
         self.shared_outbox = Outbox(self.store, self.leadership.token)  # for any worker to send
@@ -57,7 +62,14 @@ class Core:
 
     def _handler_fleet(self, name: str) -> Fleet:
         has_upstream = self.fleet.upstream.exists
-        return Fleet(self.store, self.adapters, name, deferred=True, has_upstream=has_upstream)
+        return Fleet(
+            self.store,
+            self.adapters,
+            name,
+            deferred=True,
+            has_upstream=has_upstream,
+            calendar=self.calendar,
+        )
 
     async def start(self) -> None:
         """Run the senders and, if no other process does, the handlers. No command does this."""

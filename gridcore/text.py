@@ -40,6 +40,10 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise FileError(
             path, f"cannot read it: {getattr(error, 'strerror', 0) or error}"
         ) from error
+    return decode(path, data, encoding)
+
+
+def decode(path: Path | str, data: bytes, encoding: str | None) -> str:
     name, decoder = decoder_for(path, data, encoding)
     try:
         text = decoder.decode(data, final=True)

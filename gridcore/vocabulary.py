@@ -73,6 +73,7 @@ UNITS = {
     "power": "W",
     "energy": "Wh",  # used during the reading's period
     "energy_total": "Wh",  # a meter's running register
+    "revenue_energy": "Wh",  # as `energy`, imported from the revenue meter's data
     "reactive_power": "var",
     "reactive_energy": "varh",
     "apparent_power": "VA",

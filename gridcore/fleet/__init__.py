@@ -11,10 +11,13 @@ from gridcore.fleet.books import Books, Entry, Run
 from gridcore.fleet.fleet import Fleet
 from gridcore.fleet.state import State
 from gridcore.fleet.upstream import Upstream
+from gridcore.verification.baselines.results import BackTest, Baseline, SiteBaseline, SiteUse
 
 __all__ = [
+    "BackTest",
     "Backstop",
     "BackstopStatus",
+    "Baseline",
     "Books",
     "ConflictError",
     "Delivery",
@@ -25,6 +28,8 @@ __all__ = [
     "NotFoundError",
     "Outranked",
     "Run",
+    "SiteBaseline",
+    "SiteUse",
     "Source",
     "State",
     "UnreachableError",

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import TypeVar
 
+from gridcore.calendar import Calendar
 from gridcore.clock import Clock
 from gridcore.control import backstops, delivery, dispatches, in_force, replies
 from gridcore.control.adapter import Abilities, Adapters
@@ -17,6 +18,7 @@ from gridcore.devices import registry, reports
 from gridcore.devices.registry import ALL
 from gridcore.fleet import state
 from gridcore.fleet.books import Books
+from gridcore.fleet.metering import Metering
 from gridcore.fleet.upstream import Upstream
 from gridcore.store import Snapshot, Store, Transaction
 from gridcore.telemetry import readings, usage
@@ -41,14 +43,14 @@ class _OvertakenError(registry.ConflictError):
     """Another revision of a dispatch was stored first."""
 
 
-class Fleet:
+class Fleet(Metering):
     """Reads the fleet and instructs it. `group` and `to` take a device, a group or `all`.
 
     Inside a handler, writes wait and commit together when the handler returns; if it raises, none
     happens. `state` reads its own waiting writes, and other queries do not.
     Anywhere else a write is durable when its call returns.
 
-    Internal: `__init__`, `abilities`, `read`, `take_writes`, `write`.
+    Internal: `__init__`, `abilities`, `calendar`, `read`, `take_writes`, `write`.
     """
 
     def __init__(
@@ -59,7 +61,9 @@ class Fleet:
         *,
         deferred: bool = False,
         has_upstream: bool = False,
+        calendar: Calendar | None = None,
     ) -> None:
+        self.calendar = calendar or Calendar()
         self._store = store
         self._adapters = adapters
         self._owner = owner

@@ -77,7 +77,7 @@ def fetch(
 
 
 class Texts(NamedTuple):
-    """Good samples of one series, as whole numbers with commas between."""
+    """Samples of one series, as whole numbers with commas between."""
 
     place: int
     length: int
@@ -86,9 +86,12 @@ class Texts(NamedTuple):
     thousandths: str
 
 
-def as_text(db: Snapshot, ids: Sequence[int], since: int, until: int, margin: int) -> list[Texts]:
+def as_text(
+    db: Snapshot, ids: Sequence[int], since: int, until: int, margin: int, worst: int = GOOD
+) -> list[Texts]:
     """What starts in a period, and the next on either side that is within `margin` of it.
 
+    A quality below `worst` is left out.
     The database joins the numbers, as an object for each would cost most of the time, and would
     hold the interpreter.
     """
@@ -105,7 +108,7 @@ def as_text(db: Snapshot, ids: Sequence[int], since: int, until: int, margin: in
             "(least(greatest(s.value, -1e15), 1e15) * 1000)::bigint",
         )
     columns = " || ';' || ".join(map(join.format, (f"s.start - {since}", "s.duration", value)))
-    good = f"{_within(db, wanted)} AND s.quality = {GOOD}"
+    good = f"{_within(db, wanted)} AND s.quality <= {worst}"
     both = (f"(SELECT {columns} FROM {table} s WHERE {good})" for table in reversed(_TABLES))
     rows = _run(db, wanted, f"SELECT r.place, {', '.join(both)} FROM r")
     found = [(place, text.split(";")) for place, *texts in rows for text in texts if text]

@@ -17,7 +17,7 @@ from gridcore.telemetry import epochs, rollups
 from gridcore.telemetry.samples import FORECAST, Sample, SeriesKey, samples_of
 from gridcore.telemetry.tables import rollups as rollup_table
 from gridcore.telemetry.tables import samples, series
-from gridcore.telemetry.usage import FRESH_FOR, TELLS_DEMAND, register_watts
+from gridcore.telemetry.usage import BY_INTERVAL, FRESH_FOR, TELLS_DEMAND, register_watts
 from gridcore.vocabulary import Device, Reading, require_identifier
 
 _Row: TypeAlias = tuple[int, int, float, int, int, int]  # as the columns of `samples`
@@ -146,7 +146,7 @@ def _latest(tx: Transaction, own: Any, rows: list[_Row]) -> tuple[Any, ...] | No
             continue
         if own.quantity == "power":
             watts = new_value
-        elif own.quantity == "energy":
+        elif own.quantity in BY_INTERVAL:
             watts = new_value * 3600 / seconds if seconds else None
         elif end is not None and new_end > end:
             watts = register_watts(value, new_value, new_end - end)

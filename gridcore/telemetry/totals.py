@@ -13,7 +13,13 @@ from gridcore.telemetry.ranges import Row
 from gridcore.telemetry.rollups import DAY
 from gridcore.telemetry.scans import Planned, Scan, Series, listed
 from gridcore.telemetry.tables import series
-from gridcore.telemetry.usage import FRESH_FOR, TELLS_DEMAND, register_watts, site_watts
+from gridcore.telemetry.usage import (
+    BY_INTERVAL,
+    FRESH_FOR,
+    TELLS_DEMAND,
+    register_watts,
+    site_watts,
+)
 
 _LONGEST = 32 * DAY  # a reading, or a gap in a register, that still tells demand
 
@@ -95,7 +101,7 @@ class _Meter:
             if self._before and (seconds := end - self._before[0]) > 0:
                 self._spread(self._before[0], end, register_watts(self._before[1], value, seconds))
             self._before = end, value
-        elif self._quantity == "energy":
+        elif self._quantity in BY_INTERVAL:
             self._spread(start, start + duration, value * 3600 / duration if duration else None)
         else:
             self._end_snapshot(start)

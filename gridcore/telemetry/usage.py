@@ -11,7 +11,9 @@ from gridcore.vocabulary import Reading
 K = TypeVar("K")
 
 FRESH_FOR = timedelta(hours=1)  # how long a snapshot is taken to hold
-TELLS_DEMAND = ("power", "energy", "energy_total")  # the most direct first
+REVENUE = "revenue_energy"  # from a meter file; it comes late, so here it only fills gaps
+TELLS_DEMAND = ("power", "energy", "energy_total", REVENUE)  # the most direct first
+BY_INTERVAL = ("energy", REVENUE)
 ROLL_OVER_WH = 100_000
 _HOUR = timedelta(hours=1)
 
@@ -75,7 +77,7 @@ def _spans(series: list[Reading]) -> Iterator[tuple[datetime, datetime, float]]:
         return
     for reading, following in zip(series, [*series[1:], None], strict=True):
         if reading.duration:
-            hours = reading.duration / _HOUR if reading.quantity == "energy" else 1
+            hours = reading.duration / _HOUR if reading.quantity in BY_INTERVAL else 1
             yield reading.start, reading.end, reading.value / hours
         elif reading.quantity == "power":
             held = reading.start + FRESH_FOR

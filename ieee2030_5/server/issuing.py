@@ -10,6 +10,7 @@ from gridcore.control import audiences, publications
 from gridcore.control.claims import Claim
 from gridcore.control.pieces import Piece, in_parts, pieces_of
 from gridcore.control.sites import Site
+from gridcore.vocabulary import Schedule
 from ieee2030_5.server import action_mapping, events, values
 from ieee2030_5.server.issued import Issued, Record, Values
 from ieee2030_5.server.receivers import Sep2Receiver
@@ -158,7 +159,7 @@ def _kept(
         return event
     match = wanted.get(key := _key(event, now))
     is_misplaced = match is not None and match.is_outranked_there and event.audience
-    if match is not None and not is_misplaced and (is_unchanged or not event.declined):
+    if match is not None and not is_misplaced and (is_unchanged or not _asks_anew(event, match)):
         del wanted[key]
         return event if is_unchanged else replace(event, dispatches=match.event.dispatches)
     if event.declined and is_unchanged and site.opted_out.issuperset(goes_on):
@@ -167,6 +168,13 @@ def _kept(
         if not any(other.start < event.end and event.start < other.end for other in rivals):
             return event
     return replace(event, cancelled=now, outlived_by=goes_on)
+
+
+def _asks_anew(event: Issued, match: _Wanted) -> bool:
+    """A new revision is there to be answered, even if it says the same, unless of a schedule."""
+    dispatch = match.first.dispatch
+    is_step = dispatch is not None and isinstance(dispatch.instruction, Schedule)
+    return event.declined or (event.whole and not is_step)
 
 
 def _issued(

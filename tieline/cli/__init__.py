@@ -21,6 +21,8 @@ _COMMANDS = {
     "dispatch": ("dispatch", "Send one instruction, in each target's protocol."),
     "in-force": ("in_force", "What holds at a site, and why."),
     "backstop": ("backstop", "Start, watch and release an emergency limit."),
+    "meters": ("meters", "Import revenue-meter data."),
+    "baseline": ("baseline", "What sites would have used, beside what they did."),
     "events": ("events", "List, show, modify or cancel dispatches."),
     "envelopes": ("envelopes", "Load each site's own limits, interval by interval."),
     "devices": ("devices", "List, show, rekey or remove devices."),

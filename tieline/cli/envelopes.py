@@ -1,6 +1,5 @@
 """`tieline envelopes`."""
 
-from collections.abc import Sequence
 from datetime import datetime, timedelta, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,8 +13,6 @@ from tieline.services.quantities import parse_time, show_duration, show_time, sh
 if TYPE_CHECKING:
     from tieline.server.headend import HeadEnd
     from tieline.services.envelopes import EnvelopeRow, EnvelopeStatus, LoadedEnvelopes
-
-_MOST_NAMED = 20
 
 
 @click.group("envelopes")
@@ -34,13 +31,6 @@ def _moment(head_end: "HeadEnd", text: str | None) -> datetime | None:
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _warn_of(names: Sequence[str], sentence: str) -> None:
-    if names:
-        more = len(names) - _MOST_NAMED
-        rest = f" and {more:,} more (--json names them all)" if more > 0 else ""
-        output.warn(sentence.format(", ".join(names[:_MOST_NAMED]) + rest))
 
 
 @command.command("load")
@@ -88,12 +78,14 @@ def load(file: Path, issued: str | None, folder: Path, as_json: bool, **more: An
         output.warn(f"{_counted(loaded.past_rows, 'row')} had already ended, to no effect.")
     if loaded.changed and loaded.newer_run:
         output.warn(f"Run {loaded.newer_run} was issued later, so its rows stay in force.")
-    _warn_of(loaded.skipped, "Skipped as unknown: {}.")
-    _warn_of(
+    output.warn_of(loaded.skipped, "Skipped as unknown: {}.")
+    output.warn_of(
         loaded.not_sent,
         "Not sent to {}: a VEN gets envelopes only once it has the option limits=understood.",
     )
-    _warn_of(loaded.unlimited_in_outage, "Unlimited in an outage, as a VEN has no default: {}.")
+    output.warn_of(
+        loaded.unlimited_in_outage, "Unlimited in an outage, as a VEN has no default: {}."
+    )
 
 
 @command.command("show")

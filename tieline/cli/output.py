@@ -88,3 +88,10 @@ def working(label: str) -> Iterator[None]:
     finally:
         done.set()
         counter.join()
+
+
+def warn_of(names: Sequence[str], sentence: str) -> None:
+    if names:
+        more = len(names) - _MOST_NAMED
+        rest = f" and {more:,} more (--json names them all)" if more > 0 else ""
+        warn(sentence.format(", ".join(names[:_MOST_NAMED]) + rest))

@@ -11,6 +11,7 @@ import msgspec
 from msgspec import Meta, Struct, field
 from msgspec.structs import replace
 
+from gridcore.calendar import holidays_of
 from gridcore.callback_targets import check_rule
 from gridcore.control.envelopes import EnvelopeSettings
 from gridcore.http import ProxySettings
@@ -45,6 +46,7 @@ class ServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     database: str | None = None
     workers: Annotated[int, Meta(ge=1, le=64)] = 1
     timezone: str = "UTC"
+    holidays: str | None = None  # a country, perhaps with its subdivision: "AU-NSW"
     currency: Annotated[str, Meta(pattern="^[A-Z]{3}$")] = "USD"
     callback_targets: tuple[str, ...] | None = None
     log_format: Literal["text", "json"] = "text"
@@ -52,6 +54,8 @@ class ServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 
     def __post_init__(self) -> None:
         check_zone(self.timezone)
+        if self.holidays is not None:
+            holidays_of(self.holidays)
         for name in ("sep2_url", "openadr_url", "console_url"):
             if (url := getattr(self, name)) and not re.match(r"https?://[^/\s]+\S*$", url):
                 raise ValueError(f"{name} must be a whole URL, such as https://example.net:8443")

@@ -37,6 +37,7 @@ from tieline.services.context import Services
 from tieline.services.defaults import DefaultsService
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
+from tieline.services.meters import Meters
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
 from tieline.services.register import Register
@@ -55,7 +56,7 @@ class HeadEnd(Running):
     speaks to all devices; `sep2` and `openadr` hold what only one protocol has; `telemetry`
     streams and exports readings; `envelopes` loads each site's own limits; `defaults`,
     `grid_settings`, `compliance`, `alarms` and `register` are what the commands of those names do;
-    `commissionings` tests new devices.
+    `commissionings` tests new devices, and `meters` imports revenue-meter data.
 
     Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
     """
@@ -73,6 +74,7 @@ class HeadEnd(Running):
             limits=settings.limits,
             zone=ZoneInfo(server.timezone),
             currency=server.currency,
+            holidays=server.holidays,
             callback_targets=callback_targets,
             has_upstream=settings.upstream is not None,
             envelope_horizon=settings.envelopes.horizon_seconds,
@@ -89,6 +91,7 @@ class HeadEnd(Running):
         self.telemetry: Telemetry = Telemetry(self.core.store)
         self.envelopes: Envelopes = Envelopes(self.core, settings.envelopes, self.folder.path)
         self.grid_settings: GridSettingsService = GridSettingsService(self.core)
+        self.meters: Meters = Meters(self.core)
         self.alarms: Alarms = Alarms(self.core.store)
         self.register: Register = Register(self.core.store)
         self.defaults: DefaultsService = DefaultsService(self.core)
@@ -115,6 +118,7 @@ class HeadEnd(Running):
             envelopes=self.envelopes,
             grid_settings=self.grid_settings,
             alarms=self.alarms,
+            meters=self.meters,
             defaults=self.defaults,
             commissionings=self.commissionings,
             compliance=self.compliance,

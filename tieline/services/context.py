@@ -14,6 +14,7 @@ from tieline.services.compliance import Compliance
 from tieline.services.defaults import DefaultsService
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
+from tieline.services.meters import Meters
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
 from tieline.storage.folder import DataFolder
@@ -28,6 +29,7 @@ class Services:
     sep2: Sep2Operator
     openadr: VtnOperator
     envelopes: Envelopes
+    meters: Meters
     grid_settings: GridSettingsService
     alarms: Alarms
     defaults: DefaultsService

@@ -45,6 +45,12 @@ def parse_price(text: str) -> Decimal:
     return Decimal(text.strip())
 
 
+def parse_share(text: str) -> float:
+    if not (found := re.fullmatch(rf"{_NUMBER}\s*%", text.strip())):
+        raise InvalidValueError(f"{text!r} is not a share; give it with its sign, as 20%")
+    return float(found[1]) / 100
+
+
 def parse_ramp(text: str) -> words.Ramp:
     return words.Ramp(0 if text.strip() == "0" else parse_duration(text).total_seconds())
 

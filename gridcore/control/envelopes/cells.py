@@ -1,17 +1,13 @@
 """Checking the cells of an envelope table, and turning them into numbers."""
 
-import contextlib
 import math
-import re
-from collections.abc import Sequence
 from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 
 from gridcore.control.envelopes.packing import LAST_SECOND, MODES
-from gridcore.sheets import numbers, times
-from gridcore.sheets.sheet import clean_cell
+from gridcore.sheets.cells import CellReader
 from gridcore.sheets.stream import Chunk, TableStream
 
 REQUIRED = ("site", "start", "duration_s")
@@ -27,104 +23,34 @@ LOADED_ROW = np.dtype(
 _MOST_WATTS = 1e9
 _LONGEST_ROW = 366 * 86_400
 _LONGEST_RAMP = 655  # IEEE 2030.5 counts it in 16 bits of hundredths of a second
-_TIMES_KEPT = 50_000
-_DIGITS = re.compile(r"[0-9.]*")
-_DOT_EITHER_WAY = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
-class CellReader:
-    """Times with no offset are in `zone`, and are refused if that is None."""
-
+class RowReader(CellReader):
     def __init__(self, table: TableStream, zone: tzinfo | None) -> None:
-        self._table, self._zone = table, zone
-        self._starts: dict[str, int] = {}
-        self._mark: str | None = None
+        super().__init__(table, zone, ("duration_s", *MODES))
 
     def rows(self, chunk: Chunk) -> Any:
         """An array of LOADED_ROW, without `device`. Raises FileError, naming a bad row."""
         if not any(mode in chunk.columns for mode in MODES):
             raise self._table.fault(f"it has no limits; add a column of {', '.join(MODES[:4])}")
         rows = np.zeros(len(chunk.places), LOADED_ROW)
-        rows["place"], rows["start"] = chunk.places, self._times(chunk)
-        self._learn_mark(chunk)
-        duration = self._numbers(chunk, "duration_s")
+        rows["place"], rows["start"] = chunk.places, self.times(chunk)
+        self.learn_mark(chunk)
+        duration = self.numbers(chunk, "duration_s")
         fits = (duration >= 1) & (duration <= _LONGEST_ROW) & (duration == np.floor(duration))
-        self._require(chunk, "duration_s", fits, "is not whole seconds, from 1 up to a year")
+        self.require(chunk, "duration_s", fits, "is not whole seconds, from 1 up to a year")
         end = rows["start"] + duration
-        self._require(chunk, "start", end < LAST_SECOND, "is too far ahead")
+        self.require(chunk, "start", end < LAST_SECOND, "is too far ahead")
         rows["end"] = end
         for mode in MODES:
             if mode not in chunk.columns:
                 rows[mode] = math.nan
                 continue
-            values = rows[mode] = self._numbers(chunk, mode) + 0.0  # which makes -0 into 0
-            self._require(chunk, mode, ~(values < 0), "is negative; give its size, with no sign")
+            values = rows[mode] = self.numbers(chunk, mode) + 0.0  # which makes -0 into 0
+            self.require(chunk, mode, ~(values < 0), "is negative; give its size, with no sign")
             if mode == "ramp_s":
                 most, problem = float(_LONGEST_RAMP), f"is over {_LONGEST_RAMP} s, the longest ramp"
             else:
                 most, problem = _MOST_WATTS, "is over 1 GW; limits are in watts"
-            self._require(chunk, mode, ~(values > most), problem)
+            self.require(chunk, mode, ~(values > most), problem)
         return rows
-
-    def _fault(self, chunk: Chunk, column: str, cell: str, problem: str) -> Exception:
-        place = chunk.places[chunk.columns[column].index(cell)]
-        return self._table.fault(f"column {column}: {problem}", place)
-
-    def _require(self, chunk: Chunk, column: str, fits: Any, problem: str) -> None:
-        if not fits.all():
-            index = int(fits.argmin())
-            cell = clean_cell(chunk.columns[column][index])[:40]
-            raise self._table.fault(f"column {column}: {cell!r} {problem}", chunk.places[index])
-
-    def _times(self, chunk: Chunk) -> list[int]:
-        cells, known = chunk.columns["start"], self._starts
-        if len(known) > _TIMES_KEPT:
-            known.clear()
-        if new := [cell for cell in dict.fromkeys(cells) if cell not in known]:
-            # With some that were read before, which may show whether the day comes first.
-            texts = [clean_cell(cell) for cell in (*new, *list(known)[:1])]
-            try:
-                moments = times.parse_each(texts, self._zone)
-            except times.TimeError as error:
-                cell = new[min(error.index, len(new) - 1)]
-                raise self._fault(chunk, "start", cell, str(error)) from None
-            for cell, moment in zip(new, moments, strict=False):
-                if not 0 <= moment.timestamp() < LAST_SECOND:
-                    problem = f"{cell!r} is not between 1970 and 2106"
-                    raise self._fault(chunk, "start", cell, problem)
-                known[cell] = int(moment.timestamp())
-        return list(map(known.__getitem__, cells))
-
-    def _learn_mark(self, chunk: Chunk) -> None:
-        if self._mark is not None:
-            return
-        if not self._table.separator:
-            self._mark = "."
-            return
-        columns = [chunk.columns.get(name, ()) for name in ("duration_s", *MODES)]
-        marked = [cells for cells in columns if re.search("[.,]", "".join(cells))]
-        self._mark = numbers.decimal_mark(clean_cell(cell) for cells in marked for cell in cells)
-        if self._mark is None and self._table.separator == ",":
-            self._mark = "." if any("." in "".join(cells) for cells in marked) else None
-
-    def _numbers(self, chunk: Chunk, column: str) -> Any:
-        cells: Sequence[str] = chunk.columns[column]
-        joined = "".join(cells)
-        if _DIGITS.fullmatch(joined) and (self._mark == "." or "." not in joined):
-            with contextlib.suppress(ValueError):
-                return np.array([float(cell) if cell else math.nan for cell in cells])
-        values = {}
-        for cell in dict.fromkeys(cells):
-            try:
-                values[cell] = self._number(clean_cell(cell))
-            except ValueError as error:
-                raise self._fault(chunk, column, cell, str(error)) from None
-        return np.array([values[cell] for cell in cells])
-
-    def _number(self, text: str) -> float:
-        if self._mark is None and _DOT_EITHER_WAY.fullmatch(text):
-            raise ValueError(
-                f"{text!r} could be {float(text):g} or {text.replace('.', '')}; "
-                "write it with no grouping"
-            )
-        return float(numbers.plain(text[:100], self._mark)) if text else math.nan

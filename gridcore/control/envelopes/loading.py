@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from gridcore.control.envelopes.cells import LOADED_ROW, CellReader
+from gridcore.control.envelopes.cells import LOADED_ROW, RowReader
 from gridcore.control.envelopes.packing import MODES, RECORD_FIELDS, SIZE
 from gridcore.control.envelopes.runs import Layers, Run
 from gridcore.devices import sites
@@ -88,7 +88,7 @@ class CheckedTable:
 
     async def read(self, chunks: Iterator[Chunk], zone: tzinfo | None) -> None:
         """Raises FileError. Each step is short, so that devices are answered in between."""
-        cells = CellReader(self._table, zone)
+        cells = RowReader(self._table, zone)
         while chunk := await asyncio.to_thread(next, chunks, None):
             if new := [
                 cell for cell in dict.fromkeys(chunk.columns["site"]) if cell not in self._ids
@@ -135,7 +135,7 @@ class CheckedTable:
                 )
                 raise self._table.fault(problem, chunk.places[chunk.columns["site"].index(cell)])
 
-    def _add(self, cells: CellReader, chunk: Chunk) -> None:
+    def _add(self, cells: RowReader, chunk: Chunk) -> None:
         rows = cells.rows(chunk)
         rows["device"] = list(map(self._ids.__getitem__, chunk.columns["site"]))
         self._buckets.add(rows[rows["device"] != _SKIPPED] if self.skipped else rows)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridcore.telemetry.usage import ROLL_OVER_WH, TELLS_DEMAND
+from gridcore.telemetry.usage import BY_INTERVAL, ROLL_OVER_WH, TELLS_DEMAND
 from gridcore.verification.compliance.axis import (
     Flags,
     Floats,
@@ -55,7 +55,7 @@ def joined(one: Intervals, other: Intervals) -> Intervals:
 
 
 def intervals_of(samples: Samples, now: int) -> Intervals:
-    """Power counts first. Energy fills what that leaves open, and then a register."""
+    """Power counts first. Energy fills its gaps, then a register, and then a meter file."""
     found = _of_quantity(Samples(*(column[:0] for column in samples)), "power")
     for number, quantity in enumerate(TELLS_DEMAND):
         if (chosen := samples.quantity == number).any():
@@ -81,7 +81,7 @@ def _of_quantity(samples: Samples, quantity: str) -> Intervals:
         kept &= before - after <= np.maximum(after, ROLL_OVER_WH)  # as usage.register_watts
         start, end, value = end[:-1][kept], end[1:][kept], np.diff(value)[kept]
         until, value = end, value * 3600 / (end - start)
-    elif quantity == "energy":
+    elif quantity in BY_INTERVAL:
         start, end, value = (column[duration > 0] for column in (start, end, value))
         until, value = end, value * 3600 / (end - start)
     elif (is_snapshot := duration == 0).any():

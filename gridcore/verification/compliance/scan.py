@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sqlalchemy import select
+from sqlalchemy import or_, select
 
 from gridcore.control import envelopes, sites
 from gridcore.control.adapter import Adapters
@@ -17,13 +17,14 @@ from gridcore.devices.lookups import Lookup
 from gridcore.store import Snapshot
 from gridcore.telemetry import ranges
 from gridcore.telemetry.rollups import DAY
+from gridcore.telemetry.samples import GOOD
 from gridcore.telemetry.tables import series
-from gridcore.telemetry.usage import TELLS_DEMAND
+from gridcore.telemetry.usage import REVENUE, TELLS_DEMAND
 from gridcore.verification.compliance import limits, metering
 from gridcore.verification.compliance.axis import LAST_SECOND, Flags, key_of, seconds_of, site_of
 from gridcore.verification.compliance.judging import Rows, judge
 from gridcore.verification.compliance.limits import Sources, Steps
-from gridcore.verification.compliance.metering import Intervals, Samples
+from gridcore.verification.compliance.metering import Samples
 from gridcore.verification.compliance.results import Allowance
 from gridcore.vocabulary import LONGEST_RAMP, Capability, Device
 
@@ -35,9 +36,7 @@ _AT_SITE = {"export", "import"}
 _SERIES = Lookup(
     select(series.c.device_id, series.c.id, series.c.quantity, series.c.resource).where(
         ~series.c.forecast,
-        (series.c.quantity == TELLS_DEMAND[0])
-        | (series.c.quantity == TELLS_DEMAND[1])
-        | (series.c.quantity == TELLS_DEMAND[2]),
+        or_(*(series.c.quantity == name for name in TELLS_DEMAND)),
     ),
     series.c.device_id,
 )
@@ -80,7 +79,8 @@ def _judged(
     allowance: Allowance,
 ) -> Judged:
     count = len(devices)
-    site, der = _meters(db, adapters, devices, since, until)
+    found = samples_of_meters(db, adapters, devices, since, until)
+    site, der = (metering.intervals_of(samples, int(db.time)) for samples in found)
     is_reversed = metering.reversed_meters(site, der, count)
     if is_reversed.any():
         site = site._replace(watts=np.where(is_reversed[site_of(site.start)], np.nan, site.watts))
@@ -138,9 +138,14 @@ def limits_of(
     return limits.steps_of(found, probed, lambda runs: run_names(db, runs), period, sources)
 
 
-def _meters(
-    db: Snapshot, adapters: Adapters, devices: Sequence[Device], since: int, until: int
-) -> tuple[Intervals, Intervals]:
+def samples_of_meters(
+    db: Snapshot,
+    adapters: Adapters,
+    devices: Sequence[Device],
+    since: int,
+    until: int,
+    worst: int = GOOD,
+) -> tuple[Samples, Samples]:
     """The sites' meters, and their DERs'."""
     stored = defaultdict(list)
     for row in _SERIES(db, [device.id for device in devices]):
@@ -149,24 +154,23 @@ def _meters(
     receivers = adapters.receivers(db, in_doubt, db.time) if in_doubt else {}
     of_site, of_der = [], []
     for place, device in enumerate(devices):
-        own = stored[device.id]
+        own = [row for row in stored[device.id] if row.quantity != REVENUE]
         ders = receivers[device.id].der_resources() if device.id in receivers else ("der",)
         generating = [(place, row) for row in own if row.resource in ders]
         whole = [(place, row) for row in own if not row.resource]
         of_der += generating
         # Parts add up to the site, but a DER's meter alone says nothing of the load beside it.
         of_site += whole or ([(place, row) for row in own] if len(generating) < len(own) else [])
-    site, der = (
-        metering.intervals_of(_samples(db, some, since, until), int(db.time))
-        for some in (of_site, of_der)
-    )
-    return site, der
+        of_site += [(place, row) for row in stored[device.id] if row.quantity == REVENUE]
+    return _samples(db, of_site, since, until, worst), _samples(db, of_der, since, until, worst)
 
 
-def _samples(db: Snapshot, wanted: list[tuple[int, Any]], since: int, until: int) -> Samples:
+def _samples(
+    db: Snapshot, wanted: list[tuple[int, Any]], since: int, until: int, worst: int
+) -> Samples:
     """With a neighbour on either side, which a register and a snapshot need."""
     ids = [row.id for _, row in wanted]
-    found = ranges.as_text(db, ids, since, until, _NEIGHBOURS_WITHIN) if ids else []
+    found = ranges.as_text(db, ids, since, until, _NEIGHBOURS_WITHIN, worst) if ids else []
     which = np.repeat([one.place for one in found], [one.length for one in found]).astype(np.int64)
     start, duration, value = (
         np.fromstring(",".join([getattr(one, column) for one in found]), np.int64, sep=",")

@@ -1,0 +1,1 @@
+"""Revenue-meter data from files: CSV, NEM12 and Green Button."""

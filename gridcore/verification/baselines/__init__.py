@@ -1,0 +1,1 @@
+"""What sites would have used, had they not been called."""
