@@ -105,7 +105,7 @@ def as_stored(readings):
 async def test_every_instruction_arrives_as_it_was_sent(tmp_path):
     prices = [Price(Decimal("0.31")), Price(Decimal("-0.0125"), peak=True)]
     instructions = [
-        *(Level(2), Shed(2000), Shed(0, baseline=5000), Setpoint(-1500.5), ImportLimit(5000)),
+        *(Level(2), Shed(2000), Shed(0, baseline=5000), Setpoint(-1400.5), ImportLimit(5000)),
         *(ExportLimit(1500), ExportLimit(0), ReactiveSetpoint(-300), PowerFactor(0.9, True)),
         *prices,
         Schedule(tuple(Step(30 * MINUTE, price) for price in prices)),

@@ -272,7 +272,8 @@ def only_adds_instructions(released, current):
         one.__struct_config__.tag for one in get_args(Instruction)
     }
     rest = iter(new)
-    return all(word in rest for word in old) and not (Counter(new) - Counter(old)).keys() - words
+    added = (Counter(new) - Counter(old)).keys()
+    return all(word in rest for word in old) and bool(added & kinds) and added <= words
 
 
 def broken(before, now):
@@ -280,6 +281,12 @@ def broken(before, now):
     present = set(now)
     by_name = {line.partition("(")[0]: line for line in now}
     by_head = {line.partition(":")[0]: line for line in now}
+    # A class that had no base loses nothing by getting one.
+    present |= {
+        f"{line.partition('(')[0]}()"
+        for line in now
+        if re.search(r" class\(\w+\)$", line) and "kw_only" not in line
+    }
     return [
         line
         for line in before

@@ -18,7 +18,12 @@ from sqlalchemy import text
 from gridcore.errors import TielineError
 from tests.release.format_0001 import as_format_0001, with_its_set_parsed
 from tests.release.stored import FORMATS, load
-from tests.release.test_stored_data import connected, fill_postgresql, rows_of
+from tests.release.test_stored_data import (
+    assert_each_delivery_is_issued,
+    connected,
+    fill_postgresql,
+    rows_of,
+)
 from tests.support.headend import make_head_end, tieline
 from tests.support.pki import copy_pki
 
@@ -126,6 +131,7 @@ def test_a_backup_of_format_0001_is_restored_whole(tmp_path, database_url):
     printed = tieline(new, "readings", "all", "--csv").stdout.splitlines()
     assert len(printed) == 1 + sum(not row["forecast"] for row in rows["readings"])
     now = rows_of(database_url if is_shared else f"sqlite:///{new / 'tieline.db'}")
+    assert_each_delivery_is_issued(rows.pop("sep2_issues"), rows.pop("sep2_deliveries"), now)
     now |= as_format_0001(now)
     rows["sep2_documents"] = [*map(with_its_set_parsed, rows["sep2_documents"])]
     for name, some in rows.items():
