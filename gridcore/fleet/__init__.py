@@ -11,18 +11,18 @@ from gridcore.fleet.books import Books, Entry, Run
 from gridcore.fleet.fleet import Fleet
 from gridcore.fleet.state import State
 from gridcore.fleet.upstream import Upstream
-from gridcore.verification.baselines.results import BackTest, Baseline, SiteBaseline, SiteUse
+from gridcore.verification.baselines.results import BackTest, GroupBaseline, SiteBaseline, SiteUse
 
 __all__ = [
     "BackTest",
     "Backstop",
     "BackstopStatus",
-    "Baseline",
     "Books",
     "ConflictError",
     "Delivery",
     "Entry",
     "Fleet",
+    "GroupBaseline",
     "Held",
     "InForce",
     "NotFoundError",

@@ -8,7 +8,7 @@ from gridcore.calendar import Calendar
 from gridcore.control.adapter import Adapters
 from gridcore.devices import registry
 from gridcore.store import Snapshot, Store
-from gridcore.verification.baselines.results import BackTest, Baseline, SiteUse
+from gridcore.verification.baselines.results import BackTest, GroupBaseline, SiteUse
 from gridcore.vocabulary import Device
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ class Metering:
         together: bool = False,
         control: str | Sequence[str] = registry.ALL,
         step: timedelta | None = None,
-    ) -> Baseline:
+    ) -> GroupBaseline:
         """What each site of `group` would have used for `duration` from `start`, and did use.
 
         `method` is "10-in-10", "high-X-of-Y", "hour-before", or "control-group", which compares
@@ -84,7 +84,7 @@ class Metering:
         """
         from gridcore.verification.baselines import queries
 
-        def query(context: "Context", own: list[Device]) -> Baseline:
+        def query(context: "Context", own: list[Device]) -> GroupBaseline:
             period = start, queries.end_of(start, duration), step
             choice = queries.Choice(method, adjust, together)
             compares = queries.checked(choice).kind == "control-group"

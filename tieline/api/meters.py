@@ -6,7 +6,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from gridcore.fleet import BackTest, Baseline
+from gridcore.fleet import BackTest, GroupBaseline
 from gridcore.http.body import save_body
 from gridcore.settings import check_zone
 from gridcore.sheets.stream import TooLargeError
@@ -63,7 +63,7 @@ async def import_meters(call: Call, query: ImportOptions) -> ImportedMeters:
 
 
 @route("GET /baselines")
-async def baseline(call: Call, query: BaselineTerms) -> Baseline:
+async def baseline(call: Call, query: BaselineTerms) -> GroupBaseline:
     """What each site would have used in a period, beside what it did use."""
     terms = {name: getattr(query, name) for name in ("method", "adjust", "together", "control")}
     duration = timedelta(seconds=query.duration_s)

@@ -10,7 +10,7 @@ from tieline.cli import instructions, options, output, session
 from tieline.services.quantities import parse_share, parse_time
 
 if TYPE_CHECKING:
-    from gridcore.fleet import BackTest, Baseline
+    from gridcore.fleet import BackTest, GroupBaseline
     from tieline.services.operator import Operator
 
 
@@ -62,7 +62,7 @@ def command(
     async def show(operator: "Operator") -> None:
         fleet = operator.fleet
         period = parse_time(start, fleet.now(), operator.zone), duration
-        found: Baseline | list[BackTest]
+        found: GroupBaseline | list[BackTest]
         with output.working("Reading"):
             if days:
                 found = await fleet.back_test(name, *period, days=days, **terms)
@@ -82,7 +82,7 @@ def _kwh(wh: float | None) -> str:
     return "" if wh is None else f"{wh / 1000:.3f}"
 
 
-def _print(found: "Baseline") -> None:
+def _print(found: "GroupBaseline") -> None:
     rows = [
         [
             s.device,

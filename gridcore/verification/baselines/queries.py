@@ -15,7 +15,7 @@ from gridcore.store import Snapshot, batches
 from gridcore.verification import metered
 from gridcore.verification.baselines import methods
 from gridcore.verification.baselines.methods import ADJUSTED_BY, LOOK_BACK_DAYS, Method
-from gridcore.verification.baselines.results import BackTest, Baseline, SiteBaseline, SiteUse
+from gridcore.verification.baselines.results import BackTest, GroupBaseline, SiteBaseline, SiteUse
 from gridcore.verification.compliance.axis import Flags, Floats, Keys
 from gridcore.vocabulary import Device, InvalidValueError
 
@@ -192,7 +192,7 @@ def baseline(
     period: tuple[datetime, datetime, timedelta | None],
     choice: Choice,
     control: Collection[Device] = (),
-) -> Baseline:
+) -> GroupBaseline:
     """`control` holds the sites to compare with. Those that were called that day are left out."""
     (start, end, _), method = period, checked(choice)
     edges = slot_edges(*period, _DAY)
@@ -228,7 +228,7 @@ def baseline(
         )
     whole = [site for site in found if site.missing is None]
     counted = whole or [site for site in found if site.baseline_wh is not None]
-    return Baseline(
+    return GroupBaseline(
         start=start,
         end=end,
         method=choice.method,

@@ -33,7 +33,7 @@ class SiteBaseline(SiteUse, frozen=True, kw_only=True):
     missing: str | None
 
 
-class Baseline(Struct, frozen=True, kw_only=True):
+class GroupBaseline(Struct, frozen=True, kw_only=True):
     """The totals are of the sites that have both figures, and `missing` names the others.
 
     While no site has its actual use, as before the period, `baseline_wh` is of all that have one.
