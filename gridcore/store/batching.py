@@ -43,7 +43,8 @@ class Batcher(Generic[Item, Result]):
                     await asyncio.sleep(pause)
                 batch, self._waiting = self._waiting[: self._most], self._waiting[self._most :]
                 self._next_start = time.monotonic() + _SPACING * (len(batch) > 1)
-                await self._settle(batch)
+                if batch := [one for one in batch if not one[1].cancelled()]:
+                    await self._settle(batch)
         finally:
             self._running = None
 

@@ -33,6 +33,14 @@ _PATH = re.compile(
 ).fullmatch
 _COUNT = re.compile(rb'(href="/derp/([0-9]+)-([a-z0-9-]+)/(act)?derc" all=")0"')
 _OUTLINE = msgspec.msgpack.Decoder(dispatch_events.Outline)
+_ASSIGNMENTS = {"FunctionSetAssignmentsList": "function_set_assignments_list_link"}
+_FOLLOWED = {
+    "DeviceCapability": {"Time": "time_link", "EndDeviceList": "end_device_list_link"},
+    "EndDeviceList": _ASSIGNMENTS,
+    "EndDevice": _ASSIGNMENTS,
+    "FunctionSetAssignmentsList": {"DERProgramList": "der_program_list_link"},
+    "DERProgramList": {"DefaultDERControl": "default_der_control_link"},
+}
 _XML = media.Media()
 _MOST_ANSWERS = 64  # of one site
 _WINDOW = -12  # raw deflate, with a window of 4 KB
@@ -51,6 +59,7 @@ class Walks:
         self._context, self._states = context, states
         self._refresh = states.refresher()
         self._kinds: dict[str, int] = {}
+        self._queries: dict[str, str] = {}  # by resource, the last that was asked with
         self._samples: list[bytes] = []
         self._time = (0, b"")
 
@@ -172,9 +181,12 @@ class Walks:
             if href == "/tm":
                 body, view.until = body[: body.index(b">") + 1], until
             bodies[one] = path.resource.name, body
-            targets += filter(
-                is_of_the_walk, _next_targets(path.resource.name, model, mark + query)
-            )
+            name = path.resource.name
+            self._queries[name] = mark + query
+            for following, link in _links_on(name, model):
+                usual = self._queries.get(following, None if following.endswith("List") else "")
+                if usual is not None and is_of_the_walk(link.href):
+                    targets.append(link.href + usual)
         return _Rendered(bodies, set(map(documents.coarse_key, view.depends)), view.until)
 
 
@@ -182,15 +194,15 @@ def is_of_the_walk(target: str) -> bool:
     return _PATH(target.partition("?")[0]) is not None
 
 
-def _next_targets(name: str, model: Any, query: str) -> list[str]:
-    if name == "DeviceCapability":
-        return ["/tm"]
-    if name == "FunctionSetAssignmentsList":
-        links = (item.der_program_list_link for item in rendering.items_of(model))
-        return [link.href + query for link in links if link]
-    if name == "DERProgramList":
-        return [item.default_der_control_link.href for item in rendering.items_of(model)]
-    return []
+def _links_on(name: str, model: Any) -> list[tuple[str, Any]]:
+    """Those that a site follows from a resource, each with the name of what it leads to."""
+    items = rendering.items_of(model) if name.endswith("List") else [model]
+    return [
+        (target, link)
+        for target, field in _FOLLOWED.get(name, {}).items()
+        for item in items
+        if (link := getattr(item, field)) is not None
+    ]
 
 
 def _key(target: str, state: SiteState) -> str:

@@ -1,5 +1,6 @@
 """The short ways give what the careful path gives, byte for byte, and let nobody further."""
 
+import asyncio
 import math
 import random
 from datetime import timedelta
@@ -10,11 +11,13 @@ import pytest
 from gridcore import vocabulary as v
 from gridcore.control import envelopes, sites
 from gridcore.store import metadata
+from gridcore.store.writers import _lock_number
 from ieee2030_5.server import issuing, notifications
 from ieee2030_5.server.application import Sep2Application
 from ieee2030_5.server.sets import subscription
 from tests.release.test_stored_data import rows_of
 from tests.support import sep2
+from tests.support.environment import peer_module
 from tests.support.headend import NOON
 from tests.support.sep2 import T0, configured, event, mrid, xml
 
@@ -317,3 +320,17 @@ async def test_rows_alone_give_the_events_of_the_whole_timeline(site):
         await site.clock.advance(chance.choice([0, 3, 10]))
         compared += await core.store.read(compare)
     assert compared > 150
+
+
+@pytest.mark.parametrize("database_url", ["postgresql"], indirect=True)
+async def test_a_locked_site_holds_up_none_that_posted_with_it(site, database_url):
+    homes = [await site.join(name) for name in ("locked", "free")]
+    for home in homes:
+        await home.get("/dcap")
+    status, key = xml("DERStatus", readingTime=T0), _lock_number(f"device:{homes[0].edev[6:]}")
+    with peer_module("psycopg").connect(database_url) as holder:
+        holder.execute("SELECT pg_advisory_xact_lock(%s)", [key])
+        locked, free = (asyncio.create_task(h.put(f"{h.edev}/der/1/ders", status)) for h in homes)
+        await asyncio.wait_for(free, 30)
+        assert not locked.done()
+    await asyncio.wait_for(locked, 30)
