@@ -18,7 +18,7 @@ from gridcore.facts import Posted
 from gridcore.store import direct
 from gridcore.store.connect import transaction
 from gridcore.store.errors import LockedError, for_caller, is_contention, is_outage
-from gridcore.store.jobs import Job, settle
+from gridcore.store.jobs import PATIENCE, Job, settle
 from gridcore.store.tables import EVERYTHING, FACTS
 from gridcore.store.transaction import LockNeeded, Transaction
 
@@ -213,6 +213,23 @@ class PostgresWriter(Writer):
         self._lanes = 0
         self._exclusive = self._starting = False
         self._held: set[str] = set()
+
+    def submit(self, job: Job) -> None:
+        super().submit(job)
+        if job.patience < PATIENCE:
+            self._check_later(job)
+
+    def _check_later(self, job: Job) -> None:
+        asyncio.get_running_loop().call_later(job.patience, self._give_up_if_blocked, job)
+
+    def _give_up_if_blocked(self, job: Job) -> None:
+        """By a write of this process, which it waits for here and not in the database."""
+        if job in self._waiting and not self._held.isdisjoint(job.locks or ()):
+            self._waiting.remove(job)
+            job.error = LockedError("another write holds a lock for too long")
+            settle([job])
+        elif not job.done.done():
+            self._check_later(job)
 
     def _start_groups(self) -> None:
         if not self._starting:  # the writes of this turn of the loop go together
