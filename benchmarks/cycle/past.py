@@ -61,5 +61,4 @@ def _row(start: int) -> bytes:
 
 
 def _event(first: int, number: int) -> Issued:
-    start, said = first + number // 4 * _STEP, dict(zip(("exp", "imp"), _limits(), strict=True))
-    return Issued(first * 1000 + number, 0, start, start + _STEP, start - 900, said)
+    return Issued(first * 1000 + number, 0, 0, first + (number // 4 + 1) * _STEP, 0, {})

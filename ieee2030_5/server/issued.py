@@ -117,12 +117,19 @@ def save_all(tx: Transaction, changes: Sequence[tuple[int, Record, Sequence[Issu
             "first_stamp": min(event.stamp for event in past),
             "last_stamp": max(event.stamp for event in past),
             "until": max(event.end for event in past),
-            "body": zlib.compress(encode(past)),
+            "body": zlib.compress(encode([_for_responses(event) for event in past])),
         }
         for device_id, record, past in changes
         if past
     ]
     tx.upsert(past_events, archived)
+
+
+def _for_responses(event: Issued) -> Issued:
+    """An envelope's limits are in its own history, and a response needs only the event's name."""
+    return (
+        Issued(event.stamp, event.number, 0, event.end, 0, {}) if event.is_of_envelopes else event
+    )
 
 
 def mrid_of(event: Issued, device_id: int, pen: int) -> bytes:

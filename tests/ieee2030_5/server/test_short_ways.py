@@ -277,6 +277,18 @@ async def test_the_newest_responses_to_envelopes_are_read_back(site, database_ur
     assert await home.items("/rsps/1/rsp") == []
 
 
+async def test_an_envelopes_event_takes_responses_after_it_is_packed_away(site):
+    home = await site.join("home", profile="csip-aus")
+    await give_limits(site, "home")
+    (control,) = await home.der_controls()
+    await site.clock.advance(2 * 86_400)
+    await site.operator.set_defaults("home", export_watts=5)
+    assert rows_of(site.head_end.folder.database())["sep2_past_events"]
+    await home.get("/dcap")
+    await home.respond(control, 3)
+    assert [one["subject"] for one in await home.items("/rsps/1/rsp")] == [control["mRID"]]
+
+
 async def test_a_crowd_of_subscribers_is_woken_in_steps(site, monkeypatch):
     monkeypatch.setattr("gridcore.control.adapter.AT_ONCE", 0)
     manager = await site.join("manager", "aggregator", profile="csip-aus")
