@@ -533,6 +533,8 @@ class Dispatch(Struct, frozen=True, kw_only=True):
     resource: str | None = None  # a part of each target, such as one appliance
     key: str | None = None
     randomize: timedelta = timedelta(0)  # each target begins, and ends, up to this much later
+    mechanism: str | None = None  # the handler that sent it for one of its runs,
+    run: str | None = None  # and that run
 
     @property
     def end(self) -> datetime:

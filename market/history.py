@@ -16,15 +16,15 @@ MARGIN = usage.FRESH_FOR  # a reading that starts this far outside a slot can st
 
 
 def by_slot(
-    readings: Sequence[Reading], start: datetime, step: timedelta, slots: int
+    readings: Sequence[Reading], start: datetime, step: timedelta, slots: int, coverage: float = 0.5
 ) -> dict[str, list[float | None]]:
-    """W by device name, from readings in order of time. None is a slot under half covered."""
+    """W by device name, from readings in order of time. None is a slot too little covered."""
     starts = [reading.start for reading in readings]
     rows: dict[str, list[float | None]] = {}
     for slot in range(slots):
         begins, ends = start + slot * step, start + (slot + 1) * step
         near = readings[bisect_left(starts, begins - MARGIN) : bisect_left(starts, ends + MARGIN)]
-        for name, watts in usage.mean_power(near, begins, ends, 0.5).items():
+        for name, watts in usage.mean_power(near, begins, ends, coverage).items():
             rows.setdefault(name, [None] * slots)[slot] = watts
     return rows
 

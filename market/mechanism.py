@@ -1,14 +1,15 @@
 """What every mechanism's handler does alike."""
 
-import contextlib
-from collections.abc import Iterable
 from datetime import datetime, timedelta
-from typing import ClassVar, Generic, Literal, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
 
-from gridcore.fleet import Fleet, NotFoundError, UnreachableError
+from gridcore.bus import on
+from gridcore.facts import DispatchChanged, Posted, Started, TimerFired
+from gridcore.fleet import Fleet, NotFoundError
 from gridcore.results import Result
-from gridcore.vocabulary import Bill, Device, Message, Reading
+from gridcore.vocabulary import Device, Dispatch, Reading
 from market.settings import MechanismSettings
+from market.settlement.settler import TIMER, EnergyBilled, Rules, Settler
 
 Status = Literal[
     "waiting",
@@ -23,7 +24,6 @@ Status = Literal[
     "missed",
 ]
 DECLINES = ("opted_out", "rejected")
-METERED_SHARE = 0.9  # of a period, for its readings to count
 
 _RUN = "run/"
 
@@ -41,14 +41,50 @@ class Mechanism(Generic[S]):
     """`name` is its table's, and the program of its prices and bills."""
 
     name: ClassVar[str]
+    rules: ClassVar[Rules[Any, Any]]
 
-    def __init__(self, settings: S) -> None:
-        self.handler_name = f"{self.name}:{settings.group}"
+    def __init__(self, settings: S, label: str | None = None) -> None:
+        self.handler_name = f"{self.name}:{label or settings.group}"
         self._settings = settings
         self._group = settings.group
+        self._settler = Settler(self.handler_name, settings, self.rules)
 
     def _settles(self, end: datetime) -> datetime:
         return end + timedelta(seconds=self._settings.settle_seconds)
+
+    async def _enter_in_ledger(
+        self, fleet: Fleet, record: Record, start: datetime, end: datetime, program: str = ""
+    ) -> None:
+        """The run is over. From here on it is the settler's."""
+        await forget(fleet, record)
+        await self._settler.settle(fleet, record.id, record, program or self.name, start, end)
+
+    async def _follow_cancellation(self, fleet: Fleet, dispatch: Dispatch) -> None:
+        """One of its events was cancelled. If it still counts on that, the operator did it."""
+        raise NotImplementedError
+
+    @on(DispatchChanged)
+    async def note_cancellation(self, fact: DispatchChanged, fleet: Fleet) -> None:
+        # An event from release 1.0.0 names no mechanism.
+        if fact.dispatch.cancelled and fact.dispatch.mechanism in (None, self.handler_name):
+            await self._follow_cancellation(fleet, fact.dispatch)
+
+    @on(Started)
+    async def resume_settling(self, _: Started, fleet: Fleet) -> None:
+        self._settler.forget_bound()
+
+    @on(TimerFired)
+    async def review(self, fact: TimerFired, fleet: Fleet) -> None:
+        if fact.name.startswith(TIMER):
+            await self._settler.review(fleet, fact.name)
+
+    @on(Posted)
+    async def note_post(self, fact: Posted, fleet: Fleet) -> None:
+        await self._settler.note_post(fleet, fact)
+
+    @on(EnergyBilled)
+    async def note_billing(self, fact: EnergyBilled, fleet: Fleet) -> None:
+        await self._settler.note_billing(fleet, fact)
 
 
 def key_of(run: str) -> str:
@@ -92,16 +128,3 @@ async def readings_of(
         return await fleet.readings(group, start, end, forecast=forecast)
     except NotFoundError:
         return []
-
-
-async def send_messages(fleet: Fleet, device: str, *messages: Message) -> None:
-    with contextlib.suppress(NotFoundError, UnreachableError):  # it has been removed since
-        for message in messages:
-            await fleet.send(message, to=device)
-
-
-async def charge(fleet: Fleet, run: str, device: str, bill: Bill, wh: Iterable[float]) -> None:
-    """Enter each of the bill's lines in the ledger, with its energy, and send the bill."""
-    for line, energy in zip(bill.charges, wh, strict=True):
-        await fleet.books.post(run, device, line.description, line.amount, energy)
-    await send_messages(fleet, device, bill)

@@ -1,10 +1,24 @@
 """Money that adds up to the cent."""
 
-from collections.abc import Sequence
-from decimal import Decimal
+from collections.abc import Iterable, Sequence
+from decimal import ROUND_DOWN, Decimal
 from fractions import Fraction
 
 CENT = Decimal("0.01")
+
+
+def _kwh(wh: float) -> Decimal:
+    return Decimal(f"{wh:.3f}") / 1000
+
+
+def worth(wh: float, per_kwh: Decimal) -> Decimal:
+    """Rounded down to the cent."""
+    return (_kwh(wh) * per_kwh).quantize(CENT, ROUND_DOWN)
+
+
+def cost(priced_wh: Iterable[tuple[float, Decimal]]) -> Decimal:
+    """Of energies, each with its price for a kWh. Only the sum is rounded, to the nearest cent."""
+    return sum((_kwh(wh) * price for wh, price in priced_wh), Decimal(0)).quantize(CENT) + 0
 
 
 def split(total: Decimal, weights: Sequence[float], unit: Decimal = CENT) -> list[Decimal]:

@@ -1,9 +1,11 @@
 """What the [market.NAME] tables have in common."""
 
 from decimal import Decimal
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta, Struct
+
+from gridcore.vocabulary import InvalidValueError
 
 Seconds = Annotated[int, Meta(gt=0, le=86_400)]
 
@@ -13,11 +15,36 @@ Resources = Annotated[tuple[str, ...], Meta(min_length=1)]  # as homes name a pa
 
 class MechanismSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     group: str = "all"
-    settle_seconds: Seconds = 900  # how long after a run its readings may arrive
+    settle_seconds: Seconds = 900  # how long after a run it is first settled
+    final_days: Annotated[int, Meta(ge=0, le=100)] = 7  # how long after that it is still adjusted
 
 
 class FollowerSettings(MechanismSettings, frozen=True, kw_only=True):
     follow_upstream: bool = True  # whether it hears the utility's orders, and reports to it
+
+
+Share = Annotated[float, Meta(ge=0, le=1)]
+
+
+class BaselineTerms(NamedTuple):
+    """As `Fleet.baseline` takes them."""
+
+    method: str = "10-in-10"
+    adjust: float = 0.0
+    together: bool = False
+    control: str = "all"
+
+    def for_fleet(self) -> dict[str, Any]:
+        return self._asdict()
+
+    def check(self) -> None:
+        if self.method != "10-in-10":
+            from gridcore.verification.baselines import queries  # numpy
+
+            try:
+                queries.checked(queries.Choice(self.method, self.adjust, self.together))
+            except InvalidValueError as error:
+                raise ValueError(str(error)) from None
 
 
 def check_amounts(**amounts: Decimal) -> None:

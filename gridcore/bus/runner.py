@@ -14,7 +14,7 @@ from sqlalchemy import delete, insert, select, update
 from gridcore.bus.decorators import Handler, Interest
 from gridcore.bus.tables import PARKED, parked, places
 from gridcore.errors import TielineError
-from gridcore.facts import Fact, IntervalClosed, Started, TimerFired
+from gridcore.facts import Fact, IntervalClosed, Posted, Started, TimerFired
 from gridcore.fleet import Fleet, state
 from gridcore.fleet.state import timers
 from gridcore.store import EVERYTHING, Snapshot, Store, StoreUnavailableError, Transaction
@@ -110,7 +110,9 @@ class Runner:
         )
         return (
             db.execute(LAST_FACT).scalar_one(),
-            facts_after(db, self.place, self._kinds, _PAGE),
+            facts_after(
+                db, self.place, self._kinds, _PAGE, whole_posts=Posted.__name__ in self._kinds
+            ),
             db.execute(timer.order_by(timers.c.due, timers.c.name).limit(1)).first(),
             db.execute(retry.order_by(parked.c.id).limit(1)).first(),
         )

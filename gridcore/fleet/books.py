@@ -3,9 +3,10 @@
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from decimal import Decimal
+from typing import Literal
 
 import msgspec
-from sqlalchemy import Column, ColumnElement, Double, LargeBinary, Table, Text, select
+from sqlalchemy import Column, ColumnElement, Double, LargeBinary, Table, Text, select, update
 
 from gridcore.facts import RunChanged
 from gridcore.results import Result, plain_number
@@ -23,6 +24,8 @@ ledger = Table(
     Column("amount", Text, nullable=False),  # decimal text: SQLite has no exact number type
     Column("energy_wh", Double, nullable=False),
     Column("at", Double, nullable=False, index=True),
+    Column("since", Double),
+    Column("until", Double),
 )
 
 runs = Table(
@@ -33,11 +36,15 @@ runs = Table(
     Column("status", Text, nullable=False),
     Column("at", Double, nullable=False, index=True),
     Column("body", LargeBinary, nullable=False),
+    Column("settlement", Text),
 )
 
 
 class Entry(msgspec.Struct, frozen=True):
-    """The device pays a positive amount, and is paid a negative one."""
+    """The device pays a positive amount, and is paid a negative one.
+
+    It was entered `at` that time, for the period from `start` to `end`, where that is known.
+    """
 
     mechanism: str
     run: str
@@ -46,16 +53,26 @@ class Entry(msgspec.Struct, frozen=True):
     amount: Decimal
     energy_wh: float
     at: datetime
+    start: datetime | None = None
+    end: datetime | None = None
 
 
 class Run(msgspec.Struct, frozen=True):
-    """One negotiation, auction, activation or clearing, as it last stood."""
+    """One negotiation, auction, activation or clearing, as it last stood.
+
+    `settlement` says of a settled run whether late or corrected readings can still adjust it.
+    """
 
     mechanism: str
     run: str
     status: str
     at: datetime
     result: Result
+    settlement: Literal["provisional", "final"] | None = None
+
+
+def _moment(seconds: float | None) -> datetime | None:
+    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
 
 
 def _matching(table: Table, **equal: str | None) -> list[ColumnElement[bool]]:
@@ -63,10 +80,20 @@ def _matching(table: Table, **equal: str | None) -> list[ColumnElement[bool]]:
 
 
 def entries(
-    db: Snapshot, *, last: int | None = None, skip: int = 0, **equal: str | None
+    db: Snapshot,
+    entered: tuple[datetime | None, datetime | None],
+    /,
+    *,
+    last: int | None = None,
+    skip: int = 0,
+    **equal: str | None,
 ) -> list[Entry]:
-    """Newest first, by `mechanism`, `run` or `device`."""
+    """Newest first, by `mechanism`, `run` or `device`, and `entered` from one time to another."""
     query = select(ledger).where(*_matching(ledger, **equal))
+    if since := entered[0]:
+        query = query.where(ledger.c.at >= since.timestamp())
+    if until := entered[1]:
+        query = query.where(ledger.c.at < until.timestamp())
     query = query.order_by(ledger.c.at.desc(), *ledger.primary_key).limit(last).offset(skip)
     return [
         Entry(
@@ -77,6 +104,8 @@ def entries(
             Decimal(row.amount),
             row.energy_wh,
             datetime.fromtimestamp(row.at, UTC),
+            _moment(row.since),
+            _moment(row.until),
         )
         for row in db.execute(query)
     ]
@@ -95,6 +124,7 @@ def find_runs(
             row.status,
             datetime.fromtimestamp(row.at, UTC),
             msgspec.json.decode(row.body, type=Result),
+            row.settlement,
         )
         for row in db.execute(query)
     ]
@@ -109,7 +139,7 @@ def latest_runs(db: Snapshot) -> list[Run]:
 class Books:
     """One handler's entries and runs. They commit with its other writes.
 
-    Internal: `__init__`.
+    Internal: `__init__`, `show_settled`.
     """
 
     def __init__(
@@ -123,18 +153,27 @@ class Books:
         self._write = write
 
     async def post(
-        self, run: str, device: str, kind: str, amount: Decimal, energy_wh: float = 0.0
+        self,
+        run: str,
+        device: str,
+        kind: str,
+        amount: Decimal,
+        energy_wh: float = 0.0,
+        *,
+        period: tuple[datetime, datetime] | None = None,
     ) -> None:
         """Enter in the ledger the `amount` that `device` pays, or is paid if it is negative.
 
         `run` names the round of the mechanism, `kind` what the money is for, and `energy_wh` the
-        energy behind it. A second entry with the same run, device and kind is ignored, so a retry
-        is safe. Raises InvalidValueError for a name that is too long.
+        energy behind it, used in the `period`. A second entry with the same run, device and kind is
+        ignored, so a retry is safe. Raises InvalidValueError for a name that is too long.
         """
         row = {"mechanism": self._owner, "run": run, "device": device, "kind": kind}
         for name, value in row.items():
             require_identifier(value, f"a ledger entry's {name}")
         values = {"amount": format(amount, "f"), "energy_wh": float(energy_wh)}
+        if period:
+            values |= {"since": period[0].timestamp(), "until": period[1].timestamp()}
         await self._write(
             lambda tx: tx.upsert(ledger, {**row, **values, "at": tx.time}, replace=False)
         )
@@ -150,8 +189,26 @@ class Books:
         body = msgspec.json.encode(result, enc_hook=plain_number)
 
         def record(tx: Transaction) -> None:
-            tx.upsert(runs, {**row, "body": body, "at": tx.time})
+            tx.upsert(runs, {**row, "body": body, "at": tx.time, "settlement": None})
             tx.publish(RunChanged(self._owner, run, status))
+
+        await self._write(record)
+
+    async def show_settled(self, run: str, result: Result, *, final: bool, is_new: bool) -> None:
+        """A run that is only adjusted, or made final, keeps its place among the others."""
+        key = {"mechanism": self._owner, "run": run}
+        values = {
+            "status": "settled",
+            "settlement": "final" if final else "provisional",
+            "body": msgspec.json.encode(result, enc_hook=plain_number),
+        }
+
+        def record(tx: Transaction) -> None:
+            if is_new:
+                tx.upsert(runs, {**key, **values, "at": tx.time})
+            else:
+                tx.execute(update(runs).where(*_matching(runs, **key)), values)
+            tx.publish(RunChanged(self._owner, run, "settled"))
 
         await self._write(record)
 
@@ -161,7 +218,9 @@ class Books:
         `run` and `device` keep only those of one run, or of one device.
         """
         own = self._owner or None
-        return await self._store.read(lambda db: entries(db, mechanism=own, run=run, device=device))
+        return await self._store.read(
+            lambda db: entries(db, (None, None), mechanism=own, run=run, device=device)
+        )
 
     async def runs(self, last: int | None = None) -> list[Run]:
         """This handler's runs, newest first and at most `last`; outside a handler, everyone's."""

@@ -204,6 +204,7 @@ class Fleet(Metering):
         resource: str | None = None,
         preview: bool = False,
         randomize: timedelta = timedelta(0),
+        run: str | None = None,
     ) -> Delivery:
         """Send one instruction to each target, as an event of that target's protocol.
 
@@ -225,6 +226,7 @@ class Fleet(Metering):
             OpenADR.
         `preview`: sends and stores nothing, and only says who would get it.
         `randomize`: each target begins, and ends, up to this much later; at most an hour.
+        `run`: the run of this handler that it is sent for, which the event then names.
 
         Returns the dispatch with the names of the devices that get it, the reason for each that
         cannot, and where it is outranked. What they answer comes later, in `replies`.
@@ -233,7 +235,7 @@ class Fleet(Metering):
         of bounds, and, unless it is a preview, UnreachableError if no target can take it.
         """
         require_identifier(key or "", "a dispatch's key", LONGEST_KEY)
-        for what, name in (("program", program), ("resource", resource)):
+        for what, name in (("program", program), ("resource", resource), ("run", run)):
             require_identifier(name or "", f"a dispatch's {what}")
         now = self.now()
         start, duration = dispatches.timing(instruction, start or now, duration, now)
@@ -250,6 +252,8 @@ class Fleet(Metering):
             resource=resource,
             key=key,
             randomize=dispatches.checked_spread(randomize),
+            mechanism=self._owner if run else None,
+            run=run,
         )
         if preview:
             return await self._preview(dispatch)

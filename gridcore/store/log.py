@@ -25,13 +25,18 @@ class StoredFact(NamedTuple):
 
 
 def facts_after(
-    db: Snapshot, place: int, kinds: Collection[str] | None, most: int
+    db: Snapshot, place: int, kinds: Collection[str] | None, most: int, *, whole_posts: bool = False
 ) -> list[StoredFact]:
-    """In order. A post takes one id for each of its readings, and is stored under the last."""
+    """In order. A post takes one id for each of its readings, and is stored under the last.
+
+    With `whole_posts` it is given as the one Posted that it is stored as.
+    """
     query = select(facts).where(facts.c.id > place).order_by(facts.c.id).limit(most)
     if kinds is not None:
         stored = {*kinds} - {_POSTED} | ({_POSTED} if _READING in kinds else set())
-        query = query.where(facts.c.kind.in_(stored))
+        query = query.where(facts.c.kind.in_(kinds if whole_posts else stored))
+    if whole_posts:
+        return [StoredFact(*row) for row in db.execute(query)]
     return list(
         islice((one for row in db.execute(query).all() for one in _parts(row, place)), most)
     )

@@ -3,15 +3,14 @@
 import asyncio
 import contextlib
 from datetime import datetime, timedelta
-from decimal import Decimal
 
 import numpy as np
 
 from gridcore.bus import RefusedError, admit, on
 from gridcore.facts import JobReceived, Started, TimerFired
-from gridcore.fleet import Fleet, NotFoundError, UnreachableError
-from gridcore.vocabulary import Capability, Device, Grant, Job, Notice, Price
-from market.auction import bids, bills, experts, meters
+from gridcore.fleet import ConflictError, Fleet, NotFoundError, UnreachableError
+from gridcore.vocabulary import Capability, Device, Dispatch, Grant, Job, Notice, Price
+from market.auction import bids, bills, experts, meters, settlement
 from market.auction.clearing import Step, clear
 from market.auction.record import Member, Slot, slot_id
 from market.auction.report import result_of
@@ -21,13 +20,15 @@ from market.history import Floats
 from market.mechanism import (
     Mechanism,
     Status,
-    charge,
     forget,
     keep,
+    key_of,
     members_of,
-    send_messages,
     show,
 )
+from market.settlement import once
+from market.settlement.once import BilledElsewhere
+from market.settlement.settler import send_messages
 
 _GRACE = timedelta(seconds=2)  # for a bid that was admitted as the gate closed to be committed
 _Weights = dict[str, list[list[float]]]
@@ -52,6 +53,7 @@ class Auctioneer(Mechanism[AuctionSettings]):
     """Each step commits with the timer for the next, so a restart neither skips nor repeats one."""
 
     name = "auction"
+    rules = settlement.RULES
 
     def _is_bid(self, job: Job, device: Device) -> bool:
         return device.belongs_to(self._group) and job.price_per_kwh is not None
@@ -131,14 +133,7 @@ class Auctioneer(Mechanism[AuctionSettings]):
         if settings.mode == "paper":
             slot.supply_wh -= slot.supply_wh % 1000
         if homes and fleet.now() < settings.gate(start):
-            with contextlib.suppress(UnreachableError):
-                await fleet.dispatch(
-                    Price(slot.ask),
-                    to=settings.group,
-                    start=start,
-                    duration=settings.slot,
-                    program=self.name,
-                )
+            slot.price_event = await self._send_price(fleet, slot, Price(slot.ask), settings.group)
         await self._keep(fleet, slot, "open", settings.gate(start) + _GRACE)
 
     async def _foresee(self, fleet: Fleet, homes: list[str], start: datetime) -> dict[str, Member]:
@@ -187,6 +182,8 @@ class Auctioneer(Mechanism[AuctionSettings]):
             if key.split("/")[1] <= slot.id:
                 await fleet.state.delete(key)
         await fleet.state.set("closed", slot.start)
+        await once.claim(fleet, settlement.claims_of(self.handler_name, self._settings, slot))
+        await self._show_price(fleet, slot)
         await self._keep(fleet, slot, "committed", self._settles(slot.end))
 
     async def _announce(self, fleet: Fleet, slot: Slot, home: str, jobs: list[Job]) -> None:
@@ -200,47 +197,52 @@ class Auctioneer(Mechanism[AuctionSettings]):
             notice = Notice(topic="auction", text=slot.outlook(member), start=now, end=slot.end)
             await send_messages(fleet, home, slot.bill(member, final=False), notice)
 
+    async def _show_price(self, fleet: Fleet, slot: Slot) -> None:
+        """The ask was for bids. What a home pays beyond its award is the grid's price."""
+        if slot.price_event is None or fleet.now() >= slot.start:
+            return
+        price = Price(slot.grid_price)
+        elsewhere = await BilledElsewhere.read(fleet, self.handler_name, slot.start, slot.end)
+        ours = [h for h in slot.members if elsewhere.share_left(h, slot.start, slot.end)]
+        with contextlib.suppress(ConflictError, NotFoundError, UnreachableError):
+            if len(ours) == len(slot.members):
+                await fleet.modify(slot.price_event, price)
+                return
+        await fleet.cancel(slot.price_event)
+        slot.price_event = None
+        for home in ours:
+            await self._send_price(fleet, slot, price, home)
+
+    async def _send_price(self, fleet: Fleet, slot: Slot, price: Price, to: str) -> str | None:
+        length = slot.end - slot.start
+        with contextlib.suppress(UnreachableError):
+            sent = await fleet.dispatch(
+                price, to=to, start=slot.start, duration=length, program=self.name, run=slot.id
+            )
+            return sent.id
+        return None
+
+    async def _follow_cancellation(self, fleet: Fleet, dispatch: Dispatch) -> None:
+        """Without its call for bids, nothing is sold. Awards that were made are binding."""
+        slot = await fleet.state.get(key_of(slot_id(dispatch.start)), Slot)
+        if slot is None or slot.price_event != dispatch.id:
+            return
+        slot.price_event = None
+        if slot.cleared:
+            slot.notes.append("The operator cancelled the price's event. The awards stand.")
+        else:
+            slot.supply_wh = 0
+            slot.notes.append("Nothing is sold: the operator cancelled the call for bids.")
+        await keep(fleet, slot)
+        await show(fleet, slot.id, "committed" if slot.cleared else "cancelled", result_of(slot))
+
     async def _settle(self, fleet: Fleet, slot: Slot) -> None:
-        await forget(fleet, slot)
         if not slot.members:
+            await forget(fleet, slot)
             return
         (metered,) = await meters.read(fleet, self._settings, slot.start)
-        if silent := [home for home in slot.members if home not in metered]:
-            slot.notes.append(f"Billed for the auction alone, as unmetered: {', '.join(silent)}.")
-        use, made, drawn = np.array([metered.get(home, (0, 0, 0)) for home in slot.members]).T
-        use = use - np.minimum(drawn, 0)  # charging the store is use
-        awards = [member.award_wh for member in slot.members.values()]
-        own = made.tolist(), np.maximum(drawn, 0).tolist()
-        covered = cover(use.tolist(), *own, self._settings.cluster_size, awards)
-        for member, sources in zip(slot.members.values(), covered, strict=True):
-            member.sources = sources
-        await self._bill(fleet, slot)
         await self._learn(fleet, slot, metered)
-        await show(fleet, slot.id, "settled", result_of(slot))
-
-    async def _bill(self, fleet: Fleet, slot: Slot) -> None:
-        """The seller, the grid and the operator have entries too, so a slot's sum to zero."""
-        taken = to_grid = Decimal(0)
-        for home, member in slot.members.items():
-            bill, sources = slot.bill(member, final=True), member.sources
-            energy = {
-                "neighbours": sources.neighbours - sources.given,
-                "auction": member.award_wh,
-                "grid": sources.grid,
-            }
-            wh = [energy.get(line.description, 0) for line in bill.charges]
-            await charge(fleet, slot.id, home, bill, wh)
-            to_grid += sum(line.amount for line in bill.charges if line.description == "grid")
-            taken += bill.total
-        sold = sum(member.award_wh for member in slot.members.values())
-        bought = sum(member.sources.grid for member in slot.members.values())
-        for party, amount, supplied in (
-            ("(seller)", slot.asks, sold),
-            ("(grid)", to_grid, bought),
-            ("(operator)", taken - slot.asks - to_grid, 0),
-        ):
-            if amount:
-                await fleet.books.post(slot.id, party, "receipts", -amount, -supplied)
+        await self._enter_in_ledger(fleet, slot, slot.start, slot.end)
 
     async def _learn(self, fleet: Fleet, slot: Slot, metered: meters.Metered) -> None:
         known = await fleet.state.get("weights", _Weights) or {}

@@ -1,7 +1,7 @@
 """Each home's metered use and generation, slot by slot."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -19,26 +19,39 @@ Metered = dict[str, tuple[int, int, int]]  # Wh used, generated and taken from t
 _READ_AGAIN = 3  # slots, for readings that were late
 
 
-def _by_slot(
-    readings: Sequence[Reading], settings: AuctionSettings, start: datetime, slots: int
+def parts_of(
+    readings: Sequence[Reading],
+    settings: AuctionSettings,
+    start: datetime,
+    net_wh: Mapping[str, Sequence[float | None]],
+    slots: int = 1,
 ) -> list[Metered]:
-    def watts(chosen: Sequence[Reading]) -> dict[str, list[float | None]]:
-        return history.by_slot(chosen, start, settings.slot, slots)
-
+    """Splits what each home's meter shows, by its readings of its generator and its store."""
     made, stored = (
-        watts([reading for reading in readings if reading.resource in resources])
-        for resources in (settings.pv_resources, settings.battery_resources)
+        history.by_slot([r for r in readings if r.resource in names], start, settings.slot, slots)
+        for names in (settings.pv_resources, settings.battery_resources)
     )
     hours, none = settings.slot_seconds / 3600, [None] * slots
     metered: list[Metered] = [{} for _ in range(slots)]
-    for home, row in watts(readings).items():
+    for home, row in net_wh.items():
         parts = zip(metered, row, made.get(home, none), stored.get(home, none), strict=True)
         for slot, site, generator, store in parts:
             if site is not None:
-                net, drawn = round(site * hours), round(-(store or 0) * hours)
+                net, drawn = round(site), round(-(store or 0) * hours)
                 generated = max(round(abs(generator or 0) * hours), -net - drawn)
                 slot[home] = (net + generated + drawn, generated, drawn)
     return metered
+
+
+def _by_slot(
+    readings: Sequence[Reading], settings: AuctionSettings, start: datetime, slots: int
+) -> list[Metered]:
+    hours, watts = (
+        settings.slot_seconds / 3600,
+        history.by_slot(readings, start, settings.slot, slots),
+    )
+    net_wh = {home: [w and w * hours for w in row] for home, row in watts.items()}
+    return parts_of(readings, settings, start, net_wh, slots)
 
 
 async def read(

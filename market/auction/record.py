@@ -34,6 +34,7 @@ class Slot(Struct, kw_only=True):
     neighbour_share: Decimal
     supply_wh: int = 0
     members: dict[str, Member] = {}
+    price_event: str | None = None  # the ask until the gate closes, and then the grid's price
     cleared: bool = False
     asks: Decimal = Decimal(0)
     welfare: float = 0.0

@@ -39,6 +39,7 @@ class AuctionSettings(MechanismSettings, frozen=True, kw_only=True):
     supply_kwh: Annotated[float, Meta(ge=0, le=1e9)] | None = None  # a fixed block instead
     most_kwh: Annotated[float, Meta(gt=0, le=1e6)] = 50.0  # that one home may bid for in a slot
     cluster_size: Annotated[int, Meta(ge=1)] = 4
+    incentives_only: bool = False  # the utility bills the energy itself
     pv_resources: Resources = PV_RESOURCES
     battery_resources: Resources = BATTERY_RESOURCES
 

@@ -1,7 +1,6 @@
 """The market at a head-end: a request starts a clearing, which is dispatched and then checked."""
 
 import asyncio
-import contextlib
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -9,19 +8,17 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from itertools import groupby
 
-import numpy as np
 from msgspec.structs import replace
 
 from gridcore.bus import claim, on
 from gridcore.errors import TielineError
 from gridcore.facts import OrderReceived, ReplyReceived, TimerFired
-from gridcore.fleet import Fleet, NotFoundError
+from gridcore.fleet import Fleet
 from gridcore.results import Result
 from gridcore.uplink import Answer, Order
-from gridcore.vocabulary import Action, Bill, Charge, ExportLimit, Price, Schedule, Setpoint, Step
-from market.flexibility import report
+from gridcore.vocabulary import Action, Dispatch, ExportLimit, Price, Schedule, Setpoint, Step
+from market.flexibility import report, settlement
 from market.flexibility.case import Case, InfeasibleError, NotConvergedError
-from market.flexibility.delivery import Delivered, delivered
 from market.flexibility.files import read_feeder, read_market
 from market.flexibility.planning import Plan, plan
 from market.flexibility.record import DAY, Day, Position
@@ -29,17 +26,13 @@ from market.flexibility.settings import ClearingSettings, FlexibilitySettings
 from market.history import Floats
 from market.mechanism import (
     DECLINES,
-    METERED_SHARE,
     Mechanism,
     Status,
-    charge,
-    forget,
     keep,
     key_of,
     running,
     show,
 )
-from market.money import CENT
 from market.requests import FOR_A_FEEDER, MarketRequestCancelled, MarketRequested, Request
 
 log = logging.getLogger(__name__)
@@ -62,6 +55,7 @@ class FlexibilityMarket(Mechanism[ClearingSettings]):
     """All the requests that touch a day are cleared together. `source` is read each time."""
 
     name = "flexibility"
+    rules = settlement.RULES
 
     def __init__(self, settings: ClearingSettings, source: Callable[[], Case]) -> None:
         super().__init__(settings)
@@ -91,12 +85,21 @@ class FlexibilityMarket(Mechanism[ClearingSettings]):
 
     @on(ReplyReceived)
     async def replied(self, fact: ReplyReceived, fleet: Fleet) -> None:
+        if fact.reply.status in DECLINES:
+            await self._leave_out(fleet, fact.reply.device, fact.reply.dispatch)
+
+    async def _follow_cancellation(self, fleet: Fleet, dispatch: Dispatch) -> None:
+        await self._leave_out(fleet, dispatch.to, dispatch.id, or_tariff=True)
+
+    async def _leave_out(
+        self, fleet: Fleet, name: str, event: str, or_tariff: bool = False
+    ) -> None:
         """The clearing waits on a timer, so that opt-outs which came together share one."""
-        reply = fact.reply
-        for day in await running(fleet, Day) if reply.status in DECLINES else ():
-            position = day.positions.get(reply.device)
-            if position and position.control == reply.dispatch and fleet.now() < day.end:
-                day.opted_out.add(reply.device)
+        for day in await running(fleet, Day):
+            if (position := day.positions.get(name)) is None or fleet.now() >= day.end:
+                continue
+            if position.control == event or (or_tariff and position.tariff == event):
+                day.opted_out.add(name)
                 await self._release(fleet, day, position)
                 await keep(fleet, day)
                 await fleet.set_timer(_AGAIN + key_of(day.id), fleet.now())
@@ -234,7 +237,10 @@ class FlexibilityMarket(Mechanism[ClearingSettings]):
             if earlier:
                 await fleet.cancel(earlier)
             schedule, start = _schedule(actions[first:], length), day.slot_start(first)
-            return (await fleet.dispatch(schedule, to=name, start=start, program=program)).id
+            run = f"{day.id}.{day.clearings + 1}"
+            return (
+                await fleet.dispatch(schedule, to=name, start=start, program=program, run=run)
+            ).id
 
         if not position.control or new_kw != position.kw:
             # A slot that changes while it runs is one to which no meter can be held.
@@ -250,38 +256,7 @@ class FlexibilityMarket(Mechanism[ClearingSettings]):
         position.kw, position.prices = new_kw, new_prices
 
     async def _settle(self, fleet: Fleet, day: Day) -> None:
-        metered = {name: np.full(day.slots, np.nan) for name in day.positions}
-        with contextlib.suppress(NotFoundError):  # the group is gone
-            for slot in range(day.slots):
-                span = (day.slot_start(slot), day.slot_start(slot + 1))
-                means = await fleet.mean_power(self._group, *span, coverage=METERED_SHARE)
-                for name in means.keys() & metered.keys():
-                    metered[name][slot] = means[name] / 1000
-        found = {
-            name: delivered(position, metered[name], self._settings.tolerance)
-            for name, position in day.positions.items()
-            if any(position.held)
-        }
-        for name, one in found.items():
-            await self._bill(fleet, day, name, one)
-        await forget(fleet, day)
-        result = report.delivery_result(day, found, metered)
-        ended = [r.id for r in day.requests.values() if not r.from_upstream and r.end <= day.end]
-        for run in (day.id, *ended):
-            await show(fleet, run, "settled", result)
-
-    async def _bill(self, fleet: Fleet, day: Day, name: str, one: Delivered) -> None:
-        penalty = (Decimal(str(one.astray_kwh)) * self._settings.penalty).quantize(CENT)
-        both = (
-            (Charge("consumption", one.cost, "energy"), one.used_kwh),
-            (Charge("auxiliary", penalty, "penalty"), one.astray_kwh),
-        )
-        if lines := {line: 1000 * kwh for line, kwh in both if line.amount}:
-            wh = round(1000 * one.used_kwh)
-            bill = Bill(
-                program=self.name, start=day.start, end=day.end, energy_wh=wh, charges=(*lines,)
-            )
-            await charge(fleet, day.id, name, bill, lines.values())
+        await self._enter_in_ledger(fleet, day, day.start, day.end)
 
 
 def handler(settings: FlexibilitySettings) -> object:

@@ -22,6 +22,7 @@ class ClearingSettings(FollowerSettings, frozen=True, kw_only=True):
     workers: Annotated[int, Meta(ge=1, le=256)] | None = None  # or that many processes here
     day_starts: Annotated[time, Meta(tz=False)] = time(0)  # UTC
     tolerance: Annotated[float, Meta(ge=0, le=1)] = 0.05  # of a facility's size
+    incentives_only: bool = False  # the utility bills the energy itself
     penalty: Decimal = Decimal(0)  # for each kWh that is further from the schedule
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from datetime import datetime, timedelta
-from decimal import Decimal
+from functools import partial
 from itertools import groupby
 from zoneinfo import ZoneInfo
 
@@ -11,30 +11,32 @@ import numpy as np
 
 from gridcore.bus import RefusedError, admit, claim, on
 from gridcore.facts import IntervalClosed, JobReceived, OrderReceived, Started, TimerFired
-from gridcore.fleet import Fleet, NotFoundError, UnreachableError
+from gridcore.fleet import Fleet, NotFoundError, UnreachableError, books
 from gridcore.uplink import Order
-from gridcore.vocabulary import Bill, Charge, Device, Job, Price, Schedule, Setpoint
+from gridcore.vocabulary import Device, Dispatch, Grant, Job, Price, Schedule, Setpoint
 from market.history import Floats
-from market.mechanism import Mechanism, charge, members_of, show
-from market.money import CENT
-from market.pricing import meters
+from market.mechanism import Mechanism, members_of, show
+from market.pricing import meters, settlement
 from market.pricing.horizon import REACH, Horizon, hourly, local_time, money
 from market.pricing.predictor import HOUR
-from market.pricing.record import Booking, Hour
-from market.pricing.report import bills_result, plan_result
+from market.pricing.record import BillingDay, Booking, Hour
+from market.pricing.report import plan_result
 from market.pricing.scheduling import Plan, schedule
 from market.pricing.settings import PricingSettings
 from market.pricing.trade import Stores, Tariff, local_prices
+from market.settlement import once
+from market.settlement.settler import send_messages
 
 _SECOND = timedelta(seconds=1)
 
 
-def _cost(priced_wh: list[tuple[float, float]]) -> Decimal:
-    return Decimal(sum(wh * price for wh, price in priced_wh) / 1000).quantize(CENT)
+def _plan_name(start: datetime) -> str:
+    return f"plan-{start:%Y%m%dT%H%MZ}"
 
 
 class Retailer(Mechanism[PricingSettings]):
     name = "pricing"
+    rules = settlement.RULES
 
     def __init__(self, settings: PricingSettings) -> None:
         super().__init__(settings)
@@ -123,7 +125,7 @@ class Retailer(Mechanism[PricingSettings]):
         with contextlib.suppress(NotFoundError):
             if fact.name == "bill":
                 await self._bill(fleet, datetime.fromisoformat(fact.data))
-            else:
+            elif fact.name in ("plan", "place", "tomorrow"):
                 await self._plan(fleet, afresh=fact.name != "place")
         if fact.name in ("tomorrow", "bill"):
             after = datetime.fromisoformat(fact.data) if fact.name == "bill" else fleet.now()
@@ -153,6 +155,8 @@ class Retailer(Mechanism[PricingSettings]):
         ends = [order.start + order.duration for order in orders if order.duration]
         ends += [one.job.end for one in moving.values()]
         horizon = Horizon.until(max([local_time(now, self._zone, days), *ends]), now, self._zone)
+        if afresh:
+            await fleet.state.set("run", _plan_name(horizon.times[0]))
         tariff = horizon.tariff(orders, settings)
         ahead = await meters.expect(fleet, settings, homes, horizon.times)
         stores = await self._stores(fleet, homes, ahead[:, 1])
@@ -211,7 +215,11 @@ class Retailer(Mechanism[PricingSettings]):
             if steps and job.resource:
                 start = max(job.start, horizon.now)
                 sent = await fleet.dispatch(
-                    steps, to=job.device, start=start, resource=job.resource
+                    steps,
+                    to=job.device,
+                    start=start,
+                    resource=job.resource,
+                    run=await fleet.state.get("run", str),
                 )
                 one.dispatch = sent.id
 
@@ -232,18 +240,24 @@ class Retailer(Mechanism[PricingSettings]):
             buy[0], sell[0] = hours[times[0]].buy, hours[times[0]].sell
         for slot, at in enumerate(times):
             released = plan.released[:, slot].sum()
-            hours[at] = Hour(*(round(float(x), 5) for x in (buy[slot], sell[slot], released)))
+            terms = buy[slot], sell[slot], released, tariff.price[slot]
+            hours[at] = Hour(*(round(float(x), 5) for x in terms))
         await fleet.state.set("hours", hours)
+        await once.claim(
+            fleet, settlement.claims_of(self.handler_name, self._settings, homes, times)
+        )
         for dispatch in await fleet.state.get("sent", list[str]) or []:
             with contextlib.suppress(NotFoundError):
                 await fleet.cancel(dispatch)
-        sent = []
+        sent, name = [], _plan_name(times[0])
         for index, home in enumerate(homes):
             own = np.where(plan.net[index] < -1e-3, sell, buy)
             prices = hourly(map(Price, map(money, own), tariff.peak.tolist()))
             with contextlib.suppress(UnreachableError):
                 sent.append(
-                    await fleet.dispatch(prices, to=home, start=times[0], program=self.name)
+                    await fleet.dispatch(
+                        prices, to=home, start=times[0], program=self.name, run=name
+                    )
                 )
             drawn = 1000 * (stores.pv[index] - plan.released[index])
             for at_peak, run in groupby(range(len(times)), lambda slot: tariff.peak[slot]):
@@ -252,36 +266,46 @@ class Retailer(Mechanism[PricingSettings]):
                     start, battery = times[slots[0]], self._settings.battery_resources[0]
                     with contextlib.suppress(UnreachableError):
                         sent.append(
-                            await fleet.dispatch(steps, to=home, start=start, resource=battery)
+                            await fleet.dispatch(
+                                steps, to=home, start=start, resource=battery, run=name
+                            )
                         )
         await fleet.state.set("sent", [one.id for one in sent])
         result = plan_result(times, plan, tariff, (buy, sell))
-        await show(fleet, f"plan-{times[0]:%Y%m%dT%H%MZ}", "committed", result)
+        await show(fleet, name, "committed", result)
 
     async def _bill(self, fleet: Fleet, end: datetime) -> None:
-        """Metered energy at the announced prices. Hours with no reading or price are left out."""
         start = local_time(end, self._zone, -1)
         hours = await fleet.state.get("hours", dict[datetime, Hour]) or {}
-        times = [start + n * HOUR for n in range((end - start) // HOUR)]
-        run, bills = f"{start.astimezone(self._zone):%F}", {}
-        for home, watts in (await meters.read(fleet, self._settings, start, len(times))).items():
-            used = [(w, hours[at]) for at, w in zip(times, watts, strict=True) if w and at in hours]
-            if not used:
-                continue
-            bought = [(w, hour.buy) for w, hour in used if w > 0]
-            sold = [(w, hour.sell) for w, hour in used if w < 0]
-            both = (
-                (Charge("consumption", _cost(bought), "bought"), sum(w for w, _ in bought)),
-                (Charge("rebate", _cost(sold), "sold"), sum(w for w, _ in sold)),
-            )
-            lines = {line: round(wh) for line, wh in both if line.amount}
-            wh = round(sum(w for w, _ in used))
-            bill = Bill(program=self.name, start=start, end=end, energy_wh=wh, charges=(*lines,))
-            await charge(fleet, run, home, bill, lines.values())
-            bills[home] = bill
-        if bills:
-            await show(fleet, run, "settled", bills_result(run, bills))
+        day = BillingDay(
+            f"{start.astimezone(self._zone):%F}",
+            start,
+            end,
+            [device.name for device in await members_of(fleet, self._group)],
+            {at: hour for at, hour in hours.items() if start <= at < end},
+        )
+        if day.homes and day.hours:
+            await self._enter_in_ledger(fleet, day, start, end)
         await fleet.state.set("hours", {at: hour for at, hour in hours.items() if at >= end})
+
+    async def _follow_cancellation(self, fleet: Fleet, dispatch: Dispatch) -> None:
+        """A cancelled job is dropped. The prices that were announced are still billed."""
+        for key, one in (await fleet.state.items(f"job/{dispatch.to}/", Booking)).items():
+            if one.dispatch == dispatch.id:
+                await fleet.state.delete(key)
+                none = Grant(
+                    job=one.job.id, energy_wh=0, watts=0, start=one.job.start, end=one.job.start
+                )
+                await send_messages(fleet, dispatch.to, none)
+        sent = await fleet.state.get("sent", list[str]) or []
+        if dispatch.id in sent and dispatch.run:
+            sent.remove(dispatch.id)
+            await fleet.state.set("sent", sent)
+            shown = partial(books.find_runs, mechanism=self.handler_name, run=dispatch.run)
+            for run in await fleet.read(shown):
+                what = "battery's set-points" if dispatch.resource else "prices"
+                run.result.notes.append(f"The operator cancelled the {what} of {dispatch.to}.")
+                await show(fleet, run.run, "committed" if sent else "cancelled", run.result)
 
 
 def handler(settings: PricingSettings) -> object:

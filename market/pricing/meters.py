@@ -27,14 +27,6 @@ async def _readings(
     return await readings_of(fleet, settings.group, *around, forecast=forecast)
 
 
-async def read(
-    fleet: Fleet, settings: PricingSettings, start: datetime, hours: int
-) -> dict[str, list[float | None]]:
-    """Each home's W at its meter."""
-    found = await _readings(fleet, settings, start, hours)
-    return await asyncio.to_thread(history.by_slot, found, start, HOUR, hours)
-
-
 async def _split(
     fleet: Fleet, settings: PricingSettings, start: datetime, hours: int, forecast: bool = False
 ) -> dict[str, Floats]:

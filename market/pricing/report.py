@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 
 from gridcore.results import Chart, Figure, Result, Series, Table
-from gridcore.vocabulary import Bill
 from market.history import Floats
 from market.pricing.scheduling import Plan
 from market.pricing.trade import Tariff
+from market.settlement.accounts import Account
 
 
 def plan_result(
@@ -35,7 +35,7 @@ def plan_result(
     )
 
 
-def bills_result(day: str, bills: Mapping[str, Bill]) -> Result:
+def bills_result(day: str, bills: Mapping[str, Account]) -> Result:
     rows = [[home, bill.energy_wh / 1000, bill.total] for home, bill in bills.items()]
     return Result(
         title=f"The bills for {day}",

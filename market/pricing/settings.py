@@ -27,6 +27,7 @@ class PricingSettings(FollowerSettings, frozen=True, kw_only=True):
     off_peak_cost: Annotated[float, Meta(gt=0, le=1000)] = 0.0005
     plan_hour: Annotated[int, Meta(ge=0, le=23)] = 23  # when tomorrow is planned
     gather_seconds: Seconds = 60  # jobs and prices that come this close are planned together
+    incentives_only: bool = False  # the utility bills the energy itself
     pv_resources: Resources = PV_RESOURCES
     battery_resources: Resources = BATTERY_RESOURCES  # set-points go to the first
 

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 from datetime import datetime, timedelta
-from decimal import Decimal
 
 import numpy as np
 
@@ -11,13 +10,10 @@ from gridcore.bus import claim, on
 from gridcore.facts import IntervalClosed, OrderReceived, Started, TimerFired
 from gridcore.fleet import ConflictError, Fleet, NotFoundError, UnreachableError
 from gridcore.uplink import Answer, Order
-from gridcore.vocabulary import Bill, Charge, ImportLimit, Offer, Reading, Reply, Shed
+from gridcore.vocabulary import Dispatch, ImportLimit, Offer, Reply, Shed
 from market.mechanism import (
-    DECLINES,
-    METERED_SHARE,
     Mechanism,
     Status,
-    charge,
     forget,
     keep,
     key_of,
@@ -26,9 +22,9 @@ from market.mechanism import (
     show,
 )
 from market.requests import Request
-from market.tdr import load_profiles, meters, rewards
+from market.tdr import load_profiles, meters, settlement
 from market.tdr.negotiation import MOST_ROUNDS, Talks, close_round, conclude, open_talks
-from market.tdr.record import Event
+from market.tdr.record import Event, answer_in
 from market.tdr.report import result_of
 from market.tdr.scores import FIRST_SCORE
 from market.tdr.settings import TdrSettings
@@ -37,17 +33,9 @@ _WATCH = "watch"
 _SECOND, _HOUR, _DAY = timedelta(seconds=1), timedelta(hours=1), timedelta(days=1)
 
 
-def answer_in(replies: list[Reply], asked: float, offer: Offer | None) -> float:
-    """A bare yes is for all that was asked, as far as the home's latest offer goes."""
-    choices = [r for r in replies if r.status in ("opted_in", *DECLINES) or r.watts is not None]
-    said = choices or [r for r in replies if r.status == "received"]
-    if not said or (last := said[-1]).status in DECLINES:
-        return 0.0
-    return min(asked if last.watts is None else last.watts, offer.watts if offer else np.inf)
-
-
 class TransactiveAgent(Mechanism[TdrSettings]):
     name = "tdr"
+    rules = settlement.RULES
 
     def __init__(self, settings: TdrSettings) -> None:
         super().__init__(settings)
@@ -97,7 +85,8 @@ class TransactiveAgent(Mechanism[TdrSettings]):
         elif event.talking:
             await self._close_round(fleet, event, event.talks)
         else:
-            await self._settle(fleet, event, event.talks)
+            await settlement.note_who_stayed_out(fleet, event)
+            await self._enter_in_ledger(fleet, event, event.start, event.end)
 
     @on(IntervalClosed, every=_DAY, after=_HOUR)
     async def digest(self, fact: IntervalClosed, fleet: Fleet) -> None:
@@ -221,7 +210,12 @@ class TransactiveAgent(Mechanism[TdrSettings]):
                         event.sent[home] = (await fleet.modify(earlier, shed)).id
                 else:
                     sent = await fleet.dispatch(
-                        shed, to=home, start=start, duration=event.end - start, mandatory=mandatory
+                        shed,
+                        to=home,
+                        start=start,
+                        duration=event.end - start,
+                        mandatory=mandatory,
+                        run=event.id,
                     )
                     event.sent[home] = sent.id
 
@@ -261,55 +255,32 @@ class TransactiveAgent(Mechanism[TdrSettings]):
         event.end, event.order = min(event.end, now), None
         await self._keep(fleet, event, "committed", self._settles(event.end))
 
-    async def _settle(self, fleet: Fleet, event: Event, talks: Talks) -> None:
-        settings, homes, span = self._settings, event.homes, event.end - event.start
-        used = await fleet.mean_power(self._group, event.start, event.end, coverage=METERED_SHARE)
-        for home in event.sent:
-            replies = await fleet.replies(event.sent[home])
-            if not any(r.status == "started" for r in replies) and not answer_in(replies, 1, None):
-                used.pop(home, None)  # it never took the cut on, whatever its meter shows
-        days = (
-            await meters.past(fleet, settings, event.start)
-            if settings.baseline == "history"
-            else []
-        )
-        curves = load_profiles.mean_curves(days[: load_profiles.BASELINE_DAYS], homes)
-        usual = load_profiles.baselines(curves, event.start, event.end)
-        committed = np.array(talks.committed) * [home in event.sent for home in homes]
-        credited = rewards.credited_wh(
-            np.where(np.isnan(usual), talks.demand, usual),
-            np.array([used.get(home, np.nan) for home in homes]),
-            committed,
-            span / _HOUR,
-        )
-        event.credited_wh = credited.round(1).tolist()
-        event.paid = rewards.payments(credited, np.array(talks.scores), settings.reward)
-        penalty = settings.penalty if event.mandatory else Decimal(0)
-        for index in np.flatnonzero(committed):
-            owed = rewards.worth(committed[index] * (span / _HOUR) - credited[index], penalty)
-            await self._pay(fleet, event, int(index), owed)
-        delivered = Reading(
-            quantity="shed_energy",
-            unit="Wh",
-            value=round(credited.sum()),
-            start=event.start,
-            duration=span,
-        )
-        if settings.follow_upstream:
-            await fleet.upstream.report([delivered])
-        await self._finish(fleet, event, "settled")
-
-    async def _pay(self, fleet: Fleet, event: Event, index: int, owed: Decimal) -> None:
-        wh = event.credited_wh[index]
-        lines = (
-            Charge("rebate", -event.paid[index], "reward"),
-            Charge("auxiliary", owed, "penalty"),
-        )
-        if charges := tuple(line for line in lines if line.amount):
-            bill = Bill(
-                program=self.name, start=event.start, end=event.end, energy_wh=wh, charges=charges
-            )
-            await charge(fleet, event.id, event.homes[index], bill, [wh] * len(charges))
+    async def _follow_cancellation(self, fleet: Fleet, dispatch: Dispatch) -> None:
+        """The home is held to its cut, and paid for it, only up to then."""
+        home, at = dispatch.to, dispatch.changed.replace(microsecond=0)
+        for event in await running(fleet, Event):
+            talks = event.talks
+            if not talks or event.talking or event.sent.get(home) != dispatch.id or at >= event.end:
+                continue
+            event.cancelled[home] = at
+            left = [
+                w
+                for h, w in zip(event.homes, talks.committed, strict=True)
+                if h not in event.cancelled
+            ]
+            if at <= event.start:
+                del event.sent[home]
+                talks.committed[event.homes.index(home)] = 0
+            if event.order:
+                level = max(0.0, sum(talks.demand) - sum(left))
+                answer = Answer(limit_watts=level) if any(left) else Answer(accept=False)
+                await fleet.upstream.answer(event.order, answer)
+            if not event.sent:
+                await self._finish(fleet, event, "cancelled")
+                continue
+            if event.sent.keys() <= event.cancelled.keys():
+                event.end, event.order = at, None
+            await self._keep(fleet, event, "committed", self._settles(event.end))
 
     async def _keep(self, fleet: Fleet, event: Event, status: Status, due: datetime) -> None:
         await keep(fleet, event, max(due, fleet.now()))

@@ -1,4 +1,4 @@
-"""What homes' past days say: their clusters, a first guess at availability, and baselines."""
+"""What homes' past days say: their clusters, and a first guess at availability."""
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
@@ -9,7 +9,6 @@ from market.history import Floats, mean_of_known
 from market.tdr.scores import cluster
 
 SLOT, SLOTS = timedelta(minutes=30), 48
-BASELINE_DAYS = 10
 
 Day = Mapping[str, Sequence[float | None]]  # W by home, for each half hour from midnight UTC
 
@@ -39,9 +38,3 @@ def weights_and_guesses(curves: Floats, start: datetime, end: datetime) -> tuple
         )
         guesses[known] = np.abs(centres[:, _slot(end)] - centres[:, _slot(start)])
     return weights, guesses
-
-
-def baselines(curves: Floats, start: datetime, end: datetime) -> Floats:
-    """Each home's usual mean W at that time of day, or NaN."""
-    minutes = range(max(1, (end - start) // timedelta(minutes=1)))
-    return mean_of_known(curves[:, [_slot(start + timedelta(minutes=n)) for n in minutes]], 1)

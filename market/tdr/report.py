@@ -1,5 +1,7 @@
 """An event as the operator sees it."""
 
+from collections.abc import Sequence
+
 from gridcore.results import Chart, Figure, Result, Series, Table
 from market.tdr.negotiation import Talks
 from market.tdr.record import Event
@@ -15,13 +17,15 @@ def result_of(event: Event, note: str = "") -> Result:
             f"The target of {talks.target / 1000:g} kW cannot be met: "
             f"the homes have only {sum(talks.available) / 1000:g} kW to shed."
         )
+    if event.cancelled:
+        notes.append(f"The operator cancelled the event of {', '.join(sorted(event.cancelled))}.")
     figures = [
         Figure("target", talks.target / 1000, "kW"),
         Figure("committed", sum(talks.committed) / 1000, "kW"),
-        Figure("compliance", talks.compliance),
+        Figure("compliance", talks.compliance, note="as promised"),
         Figure("rounds", len(talks.rounds)),
     ]
-    columns: dict[str, list[float]] = {
+    columns: dict[str, Sequence[float | None]] = {
         "available_w": talks.available,
         "answered_w": talks.answers,
         "committed_w": talks.committed,
@@ -29,9 +33,19 @@ def result_of(event: Event, note: str = "") -> Result:
     }
     if event.paid:
         columns |= {"credited_wh": event.credited_wh, "paid": [*map(float, event.paid)]}
+        columns |= {
+            "promised_wh": [round(wh, 1) for wh in event.promised_wh],
+            "delivered_wh": [wh and round(wh, 1) for wh in event.delivered_wh],
+        }
+        known = [wh for wh in event.delivered_wh if wh is not None]
+        delivered = round(sum(known) / 1000, 4) if known else None
+        asked = talks.target / 1000 * (event.end - event.start).total_seconds() / 3600
         figures += [
             Figure("credited", sum(event.credited_wh) / 1000, "kWh"),
             Figure("paid", float(sum(event.paid))),
+            Figure("promised", round(sum(event.promised_wh) / 1000, 4), "kWh"),
+            Figure("delivered", delivered, "kWh", note="the baselines less the meters"),
+            Figure("metered_compliance", delivered and round(delivered / asked, 4)),
         ]
     rows = [
         [number, sum(map(bool, one.asked)), sum(one.asked), sum(one.answered), one.secured]

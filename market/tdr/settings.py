@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from market.settings import FollowerSettings, Seconds, check_amounts
+from market.settings import BaselineTerms, FollowerSettings, Seconds, Share, check_amounts
 
 Mode = Literal["paper", "single"]
 
@@ -22,9 +22,13 @@ class TdrSettings(FollowerSettings, frozen=True, kw_only=True):
     round_seconds: Seconds = 90  # longer than the homes' poll rate
     reward: Decimal = Decimal("0.50")  # for each kWh delivered
     penalty: Decimal = Decimal(0)  # for each kWh of a mandatory cut that was not
-    baseline: Literal["history", "before"] = "history"
+    baseline: str = "history"  # 10-in-10, or else as "before": the demand at the talks
+    adjust: Share = 0.0
+    net: bool = True  # the homes are credited with no more than they cut together
     history_days: Annotated[int, Meta(ge=0, le=366)] = 45
     assumed_share: Annotated[float, Meta(ge=0, le=1)] = 0.2  # with neither offer nor history
 
     def __post_init__(self) -> None:
         check_amounts(reward=self.reward, penalty=self.penalty)
+        if self.baseline not in ("history", "before"):
+            BaselineTerms(self.baseline, self.adjust).check()

@@ -140,7 +140,9 @@ class CoalitionSelector:
             for instruction, start, end in members.instructions(
                 slices, reactive=one.reactive, sheds=sheds, by_level=by_level
             ):
-                sent = await fleet.dispatch(instruction, to=name, start=start, duration=end - start)
+                sent = await fleet.dispatch(
+                    instruction, to=name, start=start, duration=end - start, run=one.id
+                )
                 commitment.dispatches.append(sent.id)
         except (UnreachableError, NotFoundError) as error:
             await self._watch.mark(

@@ -1,6 +1,5 @@
 """The plant: it hears a request, chooses a coalition, instructs it, tracks it and pays it."""
 
-import asyncio
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -15,12 +14,11 @@ from gridcore.facts import (
     TimerFired,
 )
 from gridcore.fleet import Fleet
-from gridcore.telemetry import usage
 from gridcore.uplink import Order
-from gridcore.vocabulary import Bill, Capability, Charge
-from market.mechanism import DECLINES, Mechanism, Status, charge, forget, keep, running, show
+from gridcore.vocabulary import Capability, Dispatch
+from market.mechanism import DECLINES, Mechanism, Status, forget, keep, running, show
 from market.requests import MarketRequestCancelled, MarketRequested, Request
-from market.vpp import members, planning, tracking
+from market.vpp import members, planning, settlement, tracking
 from market.vpp.coalition import CoalitionSelector
 from market.vpp.meters import DeliveryMonitor, now_to_the_second
 from market.vpp.model import Pool
@@ -35,6 +33,7 @@ _OFFERED: tuple[Service, ...] = ("capacity", "vars")
 
 class Plant(Mechanism[VppSettings]):
     name = "vpp"
+    rules = settlement.RULES
 
     def __init__(self, settings: VppSettings) -> None:
         super().__init__(settings)
@@ -156,7 +155,7 @@ class Plant(Mechanism[VppSettings]):
         if one.steps and now > one.start:
             await self._watch.track(fleet, one, now)
         if now >= settles:
-            await self._settle(fleet, one)
+            await self._enter_in_ledger(fleet, one, one.start, one.end)
             return
         status: Status | None = None
         if one.asked_at and now < one.end:
@@ -165,23 +164,15 @@ class Plant(Mechanism[VppSettings]):
         due = now + self._beat if now < one.end + self._control else settles
         await self._keep(fleet, one, now if one.asked_at and now < one.end else due, status)
 
-    async def _settle(self, fleet: Fleet, one: Activation) -> None:
-        readings = await self._watch.readings(
-            fleet, one.start - usage.FRESH_FOR, one.end + self._control
-        )
-        meters = tracking.meters_of(readings, one.reactive)
-        await asyncio.to_thread(tracking.settle, one, meters, self._settings)
-        for name, commitment in one.duties.items():
-            if commitment.paid:
-                bill = Bill(
-                    program=self.name,
-                    start=one.start,
-                    end=one.end,
-                    energy_wh=0 if one.reactive else commitment.credited_wh,
-                    charges=(Charge("rebate", -commitment.paid, "reward"),),
-                )
-                await charge(fleet, one.id, name, bill, [commitment.credited_wh])
-        await self._finish(fleet, one, "settled")
+    async def _follow_cancellation(self, fleet: Fleet, dispatch: Dispatch) -> None:
+        """The member is let go, and others take its part if they can."""
+        for one in await running(fleet, Activation):
+            commitment = one.duties.get(dispatch.to)
+            if commitment and dispatch.id in commitment.dispatches:
+                await self._recruiter.recall(fleet, commitment, now_to_the_second(fleet))
+                lapse = Shortfall("the operator cancelled its event", one.end)
+                await self._watch.mark(fleet, one, dispatch.to, lapse)
+                await self._replan(fleet, one, fleet.now())
 
     async def _offer(self, fleet: Fleet) -> None:
         """Describe the plant to the level above as one device, less what the operator has taken."""

@@ -3,13 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
-from decimal import Decimal
 
 from msgspec.structs import replace
 
 from gridcore.telemetry import usage
 from gridcore.vocabulary import Reading
-from market.money import CENT, split
 from market.vpp.record import Activation, Commitment, Shortfall, Slice, Span, within
 from market.vpp.settings import VppSettings
 
@@ -110,37 +108,6 @@ def shortfall_of(
             most = round(given) if given > _FAILED * least else 0
             return Shortfall(f"it gave {max(given, 0):.0f} of {least:.0f}", until, most)
     return None
-
-
-def settle(activation: Activation, meters: Meters, plant: VppSettings) -> None:
-    """Credits each member with what it delivered, up to its set-points, and shares the reward."""
-    control, total = timedelta(seconds=plant.control_seconds), 0.0
-    for name, commitment in activation.duties.items():
-        credited = 0.0
-        for step in activation.steps:
-            slices = within(commitment.slices, step.start, step.end)
-            given = delivered_wh(slices, meters.get(name, ()), control)
-            for one, wh in zip(slices, given, strict=True):
-                low, high = sorted((0, one.value * one.hours))
-                wh = min(max(wh, low), high)
-                if activation.service == "price":
-                    credited, total = credited + max(wh, 0), total + wh / 1000 * step.value
-                else:
-                    credited, total = (
-                        credited + abs(wh),
-                        total + abs(wh) / 1000 * float(plant.reward),
-                    )
-        commitment.credited_wh = round(credited, 1)
-    duties = list(activation.duties.values())
-    reward = Decimal(f"{max(total, 0):.6f}").quantize(CENT)
-    for commitment, share in zip(
-        duties, split(reward, [d.credited_wh for d in duties]), strict=True
-    ):
-        commitment.paid = share
-    activation.steps = [
-        replace(step, metered=delivery(activation, meters, step.start, step.end, control))
-        for step in activation.steps
-    ]
 
 
 def reading_of(quantity: str, unit: str, span: Span, *, forecast: bool = False) -> Reading:

@@ -113,6 +113,7 @@ def show(event_id: str, folder: Path, as_json: bool) -> None:
                 "End": show_time(dispatch.end, zone),
                 "Revision": dispatch.revision,
                 "Program": dispatch.program,
+                "Run": dispatch.run and f"{dispatch.run} of {dispatch.mechanism}",
                 "Measured": show_measured(measured),
             }
         )

@@ -7,6 +7,7 @@ from gridcore.control import retention as timeline
 from gridcore.control.envelopes import folding
 from gridcore.control.grid_settings.store import versions as grid_settings
 from gridcore.devices.tables import alarms, removals
+from gridcore.fleet.billed_energy import KEPT_DAYS, billed_energy
 from gridcore.fleet.books import ledger, runs
 from gridcore.store import Store
 from gridcore.store.expiry import delete_where
@@ -31,8 +32,10 @@ async def apply(store: Store, settings: Settings) -> None:
     await delete_where(store, link.upstream_orders, link.long_over(now))
     for ended in (alarms.c.cleared, removals.c.until, grid_settings.c.until):
         await delete_where(store, ended.table, ended < now - kept.alarms_days * _DAY)
+    await delete_where(store, billed_energy, billed_energy.c.until < now - KEPT_DAYS * _DAY)
+    is_closed = runs.c.settlement.is_distinct_from("provisional")
     for table, days, is_done in (
-        (runs, kept.market_runs_days, runs.c.status.not_in(_UNDER_WAY)),
+        (runs, kept.market_runs_days, runs.c.status.not_in(_UNDER_WAY) & is_closed),
         (ledger, kept.ledger_days, true()),
         (audit_log, kept.audit_days, true()),
         (parked, kept.parked_facts_days, parked.c.retry_asked.is_(None)),

@@ -403,7 +403,9 @@ class Operator:
     async def ledger(
         self, *, last: int | None = None, skip: int = 0, **equal: str | None
     ) -> list[books.Entry]:
-        return await self._store.read(lambda db: books.entries(db, last=last, skip=skip, **equal))
+        return await self._store.read(
+            lambda db: books.entries(db, (None, None), last=last, skip=skip, **equal)
+        )
 
     async def parked_facts(self) -> list[bus.ParkedFact]:
         return await self._store.read(bus.parked_facts)

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from skfuzzy import control, trimf
 
 from gridcore.errors import TielineError
+from market.settlement import credits
 from market.tdr import rewards
 from market.tdr.fuzzy import RULES, TERMS, Controller
 from market.tdr.negotiation import allocate, bounds, negotiate, open_talks
@@ -101,8 +102,8 @@ def test_a_stall_relaxes_the_remainder_and_a_second_ends_the_talks():
 @given(HOMES)
 def test_payments_add_up_and_need_delivery(homes):
     committed, scores, delivered = homes
-    metered = np.where(delivered == 3, np.nan, 3000 - committed * delivered)
-    credited = rewards.credited_wh(np.full(len(scores), 3000), metered, committed, 3)
+    cuts = np.where(delivered == 3, None, 3 * committed * delivered)
+    credited = np.array(credits.alone(cuts, 3 * committed))
     paid = np.array(rewards.payments(credited, scores, Decimal("0.5")))
     assert sum(paid) == Decimal(int(credited.sum() / 20)) / 100
     assert np.all(paid >= 0) and not paid[(delivered == 0) | (delivered == 3)].any()

@@ -11,6 +11,7 @@ from tieline.storage.migrations.steps import (
     grid_settings,
     reading_sets,
     series,
+    settlement,
     timeline,
     topology,
 )
@@ -35,3 +36,4 @@ def upgrade() -> None:
     alarms.upgrade()
     commissionings.upgrade()
     timeline.upgrade()
+    settlement.upgrade()
