@@ -54,13 +54,13 @@ class Core:
         self.fleet = Fleet(
             self.store, self.adapters, has_upstream=has_upstream, calendar=self.calendar
         )
-        self.bus = Bus(self.store, self._handler_fleet, self.limits.handler_seconds)
+        self.bus = Bus(self.store, self.handler_fleet, self.limits.handler_seconds)
         self.leadership = Leadership(self.store)
         self.shared_outbox = Outbox(self.store, self.leadership.token)  # for any worker to send
         self.leadership.while_leading(self.outbox.start, self.outbox.close)
         self.leadership.while_leading(self.bus.start, self.bus.close)
 
-    def _handler_fleet(self, name: str) -> Fleet:
+    def handler_fleet(self, name: str) -> Fleet:
         has_upstream = self.fleet.upstream.exists
         return Fleet(
             self.store,

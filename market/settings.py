@@ -13,8 +13,14 @@ PV_RESOURCES, BATTERY_RESOURCES = ("pv", "solar"), ("battery",)
 Resources = Annotated[tuple[str, ...], Meta(min_length=1)]  # as homes name a part in readings
 
 
-class MechanismSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+Name = Annotated[str, Meta(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,31}$")]
+
+
+class GroupSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     group: str = "all"
+
+
+class MechanismSettings(GroupSettings, frozen=True, kw_only=True):
     settle_seconds: Seconds = 900  # how long after a run it is first settled
     final_days: Annotated[int, Meta(ge=0, le=100)] = 7  # how long after that it is still adjusted
 

@@ -38,6 +38,7 @@ class Delivery(msgspec.Struct, frozen=True):
 
     `not_sent` names the devices that get only some of its modes. `outranked` names those at which
     something else holds for a time; of a large audience, `unexamined` sites were not looked at.
+    `warnings` are for the operator, as of a program's name that looks misspelt.
     """
 
     dispatch: Dispatch
@@ -46,6 +47,7 @@ class Delivery(msgspec.Struct, frozen=True):
     not_sent: dict[str, str] = {}
     outranked: dict[str, list[Outranked]] = {}
     unexamined: int = 0
+    warnings: list[str] = []
 
     @property
     def id(self) -> str:

@@ -199,7 +199,7 @@ class Auctioneer(Mechanism[AuctionSettings]):
 
     async def _show_price(self, fleet: Fleet, slot: Slot) -> None:
         """The ask was for bids. What a home pays beyond its award is the grid's price."""
-        if slot.price_event is None or fleet.now() >= slot.start:
+        if slot.price_event is None or fleet.now() + _GRACE >= slot.end:
             return
         price = Price(slot.grid_price)
         elsewhere = await BilledElsewhere.read(fleet, self.handler_name, slot.start, slot.end)

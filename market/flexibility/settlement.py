@@ -32,7 +32,9 @@ def _slots(day: Day) -> list[tuple[datetime, datetime]]:
 
 async def _ceilings(fleet: Fleet, day: Day, name: str) -> list[bool]:
     """A set-point reaches some loads as a level to stay below, and a limit may clamp any."""
-    if fleet.abilities(await fleet.device(name)).sheds_to_level:
+    told = (await fleet.capabilities(name)).get(name)
+    is_load = not (told and told.kind in ("generator", "storage"))
+    if is_load and fleet.abilities(await fleet.device(name)).sheds_to_level:
         return [True] * day.slots
     periods = await fleet.timeline(name, start=day.start, until=day.end)
     return [

@@ -20,6 +20,7 @@ from tieline.api import (
     records,
     register,
     sep2,
+    settlement,
     timeline,
 )
 from tieline.api.openapi import Problem, document
@@ -45,6 +46,7 @@ ROUTES = (
     *openadr.route,
     *readings.route,
     *meters.route,
+    *settlement.route,
     *compliance.route,
     *alarms.route,
     *commissionings.route,

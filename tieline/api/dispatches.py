@@ -4,6 +4,7 @@ from datetime import timedelta
 from typing import Annotated
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from gridcore.control import dispatches
 from gridcore.fleet import Delivery
@@ -42,7 +43,11 @@ class DispatchFilter(Paging, frozen=True, kw_only=True):
 
 async def _send(call: Call, asked: NewDispatch, key: str | None, preview: bool) -> Delivery:
     details = {name: getattr(asked, name) for name in asked.__struct_fields__}
-    return await call.operator.fleet.dispatch(**details, key=key, preview=preview)
+    warnings = await call.services.demand_response.program_warnings(
+        asked.program, call.services.sep2
+    )
+    sent = await call.operator.fleet.dispatch(**details, key=key, preview=preview)
+    return replace(sent, warnings=warnings)
 
 
 @route("GET /dispatches")

@@ -43,6 +43,7 @@ _COMMANDS = {
     "gateway": ("gateway", "Run a home's gateway to its CoAP appliances."),
     "appliances": ("appliances", "Run simulated appliances for a gateway to control."),
     "market": ("market", "Run a market mechanism, or see its runs and ledger."),
+    "dr": ("dr", "Enrol customers in demand response programs, and call them."),
     "tokens": ("tokens", "Create, list or revoke tokens for the console and the API."),
     "audit": ("audit", "Show who changed what."),
     "backup": ("backup", "Write a consistent copy of the head-end."),

@@ -11,7 +11,7 @@ from tieline.cli import instructions, options, output, session
 from tieline.services.quantities import parse_time
 
 if TYPE_CHECKING:
-    from tieline.services.operator import Operator
+    from tieline.server.headend import HeadEnd
 
 
 @click.command("dispatch")
@@ -66,7 +66,11 @@ def command(
     action = instructions.chosen_instruction(actions, required=True)
     assert action is not None
 
-    async def send(operator: "Operator") -> None:
+    async def send(head_end: "HeadEnd") -> None:
+        from msgspec.structs import replace
+
+        operator = head_end.operator
+        warnings = await head_end.demand_response.program_warnings(program, head_end.sep2)
         sent = await operator.dispatch(
             action,
             to,
@@ -78,6 +82,9 @@ def command(
             randomize=randomize or timedelta(0),
             preview=preview,
         )
+        sent = [replace(one, warnings=warnings) for one in sent]
+        for warning in warnings:
+            output.warn(warning)
         if as_json and len(to) > 1:
             output.print_json([instructions.delivery_json(one) for one in sent])
             output.warn_unreached({k: v for one in sent for k, v in one.unreached.items()})
@@ -85,4 +92,4 @@ def command(
         for one in sent:
             instructions.print_delivery(one, operator.zone, as_json, preview)
 
-    session.run(folder, send)
+    session.run_on(folder, send)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from gridcore.vocabulary import Action
-from tieline.cli import instructions, options, output, session
+from tieline.cli import instructions, options, output, session, settlement
 from tieline.services.quantities import (
     parse_time,
     show_duration,
@@ -24,12 +24,16 @@ if TYPE_CHECKING:
 
 @click.group("events")
 def command() -> None:
-    """List, show, modify or cancel dispatches.
+    """List, show, modify or cancel dispatches, and see what they delivered.
 
     \b
     Example:
       tieline events list
     """
+
+
+command.add_command(settlement.performance)
+command.add_command(settlement.settle)
 
 
 def _json(event: "DispatchView") -> dict[str, object]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from tieline.cli import LazyGroup, options, output, session
+from tieline.cli import LazyGroup, options, output, session, settlement
 from tieline.cli.markets.requests import activate, cancel, request
 from tieline.services.quantities import show_time
 
@@ -35,6 +35,8 @@ def command() -> None:
 command.add_command(request)
 command.add_command(activate)
 command.add_command(cancel)
+command.add_command(settlement.ledger)
+command.add_command(settlement.statement)
 
 
 @command.group(cls=LazyGroup, modules=_MECHANISMS)
@@ -69,30 +71,12 @@ def runs(run_id: str | None, last: int, folder: Path, as_json: bool) -> None:
             for one in found:
                 print_result(one.result)
         else:
-            rows = ([show_time(r.at, operator.zone), r.mechanism, r.run, r.status] for r in found)
-            output.print_table(["at", "mechanism", "run", "status"], rows, "No such runs yet.")
+            rows = (
+                [show_time(r.at, operator.zone), r.mechanism, r.run, r.status, r.settlement]
+                for r in found
+            )
+            output.print_table(
+                ["at", "mechanism", "run", "status", "settlement"], rows, "No such runs yet."
+            )
 
     session.run(folder, show)
-
-
-@command.command()
-@click.option("--device", help="Only this device's entries.")
-@click.option("--run", "run_id", help="Only this run's.")
-@options.data_dir
-@options.as_json
-def ledger(device: str | None, run_id: str | None, folder: Path, as_json: bool) -> None:
-    """What each device pays or, if negative, is paid.
-
-    \b
-    Example:
-      tieline market ledger --device home-1
-    """
-    entries = session.run(folder, lambda operator: operator.ledger(device=device, run=run_id))
-    if as_json:
-        output.print_json(entries)
-    else:
-        rows = (
-            [e.mechanism, e.run, e.device, e.kind, e.amount, f"{e.energy_wh:.0f}"] for e in entries
-        )
-        header = ["mechanism", "run", "device", "kind", "amount", "wh"]
-        output.print_table(header, rows, "The ledger is empty.")

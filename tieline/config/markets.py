@@ -12,14 +12,16 @@ from gridcore.errors import TielineError
 from market.auction.settings import AuctionSettings
 from market.flexibility.settings import FlexibilitySettings
 from market.pricing.settings import PricingSettings
-from market.settings import MechanismSettings
+from market.program.settings import PaymentSettings, ProgramSettings
+from market.settings import GroupSettings
+from market.tariff.settings import TariffSettings
 from market.tdr.settings import TdrSettings
 from market.vpp.settings import VppSettings
 
 _SHED = "a shed or an import limit"
 
 
-def _answers(settings: MechanismSettings) -> set[str]:
+def _answers(settings: GroupSettings) -> set[str]:
     """What from upstream a mechanism answers for the whole head-end."""
     if isinstance(settings, TdrSettings | FlexibilitySettings) and settings.follow_upstream:
         return {_SHED}
@@ -37,15 +39,19 @@ class MarketSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     auction: AuctionSettings | tuple[AuctionSettings, ...] = ()
     vpp: VppSettings | tuple[VppSettings, ...] = ()
     flexibility: FlexibilitySettings | tuple[FlexibilitySettings, ...] = ()
+    program: ProgramSettings | tuple[ProgramSettings, ...] = ()
+    tariff: TariffSettings | tuple[TariffSettings, ...] = ()
+    events: PaymentSettings | None = None
 
     def __post_init__(self) -> None:
         for (name, one), (other_name, other) in combinations(self.tables(), 2):
-            if (name, one.group) == (other_name, other.group):
-                raise ValueError(f"two [[market.{name}]] have the group {one.group!r}; keep one")
+            key = "name" if name in ("program", "tariff") else "group"
+            if name == other_name and (same := getattr(one, key)) == getattr(other, key):
+                raise ValueError(f"two [[market.{name}]] have the {key} {same!r}; keep one")
 
-    def tables(self) -> Iterator[tuple[str, MechanismSettings]]:
+    def tables(self) -> Iterator[tuple[str, GroupSettings]]:
         for name, given in asdict(self).items():
-            for settings in given if isinstance(given, tuple) else [given]:
+            for settings in given if isinstance(given, tuple) else filter(None, [given]):
                 yield name, settings
 
     def handlers(self, folder: Path, has_upstream: bool) -> Iterator[object]:

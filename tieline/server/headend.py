@@ -35,8 +35,10 @@ from tieline.services.commissioning.service import CommissioningRunner, Commissi
 from tieline.services.compliance import Compliance
 from tieline.services.context import Services
 from tieline.services.defaults import DefaultsService
+from tieline.services.demand_response import DemandResponse
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
+from tieline.services.ledger import Ledger
 from tieline.services.meters import Meters
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
@@ -57,6 +59,7 @@ class HeadEnd(Running):
     streams and exports readings; `envelopes` loads each site's own limits; `defaults`,
     `grid_settings`, `compliance`, `alarms` and `register` are what the commands of those names do;
     `commissionings` tests new devices, and `meters` imports revenue-meter data.
+    `demand_response` runs programs, and `ledger` gives statements and exports.
 
     Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
     """
@@ -92,6 +95,8 @@ class HeadEnd(Running):
         self.envelopes: Envelopes = Envelopes(self.core, settings.envelopes, self.folder.path)
         self.grid_settings: GridSettingsService = GridSettingsService(self.core)
         self.meters: Meters = Meters(self.core)
+        self.demand_response: DemandResponse = DemandResponse(self.core, settings.market)
+        self.ledger: Ledger = Ledger(self.core)
         self.alarms: Alarms = Alarms(self.core.store)
         self.register: Register = Register(self.core.store)
         self.defaults: DefaultsService = DefaultsService(self.core)
@@ -119,6 +124,8 @@ class HeadEnd(Running):
             grid_settings=self.grid_settings,
             alarms=self.alarms,
             meters=self.meters,
+            demand_response=self.demand_response,
+            ledger=self.ledger,
             defaults=self.defaults,
             commissionings=self.commissionings,
             compliance=self.compliance,

@@ -12,8 +12,10 @@ from tieline.services.alarms import Alarms
 from tieline.services.commissioning.service import Commissionings
 from tieline.services.compliance import Compliance
 from tieline.services.defaults import DefaultsService
+from tieline.services.demand_response import DemandResponse
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
+from tieline.services.ledger import Ledger
 from tieline.services.meters import Meters
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
@@ -30,6 +32,8 @@ class Services:
     openadr: VtnOperator
     envelopes: Envelopes
     meters: Meters
+    demand_response: DemandResponse
+    ledger: Ledger
     grid_settings: GridSettingsService
     alarms: Alarms
     defaults: DefaultsService

@@ -1,0 +1,1 @@
+"""Paying for the operator's own dispatches, as for a program's calls."""

@@ -1,0 +1,1 @@
+"""A time-of-use tariff, which is sent day after day."""
