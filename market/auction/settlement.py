@@ -102,4 +102,4 @@ async def assess(evidence: Evidence[AuctionSettings], slot: Slot) -> Assessment:
     )
 
 
-RULES = Rules(Slot, assess)
+RULES = Rules(Slot, assess, bills_energy=True)

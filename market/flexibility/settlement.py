@@ -98,4 +98,4 @@ async def assess(evidence: Evidence[ClearingSettings], day: Day) -> Assessment:
     )
 
 
-RULES = Rules(Day, assess)
+RULES = Rules(Day, assess, bills_energy=True)

@@ -72,4 +72,4 @@ async def assess(evidence: Evidence[PricingSettings], day: BillingDay) -> Assess
     return Assessment(accounts, gaps(rows, "hours"), bills_result(day.id, accounts), claims)
 
 
-RULES = Rules(BillingDay, assess)
+RULES = Rules(BillingDay, assess, bills_energy=True)

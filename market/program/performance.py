@@ -15,7 +15,7 @@ from market.mechanism import DECLINES
 from market.money import cost, split
 from market.program.record import Call
 from market.program.results import Performance, SitePerformance
-from market.program.settings import PaymentSettings
+from market.program.settings import PaymentSettings, baseline_of
 from market.settlement import credits
 from market.settlement.accounts import Account, Assessment, Line
 from market.settlement.metering import RunMeters
@@ -77,7 +77,7 @@ def _total(values: Iterable[float | None]) -> float | None:
 
 async def measure(meters: RunMeters, call: Call, terms: PaymentSettings) -> Performance:
     ends = {site: call.cancelled.get(site, call.end) for site in sorted(call.sent)}
-    found = await meters.cuts(ends, call.start, terms.baseline_terms)
+    found = await meters.cuts(ends, call.start, baseline_of(terms))
     caps = [
         call.nominated.get(site, math.inf) * ((end - call.start) / _HOUR)
         for site, end in ends.items()

@@ -8,6 +8,8 @@ from msgspec import Meta
 from market.local_hours import WHOLE_DAY, Days, Hours
 from market.settings import BaselineTerms, MechanismSettings, Name, Share, check_amounts
 
+__all__ = ["ProgramSettings"]
+
 
 class PaymentSettings(MechanismSettings, frozen=True, kw_only=True):
     """How an event's cuts are measured and paid. By itself, the [market.events] table."""
@@ -21,11 +23,11 @@ class PaymentSettings(MechanismSettings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         check_amounts(rate=self.rate)
-        self.baseline_terms.check()
+        baseline_of(self).check()
 
-    @property
-    def baseline_terms(self) -> BaselineTerms:
-        return BaselineTerms(self.baseline, self.adjust, self.together, self.control)
+
+def baseline_of(terms: PaymentSettings) -> BaselineTerms:
+    return BaselineTerms(terms.baseline, terms.adjust, terms.together, terms.control)
 
 
 class ProgramSettings(PaymentSettings, frozen=True, kw_only=True):

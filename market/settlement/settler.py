@@ -64,6 +64,7 @@ class Rules(Generic[S, R]):
     record: type[R]
     assess: Callable[[Evidence[S], R], Awaitable[Assessment]]
     history: timedelta = timedelta(hours=1)
+    bills_energy: bool = False  # and so gives way to a mechanism that bills the same
 
 
 class Settlement(msgspec.Struct, kw_only=True):
@@ -143,7 +144,7 @@ class Settler(Generic[S, R]):
 
     async def note_billing(self, fleet: Fleet, fact: EnergyBilled) -> None:
         since, until = fact.start.timestamp(), fact.end.timestamp()
-        if fact.mechanism != self._mechanism and self._rules.history < BASELINE_HISTORY:
+        if fact.mechanism != self._mechanism and self._rules.bills_energy:
             await self._review_soon(fleet, lambda one: one.since < until and since < one.until)
 
     async def _review_soon(self, fleet: Fleet, is_touched: Callable[[Pending], bool]) -> None:

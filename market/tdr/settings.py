@@ -22,7 +22,8 @@ class TdrSettings(FollowerSettings, frozen=True, kw_only=True):
     round_seconds: Seconds = 90  # longer than the homes' poll rate
     reward: Decimal = Decimal("0.50")  # for each kWh delivered
     penalty: Decimal = Decimal(0)  # for each kWh of a mandatory cut that was not
-    baseline: str = "history"  # 10-in-10, or else as "before": the demand at the talks
+    baseline: Literal["history", "before"] = "history"
+    method: str | None = None  # a shared baseline method, in place of those two
     adjust: Share = 0.0
     net: bool = True  # the homes are credited with no more than they cut together
     history_days: Annotated[int, Meta(ge=0, le=366)] = 45
@@ -30,5 +31,5 @@ class TdrSettings(FollowerSettings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         check_amounts(reward=self.reward, penalty=self.penalty)
-        if self.baseline not in ("history", "before"):
-            BaselineTerms(self.baseline, self.adjust).check()
+        if self.method:
+            BaselineTerms(self.method, self.adjust).check()

@@ -35,13 +35,12 @@ async def assess(evidence: Evidence[TdrSettings], event: Event) -> Assessment:
     ends = {home: min(event.end, event.cancelled.get(home, event.end)) for home in event.sent}
     hours = [(ends.get(home, event.start) - event.start) / _HOUR for home in homes]
     promised = [watts * own for watts, own in zip(talks.committed, hours, strict=True)]
-    is_named = terms.baseline not in ("history", "before")
-    method = terms.baseline if is_named else "10-in-10"
+    method = terms.method or "10-in-10"
     found = await evidence.meters.cuts(ends, event.start, BaselineTerms(method, terms.adjust))
-    ignores_history = terms.baseline == "before" or not (is_named or terms.history_days)
+    ignores_history = terms.baseline == "before" or not terms.history_days
     for home, demand, own in zip(homes, talks.demand, hours, strict=True):
         cut = found.get(home)
-        if cut and (ignores_history or (cut.baseline_wh is None and not is_named)):
+        if cut and not terms.method and (ignores_history or cut.baseline_wh is None):
             unread = "it has no readings for the period" if cut.actual_wh is None else None
             found[home] = Cut(demand * own, cut.actual_wh, unread)
     missing = {home: cut.missing for home, cut in found.items() if cut.missing}

@@ -22,7 +22,7 @@ MARKET = {
         "group": "street",
         "penalty": "1",
         "net": False,
-        "baseline": "10-in-10",
+        "method": "10-in-10",
         "history_days": 0,
     },
 }
