@@ -107,7 +107,8 @@ def read(
             known, withdrawn = model.updated_time or 0, math.inf
             period = (known, math.inf)
             more |= {"rank": (primacy,), "fallback": True}
-        held = max(period[0], known), min(period[1], withdrawn)
+        start, end = period
+        held = max(start, known), min(end, withdrawn)
         category = values.bits(getattr(model, "device_category", None))
         if isinstance(model, m.EndDeviceControl):
             unread.append(Unread(source, audience, *held, "is a load control"))
@@ -119,6 +120,6 @@ def read(
                     unread.append(Unread(source, audience, *held, f"sets {name}"))
                 else:
                     claims.append(
-                        during(claim(source, action, *period, known, **more), known, withdrawn)
+                        during(claim(source, action, start, end, known, **more), known, withdrawn)
                     )
     return claims, unread

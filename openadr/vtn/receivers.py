@@ -47,10 +47,10 @@ class _Batch:
             "to": "",
             "start": now,
             "duration": timedelta(hours=1),
+            "created": now,
+            "changed": now,
         }
-        dispatch = Dispatch(
-            instruction=instruction, **usual | {"created": now, "changed": now} | terms
-        )
+        dispatch = Dispatch(instruction=instruction, **usual | terms)
         return event_of(dispatch, self.context, self.core.currency)
 
     def objections(self, claim: Claim) -> tuple[str | None, str | None]:

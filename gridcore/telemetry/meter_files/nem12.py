@@ -86,7 +86,7 @@ def read(label: str, text: str, zone: tzinfo | None) -> MeterData:
                     data.left_out[f"{suffix} in {one.uom}"] = None
                     continue
                 start = int(one.t_start.replace(tzinfo=zone or MARKET_TIME).timestamp())
-                flag = one.quality_method[:1].upper()
+                flag = (one.quality_method or "")[:1].upper()
                 if one.read_value is None or flag == "N":
                     data.gaps.setdefault(nmi, set()).add(start)
                     continue
