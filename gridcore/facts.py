@@ -24,6 +24,7 @@ __all__ = [
     "OfferReceived",
     "OptScheduleChanged",
     "OrderReceived",
+    "PricesLoaded",
     "ReadingReceived",
     "ReplyReceived",
     "RunChanged",
@@ -112,6 +113,14 @@ class OfferReceived(Fact, frozen=True):
     """A device said how much load it could shed."""
 
     offer: Offer
+
+
+class PricesLoaded(Fact, frozen=True):
+    """The operator changed the dated prices of a `group` between `start` and `end`."""
+
+    group: str
+    start: datetime
+    end: datetime
 
 
 class JobReceived(Fact, frozen=True):

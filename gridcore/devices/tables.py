@@ -149,6 +149,10 @@ past_ratings = Table(
 
 offers = Table("offers", metadata, device_column(), Column("body", LargeBinary, nullable=False))
 
+standing_terms = Table(
+    "standing_terms", metadata, device_column(), Column("body", LargeBinary, nullable=False)
+)
+
 alarms = Table(
     "alarms",
     metadata,

@@ -7,8 +7,10 @@ from gridcore.control.in_force import Held, InForce
 from gridcore.control.instructions import Backstop
 from gridcore.control.reach import UnreachableError
 from gridcore.devices.registry import ConflictError, NotFoundError
+from gridcore.devices.standing_terms import StandingBid, StandingTerms
 from gridcore.fleet.books import Books, Entry, Run
 from gridcore.fleet.fleet import Fleet
+from gridcore.fleet.prices import DatedPrice
 from gridcore.fleet.state import State
 from gridcore.fleet.upstream import Upstream
 from gridcore.verification.baselines.results import BackTest, GroupBaseline, SiteBaseline, SiteUse
@@ -19,6 +21,7 @@ __all__ = [
     "BackstopStatus",
     "Books",
     "ConflictError",
+    "DatedPrice",
     "Delivery",
     "Entry",
     "Fleet",
@@ -31,6 +34,8 @@ __all__ = [
     "SiteBaseline",
     "SiteUse",
     "Source",
+    "StandingBid",
+    "StandingTerms",
     "State",
     "UnreachableError",
     "Upstream",

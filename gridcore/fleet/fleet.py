@@ -14,11 +14,13 @@ from gridcore.control.delivery import Delivery
 from gridcore.control.in_force import InForce
 from gridcore.control.instructions import Backstop
 from gridcore.control.reach import UnreachableError
-from gridcore.devices import registry, reports
+from gridcore.devices import registry, reports, standing_terms
 from gridcore.devices.registry import ALL
-from gridcore.fleet import state
+from gridcore.devices.standing_terms import StandingTerms
+from gridcore.fleet import prices, state
 from gridcore.fleet.books import Books
 from gridcore.fleet.metering import Metering
+from gridcore.fleet.prices import DatedPrice
 from gridcore.fleet.upstream import Upstream
 from gridcore.store import Snapshot, Store, Transaction
 from gridcore.telemetry import readings, usage
@@ -128,16 +130,32 @@ class Fleet(Metering):
     async def capabilities(self, group: str = ALL) -> dict[str, Capability]:
         """The ratings and state that each device in `group` has reported, by name.
 
-        A device that has reported none is absent. Raises NotFoundError for an unknown group.
+        Its standing terms fill in what it has not. A device with neither is absent. Raises
+        NotFoundError for an unknown group.
         """
-        return await self._by_name(group, reports.capabilities_of)
+        return await self._by_name(group, standing_terms.capabilities_of)
 
     async def offers(self, group: str = ALL) -> dict[str, Offer]:
         """The load that each device in `group` last offered to shed, by name.
 
-        A device that has offered none is absent. Raises NotFoundError for an unknown group.
+        One that has offered none has that of its standing terms, or is absent. Raises
+        NotFoundError for an unknown group.
         """
-        return await self._by_name(group, reports.offers_of)
+        return await self._by_name(group, standing_terms.offers_of)
+
+    async def standing_terms(self, group: str = ALL) -> dict[str, StandingTerms]:
+        """What the operator has declared for each device in `group`, by name.
+
+        Raises NotFoundError for an unknown group.
+        """
+        return await self._by_name(group, standing_terms.of)
+
+    async def prices(self, group: str, start: datetime, end: datetime) -> list[DatedPrice]:
+        """The loaded prices of `group` that touch the time from `start` to `end`, in order.
+
+        Those of `all` hold where it has none of its own.
+        """
+        return await self.read(lambda db: prices.between(db, group, start, end))
 
     async def _by_name(
         self, group: str, query: Callable[[Snapshot, list[Device]], dict[int, T]]

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
 
+from gridcore.fleet import StandingTerms
 from gridcore.sheets import read_sheet
 from gridcore.vocabulary import Job
 from market.auction.clearing import Step
@@ -62,6 +63,18 @@ def step_of(job: Job, cap: Decimal) -> Step:
     return Step(
         int(job.energy_wh), min(job.price_per_kwh or Decimal(0), cap).quantize(_FINEST_PRICE)
     )
+
+
+def standing(terms: StandingTerms | None, cap: Decimal, settings: AuctionSettings) -> list[Step]:
+    """The operator's bids for a home, cut to what the home itself would be allowed."""
+    steps, left = [], round(1000 * settings.most_kwh)
+    is_paper = settings.mode == "paper"
+    for bid in sorted(terms.bids if terms else (), key=lambda bid: -bid.price_per_kwh):
+        wh = min(bid.energy_wh, left)
+        if wh := wh - wh % (1000 if is_paper else 1):
+            steps.append(Step(wh, min(bid.price_per_kwh, cap).quantize(_FINEST_PRICE)))
+            left -= wh
+    return steps[:1] if is_paper else steps
 
 
 def read_bids(path: Path, encoding: str | None = None) -> dict[str, list[Step]]:

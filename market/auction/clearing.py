@@ -66,6 +66,9 @@ class _OrderBook:
 
     def __init__(self, bids: Sequence[Sequence[Step]]) -> None:
         padded = [bid or (Step(0, Fraction(0)),) for bid in bids]
+        for step in (step for bid in padded for step in bid):
+            if not (math.isfinite(step.price) and math.isfinite(step.wh)):
+                raise TielineError(f"a step of {step.wh} Wh at {step.price} needs finite numbers")
         ratios = [step.price.as_integer_ratio() for bid in padded for step in bid]
         scale = math.lcm(*{denominator for _, denominator in ratios})
         prices = [numerator * (scale // denominator) for numerator, denominator in ratios]

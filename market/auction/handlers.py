@@ -9,6 +9,7 @@ import numpy as np
 from gridcore.bus import RefusedError, admit, on
 from gridcore.facts import JobReceived, Started, TimerFired
 from gridcore.fleet import ConflictError, Fleet, NotFoundError, UnreachableError
+from gridcore.fleet.prices import mean_over
 from gridcore.vocabulary import Capability, Device, Dispatch, Grant, Job, Notice, Price
 from market.auction import bids, bills, experts, meters, settlement
 from market.auction.clearing import Step, clear
@@ -117,11 +118,14 @@ class Auctioneer(Mechanism[AuctionSettings]):
 
     async def _call(self, fleet: Fleet, start: datetime) -> None:
         settings = self._settings
+        end = start + settings.slot
+        loaded = await fleet.prices(settings.group, start, end)
+        grid_price = mean_over(loaded, start, end, settings.grid_price(start))
         slot = Slot(
             start=start,
-            end=start + settings.slot,
-            grid_price=settings.grid_price(start),
-            ask=settings.ask(start),
+            end=end,
+            grid_price=grid_price,
+            ask=min(grid_price, settings.ask_beside(grid_price)),
             neighbour_share=settings.neighbour_share,
         )
         if homes := await self._roster(fleet):
@@ -130,6 +134,9 @@ class Auctioneer(Mechanism[AuctionSettings]):
         slot.supply_wh = round(
             wanted if settings.supply_kwh is None else 1000 * settings.supply_kwh
         )
+        if grid_price < 0:
+            slot.supply_wh = 0
+            slot.notes.append("Nothing is sold: the grid's price is negative.")
         if settings.mode == "paper":
             slot.supply_wh -= slot.supply_wh % 1000
         if homes and fleet.now() < settings.gate(start):
@@ -145,6 +152,10 @@ class Auctioneer(Mechanism[AuctionSettings]):
         weights = await fleet.state.get("weights", _Weights) or {}
         rows = [weights.get(home, _FIRST_WEIGHTS)[part] for part in (0, 1) for home in homes]
         wh = np.rint(1000 * experts.forecast(advised, np.array(rows))).astype(int).tolist()
+        (foretold,) = await meters.read(fleet, settings, start, forecast=True)
+        for n, home in enumerate(homes):
+            if home in foretold:
+                wh[n], wh[count + n], _ = foretold[home]
         told = await fleet.capabilities(settings.group)
         stored = [_stored_wh(told.get(home), settings.slot_seconds / 3600) for home in homes]
         covered = cover(wh[:count], wh[count:], stored, settings.cluster_size)
@@ -164,11 +175,14 @@ class Auctioneer(Mechanism[AuctionSettings]):
         if fleet.now() >= slot.start:
             slot.supply_wh = 0
             slot.notes.append("Nothing was sold: the head-end was down until the slot had begun.")
+        declared = await fleet.standing_terms(self._group) if homes else {}
+        cap = max(slot.grid_price, Decimal(0))
         steps = {
-            home: [bids.step_of(job, slot.grid_price) for job in jobs.get(prefix + home, [])]
+            home: [bids.step_of(job, cap) for job in jobs.get(prefix + home, [])]
+            or bids.standing(declared.get(home), cap, self._settings)
             for home in homes
         }
-        supply = [Step(slot.supply_wh, slot.ask)]
+        supply = [Step(slot.supply_wh, max(slot.ask, Decimal(0)))]
         outcome = await asyncio.to_thread(clear, steps, supply, self._settings.mode)
         slot.cleared, slot.asks = True, bills.round_down(outcome.asks)
         slot.welfare = float(outcome.welfare)

@@ -55,10 +55,10 @@ def _by_slot(
 
 
 async def read(
-    fleet: Fleet, settings: AuctionSettings, start: datetime, slots: int = 1
+    fleet: Fleet, settings: AuctionSettings, start: datetime, slots: int = 1, forecast: bool = False
 ) -> list[Metered]:
     around = (start - history.MARGIN, start + slots * settings.slot + history.MARGIN)
-    found = await readings_of(fleet, settings.group, *around)
+    found = await readings_of(fleet, settings.group, *around, forecast=forecast)
     return await asyncio.to_thread(_by_slot, found, settings, start, slots)
 
 

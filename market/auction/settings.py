@@ -23,7 +23,10 @@ _PAPER_TARIFF = (("0.3", 5), ("0.4", 3), ("0.7", 6), ("0.4", 5), ("1.0", 5))  # 
 
 
 class AuctionSettings(MechanismSettings, frozen=True, kw_only=True):
-    """The [market.auction] table. Each method's `start` is that of a slot."""
+    """The [market.auction] table. Each method's `start` is that of a slot.
+
+    Internal: `ask_beside`.
+    """
 
     mode: Mode = "cavallo"
     slot_seconds: Annotated[int, Meta(ge=300, le=86_400)] = 3600
@@ -83,4 +86,7 @@ class AuctionSettings(MechanismSettings, frozen=True, kw_only=True):
 
     def ask(self, start: datetime) -> Decimal:
         """The least that the seller takes for a kWh in the slot that begins at `start`."""
-        return Decimal(0) if self.mode == "paper" else self.ask_share * self.grid_price(start)
+        return self.ask_beside(self.grid_price(start))
+
+    def ask_beside(self, grid_price: Decimal) -> Decimal:
+        return Decimal(0) if self.mode == "paper" else self.ask_share * grid_price

@@ -90,6 +90,7 @@ class Facility(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     assets: Annotated[tuple[Asset, ...], Meta(min_length=1)]
     kvar_per_kw: Annotated[float, Meta(ge=-10, le=10)] = 0.33
     past_kw: tuple[Signed, ...] = ()  # the slots that can no longer change
+    day_hours: Positive = 24  # as its market's
 
     @property
     def size_kw(self) -> float:

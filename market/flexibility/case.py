@@ -8,7 +8,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from gridcore.errors import TielineError
-from market.flexibility.assets import Amount, Asset, Facility, Name, Signed
+from market.flexibility.assets import Amount, Asset, Facility, Name, Positive, Signed
 from market.flexibility.feeder import Feeder
 from market.history import Floats
 
@@ -42,7 +42,7 @@ class Generator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 class Market(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The wholesale `prices`, for each kWh, divide the day into equal slots.
 
-    `read_market` makes one. Internal: `facilities`, `loads`, `generators`.
+    `read_market` makes one. Internal: `facilities`, `loads`, `generators`, `day_hours`.
     """
 
     prices: Annotated[tuple[Signed, ...], Meta(min_length=1)]
@@ -52,9 +52,12 @@ class Market(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     load_shape: tuple[Amount, ...] = ()  # multiplies the loads that the feeder itself has
     curtailment_price: Amount = 0.05
     voltage_margin: Annotated[float, Meta(ge=0, le=0.05)] = 0.0  # pu above v_min, for losses
+    day_hours: Positive = 24  # 23 or 25 where the clocks change
 
     def __post_init__(self) -> None:
-        if 1440 % self.slots:
+        if not all(map(math.isfinite, self.prices)):
+            raise ValueError("each of the prices must be a finite number")
+        if self.day_hours == 24 and 1440 % self.slots:
             raise ValueError(f"{self.slots} prices do not divide a day into whole minutes")
         names = Counter([*(f.name for f in self.facilities), *(g.name for g in self.generators)])
         if twice := [name for name, count in names.items() if count > 1]:
@@ -65,6 +68,8 @@ class Market(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         for generator in self.generators:
             self._check_profile(f"generator {generator.name}", generator.kw)
         for facility in self.facilities:
+            if facility.day_hours != self.day_hours:
+                raise ValueError("leave out day_hours; the head-end sets it from `timezone`")
             if len(facility.past_kw) > self.slots:
                 raise ValueError(f"facility {facility.name}: past_kw is longer than the day")
             for number, asset in enumerate(facility.assets, 1):
@@ -89,7 +94,7 @@ class Market(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     @property
     def hours(self) -> float:
         """The length of a slot."""
-        return 24 / self.slots
+        return self.day_hours / self.slots
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ class Agent:
 
     def account(self, price: Floats, last_kw: Floats) -> Account:
         values = self._answer(price, last_kw)
-        return Account(self._program.cost(values) * 24 / self._slots, self._model.asset_kw(values))
+        return Account(self._program.cost(values) * self._model.hours, self._model.asset_kw(values))
 
     def mended(self, price: Floats, last_kw: Floats) -> Facility | None:
         """With its batteries' directions fixed, if that answer charged and discharged at once."""

@@ -20,9 +20,11 @@ _NAMES = ("branch", "from_node", "to_node")
 _NUMBERS = ("r", "x", "p_min", "p_max", "q_min", "q_max", "v_min", "v_max")
 _LOADS = ("load_kw", "load_kvar")
 _UNMODELLED = (
-    *("gen", "trafo3w", "impedance", "shunt", "ward", "xward", "dcline", "storage", "motor"),
-    *("asymmetric_load", "asymmetric_sgen", "svc", "ssc", "tcsc", "vsc"),
+    *("gen", "trafo3w", "impedance", "shunt", "ward", "xward", "dcline", "motor"),
+    *("svc", "ssc", "tcsc", "vsc"),
 )
+_DRAWS = {"load": 1000, "storage": 1000, "sgen": -1000}  # kW for each MW
+_DRAWS |= {"asymmetric_load": 1000, "asymmetric_sgen": -1000}
 _ACTIVE_SHARE = 0.9  # of a rating: the corner of the box of P and Q lies on its circle
 _KVA = 1000.0
 _NO_NETWORK = "it is not a pandapower network; save one with pandapower.to_json"
@@ -98,13 +100,19 @@ def _read_network(path: Path) -> Feeder:
 
 
 def from_pandapower(net: Any) -> Feeder:
-    """Nodes are named by bus index. Line charging and transformers' iron losses are left out."""
+    """Nodes are named by bus index. Line charging and transformers' iron losses are left out.
+
+    Storage keeps the power that it has in the network, and the phases of a load are added up.
+    """
     for table in _UNMODELLED:
         if table in net and len(found := net[table].index[net[table].in_service]):
             raise FeederError(f"{table} {found[0]} has no model here; take it out of service")
     grids = net.ext_grid[net.ext_grid.in_service]
     if len(grids) != 1:
-        raise FeederError(f"the network has {len(grids)} external grids in service; it needs one")
+        raise FeederError(
+            f"the network has {len(grids)} external grids in service, and a feeder has one; "
+            "save one grid's buses alone, with pandapower.toolbox.select_subnet"
+        )
     live = {str(bus) for bus in net.bus.index[net.bus.in_service]}
     root = str(grids.bus.iloc[0])
     branches = [b for b in _branches(net) if {b.parent, b.node} <= live]
@@ -119,12 +127,14 @@ def from_pandapower(net: Any) -> Feeder:
             branch, v_min=low if low > 0 else 0.95, v_max=high if high < 2 else 1.05
         )
     loads: dict[str, complex] = defaultdict(complex)
-    for table, sign in (("load", 1000), ("sgen", -1000)):
+    for table, sign in _DRAWS.items():
         for one in net[table][net[table].in_service].itertuples():
-            if math.isnan(one.p_mw + one.q_mvar + one.scaling):
+            phases = ("_a", "_b", "_c") if table.startswith("asymmetric") else ("",)
+            mva = sum(complex(getattr(one, f"p{x}_mw"), getattr(one, f"q{x}_mvar")) for x in phases)
+            if math.isnan(abs(mva) + one.scaling):
                 raise FeederError(f"{table} {one.Index} has no value for its power; fill it in")
             if str(one.bus) in live:
-                loads[str(one.bus)] += sign * one.scaling * complex(one.p_mw, one.q_mvar)
+                loads[str(one.bus)] += sign * one.scaling * mva
     feeder = Feeder(root, tuple(branches), _KVA, float(grids.vm_pu.iloc[0]), dict(loads))
     if stranded := loads.keys() - set(feeder.nodes):
         raise FeederError(f"bus {min(stranded)} is an island with a load; connect it by a line")

@@ -4,20 +4,24 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import groupby
+from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
 from gridcore.bus import claim, on
+from gridcore.calendar import Calendar
+from gridcore.devices.names import ALL
 from gridcore.errors import TielineError
-from gridcore.facts import OrderReceived, ReplyReceived, TimerFired
+from gridcore.facts import OrderReceived, PricesLoaded, ReplyReceived, TimerFired
 from gridcore.fleet import Fleet
 from gridcore.results import Result
 from gridcore.uplink import Answer, Order
 from gridcore.vocabulary import Action, Dispatch, ExportLimit, Price, Schedule, Setpoint, Step
-from market.flexibility import report, settlement
+from market import history
+from market.flexibility import local_day, report, settlement
 from market.flexibility.case import Case, InfeasibleError, NotConvergedError
 from market.flexibility.files import read_feeder, read_market
 from market.flexibility.planning import Plan, plan
@@ -30,6 +34,7 @@ from market.mechanism import (
     Status,
     keep,
     key_of,
+    readings_of,
     running,
     show,
 )
@@ -40,6 +45,7 @@ log = logging.getLogger(__name__)
 _CURTAILED_KW = 0.01
 _FAILURES: dict[type, Status] = {InfeasibleError: "infeasible", NotConvergedError: "not_converged"}
 _AGAIN = "again/"
+_HOUR = timedelta(hours=1)
 
 
 def _schedule(actions: Sequence[Action], slot: timedelta) -> Schedule:
@@ -60,6 +66,7 @@ class FlexibilityMarket(Mechanism[ClearingSettings]):
     def __init__(self, settings: ClearingSettings, source: Callable[[], Case]) -> None:
         super().__init__(settings)
         self._source = source
+        self._zone = ZoneInfo(settings.timezone)
 
     @claim
     def takes(self, order: Order) -> bool:
@@ -104,6 +111,12 @@ class FlexibilityMarket(Mechanism[ClearingSettings]):
                 await keep(fleet, day)
                 await fleet.set_timer(_AGAIN + key_of(day.id), fleet.now())
 
+    @on(PricesLoaded)
+    async def priced(self, fact: PricesLoaded, fleet: Fleet) -> None:
+        for day in await running(fleet, Day) if fact.group in (ALL, self._group) else ():
+            if day.requests and max(fact.start, fleet.now(), day.start) < min(fact.end, day.end):
+                await fleet.set_timer(_AGAIN + key_of(day.id), fleet.now())
+
     @on(TimerFired)
     async def step(self, fact: TimerFired, fleet: Fleet) -> None:
         if day := await fleet.state.get(fact.name.removeprefix(_AGAIN), Day):
@@ -117,9 +130,8 @@ class FlexibilityMarket(Mechanism[ClearingSettings]):
             try:
                 request.check(fleet.now())
                 given = await asyncio.to_thread(self._source)
-                for start in self._days_of(request, fleet.now()):
-                    day = next((d for d in days if d.start == start), None)
-                    day = day or Day(start, slots=given.market.slots)
+                for new in self._days_of(request, fleet.now(), given.market.slots):
+                    day = next((d for d in days if d.start == new.start), new)
                     day = replace(day, requests={**day.requests, request.id: request})
                     plans.append((day, await self._plan(fleet, given, day)))
             except TielineError as error:
@@ -131,13 +143,33 @@ class FlexibilityMarket(Mechanism[ClearingSettings]):
             if all(day.start != cleared.start for cleared, _ in plans):
                 await self._again(fleet, day)
 
-    def _days_of(self, request: Request, now: datetime) -> list[datetime]:
-        begins = max(request.start, now).astimezone(UTC)
-        first = datetime.combine(begins.date(), self._settings.day_starts, UTC)
-        first -= DAY * (first > begins)
-        return [first + number * DAY for number in range(math.ceil((request.end - first) / DAY))]
+    def _days_of(self, request: Request, now: datetime, usual_slots: int) -> list[Day]:
+        calendar, begins, days = Calendar(self._zone), max(request.start, now), []
+        date, wall = calendar.day_of(begins) - DAY, self._settings.day_starts
+        while (start := calendar.at(date, wall)) < request.end:
+            if (end := calendar.at(date + DAY, wall)) > begins:
+                slots = local_day.slots_in(end - start, usual_slots)
+                days.append(Day(start, slots=slots, length=end - start, date=f"{date:%F}"))
+            date += DAY
+        return days
+
+    async def _case_of(self, fleet: Fleet, given: Case, day: Day) -> Case:
+        if local_day.slots_in(day.length, given.market.slots) != day.slots:
+            raise TielineError(
+                f"the day began with {day.slots} prices; keep that number until it ends"
+            )
+        around = day.start - _HOUR, day.end
+        forecasts = await readings_of(fleet, self._group, *around, forecast=True)
+        market = local_day.with_news(
+            local_day.on_the_day(given.market, day, self._zone),
+            day,
+            await fleet.prices(self._group, day.start, day.end),
+            history.by_slot(forecasts, day.start, day.length / day.slots, day.slots),
+        )
+        return Case(given.feeder, market, given.requested, given.past)
 
     async def _plan(self, fleet: Fleet, given: Case, day: Day) -> Plan:
+        given = await self._case_of(fleet, given, day)
         members = {device.name for device in await fleet.devices(self._group)}
         trials: dict[str, Action] = {f.name: Setpoint(1) for f in given.market.facilities}
         trials |= {generator.name: ExportLimit(1) for generator in given.market.generators}
@@ -225,7 +257,7 @@ class FlexibilityMarket(Mechanism[ClearingSettings]):
         past: int,
     ) -> None:
         """From the slot under way on. What has not changed is not sent again."""
-        elapsed, length = day.elapsed(fleet.now()), DAY / day.slots
+        elapsed, length = day.elapsed(fleet.now()), day.length / day.slots
         first = min(math.floor(elapsed), day.slots - 1)
         new_kw = (kw.round(3) + 0.0).tolist()
         new_prices = [] if prices is None else (prices.round(5) + 0.0).tolist()

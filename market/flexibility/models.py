@@ -30,7 +30,8 @@ class FacilityModel:
     def __init__(self, program: Program, facility: Facility, slots: int) -> None:
         self.facility = facility
         self._count = slots
-        self._parts = parts = [_add(program, asset, slots) for asset in facility.assets]
+        self.hours = facility.day_hours / slots
+        self._parts = parts = [_add(program, one, slots, self.hours) for one in facility.assets]
         self.slots, self.kw = parts[0].slots, parts[0].kw
         if len(parts) > 1:
             self.slots, self.kw = np.arange(slots), program.variables(slots)
@@ -67,8 +68,7 @@ class FacilityModel:
         return replace(self.facility, assets=tuple(fixed))
 
 
-def _add(program: Program, asset: Asset, count: int) -> _Power:
-    hours = 24 / count
+def _add(program: Program, asset: Asset, count: int, hours: float) -> _Power:
     slots = np.arange(getattr(asset, "arrival", 1) - 1, getattr(asset, "departure", count))
     if isinstance(asset, assets.Storage):
         return _storage(program, asset, slots, hours)

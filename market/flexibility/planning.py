@@ -59,8 +59,6 @@ def plan(
 ) -> Plan:
     """Slots that have begun stay as planned, but for the one under way if a request covers it."""
     market = given.market
-    if day.slots != market.slots:
-        raise TielineError(f"the day began with {day.slots} prices; keep that number until it ends")
     requests, past = day.requests.values(), math.floor(day.elapsed(now))
     if not any(r.end > now and past in day.covered(r.start, r.end) for r in requests):
         past = math.ceil(day.elapsed(now))

@@ -31,21 +31,23 @@ class Day(Struct):
     opted_out: set[str] = set()
     clearings: int = 0
     slots: int = 0
+    length: timedelta = DAY
+    date: str = ""  # the local one
 
     @property
     def id(self) -> str:
-        return f"{self.start:%F}"
+        return self.date or f"{self.start:%F}"
 
     @property
     def end(self) -> datetime:
-        return self.start + DAY
+        return self.start + self.length
 
     def elapsed(self, moment: datetime) -> float:
         """How many slots of the day lie before a moment."""
-        return min(max((moment - self.start) * self.slots / DAY, 0), self.slots)
+        return min(max((moment - self.start) * self.slots / self.length, 0), self.slots)
 
     def covered(self, start: datetime, end: datetime) -> range:
         return range(math.floor(self.elapsed(start)), math.ceil(self.elapsed(end)))
 
     def slot_start(self, slot: int) -> datetime:
-        return self.start + slot * DAY / self.slots
+        return self.start + slot * self.length / self.slots

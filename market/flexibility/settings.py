@@ -7,6 +7,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from gridcore.settings import check_zone
 from market.settings import FollowerSettings, check_amounts
 
 
@@ -20,7 +21,8 @@ class ClearingSettings(FollowerSettings, frozen=True, kw_only=True):
     )
     cluster: str | None = None  # a Dask scheduler's address
     workers: Annotated[int, Meta(ge=1, le=256)] | None = None  # or that many processes here
-    day_starts: Annotated[time, Meta(tz=False)] = time(0)  # UTC
+    day_starts: Annotated[time, Meta(tz=False)] = time(0)
+    timezone: str = "UTC"  # of the day
     tolerance: Annotated[float, Meta(ge=0, le=1)] = 0.05  # of a facility's size
     incentives_only: bool = False  # the utility bills the energy itself
     penalty: Decimal = Decimal(0)  # for each kWh that is further from the schedule
@@ -28,6 +30,7 @@ class ClearingSettings(FollowerSettings, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.cluster and self.workers:
             raise ValueError("give either cluster or workers")
+        check_zone(self.timezone)
         check_amounts(penalty=self.penalty)
 
 

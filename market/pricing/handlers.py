@@ -10,7 +10,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridcore.bus import RefusedError, admit, claim, on
-from gridcore.facts import IntervalClosed, JobReceived, OrderReceived, Started, TimerFired
+from gridcore.devices.names import ALL
+from gridcore.facts import (
+    IntervalClosed,
+    JobReceived,
+    OrderReceived,
+    PricesLoaded,
+    Started,
+    TimerFired,
+)
 from gridcore.fleet import Fleet, NotFoundError, UnreachableError, books
 from gridcore.uplink import Order
 from gridcore.vocabulary import Device, Dispatch, Grant, Job, Price, Schedule, Setpoint
@@ -99,6 +107,11 @@ class Retailer(Mechanism[PricingSettings]):
             await fleet.state.set("orders", live)
             await self._soon(fleet, "plan")
 
+    @on(PricesLoaded)
+    async def priced(self, fact: PricesLoaded, fleet: Fleet) -> None:
+        if fact.group in (ALL, self._group) and fact.end > fleet.now():
+            await self._soon(fleet, "plan")
+
     @on(JobReceived)
     async def book(self, fact: JobReceived, fleet: Fleet) -> None:
         job, key = fact.job, f"job/{fact.job.device}/{fact.job.id}"
@@ -157,7 +170,8 @@ class Retailer(Mechanism[PricingSettings]):
         horizon = Horizon.until(max([local_time(now, self._zone, days), *ends]), now, self._zone)
         if afresh:
             await fleet.state.set("run", _plan_name(horizon.times[0]))
-        tariff = horizon.tariff(orders, settings)
+        loaded = await fleet.prices(self._group, horizon.times[0], horizon.times[-1] + HOUR)
+        tariff = horizon.tariff(orders, settings, loaded)
         ahead = await meters.expect(fleet, settings, homes, horizon.times)
         stores = await self._stores(fleet, homes, ahead[:, 1])
         fixed = ahead[:, 0] - (ahead[:, 1] - stores.pv)  # PV with no battery is used as it comes

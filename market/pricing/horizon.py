@@ -1,7 +1,7 @@
 """The hours being planned: from times, orders and jobs to arrays, and back to schedules."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
 from decimal import Decimal
@@ -10,8 +10,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from gridcore.fleet import DatedPrice
 from gridcore.uplink import Order
-from gridcore.vocabulary import Action, Grant, Job, Price, Schedule, Setpoint, Step
+from gridcore.vocabulary import Action, Grant, Job, Price, Schedule, Setpoint, Step, steps_of
 from market.history import Floats
 from market.pricing.predictor import HOUR
 from market.pricing.scheduling import Task
@@ -19,6 +20,7 @@ from market.pricing.settings import PricingSettings
 from market.pricing.trade import Tariff
 
 REACH = timedelta(hours=48)
+_MINUTE = timedelta(minutes=1)
 _STEP_WATTS = 10
 _SLIVER_KWH = 0.001  # the solver's rounding
 
@@ -58,16 +60,34 @@ class Horizon:
         hours = math.ceil((min(end, now + REACH) - start) / HOUR)
         return cls(now.replace(microsecond=0), [start + n * HOUR for n in range(hours)])
 
-    def tariff(self, orders: Iterable[Order], settings: PricingSettings) -> Tariff:
-        """The utility's price at the middle of each hour, the last order first; or else our own."""
-        zone = ZoneInfo(settings.timezone)
+    def tariff(
+        self, orders: Iterable[Order], settings: PricingSettings, loaded: Sequence[DatedPrice] = ()
+    ) -> Tariff:
+        """Each hour's mean of the utility's last order, or else a loaded price, or else our own.
+
+        An hour is at peak if at least half of it is.
+        """
+        zone, minutes = ZoneInfo(settings.timezone), 60 * len(self.times)
         peak = [settings.is_peak(at.astimezone(zone).hour) for at in self.times]
-        price = Tariff.of(settings, peak).price.tolist()
+        price, at_peak = np.repeat(Tariff.of(settings, peak).price, 60), np.repeat(peak, 60)
+
+        def lay(start: datetime, end: datetime, per_kwh: Decimal, flag: bool | None) -> None:
+            ends = (
+                min(max(round((t - self.times[0]) / _MINUTE), 0), minutes) for t in (start, end)
+            )
+            price[during := slice(*ends)] = float(per_kwh)
+            if flag is not None:
+                at_peak[during] = flag
+
+        for one in loaded:
+            lay(one.start, one.end, one.per_kwh, one.peak)
         for order in orders:
-            for slot, at in enumerate(self.times):
-                if isinstance(action := order.action_at(at + HOUR / 2), Price):
-                    price[slot], peak[slot] = float(action.per_kwh), action.peak
-        return Tariff.of(settings, peak, price)
+            lasts = order.duration or self.times[-1] + HOUR - order.start
+            for start, span, action in steps_of(order.instruction, order.start, lasts):
+                if isinstance(action, Price):
+                    lay(start, start + span, action.per_kwh, action.peak)
+        peak = (at_peak.reshape(-1, 60).mean(axis=1) >= 0.5).tolist()
+        return Tariff.of(settings, peak, price.reshape(-1, 60).mean(axis=1).round(10).tolist())
 
     def _spans(self, job: Job) -> list[timedelta]:
         opens = max(job.start, self.now)

@@ -87,6 +87,11 @@ def schedule(
         raise InvalidValueError(f"fixed needs a row for each home, of {slots} finite numbers")
     if stores is not None and stores.pv.shape != fixed.shape:
         raise InvalidValueError("the stores' pv needs the same rows and slots as fixed")
+    check_rows(slots, "slot", **{"the tariff's price": tariff.price})
+    if stores is not None:
+        check_rows(len(fixed), "home", capacity=stores.capacity, stored=stores.stored)
+        if not np.isfinite(stores.pv).all():
+            raise InvalidValueError("the stores' pv needs finite numbers")
     for task in tasks:
         check_rows(slots, "slot", **{f"{task.name}'s most": task.most})
         if not 0 <= task.home < len(fixed):

@@ -30,6 +30,7 @@ from market.tdr.scores import FIRST_SCORE
 from market.tdr.settings import TdrSettings
 
 _WATCH = "watch"
+_LEAST_WATTS = 10  # an overload below this, or below 1 W a home, is noise
 _SECOND, _HOUR, _DAY = timedelta(seconds=1), timedelta(hours=1), timedelta(days=1)
 
 
@@ -97,11 +98,13 @@ class TransactiveAgent(Mechanism[TdrSettings]):
         settings, now = self._settings, fleet.now().replace(microsecond=0)
         if settings.limit_watts is None:
             return
-        busy = any(e.talks is not None and e.end > now for e in await running(fleet, Event))
-        demand, rest = 0.0, await fleet.state.get("rest", datetime) or now
+        events = await running(fleet, Event)
+        busy = any(e.talks is not None and e.end > now for e in events)
+        demands, rest = {}, await fleet.state.get("rest", datetime) or now
         with contextlib.suppress(NotFoundError):  # nobody is enrolled in the group yet
-            demand = await fleet.demand(self._group)
-        if demand > settings.limit_watts and not busy and now >= rest:
+            demands = await self._demands(fleet, events)
+        over = sum(demands.values()) - settings.limit_watts
+        if over > max(_LEAST_WATTS, len(demands)) and not busy and now >= rest:
             end = now + self._lead + settings.event_seconds * _SECOND
             event = Event(
                 id=f"transformer-{now:%Y%m%dT%H%M%SZ}",
@@ -114,6 +117,17 @@ class TransactiveAgent(Mechanism[TdrSettings]):
             await fleet.state.set("rest", now + self._lead)
         await fleet.set_timer(_WATCH, now + settings.check_seconds * _SECOND)
 
+    async def _demands(self, fleet: Fleet, events: list[Event]) -> dict[str, float]:
+        """A home whose latest reading is of a cut that has ended draws what it did before."""
+        demands = await fleet.demands(self._group)
+        for event in events:
+            if event.talks and not event.talking and event.end <= fleet.now():
+                fresh = {reading.device for reading in await fleet.readings(self._group, event.end)}
+                for home, before in zip(event.homes, event.talks.demand, strict=True):
+                    if home in event.sent and home in demands and home not in fresh:
+                        demands[home] = max(demands[home], before)
+        return demands
+
     @property
     def _lead(self) -> timedelta:
         """The longest that talks take, with a round to spare."""
@@ -125,7 +139,7 @@ class TransactiveAgent(Mechanism[TdrSettings]):
         if not members:
             await self._give_up(fleet, event, f"No home is enrolled in {self._group!r}.")
             return
-        homes, demands = sorted(members), await fleet.demands(self._group)
+        homes, demands = sorted(members), await self._demands(fleet, others)
         target = (
             sum(demands.values()) - event.limit_watts
             if event.limit_watts is not None
@@ -150,7 +164,7 @@ class TransactiveAgent(Mechanism[TdrSettings]):
         offers, available = await fleet.offers(self._group), []
         for home, guess in zip(homes, guesses, strict=True):
             assumed = self._settings.assumed_share * demands.get(home, 0)
-            watts = offers[home].watts if home in offers else assumed if np.isnan(guess) else guess
+            watts = offers[home].watts if home in offers else np.fmax(guess, assumed)
             available.append(0 if home in taken else min(watts, demands.get(home, watts)))
         scores = await fleet.state.get("scores", dict[str, float]) or {}
         event.homes = homes
@@ -165,6 +179,7 @@ class TransactiveAgent(Mechanism[TdrSettings]):
             scores=[scores.get(home, FIRST_SCORE) for home in homes],
             weights=weights,
             mode=self._settings.mode,
+            top_up=True,
         )
         await self._proceed(fleet, event, talks)
 

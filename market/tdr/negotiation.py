@@ -43,6 +43,8 @@ class Talks(Struct, frozen=True, kw_only=True):
     locked: list[bool]
     stalls: int = 0
     rounds: tuple[Round, ...] = ()
+    top_up: bool = False
+    willing: list[bool] = []  # once all are locked: who has given all that it was asked for
 
     @property
     def over(self) -> bool:
@@ -92,13 +94,15 @@ def open_talks(
     scores: ArrayLike = FIRST_SCORE,
     weights: ArrayLike = 1.0,
     mode: Mode = "paper",
+    top_up: bool = False,
 ) -> Talks:
     """Open the first round of a negotiation for a cut of `target` W.
 
     For each home, `available` is the W that it could shed and `demand` the W that it draws. Homes
     with higher `scores` are asked for more, and `weights` say how fast each score moves; a single
-    number holds for every home. `mode` is "paper", or "single" for one round. Raises
-    InvalidValueError if the lengths disagree.
+    number holds for every home. `mode` is "paper", or "single" for one round. With `top_up`,
+    further rounds ask willing homes for more than the paper's band allows, while the target is
+    unmet. Raises InvalidValueError if the lengths disagree.
     """
     check_mode(mode, Mode)
     if not math.isfinite(target):
@@ -119,6 +123,7 @@ def open_talks(
         answers=nothing.tolist(),
         committed=nothing.tolist(),
         locked=[False] * len(offered),
+        top_up=top_up,
     )
     return _ask(talks)
 
@@ -127,14 +132,40 @@ def _ask(talks: Talks) -> Talks:
     available, remainder = np.array(talks.available), talks.target - sum(talks.committed)
     is_open = (available > 0) & ~np.array(talks.locked, bool)
     most = 1 if talks.mode == "single" else MOST_ROUNDS
-    if remainder <= 0 or not is_open.any() or talks.stalls > 1 or len(talks.rounds) >= most:
+    if remainder <= 0 or len(talks.rounds) >= most:
         return conclude(talks)
+    if not is_open.any() or talks.stalls > 1:
+        return _ask_for_more(talks)
     asking = available * is_open
     if talks.mode == "paper":
         remainder *= _RELAXED if talks.stalls else 1
         asking[is_open] = allocate(available[is_open], np.array(talks.scores)[is_open], remainder)
     asking = _whole(asking)
-    return replace(talks, asking=asking.tolist()) if asking.any() else conclude(talks)
+    return replace(talks, asking=asking.tolist()) if asking.any() else _ask_for_more(talks)
+
+
+def _ask_for_more(talks: Talks) -> Talks:
+    """A locked home is asked for its new total, the homes with the most to spare first."""
+    if not (talks.top_up and talks.mode == "paper"):
+        return conclude(talks)
+    talks = conclude(replace(talks, willing=talks.willing or talks.locked))
+    committed = np.array(talks.committed)
+    room = (talks.available - committed) * talks.willing
+    more = _whole(_fill(room, room, talks.target - committed.sum()))
+    asking = np.where(more > _TOLERANCE, committed + more, 0)
+    return replace(talks, asking=asking.tolist())
+
+
+def _close_top_up(talks: Talks, asked: Floats, given: Floats) -> Talks:
+    """A home that will not give more still gives what it had agreed to."""
+    committed = np.maximum(talks.committed, np.minimum(given, asked))
+    after = replace(
+        talks,
+        committed=committed.tolist(),
+        willing=((given >= asked - _TOLERANCE) & talks.willing).tolist(),
+        rounds=(*talks.rounds, Round(talks.asking, given.tolist(), float(committed.sum()))),
+    )
+    return _ask(after)
 
 
 def close_round(talks: Talks, answers: ArrayLike) -> Talks:
@@ -145,6 +176,8 @@ def close_round(talks: Talks, answers: ArrayLike) -> Talks:
     check_rows(len(talks.asking), "home", answers=answers)
     asked, scores = np.array(talks.asking), np.array(talks.scores)
     given = np.where(asked > 0, np.minimum(_whole(answers), talks.available), 0)
+    if talks.willing:
+        return _close_top_up(talks, asked, given)
     latest, committed = np.where(asked > 0, given, talks.answers), np.array(talks.committed)
     locks = (given > 0) & (given >= asked - _TOLERANCE) & (talks.mode == "paper")
     committed += _fill(given * locks, scores, talks.target - committed.sum())

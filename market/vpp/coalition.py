@@ -106,10 +106,10 @@ class CoalitionSelector:
             found = members.candidate(name, told, service, steps, self._settings)
             if (lapse := lapses.get(name)) and not lapse.most:
                 return lapse.reason
-            if isinstance(found, str):
-                return found
             if name in taken:
                 return "it serves another activation"
+            if isinstance(found, str):
+                return found
             silent = tracking.is_silent(meters.get(name, ()), now, self._control)
             if silent and found.kind != "virtual" and not (patient and name in demands):
                 return "it has sent no recent reading"

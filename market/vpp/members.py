@@ -116,14 +116,13 @@ def candidate(
         member = _for_vars(member, told)
     elif kind == "generator":
         member = _generator(name, told, steps, plant)
-        if service == "shed":  # only a rise in its output counts
-            base = zero + min(demand, 0)
-            low, high = (np.maximum(kw + base / 1000, 0) for kw in (member.low, member.high))
-            member = replace(member, low=low, high=high)
+        base = zero + min(demand, 0)  # only a rise in its output counts
+        low, high = (np.maximum(kw + base / 1000, 0) for kw in (member.low, member.high))
+        member = replace(member, low=low, high=high)
     elif kind == "storage":
         if (battery := _storage(name, said, zero, plant)) is None:
             return "it has not reported its capacity, its rate and its state of charge"
-        if service == "shed" and abs(demand) > _IDLE * 1000 * battery.high[0]:
+        if (abs(demand) if service == "shed" else -demand) > _IDLE * 1000 * battery.high[0]:
             return "it is in use"
         member = battery
     elif kind == "load":

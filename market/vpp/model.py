@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gridcore.vocabulary import InvalidValueError
 from market.history import Floats
 
 Flags: TypeAlias = NDArray[np.bool_]
@@ -24,6 +25,11 @@ class Storage:
     stored: float
     floor: float
     loss: float = 0.05
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not np.isfinite(value):
+                raise InvalidValueError(f"a battery's {name} must be a finite number, not {value}")
 
 
 @dataclass(frozen=True, kw_only=True)

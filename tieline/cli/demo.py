@@ -69,6 +69,8 @@ def command(
         day = loads.synthetic_homes(homes or _SYNTHETIC_HOMES, seed)
     else:
         profiles = read_profiles(load, zone=zone, encoding=encoding)
+        for note in profiles.notes:
+            output.warn(f"{load}: {note}")
         if homes and homes > len(profiles.kw):
             raise TielineError(f"{load} has {len(profiles.kw)} homes; ask for no more than that")
         day = loads.peak_day(profiles, homes)

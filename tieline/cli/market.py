@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from tieline.cli import LazyGroup, options, output, session, settlement
+from tieline.cli.markets.inputs import forecasts, prices, terms
 from tieline.cli.markets.requests import activate, cancel, request
 from tieline.services.quantities import show_time
 
@@ -37,6 +38,9 @@ command.add_command(activate)
 command.add_command(cancel)
 command.add_command(settlement.ledger)
 command.add_command(settlement.statement)
+command.add_command(prices)
+command.add_command(forecasts)
+command.add_command(terms)
 
 
 @command.group(cls=LazyGroup, modules=_MECHANISMS)

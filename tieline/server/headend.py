@@ -39,6 +39,7 @@ from tieline.services.demand_response import DemandResponse
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
 from tieline.services.ledger import Ledger
+from tieline.services.market_inputs import MarketInputs
 from tieline.services.meters import Meters
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
@@ -60,6 +61,7 @@ class HeadEnd(Running):
     `grid_settings`, `compliance`, `alarms` and `register` are what the commands of those names do;
     `commissionings` tests new devices, and `meters` imports revenue-meter data.
     `demand_response` runs programs, and `ledger` gives statements and exports.
+    `market_inputs` takes prices, forecasts and standing terms.
 
     Internal: `core`, `folder`, `operator`, `monitor`, `listeners`, `link`, `services`.
     """
@@ -97,6 +99,7 @@ class HeadEnd(Running):
         self.meters: Meters = Meters(self.core)
         self.demand_response: DemandResponse = DemandResponse(self.core, settings.market)
         self.ledger: Ledger = Ledger(self.core)
+        self.market_inputs: MarketInputs = MarketInputs(self.core)
         self.alarms: Alarms = Alarms(self.core.store)
         self.register: Register = Register(self.core.store)
         self.defaults: DefaultsService = DefaultsService(self.core)
@@ -126,6 +129,7 @@ class HeadEnd(Running):
             meters=self.meters,
             demand_response=self.demand_response,
             ledger=self.ledger,
+            market_inputs=self.market_inputs,
             defaults=self.defaults,
             commissionings=self.commissionings,
             compliance=self.compliance,

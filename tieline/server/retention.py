@@ -9,6 +9,7 @@ from gridcore.control.grid_settings.store import versions as grid_settings
 from gridcore.devices.tables import alarms, removals
 from gridcore.fleet.billed_energy import KEPT_DAYS, billed_energy
 from gridcore.fleet.books import ledger, runs
+from gridcore.fleet.prices import dated_prices
 from gridcore.store import Store
 from gridcore.store.expiry import delete_where
 from gridcore.telemetry import pulls, retention
@@ -42,6 +43,9 @@ async def apply(store: Store, settings: Settings) -> None:
     ):
         if days is not None:
             await delete_where(store, table, and_(table.c.at < now - days * _DAY, is_done))
+    if kept.market_runs_days is not None:
+        old = dated_prices.c.start < now - kept.market_runs_days * _DAY
+        await delete_where(store, dated_prices, old)
     if kept.openadr_days is not None:
         await openadr.forget_before(store, now - kept.openadr_days * _DAY)
     if kept.timeline_days is not None:

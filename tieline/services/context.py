@@ -16,6 +16,7 @@ from tieline.services.demand_response import DemandResponse
 from tieline.services.envelopes import Envelopes
 from tieline.services.grid_settings import GridSettingsService
 from tieline.services.ledger import Ledger
+from tieline.services.market_inputs import MarketInputs
 from tieline.services.meters import Meters
 from tieline.services.monitor import Monitor
 from tieline.services.operator import Operator
@@ -34,6 +35,7 @@ class Services:
     meters: Meters
     demand_response: DemandResponse
     ledger: Ledger
+    market_inputs: MarketInputs
     grid_settings: GridSettingsService
     alarms: Alarms
     defaults: DefaultsService

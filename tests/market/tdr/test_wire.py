@@ -39,7 +39,7 @@ async def test_the_wire_gives_what_the_pure_functions_do(tmp_path):
     result, homes = await event(tmp_path, protocol="sep2")
     case, load = Scenario(), synthetic_homes(4, 1)
     demand = [round(1000 * kw[32]) for kw in load.kw.values()] + FOUR
-    talks = in_process(case, open_talks(4500, FOUR, demand), case.controllers(4))
+    talks = in_process(case, open_talks(4500, FOUR, demand, top_up=True), case.controllers(4))
     assert list(homes["committed_w"]) == talks.committed
     assert result.figure("rounds") == len(talks.rounds) > 1
     assert result.figure("told_utility") == pytest.approx(sum(talks.committed) / 1000)

@@ -34,7 +34,7 @@ EVERY_SETTING = {
 STANDING = {
     "what the operator has set up": """
         devices groups group_ancestry memberships revocations tokens instructions handler_places
-        grid_settings sep2_rates openadr_jids""",
+        grid_settings sep2_rates openadr_jids standing_terms""",
     "a row or a few for each device": """
         capabilities reported_nmis offers openadr_registrations sep2_arrivals sep2_counters watches
         sep2_subscribers sep2_watches sep2_issued clock_offsets device_changes alarms""",

@@ -26,6 +26,7 @@ from gridcore.vocabulary import (
     LoadLimit,
     Message,
     Notice,
+    Offer,
     PowerFactor,
     Price,
     Ramp,
@@ -35,7 +36,7 @@ from gridcore.vocabulary import (
     Setpoint,
     Shed,
 )
-from tieline.agents.gateway import jobs, policy, saved_state
+from tieline.agents.gateway import bidding, jobs, policy, saved_state
 from tieline.agents.gateway.appliance import Appliance
 from tieline.agents.gateway.policy import ApplianceStatus
 from tieline.agents.gateway.settings import GatewaySettings
@@ -71,6 +72,7 @@ class Gateway(Follower):
         self._in_force: Sequence[Order] = ()
         self._defaults = Limits()
         self._described: Capability | None = None
+        self._offered: float | None = None
         self._changed = asyncio.Event()
         self._running = contextlib.AsyncExitStack()
 
@@ -104,6 +106,8 @@ class Gateway(Follower):
             self._answered.pop(order.id, None)
         else:
             self._answered[order.id] = (order, accept)
+        for job in bidding.bids_for(order, self._settings.household.bids, self._clock.now()):
+            await self.uplink.request(job)
         return Answer(accept=accept)
 
     async def on_change(self, in_force: Sequence[Order], defaults: Limits) -> None:
@@ -117,7 +121,7 @@ class Gateway(Follower):
         elif isinstance(message, Grant):
             self._grants[message.job] = message
             self._changed.set()
-            if not message.energy_wh:
+            if not message.energy_wh and not message.job.startswith("bid-"):
                 log.warning("the job %s was refused, and runs unscheduled", message.job)
 
     def _accepts(self, order: Order) -> bool:
@@ -241,6 +245,7 @@ class Gateway(Follower):
     async def _report(self, now: datetime, seen: Sequence[ApplianceStatus]) -> None:
         if readings := list(self._readings(now, seen)):
             await self.uplink.report(readings)
+        await self._offer(now, seen)
         battery = next((one.state for one in seen if one.is_battery), None)
         if battery and battery.capacity and battery.stored is not None:
             capability = Capability(
@@ -254,6 +259,20 @@ class Gateway(Follower):
             if capability != self._described:
                 await self.uplink.describe(capability)
                 self._described = capability
+
+    async def _offer(self, now: datetime, seen: Sequence[ApplianceStatus]) -> None:
+        """When it changes. A home with nothing to steer makes none."""
+        steers = any(one.can("limit") or one.can("on") or one.is_battery for one in seen)
+        if not (self._settings.household.offer and (steers or self._offered is not None)):
+            return
+        if any(isinstance(o.action_near(now), Shed | ImportLimit) for o in self._in_force):
+            return  # what it has shed is still on offer
+        moment = Order(id="", instruction=Shed(1), start=now, duration=timedelta(seconds=1))
+        site = policy.site_watts(seen, len(self._appliances))
+        watts = bidding.sheddable(seen, site) if self._accepts(moment) else 0
+        if watts != self._offered:
+            await self.uplink.offer(Offer(watts=watts))
+            self._offered = watts
 
     def _readings(self, now: datetime, seen: Sequence[ApplianceStatus]) -> Iterator[Reading]:
         """What is missing is left out, never sent as zero."""

@@ -1,6 +1,7 @@
 """The gateway's TOML file."""
 
 from datetime import datetime, time, timedelta
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
@@ -37,6 +38,17 @@ def _overlaps(hours: str, start: datetime, duration: timedelta) -> bool:
     return False
 
 
+class Bid(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """One [[household.bids]] table: energy to buy in each slot of an auction."""
+
+    kwh: Annotated[float, Meta(ge=0.001, le=1e6)]
+    price: Decimal
+
+    def __post_init__(self) -> None:
+        if not (self.price.is_finite() and self.price >= 0):
+            raise ValueError("a bid's price is an amount of 0 or more for each kWh")
+
+
 class Household(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The [household] table. Defaults, and limits other than on import, are always kept."""
 
@@ -45,6 +57,8 @@ class Household(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     timezone: str = "UTC"
     max_price: float | None = None  # above it, as at a peak price, jobs pause
     setback: Annotated[float, Meta(ge=0, le=5)] = 1.0  # kelvin for each level
+    offer: bool = True  # whether it tells the head-end what it could shed
+    bids: Annotated[tuple[Bid, ...], Meta(max_length=20)] = ()
 
     def __post_init__(self) -> None:
         check_zone(self.timezone)

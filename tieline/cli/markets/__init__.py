@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from tieline.cli import options, session
+from tieline.cli import options, output, session
 
 if TYPE_CHECKING:
     from gridcore.sheets import Profiles
@@ -39,7 +39,10 @@ def scenario_in(path: Path | None, kind: type[T]) -> T:
 def profiles_in(path: Path | None, zone: tzinfo, encoding: str | None) -> "Profiles | None":
     from gridcore.sheets import read_profiles
 
-    return read_profiles(path, zone=zone, encoding=encoding) if path else None
+    profiles = read_profiles(path, zone=zone, encoding=encoding) if path else None
+    for note in profiles.notes if profiles else ():
+        output.warn(f"{path}: {note}")
+    return profiles
 
 
 def on_the_wire(run: Callable[[Path], Coroutine[Any, Any, T]]) -> T:

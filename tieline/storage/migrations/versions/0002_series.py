@@ -9,6 +9,7 @@ from tieline.storage.migrations.steps import (
     envelope_responses,
     envelopes,
     grid_settings,
+    market_inputs,
     reading_sets,
     series,
     settlement,
@@ -35,5 +36,6 @@ def upgrade() -> None:
     grid_settings.upgrade()
     alarms.upgrade()
     commissionings.upgrade()
+    market_inputs.upgrade()
     timeline.upgrade()
     settlement.upgrade()
