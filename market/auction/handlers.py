@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from datetime import datetime, timedelta
+from decimal import Decimal
 
 import numpy as np
 

@@ -1,6 +1,7 @@
 import importlib
 import subprocess
 import sys
+from decimal import Decimal
 from math import inf, nan
 
 import numpy as np
@@ -53,3 +54,14 @@ def test_a_limit_on_the_feeder_holds_in_its_slot_alone():
 def test_bad_input_is_named(call, reason):
     with pytest.raises(TielineError, match=reason):
         call()
+
+
+def test_a_number_that_is_no_number_is_named():
+    one = np.ones((1, 1))
+    with pytest.raises(TielineError, match="1000 Wh at NaN needs finite numbers"):
+        auction.clear({"a": [auction.Step(1000, Decimal("NaN"))]}, [auction.Step(1, Decimal(0))])
+    with pytest.raises(TielineError, match="battery's stored must be a finite number"):
+        vpp.Storage(10, stored=nan, floor=2)
+    tariff = pricing.Tariff.of(pricing.PricingSettings(), [True])
+    with pytest.raises(TielineError, match="stored needs 1 finite numbers"):
+        pricing.schedule(one, [], tariff, pricing.Stores(one, one[0], np.array([nan])))

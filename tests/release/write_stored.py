@@ -25,6 +25,7 @@ from gridcore.clock import SimulatedClock
 from gridcore.control.envelopes import folding
 from gridcore.control.grid_settings import GridSettings, Ramps
 from gridcore.facts import DeviceRemoved
+from gridcore.fleet import StandingTerms
 from gridcore.telemetry import recording, retention
 from gridcore.telemetry.tables import epochs
 from gridcore.uplink import Follower
@@ -181,6 +182,9 @@ async def use_the_network(site):
     tests = site.head_end.commissionings
     await tests.abort((await tests.start("pole")).id)
     await use_the_timeline(site, pole)
+    inputs = site.head_end.market_inputs
+    await inputs.set_terms("pole", StandingTerms(shed_watts=500))
+    await inputs.load_prices([{"start": site.clock.now(), "duration_s": 300, "price": "-0.04"}])
 
 
 def rows_for(start, count):

@@ -52,7 +52,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(tmp_path, content):
         (CLEAN.encode("cp1252"), "line 1: byte 0xFC .* --encoding"),
         (CLEAN.replace("2030-06-13", "03/06/2030"), "line 2: .* day or its month first"),
         (CLEAN.replace("2030-06-13 ", ""), "line 2: '00:00' is not a date"),
-        (CLEAN.replace(",-1", ","), "line 3: column Müller: the value is missing"),
+        (CLEAN.replace(",-1", ",") + "2030-06-13 01:00,,1\n", "line 3: .* empty in 2 of 3 rows"),
         (CLEAN.replace(",-1", ",NaN"), "line 3: .* not a number"),
         (CLEAN.replace(",-1", ',"0,5"'), "line 3: .* decimal mark"),
         ("time;a\n2030-06-13 00:00;1,200\n2030-06-13 01:00;1\n", "line 2: .* 1.200 or 1200"),
@@ -89,6 +89,9 @@ def test_text_that_looks_like_a_formula_stays_text():
     assert out.getvalue() == 'name,value\n\'=1+1,-2.5\n"a,""b""",0\n'
 
 
-def test_a_column_of_remarks_is_named(tmp_path):
-    with pytest.raises(FileError, match="line 1: the column Remarks has no number"):
-        read(tmp_path, "time,a,Remarks\n2030-06-13 00:00,1,checked\n2030-06-13 00:30,2,\n")
+def test_remarks_are_left_out_and_an_empty_cell_is_filled_and_both_are_named(tmp_path):
+    rows = ["00:00,1,meter 2 swapped", "00:30,,", "01:00,4,checked"]
+    found = read(tmp_path, "time,a,Remarks\n" + "".join(f"2030-06-13 {row}\n" for row in rows))
+    assert found.kw == {"a": [1, 2.5, 4]}
+    assert "Remarks holds no numbers" in found.notes[0]
+    assert "a has 1 empty cell(s), the first on line 3" in found.notes[1]

@@ -1,5 +1,5 @@
 import contextlib
-from datetime import timedelta
+from datetime import timedelta, timezone
 from decimal import Decimal
 
 import pytest
@@ -8,7 +8,8 @@ from msgspec.structs import replace
 from gridcore.binding import Model
 from gridcore.bus import RefusedError
 from gridcore.clock import SimulatedClock
-from gridcore.sheets import read_profiles
+from gridcore.fleet import StandingBid, StandingTerms
+from gridcore.sheets import Profiles, read_profiles
 from gridcore.uplink import Answer, Follower
 from gridcore.vocabulary import Bill, Grant, Job, Notice, Price, Reading
 from ieee2030_5.client import TransportError
@@ -20,7 +21,7 @@ from tests.support.headend import NOON
 from tests.support.pki import copy_pki
 from tieline.simulation.loads import synthetic_homes
 from tieline.simulation.markets.auction import wire
-from tieline.simulation.markets.auction.scenario import Community, Scenario
+from tieline.simulation.markets.auction.scenario import Community, Scenario, in_local_time
 from tieline.simulation.markets.auction.studies import forecasting
 from tieline.simulation.neighbourhood import Neighbourhood
 
@@ -200,3 +201,32 @@ def test_the_command(tmp_path):
         "b": {"kwh": 0.5, "payment": 0.15, "rebate": 0.15},
         "c": {"kwh": 0, "payment": 0, "rebate": 0.1},
     }
+
+
+async def test_standing_bids_win_at_a_loaded_price_and_a_homes_own_bid_outranks_them(tmp_path):
+    async with community(tmp_path) as (street, homes):
+        inputs, later = street.head_end.market_inputs, SLOT + HOUR
+        rows = [(later, "0.9"), (later + HOUR / 2, "-0.1"), (later + HOUR, "-0.2")]
+        await inputs.load_prices([{"start": at, "duration_s": 1800, "price": p} for at, p in rows])
+        await inputs.load_prices([{"start": later + HOUR, "duration_s": 3600, "price": "-0.2"}])
+        standing = StandingTerms(bids=(StandingBid(1000, Decimal("0.8")),))
+        await inputs.set_terms("street", standing)
+        await place(street, a=[bid("a1", 500, "0.9")])
+        await street.clock.advance(145 * MINUTE)
+        runs = {run.run[-5:-1]: run.result for run in await street.head_end.fleet.books.runs()}
+
+    def awards(hour):
+        table = runs[hour].tables[0]
+        return [row[table.columns.index("award_kwh")] for row in table.rows]
+
+    assert (awards("1400"), awards("1500"), awards("1600")) == ([0.5, 1, 1], [1, 1, 1], [0, 0, 0])
+    assert homes["c"].asks[later] == Decimal("0.2")  # half of the hour's mean
+
+
+def test_the_simulated_tariff_keeps_to_the_wall_clock_of_the_load():
+    load = synthetic_homes(2, 1, days=2)
+    brisbane = [at.replace(tzinfo=timezone(10 * HOUR)) for at in load.times]
+    town = Community(Scenario(), Profiles(brisbane, load.step, load.kw))
+    terms = in_local_time(Scenario(), town).auction
+    evening = [str(terms.grid_price(at)) for at in town.times[town.first :][:6]]
+    assert evening == ["0.4"] * 4 + ["1.0"] * 2  # 15:00 to 21:00

@@ -145,3 +145,26 @@ def test_a_network_that_is_no_json_is_named_by_line(tmp_path):
     (tmp_path / "net.json").write_text('{\n"bus": [,]\n}')
     with pytest.raises(TielineError, match="line 2: not valid JSON"):
         read_feeder(tmp_path / "net.json")
+
+
+@pytest.mark.parametrize("name", ["cigre", "european"])
+def test_pandapowers_own_feeders_load_with_all_their_power(name):
+    from pandapower import networks
+
+    if name == "cigre":
+        net = networks.create_cigre_network_mv("all")
+        mw = net.load.p_mw.sum() + net.storage.p_mw.sum() - net.sgen.p_mw.sum()
+    else:
+        net = networks.ieee_european_lv_asymmetric()
+        mw = net.asymmetric_load[["p_a_mw", "p_b_mw", "p_c_mw"]].sum().sum()
+    assert sum(from_pandapower(net).loads.values()).real == pytest.approx(1000 * mw)
+
+
+def test_a_network_of_two_feeders_is_refused_with_the_way_to_split_it():
+    import pandapower
+
+    net = pandapower.create_empty_network()
+    for _ in range(2):
+        pandapower.create_ext_grid(net, pandapower.create_bus(net, 20))
+    with pytest.raises(TielineError, match=r"2 external grids .*select_subnet"):
+        from_pandapower(net)

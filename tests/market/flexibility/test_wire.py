@@ -9,9 +9,10 @@ from gridcore.clock import SimulatedClock
 from gridcore.errors import TielineError
 from gridcore.uplink import Answer
 from gridcore.vocabulary import ExportLimit, ImportLimit, Price, Setpoint, Shed
-from market.flexibility.assets import Curtailable, Facility, Storage
+from market.flexibility.assets import Curtailable, Facility, Storage, Vehicle
 from market.flexibility.case import Case, Generator, Market
 from market.flexibility.feeder import Branch, Feeder
+from market.flexibility.handlers import FlexibilityMarket
 from market.flexibility.settings import ClearingSettings
 from market.requests import MarketRequestCancelled, MarketRequested, Request
 from tests.market import command
@@ -218,3 +219,44 @@ def test_the_command_runs_on_ones_own_files(documented):
     assert (figures["clearings"], figures["opted_out"], figures["delivered"]) == (2, 1, 1)
     for plot in ("convergence", "nodal_prices", "voltages"):
         assert (documented / f"{plot}.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize(
+    ("midnight", "hours", "at_two"),
+    [
+        (datetime(2030, 3, 30, 23, tzinfo=UTC), 23, 0),
+        (datetime(2030, 10, 26, 22, tzinfo=UTC), 25, 2),
+    ],
+)
+async def test_a_day_on_which_the_clocks_change_runs_by_the_wall_clock(
+    tmp_path, midnight, hours, at_two
+):
+    """The mill wants as many kW as the hour of the clock, and the car 12 kWh from 22:00."""
+    wants = Curtailable(max_kw=30, wanted_kw=tuple(map(float, range(24))), discomfort=1000)
+    car = Vehicle(max_kw=6, kwh=12, arrival=23, efficiency=1)
+    facilities = [Facility(name=n, node=2, assets=(a,)) for n, a in (("a", wants), ("b", car))]
+    case = Case(FEEDER, Market(prices=(0.1,) * 24, facilities=tuple(facilities)))
+    hour, clock = timedelta(hours=1), SimulatedClock(midnight - timedelta(hours=1))
+    handler = FlexibilityMarket(ClearingSettings(timezone="Europe/Berlin"), lambda: case)
+    async with make_head_end(tmp_path, clock, handlers=[handler]) as head_end:
+        for name in "ab":
+            await enroll(head_end, name, "ven")
+        free = [{"start": midnight + 5 * hour, "duration_s": 3600, "price_per_mwh": -40}]
+        await head_end.market_inputs.load_prices(free)
+        request = Request(id="r1", start=midnight, duration=hours * hour)
+        asked = MarketRequested("flexibility:all", request)
+        await head_end.core.store.write(lambda tx: tx.publish(asked))
+        await clock.settle()
+        sent = [one.dispatch for one in await head_end.operator.events(None)]
+        runs = {run.run for run in await head_end.fleet.books.runs()}
+
+    def hourly(name, program):
+        (one,) = [d for d in sent if (d.to, d.program) == (name, program)]
+        assert (one.start, one.duration) == (midnight, hours * hour)
+        return [s.action for s in one.instruction.steps for _ in range(s.duration // hour)]
+
+    mill, charged = ([round(a.watts / 1000) for a in hourly(name, None)] for name in "ab")
+    assert mill == [0, 1, *[2] * at_two, *range(3, 24)]
+    assert charged == [0] * (hours - 2) + [6, 6]
+    assert hourly("a", "flexibility")[5].per_kwh == Decimal("-0.04")
+    assert runs == {"r1", f"{midnight + 12 * hour:%F}.1"}

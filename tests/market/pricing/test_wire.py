@@ -6,9 +6,12 @@ import pytest
 
 from coap_proxy import ShiftableLoad
 from gridcore.clock import SimulatedClock
-from gridcore.uplink import Follower
-from gridcore.vocabulary import Bill, Grant, Job, Reading
+from gridcore.fleet import DatedPrice
+from gridcore.uplink import Follower, Order
+from gridcore.vocabulary import Bill, Grant, Job, Price, Reading, Schedule, Step, steps_of
+from market.pricing.horizon import Horizon
 from market.pricing.scheduling import schedule
+from market.pricing.settings import PricingSettings
 from tests.market import command
 from tests.support.headend import NOON, enroll, make_head_end
 from tests.support.pki import copy_pki
@@ -142,3 +145,27 @@ def test_an_hour_without_load_shows_no_minus_sign(tmp_path):
     case = "homes = 3\nwired_homes = 3\nstudies = false\n"
     said, _ = command.run("pricing", tmp_path, scenario=case)
     assert "-0.0," not in str(said["tables"])
+
+
+async def test_loaded_prices_replace_the_tariff_by_their_mean_and_may_be_negative(tmp_path):
+    async with street_at(tmp_path, NOON) as (clock, street, _):
+        evening = NOON + 7 * HOUR
+        rows = [(0, 1800, "5.00"), (30, 1800, "0.10"), (60, 300, "-2.3")]
+        await street.head_end.market_inputs.load_prices(
+            [{"start": evening + n * MINUTE, "duration_s": s, "price": p} for n, s, p in rows]
+        )
+        await clock.advance(3 * MINUTE)
+        told = [one.dispatch for one in await street.head_end.operator.events(None)]
+    (live,) = [one for one in told if one.to == "a" and not one.cancelled]
+    steps = steps_of(live.instruction, live.start, live.duration)
+    prices = {start: action.per_kwh for start, _, action in steps}
+    hours = [prices[evening + n * HOUR] for n in range(3)]
+    assert hours == [Decimal("2.55"), Decimal("-0.1"), Decimal("0.1")]  # (-2.3 + 11 * 0.1) / 12
+
+
+def test_half_hours_from_upstream_count_by_their_mean_and_outrank_loaded_prices():
+    halves = tuple(Step(HOUR / 2, Price(Decimal(price))) for price in ("5.00", "0.10"))
+    order = Order(id="1", instruction=Schedule(halves), start=NOON, duration=HOUR)
+    loaded = [DatedPrice(NOON + n * HOUR, NOON + (n + 1) * HOUR, Decimal(1)) for n in (0, 1)]
+    horizon = Horizon(NOON, [NOON + n * HOUR for n in range(3)])
+    assert horizon.tariff([order], PricingSettings(), loaded).price.tolist() == [2.55, 1, 0.2]

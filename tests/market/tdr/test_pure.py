@@ -125,3 +125,15 @@ def test_appliances_keep_within_comfort_and_recover(hours, cut):
     assert charger.run(0, 24) * 24 + sum(w for _, w in drawn) * hours == pytest.approx(
         1500 * (24 + 3 * hours)
     )
+
+
+@pytest.mark.parametrize(("most", "met"), [(7000, 7000), (3000, 3900)])
+def test_topping_up_meets_the_target_as_far_as_the_homes_agree(most, met):
+    offers = [7000] + [100] * 9
+
+    def answer(asked):
+        return np.minimum(asked, most)
+
+    # The paper's band ends at 1.2 times the mean offer of 790 W.
+    assert sum(negotiate(open_talks(7000, offers, offers), answer).committed) == 948 + 900
+    assert sum(negotiate(open_talks(7000, offers, offers, top_up=True), answer).committed) == met

@@ -7,8 +7,9 @@ import pytest
 
 from gridcore.clock import SimulatedClock
 from gridcore.errors import TielineError
-from gridcore.uplink import Answer
-from gridcore.vocabulary import Shed
+from gridcore.fleet import StandingTerms
+from gridcore.uplink import Answer, Follower
+from gridcore.vocabulary import Reading, Shed
 from market.tdr.fuzzy import Controller
 from market.tdr.negotiation import open_talks
 from tests.market import command
@@ -202,3 +203,63 @@ def test_the_command(tmp_path):
     assert 90 < mean["paper", 10, 12, "mixed"] < mean["paper", 10, 11, "mixed"]
     assert mean["single", 10, 12, "mixed"] > mean["paper", 10, 12, "mixed"]
     assert (tmp_path / "rounds.png").exists() and (tmp_path / "homes.csv").exists()
+
+
+class Plain(Follower):
+    """It says yes, draws `watts`, and makes no offer."""
+
+    def __init__(self, watts):
+        self.watts = watts
+
+
+@contextlib.asynccontextmanager
+async def plain_street(folder, watts, **settings):
+    copy_pki(folder / "pki")
+    clock, homes = SimulatedClock(NOON), {f"home-{n}": Plain(w) for n, w in enumerate(watts)}
+    market = {"tdr": {"group": "street", **QUICK, **settings}}
+    async with Neighbourhood(folder, clock, poll=MINUTE / 2, market=market) as street:
+        await street.connect(homes, group="street", sampling=MINUTE)
+
+        async def report(cut=0, start=None, **more):
+            for name, home in homes.items():
+                drawn = {"value": home.watts - cut, "start": start or clock.now()}
+                await street.uplinks[name].report([Reading(quantity="power", **drawn, **more)])
+
+        yield street, report
+
+
+def commitments(run):
+    table = next(table for table in run.result.tables if "committed_w" in table.columns)
+    return [row[table.columns.index("committed_w")] for row in table.rows]
+
+
+async def test_homes_with_a_flat_history_and_no_offer_are_asked_for_the_assumed_share(tmp_path):
+    async with plain_street(tmp_path, [3000] * 3, limit_watts=7200) as (street, report):
+        for hour in range(13, 37):  # all of yesterday
+            await report(start=NOON - hour * 60 * MINUTE, duration=60 * MINUTE)
+        await report()
+        assert commitments(await until(street, "committed")) == [600] * 3
+
+
+async def test_an_overload_is_met_from_the_operators_terms_beyond_the_papers_band(tmp_path):
+    async with plain_street(tmp_path, [8000, 1000, 1000], limit_watts=3000) as (street, report):
+        inputs = street.head_end.market_inputs
+        await inputs.set_terms("street", StandingTerms(shed_watts=100))
+        await inputs.set_terms("home-0", StandingTerms(shed_watts=7000))
+        await report()
+        assert commitments(await until(street, "committed")) == [6800, 100, 100]
+
+
+async def test_a_street_that_is_over_its_limit_as_a_cut_ends_has_new_talks_at_once(tmp_path):
+    terms = {"limit_watts": 6000, "assumed_share": 0.5}
+    async with plain_street(tmp_path, [4250, 4250], **terms) as (street, report):
+        await report()
+        first = await until(street, "committed")
+        ends = max(one.dispatch.end for one in await street.head_end.operator.events(None))
+        await street.clock.skip_to(ends - MINUTE)
+        await report(cut=1248.5)  # 3 W over the limit
+        await street.clock.advance(6 * MINUTE)
+        runs = await street.head_end.fleet.books.runs()
+        assert [run.status for run in runs] == ["committed"] * 2
+        assert sum(commitments(runs[0])) == sum(commitments(runs[1])) == 2500
+        assert first.run in {run.run for run in runs}

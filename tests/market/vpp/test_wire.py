@@ -293,3 +293,19 @@ async def test_the_utility_asks_for_a_shed_and_changes_its_mind(tmp_path, above)
             await vpp.run(6)
             (run,) = await vpp.site.head_end.fleet.books.runs()
             assert (run.status, run.result.figure("plans")) == ("settled", 2)
+
+
+@pytest.mark.parametrize(("sun", "exported"), [(3000, 9000), (4000, 12_000), (5000, 13_000)])
+async def test_roofs_that_export_already_deliver_only_what_they_add(tmp_path, sun, exported):
+    async with plant(tmp_path, dict.fromkeys("abc", (PV, sun))) as made:
+        for device in made.devices.values():
+            draws = device.draws
+            device.draws = lambda at, d=device, draws=draws: draws(at) if d.action_at(at) else -3000
+        await made.run(2)
+        await made.ask(Setpoint(-4000))
+        await made.run(4)
+        assert sum(made.giving().values()) == pytest.approx(exported, abs=3)
+        run = await made.shown()
+        assert (run.status == "declined") == (sun == 3000)
+        if sun > 3000:
+            assert run.result.figure("accuracy") == pytest.approx((exported - 9000) / 4000)

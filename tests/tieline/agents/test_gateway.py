@@ -57,11 +57,11 @@ class Home:
 
 
 @contextlib.asynccontextmanager
-async def home_under(tmp_path, kind="ven", top="", more=""):
+async def home_under(tmp_path, kind="ven", top="", more="", **tables):
     clock, rate = SimulatedClock(NOON), {"poll_rate": 30}
     home = Home(clock)
     async with (
-        make_head_end(tmp_path, clock, sep2=rate, openadr=rate) as head_end,
+        make_head_end(tmp_path, clock, sep2=rate, openadr=rate, **tables) as head_end,
         serving(home.appliances) as uris,
     ):
         await enroll(head_end, "home", kind)
@@ -277,3 +277,18 @@ async def test_limits_at_the_appliances_are_kept(tmp_path, instruction, expected
         await fleet.dispatch(instruction, to="home", duration=HOUR)
         await clock.advance(MINUTE)
         assert {name: home[name] for name in expected} == pytest.approx(expected, abs=10)
+
+
+@EITHER
+async def test_it_offers_what_it_can_shed_and_bids_in_the_auction(tmp_path, kind):
+    bids = "".join(f"[[household.bids]]\nkwh = 1\nprice = {p}\n" for p in (0.2, 0.6, 0.9))
+    auction = {"auction": {"supply_kwh": 3, "grid_prices": ["1"], "ask_share": "0.5"}}
+    auction["auction"] |= {"slot_seconds": 300, "lead_seconds": 60, "bidding_seconds": 120}
+    under = home_under(tmp_path, kind, PATIENT, bids, market=auction)
+    async with under as (clock, fleet, home), home.start():
+        home.appliances["car"].command({"limit": 3300})
+        await clock.advance(4.5 * MINUTE)
+        assert (await fleet.offers())["home"].watts == 7600  # with the battery, all that it draws
+        cleared = next(run for run in await fleet.books.runs() if run.status == "committed")
+        table = cleared.result.tables[0]
+        assert table.rows[0][table.columns.index("award_kwh")] == 2  # 0.2 is below the ask

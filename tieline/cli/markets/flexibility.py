@@ -74,7 +74,7 @@ def command(
         result.notes.append(f"With over {_MOST_ON_THE_WIRE} facilities, no clients are run.")
     elif case.wire:
         limit_kw = compared.usual_limit_kw(case) if case.limit_kw is None else case.limit_kw
-        wired = markets.on_the_wire(partial(wire.run, case, compared.case, limit_kw))
+        wired = markets.on_the_wire(partial(wire.run, case, compared.case, limit_kw, seed=seed))
         result = joined(result, wired)
     if case.studies and not (feeder or market):
         result = joined(result, studies.run(case, seed))

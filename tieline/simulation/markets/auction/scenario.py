@@ -1,12 +1,13 @@
 """The auction scenario: its community, and how a household bids."""
 
 import random
-from datetime import time
+from datetime import UTC, time
 from decimal import Decimal
 from typing import Annotated
 
 import numpy as np
 from msgspec import Meta, field
+from msgspec.structs import replace
 
 from gridcore.errors import TielineError
 from gridcore.sheets import Profiles
@@ -61,6 +62,16 @@ class Community:
             )
         seasoned = [n for n in fitting if n >= 24 * experts.DAYS] or fitting[-1:]
         self.first = max(seasoned, key=lambda n: self.use[:, n : n + scenario.hours].sum())
+
+
+def in_local_time(scenario: Scenario, town: Community) -> Scenario:
+    """With no zone of its own, the tariff's hours are those of the load's wall clock."""
+    terms, first = scenario.auction, town.times[town.first]
+    if terms.timezone != "UTC":
+        return scenario
+    ahead = (first.hour - first.astimezone(UTC).hour) % len(terms.grid_prices)
+    prices = terms.grid_prices[ahead:] + terms.grid_prices[:ahead]
+    return replace(scenario, auction=replace(terms, grid_prices=prices))
 
 
 class Household:

@@ -13,7 +13,12 @@ from market.auction.clearing import Step, clear
 from market.auction.settings import Mode
 from market.history import Floats
 from tieline.simulation.markets.auction.examples import gain_from
-from tieline.simulation.markets.auction.scenario import Community, Household, Scenario
+from tieline.simulation.markets.auction.scenario import (
+    Community,
+    Household,
+    Scenario,
+    in_local_time,
+)
 
 _UNSCORED = 21 * 24
 _LIES = (Fraction(4, 5), Fraction(19, 20), Fraction(21, 20), Fraction(5, 4))  # of the true price
@@ -78,7 +83,7 @@ def forecasting(town: Community) -> Result:
 
 def _day_of_auctions(scenario: Scenario, town: Community, seed: int) -> list[float]:
     """Welfare, remainder, the best gain from a lie, and peak over mean with and without."""
-    settings, last = scenario.auction, town.first + scenario.hours
+    settings, last = in_local_time(scenario, town).auction, town.first + scenario.hours
     homes = {name: Household(scenario, name, seed) for name in town.names}
     needs = np.rint(1000 * np.maximum(town.use - town.generation, 0)).astype(int)
     welfare = remainder = gain = Fraction(0)

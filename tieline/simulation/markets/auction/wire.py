@@ -13,7 +13,12 @@ from gridcore.results import Chart, Figure, Result, Series, Table
 from gridcore.uplink import Answer, Follower, Order, Uplink
 from gridcore.vocabulary import Bill, Capability, Grant, Job, Message, Price, Reading
 from market.auction import experts
-from tieline.simulation.markets.auction.scenario import Community, Household, Scenario
+from tieline.simulation.markets.auction.scenario import (
+    Community,
+    Household,
+    Scenario,
+    in_local_time,
+)
 from tieline.simulation.markets.scenario import check_names
 from tieline.simulation.markets.tiers import GROUP, table_of
 from tieline.simulation.neighbourhood import Neighbourhood, protocols_for
@@ -92,6 +97,7 @@ class _Home(Follower):
 
 async def run(scenario: Scenario, town: Community, seed: int, folder: Path) -> Result:
     check_names("cut_off", scenario.cut_off, town.names)
+    scenario = in_local_time(scenario, town)
     homes = {name: _Home(scenario, town, n, seed) for n, name in enumerate(town.names)}
     first, starts = town.first, town.times[town.first : town.first + scenario.hours]
     clock = SimulatedClock(starts[0] - 2 * HOUR + timedelta(minutes=1))
@@ -127,6 +133,9 @@ def _summary(
     of = dict(zip(columns[1:], cells.transpose(2, 0, 1), strict=True))  # each is slots × homes
     prices = np.array([float(scenario.auction.grid_price(start)) for start in starts])
     alone = prices @ of["use_kwh"]
+    no_market = prices @ (of["use_kwh"] - of["own_kwh"])
+    asks = np.array([float(scenario.auction.ask(start)) for start in starts])
+    by_ask = (prices - asks) @ of["award_kwh"]
     tentative, final = (
         [
             float(sum(h.bills[at, is_final].total for at in starts if (at, is_final) in h.bills))
@@ -144,6 +153,13 @@ def _summary(
             Figure("bills", round(sum(final), 4), note="as the homes received them"),
             Figure("bills_tentative", round(sum(tentative), 4), note="an hour ahead"),
             Figure("bills_grid_alone", round(alone.sum(), 4), paper="higher"),
+            Figure("bills_no_market", round(no_market.sum(), 4), note="with own PV and battery"),
+            Figure("saving_from_ask", round(by_ask.sum(), 4), note="which `ask_share` sets"),
+            Figure(
+                "saving_from_neighbours",
+                round((prices @ of["neighbours_kwh"]).sum(), 4),
+                note="as export to the grid earns nothing",
+            ),
             Figure("ledger_balance", balance, note="homes, seller, grid and operator together"),
         ],
         tables=[Table("homes", [*columns, "tentative", "grid_alone"], rows)],

@@ -38,6 +38,9 @@ class Scenario(WiredScenario, frozen=True, kw_only=True):
     start: WallTime = time(17)
     hours: Annotated[float, Meta(ge=0.25, le=24)] = 3.0
     opt_out: tuple[str, ...] | None = None  # by default the smallest facility
+    # What a simulated facility draws beside its schedule, as shares of its mean power.
+    own_load: Annotated[float, Meta(ge=0, le=1)] = 0.02
+    error: Annotated[float, Meta(ge=0, le=1)] = 0.05  # a standard deviation
     wire: bool = True
     flexibility: ClearingSettings = field(default_factory=ClearingSettings)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 
+import numpy as np
 from msgspec.structs import replace
 
 from gridcore.clock import SimulatedClock
@@ -24,10 +25,10 @@ from gridcore.vocabulary import (
     Reading,
     Setpoint,
 )
+from market.flexibility import ac, network
 from market.flexibility.case import Case
 from market.flexibility.facilities import price_takers
 from market.flexibility.handlers import FlexibilityMarket
-from market.flexibility.network import fixed_load
 from market.flexibility.settings import ClearingSettings
 from tieline.agents.uplinks import ProtocolName
 from tieline.simulation.markets.flexibility.scenario import MIDNIGHT, Scenario
@@ -40,10 +41,14 @@ _GOOD = ("committed", "settled")
 
 
 class Site(Follower):
-    """A facility or a generator. It keeps to its control, and with none does as it would alone."""
+    """A facility or a generator. It aims at its control, and with none does as it would alone.
+
+    `stray_kw` is what it draws beside that in each slot, which no control reaches.
+    """
 
     def __init__(self, alone_kw: Sequence[float], takes_part: bool = True) -> None:
         self._alone_kw = alone_kw
+        self.stray_kw: Sequence[float] = [0.0] * len(alone_kw)
         self.takes_part = takes_part
         self.orders: dict[str, Order] = {}
         self.bills: list[Bill] = []
@@ -65,6 +70,9 @@ class Site(Follower):
         return [action for o in self.orders.values() if (action := o.action_at(moment))]
 
     def watts(self, slot: int, moment: datetime) -> float:
+        return self._aimed_at(slot, moment) + 1000 * self.stray_kw[slot]
+
+    def _aimed_at(self, slot: int, moment: datetime) -> float:
         alone = 1000 * self._alone_kw[slot]
         for order in self._in_force:
             match order.action_at(moment):
@@ -135,10 +143,17 @@ async def tiers(
         yield made
 
 
-async def run(scenario: Scenario, case: Case, limit_kw: float, folder: Path) -> Result:
+async def run(
+    scenario: Scenario, case: Case, limit_kw: float, folder: Path, seed: int = 1
+) -> Result:
     """The utility limits the import, some opt out, and the day is metered and settled."""
     smallest = min(case.market.facilities, key=lambda facility: facility.size_kw).name
     sites = sites_of(case, [smallest] if scenario.opt_out is None else scenario.opt_out)
+    market, draw = case.market, np.random.default_rng([seed, 2])
+    alone = price_takers(market.facilities, market.prices)
+    for facility, kw in zip(market.facilities, alone, strict=True):
+        own = draw.normal(scenario.own_load, scenario.error, market.slots)
+        sites[facility.name].stray_kw = (own * np.abs(kw).mean()).tolist()
     start, end = scenario.window
     protocols = protocols_for(sites, scenario.protocol)
     async with tiers(case, sites, scenario.flexibility, folder, protocols) as net:
@@ -160,13 +175,23 @@ async def run(scenario: Scenario, case: Case, limit_kw: float, folder: Path) -> 
             )
             for slot in asked
         }
-    fixed = fixed_load(case)[0].sum(0)
+    fixed = network.fixed_load(case)[0].sum(0)
     peak = max(float(fixed[slot]) + sum(watts.values()) / 1000 for slot, watts in metered.items())
+    stray = np.array([sites[facility.name].stray_kw for facility in market.facilities])
+    drawn, made = alone + stray, network.available_kw(case)
+    no_market = network.flows(case, drawn, made).kw[0, asked].max()
+    for slot, watts in metered.items():
+        drawn[:, slot] = [watts.get(facility.name, 0) / 1000 for facility in market.facilities]
+        made[:, slot] = [-watts.get(generator.name, 0) / 1000 for generator in market.generators]
+    flows = network.flows(case, drawn, made)
+    at_the_head = (flows.kw[0] + ac.check(case.feeder, flows).losses_kw)[asked].max()
     tariffs = sum(any(isinstance(action, Price) for action in actions) for actions in told)
     controls = sum(any(not isinstance(action, Price) for action in actions) for actions in told)
     figures = [
         Figure("requested_limit", limit.watts / 1000, "kW", note="from the utility, over the wire"),
         Figure("metered_import", round(peak, 2), "kW", note="the most then, with the fixed loads"),
+        Figure("import_with_losses", round(at_the_head, 2), "kW", note="by the AC power flow"),
+        Figure("import_no_market", round(no_market, 2), "kW", note="at the wholesale price alone"),
         Figure("clients_with_controls", controls),
         Figure("clients_with_tariffs", tariffs),
     ]

@@ -18,10 +18,19 @@ from tieline.fog import network
 from tieline.simulation.markets.pricing.scenario import Day, Scenario, Street
 
 UNSCHEDULED, HERDED, SCHEDULED = "unscheduled", "earliest cheap hours", "scheduled"
+NO_MARKET = "no market"
 _EVENING = (17, 22)
 _UNSCORED = 21 * 24
 _HOME_BYTES, _FOG_BYTES = 575, 900
 _WAN, _LAN = 10e6, 1e9
+
+
+def _with_no_market(day: Day) -> Floats:
+    """Jobs follow their home's own shape, and each battery serves its home whenever it can."""
+    shape = np.maximum(day.fixed, 1e-9)
+    jobs = np.array([task.energy * shape[task.home] / shape[task.home].sum() for task in day.tasks])
+    load = with_jobs(day.fixed, day.tasks, jobs)
+    return np.asarray((load - day.stores.release(np.maximum(load, 0))).sum(axis=0))
 
 
 def grid_loads(day: Day, settings: PricingSettings, seed: int) -> dict[str, Floats]:
@@ -35,6 +44,7 @@ def grid_loads(day: Day, settings: PricingSettings, seed: int) -> dict[str, Floa
     loads = {
         "unscheduled, no PV": with_jobs(day.fixed, day.tasks, usual).sum(axis=0),
         UNSCHEDULED: trading(usual),
+        NO_MARKET: _with_no_market(day),
         HERDED: trading(uncoordinated.cheapest(day.tasks, tariff)),
         "random cheap hours": trading(uncoordinated.cheapest(day.tasks, tariff, random)),
         "best replies in turn": trading(
@@ -82,6 +92,8 @@ def _cases(days: list[Day], settings: PricingSettings, seed: int) -> tuple[list[
         Figure("par_fall", gain[1], "", 0.79, note),
         Figure("customers_save", gain[2], "a day", 74, note),
         Figure("utility_saves", gain[3], "a day", 96, note),
+        Figure("peak_no_market", values[NO_MARKET][:, 0].mean().round(1), "kW", note=note),
+        Figure("peak_scheduled", values[SCHEDULED][:, 0].mean().round(1), "kW", note=note),
         Figure("days_with_new_peak_by_price", higher[HERDED], note=f"of {len(days)}"),
         Figure("days_with_new_peak_by_schedule", higher[SCHEDULED], note=f"of {len(days)}"),
     ]

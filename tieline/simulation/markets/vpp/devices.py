@@ -34,7 +34,7 @@ class Prosumer(Follower):
     start: datetime
     step: timedelta
     watts: Sequence[float]
-    luck: Sequence[float] = (1.0,)  # a generator's real output, as a share of the forecast
+    luck: Sequence[float] = (1.0,)  # its real power, as a share of the forecast or set-point
     fixed: bool = False
     running: bool = False  # whether a generator runs without being asked
     heard: list[tuple[datetime, Sequence[Order]]] = field(default_factory=list)
@@ -72,17 +72,18 @@ class Prosumer(Follower):
     def draws(self, moment: datetime) -> float:
         number, action = max(0, (moment - self.start) // self.step), self.action_at(moment)
         usual = self.watts[min(number, len(self.watts) - 1)]
+        luck = self.luck[number % len(self.luck)]
+        usual *= luck
         if self.capability.kind == "load":
             if isinstance(action, Shed):
                 return usual - action.watts
             return min(usual, action.watts) if isinstance(action, ImportLimit) else usual
         asked = action.watts if isinstance(action, Setpoint) else None
         if self.capability.kind == "storage":
-            return asked or 0.0
-        most = usual * self.luck[number % len(self.luck)]
+            return (asked or 0.0) * min(luck, 1)
         if asked is None:
-            return -most * self.running
-        return -most if self.fixed else max(asked, -most)
+            return -usual * self.running
+        return -usual if self.fixed else max(asked, -usual)
 
     async def meter(self, uplink: Uplink, period: timedelta) -> None:
         """Report the period that ends now."""

@@ -18,6 +18,7 @@ class Scenario(WiredScenario, frozen=True, kw_only=True):
     shape: examples.Shape = "smooth"
     pool: Literal["generators", "mixed"] = "generators"
     fixed: bool = True
+    one_sky: bool = False  # all members share one error, where each would have its own
     target_kw: Annotated[float, Meta(ge=0.001, le=1e6)] | None = None  # the mean
     upstream_protocol: Literal["sep2", "openadr"] = "openadr"
     cut_off: tuple[str, ...] = ()  # members that lose their link a third of the way through

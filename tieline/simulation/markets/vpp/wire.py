@@ -13,6 +13,7 @@ from gridcore.results import Figure, Result
 from gridcore.sheets import Profiles
 from gridcore.vocabulary import Capability, Schedule, Setpoint, Step
 from market.history import Floats
+from market.vpp.model import accuracy
 from tieline.simulation.markets.scenario import check_names
 from tieline.simulation.markets.tiers import GROUP, NODE, table_of, two_tiers
 from tieline.simulation.markets.vpp import examples
@@ -29,6 +30,8 @@ _PAPER: dict[str, float | str] = {"accuracy": 0.97, "members": 6, "seconds_to_se
 def _prosumers(scenario: Scenario, kw: Floats, clock: SimulatedClock, seed: int) -> list[Prosumer]:
     band = scenario.vpp.uncertainty
     luck = np.random.default_rng([seed, 1]).uniform(1 - band, 1 + band, kw.shape)
+    if scenario.one_sky:
+        luck[:] = luck[0]
     made = []
     for number, watts in enumerate((1000 * kw).round().tolist()):
         said = Capability(kind="generator", max_watts=max(3340, *watts))
@@ -84,6 +87,11 @@ async def run(scenario: Scenario, load: Profiles | None, seed: int, folder: Path
     result, paper = runs[0].result, _PAPER if len(names) == 50 else {}
     figures = [
         *(replace(figure, paper=paper.get(figure.name)) for figure in result.figures),
+        Figure(
+            "accuracy_no_market",
+            round(max(0.0, accuracy(asked, kw.sum(axis=0), np.ones(len(asked)))), 4),
+            note="if every member gave what it offers",
+        ),
         Figure("readings_kept_local", len(local), paper=720 * len(names), note="paper: every 5 s"),
         Figure("readings_sent_up", len(sent_up), note="the same for any number of members"),
     ]
