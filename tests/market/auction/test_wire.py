@@ -220,7 +220,7 @@ async def test_standing_bids_win_at_a_loaded_price_and_a_homes_own_bid_outranks_
         return [row[table.columns.index("award_kwh")] for row in table.rows]
 
     assert (awards("1400"), awards("1500"), awards("1600")) == ([0.5, 1, 1], [1, 1, 1], [0, 0, 0])
-    assert homes["c"].asks[later] == Decimal("0.2")  # half of the hour's mean
+    assert homes["c"].asks[later] == Decimal("0.4")  # the hour's mean, once the gate has closed
 
 
 def test_the_simulated_tariff_keeps_to_the_wall_clock_of_the_load():

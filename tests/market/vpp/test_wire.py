@@ -297,7 +297,7 @@ async def test_the_utility_asks_for_a_shed_and_changes_its_mind(tmp_path, above)
 
 @pytest.mark.parametrize(("sun", "exported"), [(3000, 9000), (4000, 12_000), (5000, 13_000)])
 async def test_roofs_that_export_already_deliver_only_what_they_add(tmp_path, sun, exported):
-    async with plant(tmp_path, dict.fromkeys("abc", (PV, sun))) as made:
+    async with plant(tmp_path, dict.fromkeys("abc", (PV, sun)), uncertainty=0) as made:
         for device in made.devices.values():
             draws = device.draws
             device.draws = lambda at, d=device, draws=draws: draws(at) if d.action_at(at) else -3000

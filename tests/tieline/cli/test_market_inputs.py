@@ -53,7 +53,7 @@ def test_a_forecast_replaces_those_that_it_overlaps_and_an_unknown_site_is_named
     newer += "nobody,2030-06-01T00:00Z,600,1\n"
     assert "line 3: no device has the name" in load(run, "forecasts", newer, code=1)
     assert load(run, "forecasts", newer, "--skip-unknown --json")["skipped"] == ["nobody"]
-    found = run("readings home --since 2030-06-01T00:00Z --until 2030-06-02T00:00Z --json")
+    found = run("readings home --forecast --since 2030-06-01T00:00Z --json")
     assert [(one["value"], one["quality"]) for one in found] == [
         (-900, "forecast"),
         (700, "forecast"),

@@ -72,6 +72,7 @@ class Gateway(Follower):
         self._in_force: Sequence[Order] = ()
         self._defaults = Limits()
         self._described: Capability | None = None
+        self._called: set[datetime] = set()
         self._offered: float | None = None
         self._changed = asyncio.Event()
         self._running = contextlib.AsyncExitStack()
@@ -107,7 +108,10 @@ class Gateway(Follower):
         else:
             self._answered[order.id] = (order, accept)
         for job in bidding.bids_for(order, self._settings.household.bids, self._clock.now()):
-            await self.uplink.request(job)
+            if order.start not in self._called:  # the price changes once the gate has closed
+                await self.uplink.request(job)
+        if order.program == "auction" and not order.test:
+            self._called = {order.start, *(at for at in self._called if at > self._clock.now())}
         return Answer(accept=accept)
 
     async def on_change(self, in_force: Sequence[Order], defaults: Limits) -> None:
