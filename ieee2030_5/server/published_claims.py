@@ -107,8 +107,8 @@ def read(
             known, withdrawn = model.updated_time or 0, math.inf
             period = (known, math.inf)
             more |= {"rank": (primacy,), "fallback": True}
-        start, end = period
-        held = max(start, known), min(end, withdrawn)
+        first, last = period
+        held = max(first, known), min(last, withdrawn)
         category = values.bits(getattr(model, "device_category", None))
         if isinstance(model, m.EndDeviceControl):
             unread.append(Unread(source, audience, *held, "is a load control"))
@@ -120,6 +120,6 @@ def read(
                     unread.append(Unread(source, audience, *held, f"sets {name}"))
                 else:
                     claims.append(
-                        during(claim(source, action, start, end, known, **more), known, withdrawn)
+                        during(claim(source, action, first, last, known, **more), known, withdrawn)
                     )
     return claims, unread
