@@ -147,6 +147,23 @@ async def test_delivery_is_held_against_the_readings_across_a_restart(tmp_path):
         assert (fine.device, float(fine.amount)) == ("a", pytest.approx(18, abs=0.1))
 
 
+async def test_a_ceiling_is_no_order_to_draw_and_a_cancelled_site_is_left_out(tmp_path):
+    sites = sites_of(MILLS)
+    sites["a"].watts = lambda slot, moment: 3000
+    async with running(tmp_path, sites=sites, penalty=Decimal(2)) as net:
+        await ask(net, ImportLimit(21_000))
+        head_end = net.street.head_end
+        events = [one.dispatch for one in await head_end.operator.events(None)]
+        (own,) = [one for one in events if one.to == "c" and not one.program]
+        assert own.run == "2026-07-01.1"
+        await head_end.fleet.cancel(own.id)
+        await net.polls(3)
+        assert (told(net, "c"), told(net, "b")) == ([], [6, 0.4])
+        await settle(net)
+        entries = await head_end.fleet.books.entries()
+        assert sorted((e.device, e.kind) for e in entries) == [("a", "energy"), ("b", "energy")]
+
+
 async def test_a_later_request_keeps_the_past_and_a_withdrawal_lets_everyone_go(tmp_path):
     battery = Storage(max_kw=5, kwh=12, stored_kwh=12, efficiency=1)
     solar = Generator(name="solar", node=1, kw=(0, 0, 20, 0))

@@ -115,7 +115,7 @@ async def evening_with_an_award(street):
     """The slot is from 18:00. `bidder` wins 1 kWh at the ask of 0.70. Each home uses 2 kWh."""
     start = NOON + 6 * HOUR
     await street.wait()
-    await street.until(start - 80 * MINUTE)
+    await street.until(start - 70 * MINUTE)
     terms = {"start": start, "end": MIDNIGHT, "price_per_kwh": Decimal("0.9")}
     await street.publish(
         JobReceived(Job(id="1", device="bidder", energy_wh=1000, watts=1000, **terms), claimed=True)
@@ -152,6 +152,25 @@ async def test_each_kwh_is_billed_once_at_the_price_shown(tmp_path, market, show
         assert (paid.get("plain"), paid.get("bidder")) == pytest.approx((plain, bidder))
         auctioned = [e for e in await street.fleet.books.entries() if "auction" in e.mechanism]
         assert sum(entry.amount for entry in auctioned) == 0
+
+
+async def test_an_auction_and_a_plan_follow_a_cancellation(tmp_path, database_url):
+    tables = {"market": {"auction": AUCTION, "pricing": FLAT}, "server": {"database": database_url}}
+    async with street_of(tmp_path, ["bidder", "plain"], **tables) as street:
+        await street.wait()
+        await street.until(NOON + 280 * MINUTE)
+        events = [one.dispatch for one in await street.head_end.operator.events(None)]
+        plan, call = (next(e for e in events if e.to == to) for to in ("plain", "street"))
+        for event in (plan, call):
+            await street.fleet.cancel(event.id)
+        await street.wait()
+        assert (await street.run(call.run)).status == "cancelled"
+        assert "cancelled the prices of plain" in (await street.run(plan.run)).result.notes[-1]
+        await evening_with_an_award(street)
+        assert await street.balances() == {"bidder": 0.2, "plain": 0.2}
+        await street.meter(NOON + 6 * HOUR, 6, plain=500)  # the revenue meter outranks the device
+        await street.wait()
+        assert await street.balances() == {"bidder": 0.2, "plain": 0.3}
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,9 @@ async def settled_ledger(folder, rows, homes, days, is_perfect):
 
 
 @pytest.mark.parametrize(
-    ("count", "days"), [(8, 7), pytest.param(50, 30, marks=pytest.mark.long)], ids=["week", "month"]
+    ("count", "days"),
+    [(8, 7), pytest.param(50, 30, marks=[pytest.mark.long, pytest.mark.timeout(1500)])],
+    ids=["week", "month"],
 )
 async def test_the_final_ledger_is_that_of_perfect_data(tmp_path, count, days):
     homes = [f"home_{n:03}" for n in range(1, count + 1)]

@@ -117,7 +117,7 @@ async def test_the_wire_gives_the_pure_plan_and_cutting_a_member_off_changes_it(
     assert cut.figure("metered_accuracy") < result.figure("metered_accuracy")
 
 
-@pytest.mark.parametrize("fault", ["opts out", "silent", "weak", "offline"])
+@pytest.mark.parametrize("fault", ["opts out", "silent", "weak", "offline", "cancelled"])
 async def test_a_shortfall_is_reassigned_within_a_control_interval(tmp_path, fault):
     members = {"a": (PV, 4000), "b": (PV, 4000), "spare": (PV, 4000)}
     async with plant(tmp_path, members, members={"spare": {"cost": 1}}) as vpp:
@@ -130,6 +130,11 @@ async def test_a_shortfall_is_reassigned_within_a_control_interval(tmp_path, fau
             await vpp.site.uplinks["b"].answer(order.id, Answer(accept=False))
         elif fault == "silent":
             await vpp.site.uplinks.pop("a").close()
+        elif fault == "cancelled":
+            events = [one.dispatch for one in await vpp.site.head_end.operator.events(None)]
+            (own,) = [one for one in events if one.to == "a"]
+            assert (own.mechanism, own.run) == ("vpp:all", "a1")
+            await vpp.site.head_end.fleet.cancel(own.id)
         elif fault == "weak":
             vpp.devices["a"].luck = [0.25]
         else:
@@ -163,6 +168,22 @@ async def test_a_request_beyond_its_means_states_the_shortfall_and_pays_once(tmp
         assert 0.25 < float(-sum(e.amount for e in entries)) == run.result.figure("paid") <= 0.30
         bills = {name: [bill.total for bill in one.bills] for name, one in vpp.devices.items()}
         assert bills == {entry.device: [entry.amount] for entry in entries}
+
+
+async def test_a_member_whose_last_readings_are_late_is_named_and_then_paid(tmp_path):
+    async with plant(tmp_path, {"pv": (PV, 4000)}, reward="5") as vpp:
+        books, start = vpp.site.head_end.fleet.books, vpp.clock.now()
+        await vpp.ask(Setpoint(-3600), minutes=2)
+        await vpp.clock.advance(8 * MINUTE)
+        run = await vpp.shown()
+        assert (run.settlement, run.result.tables[-1].rows[0][0]) == ("provisional", "pv")
+        assert await books.entries() == []
+        made = Reading(quantity="power", value=-3600, start=start, duration=2 * MINUTE)
+        await vpp.site.uplinks["pv"].report([made])
+        await vpp.clock.advance(3 * MINUTE)
+        (entry,) = await books.entries()
+        assert (entry.kind, entry.amount) == ("reward adjustment 1", Decimal("-0.60"))
+        assert (await vpp.shown()).result.tables[-1].rows == []
 
 
 async def test_a_battery_follows_prices_until_the_operator_cancels(tmp_path):
