@@ -175,7 +175,7 @@ class Settler(Generic[S, R]):
             await fleet.upstream.report(found.for_upstream)
             one.reported = found.for_upstream
         is_final = fleet.now() >= one.final_at
-        result = _with_standing(found, one, is_final)
+        result = _with_standing(found, one)
         for name in (run, *found.aliases):
             await fleet.books.show_settled(name, result, final=is_final, is_new=is_first)
         await self._keep(fleet, run, None if is_final else one, set(found.missing))
@@ -217,14 +217,12 @@ class Settler(Generic[S, R]):
         await fleet.state.set(_INDEX, index)
 
 
-def _with_standing(found: Assessment, one: Settlement, is_final: bool) -> Result:
+def _with_standing(found: Assessment, one: Settlement) -> Result:
     notes, names = list(found.result.notes), sorted(found.missing)
     if names:
         more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
         notes.append(f"Data is missing for {', '.join(names[:_MOST_NAMED])}{more}.")
     if one.adjustments:
         notes.append(f"It has been adjusted {one.adjustments} time(s).")
-    if not is_final:
-        notes.append(f"It is provisional until {one.final_at:%F %R} UTC.")
     missing = Table("missing", ["site", "why"], [[name, found.missing[name]] for name in names])
     return replace(found.result, notes=notes, tables=[*found.result.tables, missing])

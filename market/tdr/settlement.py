@@ -38,6 +38,10 @@ async def assess(evidence: Evidence[TdrSettings], event: Event) -> Assessment:
     method = terms.method or "10-in-10"
     found = await evidence.meters.cuts(ends, event.start, BaselineTerms(method, terms.adjust))
     ignores_history = terms.baseline == "before" or not terms.history_days
+    if not (terms.method or ignores_history):
+        young = {home: ends[home] for home, cut in found.items() if cut.baseline_wh is None}
+        recent = BaselineTerms("recent-days", terms.adjust)
+        found |= await evidence.meters.cuts(young, event.start, recent)
     for home, demand, own in zip(homes, talks.demand, hours, strict=True):
         cut = found.get(home)
         if cut and not terms.method and (ignores_history or cut.baseline_wh is None):

@@ -74,6 +74,8 @@ def runs(run_id: str | None, last: int, folder: Path, as_json: bool) -> None:
         elif run_id and found:
             for one in found:
                 print_result(one.result)
+                if one.settlement:
+                    click.echo(f"Its settlement is {one.settlement}.")
         else:
             rows = (
                 [show_time(r.at, operator.zone), r.mechanism, r.run, r.status, r.settlement]

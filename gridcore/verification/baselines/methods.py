@@ -11,13 +11,13 @@ from gridcore.vocabulary import InvalidValueError
 
 LOOK_BACK_DAYS = 45
 ADJUSTED_BY = (-4 * 3600, -3600)  # the fourth to second hours before the event
-NAMES = "10-in-10, high-X-of-Y (such as high-4-of-5), hour-before or control-group"
+NAMES = "10-in-10, high-X-of-Y (such as high-4-of-5), recent-days, hour-before or control-group"
 
 
 class Method(NamedTuple):
     """The mean of the `highest` of the `latest` like days. A day off has at most four like days."""
 
-    kind: Literal["like-days", "hour-before", "control-group"]
+    kind: Literal["like-days", "recent-days", "hour-before", "control-group"]
     highest: int = 10
     latest: int = 10
 
@@ -30,6 +30,8 @@ def parse(name: str) -> Method:
     text = re.sub(r"[\s_]+", "-", name.strip().lower())
     if text == "10-in-10":
         return Method("like-days")
+    if text == "recent-days":
+        return Method("recent-days")
     if text == "hour-before":
         return Method("hour-before")
     if text == "control-group":
@@ -40,13 +42,18 @@ def parse(name: str) -> Method:
     return Method("like-days", int(found[1]), int(found[2]))
 
 
+def recent_days(totals: Floats, eligible: Flags, latest: int) -> Flags:
+    """As `choose_days`, but one day is enough."""
+    known = eligible & ~np.isnan(totals)
+    return known & (np.cumsum(known, axis=1) <= latest)
+
+
 def choose_days(totals: Floats, eligible: Flags, highest: int, latest: int) -> Flags:
     """For each site, which days count. Days are columns, the latest first.
 
     With fewer than half of the days that the method asks for, none does.
     """
-    known = eligible & ~np.isnan(totals)
-    recent = known & (np.cumsum(known, axis=1) <= latest)
+    recent = recent_days(totals, eligible, latest)
     order = np.argsort(np.where(recent, -totals, np.inf), axis=1, kind="stable")
     is_high = np.argsort(order, axis=1) < highest
     enough = recent.sum(axis=1, keepdims=True) >= math.ceil(latest / 2)

@@ -161,11 +161,13 @@ def _estimate(
         no_days = np.zeros((count, len(history.days) - 1), bool)
         return today[:, 1:2] * np.diff(edges) / 3600, no_days, np.ones(count)
     is_working, *others = map(calendar.is_working_day, history.days)
-    eligible = ~history.is_eventful[:, 1:] & (np.array(others) == is_working)
-    past = history.wh[:, 1:]
-    chosen = methods.choose_days(
-        past[:, :, _EARLIER:].sum(axis=2), eligible, *method.on(is_working)
-    )
+    past, eligible = history.wh[:, 1:], ~history.is_eventful[:, 1:]
+    totals = past[:, :, _EARLIER:].sum(axis=2)
+    if method.kind == "recent-days":
+        chosen = methods.recent_days(totals, eligible, method.latest)
+    else:
+        alike = np.array(others) == is_working
+        chosen = methods.choose_days(totals, eligible & alike, *method.on(is_working))
     usual = methods.mean_of(past, chosen)
     factors = methods.adjustment(today[:, 0], usual[:, 0], choice.adjust, choice.together)
     return usual[:, _EARLIER:] * factors[:, None], chosen, factors
@@ -181,7 +183,7 @@ def checked(choice: Choice) -> Method:
     method = methods.parse(choice.method)
     if not 0 <= choice.adjust <= 1:
         raise InvalidValueError("an adjustment is capped at between 0 % and 100 %")
-    if choice.adjust and method.kind != "like-days":
+    if choice.adjust and method.kind not in ("like-days", "recent-days"):
         raise InvalidValueError(f"{choice.method} follows the day already, so it is not adjusted")
     return method
 

@@ -60,6 +60,20 @@ async def test_six_homes_that_say_yes_and_change_nothing_are_not_paid(tmp_path):
         assert figure("metered_compliance") == figure("delivered") == figure("paid") == 0
 
 
+async def test_tdr_goes_by_like_days_or_else_by_any_day_or_else_by_the_demand(tmp_path):
+    homes = ["old", "young", "new"]
+    async with street_of(tmp_path, homes, market={"tdr": TDR}) as street:
+        for back in range(1, 10):  # from a Monday
+            await street.meter(EVENT - back * DAY, 1, old=9000 if back % 7 in (1, 2) else 1900)
+        await street.meter(EVENT - DAY, 1, young=1700)
+        await street.negotiate(homes, EVENT, HOUR)
+        await street.until(EVENT + HOUR)
+        await street.meter(EVENT, 1, **dict.fromkeys(homes, 1500))
+        await street.wait(HOUR)
+        credited = {e.device: e.energy_wh for e in await street.fleet.books.entries()}
+        assert credited == {"old": 400, "young": 200, "new": 500}
+
+
 async def test_a_run_follows_the_events_that_the_operator_cancels(tmp_path):
     async with street_of(tmp_path, "abc", market={"tdr": {**TDR, "penalty": "1"}}) as street:
         name = await street.negotiate("abc", EVENT, 2 * HOUR)
