@@ -72,8 +72,7 @@ def start(tx: Transaction, adapters: Adapters, backstop: Backstop) -> Backstop:
     tx.lock_all()
     code = audiences.code_for(tx, backstop.to)
     backstop = replace(backstop, start=tx.now.replace(microsecond=0))
-    until = (backstop.end + backstop.randomize).timestamp()
-    instructions.add(tx, "backstop", backstop.id, code, backstop, until)
+    instructions.add(tx, "backstop", backstop.id, code, backstop, backstop.over.timestamp())
     adapters.audience_changed(tx, code)
     return backstop
 
@@ -96,15 +95,18 @@ def listed(db: Snapshot, *, past: int = 0) -> list[Backstop]:
 def release(
     tx: Transaction, adapters: Adapters, backstop_id: str, randomize: timedelta | None
 ) -> Backstop:
-    """One that is released already, or is over, stays as it is."""
-    backstop = get(tx, backstop_id)
-    if backstop.released is not None or backstop.end <= tx.now:
-        return backstop
+    """While its sites are being let go, a `randomize` can bring the last one's moment nearer."""
+    backstop, now = get(tx, backstop_id), tx.now.replace(microsecond=0)
     spread = backstop.randomize if randomize is None else dispatches.checked_spread(randomize)
-    backstop = replace(backstop, released=tx.now.replace(microsecond=0), randomize=spread)
-    until = (backstop.end + spread).timestamp()
-    this = update(versions).where(versions.c.kind == "backstop", versions.c.id == backstop_id)
-    changed = this.values(withdrawn=tx.time, until=until, body=msgspec.json.encode(backstop))
+    changed = update(versions).where(versions.c.kind == "backstop", versions.c.id == backstop_id)
+    if backstop.released is None and tx.now < backstop.end:
+        backstop = replace(backstop, released=now, randomize=spread)
+        changed = changed.values(withdrawn=tx.time)
+    elif now + spread < backstop.over:
+        backstop = replace(backstop, hastened=now + spread)
+    else:
+        return backstop
+    changed = changed.values(until=backstop.over.timestamp(), body=msgspec.json.encode(backstop))
     code = tx.execute(changed.returning(versions.c.audience)).scalar_one()
     if audiences.exists(tx, code):
         adapters.audience_changed(tx, code)
@@ -161,6 +163,6 @@ def status(db: Snapshot, adapters: Adapters, backstop: Backstop) -> BackstopStat
 def _phase(db: Snapshot, backstop: Backstop) -> Literal["active", "releasing", "released", "ended"]:
     if db.now < backstop.end and backstop.released is None:
         return "active"
-    if db.now < backstop.end + backstop.randomize:
+    if db.now < backstop.over:
         return "releasing"
     return "ended" if backstop.released is None else "released"

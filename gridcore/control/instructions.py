@@ -24,7 +24,8 @@ _STANDING = Lookup(select(instructions).where(_ROW.until > bindparam("start")), 
 class Backstop(msgspec.Struct, frozen=True, kw_only=True):
     """An emergency ceiling for a device, a group or `all`. `limits` holds for each site.
 
-    Each site is let go up to `randomize` after the end, or after the release.
+    Each site is let go up to `randomize` after the end, or after the release. `hastened` is
+    the latest moment for that, if the operator has since set one.
     """
 
     id: str
@@ -35,10 +36,16 @@ class Backstop(msgspec.Struct, frozen=True, kw_only=True):
     randomize: timedelta = timedelta(0)
     reason: str = ""
     released: datetime | None = None
+    hastened: datetime | None = None
 
     @property
     def end(self) -> datetime:
         return self.released or self.start + self.duration
+
+    @property
+    def over(self) -> datetime:
+        """When its last site may be let go."""
+        return self.hastened or self.end + self.randomize
 
 
 class Default(msgspec.Struct, frozen=True):
@@ -53,6 +60,7 @@ class Version(NamedTuple):
     audience: str
     claims: tuple[Claim, ...]
     release_spread: float = 0
+    released_by: float = math.inf
 
 
 def add(tx: Transaction, kind: Kind, id_: str, audience: str, body: Any, until: float) -> None:
@@ -85,23 +93,25 @@ def standing(db: Snapshot, codes: Sequence[str], start: float) -> dict[str, list
     found: dict[str, list[Version]] = {}
     for row in _STANDING(db, codes, start=start):
         since, withdrawn = as_of(db, row.since), as_of(db, row.withdrawn)
-        claims, spread = _claims(row.kind, bytes(row.body), since, withdrawn)
-        found.setdefault(row.audience, []).append(Version(row.number, row.audience, claims, spread))
+        parts = _claims(row.kind, bytes(row.body), since, withdrawn)
+        found.setdefault(row.audience, []).append(Version(row.number, row.audience, *parts))
     return found
 
 
 @lru_cache(1024)
 def _claims(
     kind: Kind, body: bytes, since: float, withdrawn: float
-) -> tuple[tuple[Claim, ...], float]:
+) -> tuple[tuple[Claim, ...], float, float]:
     if kind == "backstop":
         backstop = msgspec.json.decode(body, type=Backstop)
-        return tuple(of_backstop(backstop, since, withdrawn)), backstop.randomize.total_seconds()
+        spread, by = backstop.randomize.total_seconds(), backstop.hastened
+        held = tuple(of_backstop(backstop, since, withdrawn))
+        return held, spread, by.timestamp() if by else math.inf
     if kind == "dispatch":
         claims = of_dispatch(msgspec.json.decode(body, type=Dispatch), since)
     else:
         claims = of_default(msgspec.json.decode(body, type=Default), since)
-    return tuple(during(one, since, withdrawn) for one in claims), 0
+    return tuple(during(one, since, withdrawn) for one in claims), 0, math.inf
 
 
 def of_dispatch(dispatch: Dispatch, since: float) -> Iterator[Claim]:

@@ -182,14 +182,15 @@ def _addressed(
                         if audience != code:  # an aggregator's default is its own
                             continue
                         rank = (primacy, distance, group_id)
-                    held = _let_go_later(claim, device, version.release_spread)
+                    held = _let_go_later(claim, device, version)
                     yield during(held, since, until, rank=rank, audience=audience)
 
 
-def _let_go_later(claim: Claim, device: Device, spread: float) -> Claim:
-    if not spread:
+def _let_go_later(claim: Claim, device: Device, version: instructions.Version) -> Claim:
+    if not version.release_spread:
         return claim
-    delay = timeline.delay_for(claim.source, device.id, spread)
+    share = timeline.delay_for(claim.source, device.id, version.release_spread)
+    delay = min(share, max(0, version.released_by - claim.end))
     planned = (claim.planned[0], max(claim.planned[1], claim.end + delay))
     return replace(claim, end=claim.end + delay, withdrawn=claim.withdrawn + delay, planned=planned)
 

@@ -398,10 +398,11 @@ class Fleet(Metering):
         return await self._store.write(lambda tx: backstops.start(tx, self._adapters, backstop))
 
     async def release_backstop(self, backstop_id: str, randomize: timedelta | None = None) -> None:
-        """End the backstop `backstop_id`. One that is over, or released, stays as it is.
+        """End the backstop `backstop_id`. One that is over stays as it is.
 
-        Each site is let go up to `randomize` from now; by default as was said at its start. Raises
-        NotFoundError for an unknown id; in a handler, the commit fails with it instead.
+        Each site is let go up to `randomize` from now; by default as was said at its start. Another
+        release can only hasten that. Raises NotFoundError for an unknown id; in a handler, the
+        commit fails with it instead.
         """
         await self.write(lambda tx: backstops.release(tx, self._adapters, backstop_id, randomize))
 

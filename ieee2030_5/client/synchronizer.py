@@ -224,6 +224,10 @@ class Synchronizer:
         except RegistrationError as error:
             self._note_problem(agent, error)
             return
+        if agent.end_device and agent.end_device.post_rate != own.post_rate:
+            # The mirrors' rate comes first, and their list may not be due for a long time.
+            mirrors = self._poller.url_of(session.links().mirror_usage_point_list_link)
+            self._poller.expire(mirrors or "", *agent.publisher.mirrors.values())
         agent.end_device, agent.problem = own, None
         if agent is not self.own:
             registrar.applying.discard(agent.lfdi)  # one that the operator removes stays removed

@@ -174,9 +174,10 @@ def release(backstop_id: str, randomize: timedelta | None, folder: Path, as_json
         if as_json:
             output.print_json(_json(status))
         elif status.status == "releasing":
-            last = status.backstop.end + status.backstop.randomize
+            last = show_time(status.backstop.over, operator.zone)
             click.echo(
-                f"Backstop {backstop_id} lets its last site go by {show_time(last, operator.zone)}."
+                f"Backstop {backstop_id} lets its last site go by {last}. "
+                "To hasten that, release it again with a shorter --randomize, such as 0s."
             )
         else:
             click.echo(f"Backstop {backstop_id} is {status.status}.")

@@ -63,6 +63,11 @@ def import_(file: Path, folder: Path, as_json: bool, **more: Any) -> None:
             f"{done.replaced:,} earlier ones were replaced, {done.unchanged:,} were there already, "
             f"and {done.estimated:,} are estimates."
         )
+    if done.uncovered:
+        output.warn(
+            f"{done.uncovered:,} earlier interval(s) were covered only in part, and the rest of "
+            "their time now has no data; import that too."
+        )
     gaps = [f"{name} ({count})" for name, count in done.gaps.items()]
     output.warn_of(gaps, "Intervals with no value: {}.")
     output.warn_of(done.skipped, "Skipped as unknown: {}.")

@@ -148,6 +148,7 @@ def line(change: "Change", as_json: bool) -> str:
 )
 @click.option("--discover", metavar="ADDRESS", help="Find the server by DNS-SD on this interface.")
 @click.option("--simulate", is_flag=True, help="Report as a made-up 5 kW solar inverter would.")
+@click.option("--nmi", help="The made-up inverter's connection point, for a CSIP-AUS server.")
 @click.option(
     "--exercise",
     type=click.Choice(_EXERCISES),
@@ -168,6 +169,7 @@ def run(
     exercise: Sequence[str],
     condition: Sequence["ConditionChange"],
     drm: bool,
+    nmi: str | None,
     as_json: bool,
     verbose: bool,
     **given: Any,
@@ -183,7 +185,8 @@ def run(
 
     if given["url"] and given["discover"]:
         raise click.UsageError("give a URL or --discover, not both")
-    simulate, scenario = bool(simulate or exercise or condition or drm), Scenario(condition, drm)
+    simulate = bool(simulate or exercise or condition or drm or nmi)
+    scenario = Scenario(condition, drm, nmi)
 
     def show(change: "Change") -> None:
         click.echo(line(change, as_json))

@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from gridcore.control import audiences, backstops, dispatches, instructions
-from gridcore.control.claims import Source
+from gridcore.control.claims import Claim, Source
 from gridcore.core import Core
 from gridcore.devices import history, registry
 from gridcore.store import Snapshot
@@ -167,15 +167,17 @@ class Compliance:
 
     async def of_backstop(self, backstop_id: str) -> Measured:
         """What the meters show of the backstop with the id `backstop_id`. Raises NotFoundError."""
-
-        def period(db: Snapshot) -> tuple[datetime, datetime]:
-            backstop = backstops.get(db, backstop_id)
-            return backstop.start, backstop.end + backstop.randomize
-
-        return await self._measured(Source("backstop", backstop_id), period)
+        backstop = await self._store.read(lambda db: backstops.get(db, backstop_id))
+        since = backstop.start.timestamp()
+        ceilings = list(instructions.of_backstop(backstop, since, backstop.end.timestamp()))
+        span = backstop.start, backstop.over
+        return await self._measured(Source("backstop", backstop_id), lambda _: span, ceilings)
 
     async def _measured(
-        self, source: Source, period: Callable[[Snapshot], tuple[datetime, datetime]]
+        self,
+        source: Source,
+        period: Callable[[Snapshot], tuple[datetime, datetime]],
+        ceilings: Sequence[Claim] = (),
     ) -> Measured:
         def steps(db: Snapshot) -> Iterator[Measured]:
             start, end = period(db)
@@ -194,7 +196,7 @@ class Compliance:
             yield Measured(unexamined=len(ids) - len(chosen))
             earlier = since - _LONGEST_INTERVAL
             for judged in scan(db, self._adapters, chosen, earlier, until, self._usual):
-                yield measured(judged, source)
+                yield measured(judged, source, ceilings)
 
         total = Measured()
         async for part in in_steps(self._store, steps):

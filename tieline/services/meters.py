@@ -33,7 +33,8 @@ class ImportedMeters(Struct, frozen=True, kw_only=True):
     """What an import did.
 
     Of its `intervals`, `unchanged` were stored already, and `estimated` are not actual readings.
-    `replaced` counts the earlier ones that it corrected. `gaps` counts by site those that had no
+    `replaced` counts the earlier ones that it corrected, and `uncovered` those of them that it
+    covered only in part, which leaves a gap. `gaps` counts by site those that had no
     value, `skipped` names the unknown sites, and `left_out` the channels that are no active energy.
     """
 
@@ -42,6 +43,7 @@ class ImportedMeters(Struct, frozen=True, kw_only=True):
     intervals: int
     unchanged: int
     replaced: int
+    uncovered: int
     estimated: int
     start: datetime | None
     end: datetime | None
@@ -123,6 +125,7 @@ class Meters:
             intervals=len(every),
             unchanged=counts["unchanged"],
             replaced=counts["replaced"],
+            uncovered=counts["uncovered"],
             estimated=sum(interval.quality != GOOD for interval in every),
             start=start,
             end=end,

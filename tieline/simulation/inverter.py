@@ -91,7 +91,8 @@ class SimulatedInverter:
         if (own := device.registration) and own.device_information_link:
             await device.send(information(device))
         if own and own.connection_point_link:
-            nmi = f"{own.sfdi:010}"[-10:]  # an eleventh character would have to be its checksum
+            # An eleventh character would have to be its checksum.
+            nmi = self._scenario.nmi or f"{own.sfdi:010}"[-10:]
             await device.send(m.ConnectionPoint(connection_point_id=nmi))
 
     async def step(self) -> None:

@@ -39,6 +39,7 @@ class ConditionChange:
 class Scenario:
     changes: Sequence[ConditionChange] = ()
     reports_drm: bool = False  # as a demand response enabling device of AS/NZS 4755
+    nmi: str | None = None  # with none, it makes one up
 
 
 def _power(lowest: float) -> Callable[[str], float]:

@@ -23,7 +23,7 @@ def _format_of(channel: str) -> object:
 
 
 def store(tx: Transaction, device: Device, channels: Mapping[str, list[Interval]]) -> Counter[str]:
-    """Each channel's intervals are in order. Counts those stored, replaced and unchanged."""
+    """Each channel's intervals are in order. Counts those replaced, unchanged and uncovered."""
     tx.lock(device_key(device.id))
     every = sorted(interval for own in channels.values() for interval in own)
     since, until = every[0].start, max(one.start + one.seconds for one in every)
@@ -57,7 +57,15 @@ def store(tx: Transaction, device: Device, channels: Mapping[str, list[Interval]
         if (channel, interval.start) not in same
     ]
     recording.record_samples(tx, device, new)
-    return Counter(stored=len(new), replaced=len(replaced), unchanged=len(same))
+    uncovered = sum(not _covers(every, *span) for span in set(replaced))
+    return Counter(replaced=len(replaced), unchanged=len(same), uncovered=uncovered)
+
+
+def _covers(intervals: list[Interval], start: int, end: int) -> bool:
+    for one in intervals:
+        if one.start <= start:
+            start = max(start, one.start + one.seconds)
+    return start >= end
 
 
 def _overlapping(intervals: list[Interval], row: Any) -> Interval | None:

@@ -1,12 +1,12 @@
 """What a site's rows add up to, and whether its answers agree with them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
 import numpy as np
 from sqlalchemy import select
 
-from gridcore.control.claims import Source
+from gridcore.control.claims import Claim, Source
 from gridcore.control.tables import backstop_replies, targets
 from gridcore.store import Snapshot, batches
 from gridcore.verification.compliance.axis import Flags, Keys, begins_run, seconds_of, site_of
@@ -130,14 +130,20 @@ def summarize(db: Snapshot, judged: Judged) -> list[SiteCompliance]:
     return found
 
 
-def measured(judged: Judged, source: Source) -> Measured:
-    """A site is within only if each of the source's limits was seen there."""
-    if source not in judged.sources:
-        return Measured()
-    count, number = len(judged.devices), judged.sources.index(source)
+def measured(judged: Judged, source: Source, ceilings: Sequence[Claim] = ()) -> Measured:
+    """A site is within only if each of the source's limits was seen there.
+
+    While one of its `ceilings` holds, another source's limit that is as tight stands for it.
+    """
+    count = len(judged.devices)
+    number = judged.sources.index(source) if source in judged.sources else -1
     held, unseen, exceeded, exceeding = (np.zeros(count, bool) for _ in range(4))
-    for rows in judged.rows.values():
-        own = (rows.source == number) & (rows.verdict != NOT_SENT)
+    for kind, rows in judged.rows.items():
+        own = rows.source == number
+        for one in (one for one in ceilings if one.mode == kind):
+            during = (seconds_of(rows.start) < one.end) & (seconds_of(rows.end) > one.start)
+            own |= during & (rows.limit <= getattr(one.action, "watts", 0))
+        own &= rows.verdict != NOT_SENT
         owners, verdicts = site_of(rows.start[own]), rows.verdict[own]
         latest = np.full(count, NO_DATA)
         latest[owners[verdicts != NO_DATA]] = verdicts[verdicts != NO_DATA]  # the last one stays

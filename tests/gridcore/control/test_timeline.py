@@ -216,6 +216,12 @@ async def test_a_release_is_spread_over_the_sites(site):
         assert 100 <= end <= 700 and await live(client) == [(100, end, 0)] * (end > 100)
         ends.append(end)
     assert len(set(ends)) > 4
+    await site.clock.advance(200)
+    for randomize in (None, HOUR, MINUTE):  # only the last is nearer
+        await site.fleet.release_backstop(backstop.id, randomize)
+    for n, (client, end) in enumerate(zip(clients, ends, strict=True)):
+        assert (await periods(site, name=f"home-{n}"))[1][0] == min(end, 360)
+        assert [event[1] for event in await live(client)] == [min(end, 360)] * (end > 300)
 
 
 async def test_a_randomized_dispatch_is_delayed_by_the_device_unless_it_meets_another(site, home):

@@ -242,3 +242,18 @@ async def test_the_csv_says_what_the_rows_say(site):
     )
     assert [line[5] for line in lines[2:7]] == ["-0.5", "10000", "-100000", "", "123456789.1"]
     assert (lines[8][4], lines[14][-1], lines[15][0]) == ("1000000000", "exceeded", '\'=a,"é"')
+
+
+async def test_a_site_under_an_equal_limit_of_its_own_is_measured_for_the_backstop(site):
+    await site.send(v.ExportLimit(0), -10, 600)
+    await site.at(0)
+    backstop = await site.fleet.start_backstop(
+        v.Limits(export_watts=0), to="street", duration=20 * MINUTE
+    )
+    looser = await site.fleet.start_backstop(
+        v.Limits(export_watts=100), to="street", duration=20 * MINUTE
+    )
+    await site.meter(-3000, -3000)
+    await site.at(10)
+    for one in (backstop, looser):
+        assert (await site.head_end.compliance.of_backstop(one.id)).exceeded == ["home"]

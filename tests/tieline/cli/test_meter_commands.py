@@ -136,3 +136,9 @@ def test_nem12_as_people_save_it(run, load):
 def test_a_bad_file_is_named_by_its_line_and_stores_nothing(run, load, content, words):
     assert words in load(content, "", 1)
     assert run("readings home --json") == []
+
+
+def test_a_correction_of_part_of_an_interval_warns_of_the_gap_that_it_leaves(run, load):
+    load(TABLE.replace("1800", "3600"))
+    assert "1 earlier interval(s) were covered only in part" in load(TABLE, "")
+    assert load(TABLE.replace("500", "400"))["uncovered"] == 0

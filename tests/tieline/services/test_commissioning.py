@@ -21,6 +21,7 @@ from tieline.agents.site import sep2_link
 from tieline.services.commissioning import service
 from tieline.services.commissioning.verdicts import plot
 from tieline.simulation.inverter import simulated_inverters
+from tieline.simulation.scenario import Scenario
 
 HOUR = timedelta(hours=1)
 AUS = {"profile": "csip-aus", "nmi": "4102000001"}
@@ -285,3 +286,19 @@ async def test_the_simulated_inverter_of_sep2_run_passes(tmp_path):
     ):
         record = await bench.commission()
         assert record.result == "passed", record
+
+
+async def test_a_device_that_is_connected_already_reports_each_minute_at_once(tmp_path):
+    clock = SimulatedClock(NOON)
+    async with make_head_end(tmp_path, clock, sep2={"poll_rate": 5}) as head_end:
+        identity = await enroll(head_end, "home", **AUS)
+        async with (
+            Client.from_identity(identity.folder, clock=clock) as client,
+            simulated_inverters(client, clock, scenario=Scenario(nmi=AUS["nmi"])),
+        ):
+            await clock.advance(310)
+            await head_end.commissionings.start("home")
+            await clock.advance(180)
+        readings = await head_end.fleet.readings("home", NOON + HOUR / 12, quantity="power")
+        assert [one.duration.seconds for one in readings if not one.resource] == [60] * 3
+        assert not await head_end.alarms.find()

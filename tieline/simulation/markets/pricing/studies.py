@@ -93,7 +93,6 @@ def _cases(days: list[Day], settings: PricingSettings, seed: int) -> tuple[list[
         Figure("customers_save", gain[2], "a day", 74, note),
         Figure("utility_saves", gain[3], "a day", 96, note),
         Figure("peak_no_market", values[NO_MARKET][:, 0].mean().round(1), "kW", note=note),
-        Figure("peak_scheduled", values[SCHEDULED][:, 0].mean().round(1), "kW", note=note),
         Figure("days_with_new_peak_by_price", higher[HERDED], note=f"of {len(days)}"),
         Figure("days_with_new_peak_by_schedule", higher[SCHEDULED], note=f"of {len(days)}"),
     ]
