@@ -85,6 +85,8 @@ def read_forecasts(
         parts = chunk.columns.get("resource") or [""] * len(periods)
         rows = zip(chunk.places, chunk.columns["site"], parts, periods, watts.tolist(), strict=True)
         for place, site, part, (start, length), value in rows:
+            if not clean_cell(site):
+                raise stream.fault("column site: it is empty; give a name or an NMI", place)
             if len(resource := clean_cell(part)) > 64 or not resource.isprintable():
                 raise stream.fault("column resource: a name is up to 64 printable letters", place)
             reading = Reading(

@@ -38,7 +38,9 @@ def read(stream: TableStream, chunks: Iterable[Chunk], zone: tzinfo | None) -> M
             if (quality := _QUALITIES.get(clean_cell(flag).lower())) is None:
                 words = "good, estimated or questionable"
                 raise stream.fault(f"column quality: {flag[:40]!r} is not {words}", place)
-            data.lines.setdefault(site := clean_cell(cell), place)
+            if not (site := clean_cell(cell)):
+                raise stream.fault("column site: it is empty; give a name or an NMI", place)
+            data.lines.setdefault(site, place)
             if math.isnan(wh):
                 data.gaps.setdefault(site, set()).add(start)
                 continue
