@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from urllib.parse import unquote
 
 from gridcore.telemetry.aggregation import AMOUNTS
+from gridcore.telemetry.usage import REVENUE
 from gridcore.vocabulary import UNITS, Quality, Reading
 from openadr.errors import ApplicationError, Code
 from openadr.reports import UNCHANGED, Point, Sample
@@ -111,8 +112,9 @@ def _snake_case(code: str) -> str:
 
 
 def _own_name(name: str, symbol: str) -> str:
-    """A name that the VEN chose must not pass for one of the vocabulary's in another unit."""
-    return name if UNITS.get(name, symbol) == symbol else f"x_{name}"
+    """A name that the VEN chose must not pass for one of the vocabulary's in another unit,
+    nor for the revenue meter's data, which outranks a device's own."""
+    return name if UNITS.get(name, symbol) == symbol and name != REVENUE else f"x_{name}"
 
 
 def _quantity(point: Point) -> tuple[str, str, bool]:

@@ -23,7 +23,10 @@ from py20305.telemetry.coordinator import TelemetryCoordinator  # noqa: E402
 
 
 class Battery(PrintDemoConnector):
-    """The demonstration device, which is set to 10 kW, with some charge."""
+    """The demonstration device, which is set to 10 kW, with some charge and at rest."""
+
+    async def fetch_monitoring(self):
+        return await super().fetch_monitoring() | {"W": 0}
 
     def reading_overrides(self):
         return None

@@ -273,3 +273,11 @@ async def test_jobs_and_bids_are_granted_or_refused(tmp_path):
 def test_a_ven_needs_no_database_layer():
     check = "import sys, openadr.ven; assert not {'sqlalchemy', 'slixmpp'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+async def test_a_vens_reading_cannot_pass_for_the_revenue_meters(tmp_path):
+    claimed = Reading(quantity="revenue_energy", value=1, start=NOON, duration=HOUR)
+    async with joined(tmp_path, Heard()) as (head_end, home, clock):
+        await home.uplink.report([claimed])
+        await clock.settle()
+        assert [one.quantity for one in await head_end.fleet.readings()] == ["x_revenue_energy"]

@@ -34,7 +34,7 @@ class OurClient(TielineDriver):
     async def invoke(self, arguments, *, lasting):
         given = sep2.run.make_context("run", arguments[2:]).params
         simulate, exercise, as_json, *_ = map(
-            given.pop, ("simulate", "exercise", "as_json", "verbose", "condition", "drm")
+            given.pop, ("simulate", "exercise", "as_json", "verbose", "condition", "drm", "nmi")
         )
         stack, lines = contextlib.AsyncExitStack(), []
         if self.between:

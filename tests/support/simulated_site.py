@@ -40,7 +40,7 @@ async def simulating(server, *options):
     """Runs what `tieline sep2 run URL --simulate OPTIONS` would."""
     line = [server.url, "--identity", str(server.identity.folder), "--simulate", *options]
     given = sep2.run.make_context("run", line).params
-    scenario = Scenario(given.pop("condition"), given.pop("drm"))
+    scenario = Scenario(given.pop("condition"), given.pop("drm"), given.pop("nmi"))
     for name in ("exercise", "as_json", "verbose"):
         del given[name]
     client = await sep2.client_for(clock=server.clock, **given)

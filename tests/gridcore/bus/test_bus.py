@@ -99,7 +99,7 @@ async def test_a_dispatch_with_a_key_is_made_once(core, clock, admit):
     await clock.settle()
     assert len(ids) == 4
     assert len(set(ids)) == 1
-    assert core.adapter.calls == [("issue", 0, ["home"])]
+    assert core.adapter.calls == [("home", {}), ("home", {ids[0]: 0})]  # enrolled, then sent it
 
 
 async def test_a_fact_that_keeps_failing_is_parked_and_can_be_retried(core, clock):

@@ -125,7 +125,10 @@ async def test_what_a_home_tells_arrives_at_once(tmp_path):
     def reading(quantity, value, unit, **more):
         return w.Reading(quantity=quantity, value=value, unit=unit, start=NOON - HOUR, **more)
 
-    readings = [reading(name, -12.3, unit) for name, unit in w.UNITS.items()] + [
+    own = {
+        name: unit for name, unit in w.UNITS.items() if name != "revenue_energy"
+    }  # the utility's
+    readings = [reading(name, -12.3, unit) for name, unit in own.items()] + [
         reading("power", 900.1, "W", quality="forecast", duration=HOUR),
         reading("power", 40_000_000.5, "W", resource="kiln", duration=MINUTE),
         reading("power", -800, "W", resource="der"),
