@@ -16,6 +16,7 @@ from gridcore.http import gate
 from gridcore.tls import openadr_client_context
 from gridcore.vocabulary import Level, Price, Shed
 from openadr import codec
+from openadr.vtn import mail
 from openadr.vtn.server import Vtn
 from tests.support import openadr as raw
 from tests.support.openadr import outcome, payload, raw_ven, request_id, sample, tag, ven_id
@@ -165,7 +166,12 @@ async def test_a_repeated_empty_poll_is_neither_parsed_nor_looked_up(ven, monkey
             reads.append(work)
         return read(work)
 
+    def loaded(*given, load=mail._load):  # mailboxes are read in a task of their own
+        reads.append(load)
+        return load(*given)
+
     monkeypatch.setattr(store, "read", noted)
+    monkeypatch.setattr(mail, "_load", loaded)
     with monkeypatch.context() as patch:
         patch.setattr(codec, "read", None)
         assert (await ven.poll()).code == 200

@@ -26,6 +26,7 @@ from gridcore.control.envelopes import folding
 from gridcore.control.grid_settings import GridSettings, Ramps
 from gridcore.facts import DeviceRemoved
 from gridcore.fleet import StandingTerms
+from gridcore.results import Result
 from gridcore.telemetry import recording, retention
 from gridcore.telemetry.tables import epochs
 from gridcore.uplink import Follower
@@ -182,6 +183,7 @@ async def use_the_network(site):
     tests = site.head_end.commissionings
     await tests.abort((await tests.start("pole")).id)
     await use_the_timeline(site, pole)
+    await site.fleet.books.show("withdrawn", "cancelled", Result(title="A run that is over"))
     inputs = site.head_end.market_inputs
     await inputs.set_terms("pole", StandingTerms(shed_watts=500))
     await inputs.load_prices([{"start": site.clock.now(), "duration_s": 300, "price": "-0.04"}])

@@ -230,7 +230,10 @@ async def test_the_operator_asks_from_the_command_line(documented):
 
 def test_the_command_runs_on_ones_own_files(documented):
     files = ["--feeder", documented / "feeder.csv", "--market", documented / "market.toml"]
-    _, figures = command.run("flexibility", documented, *files)
+    _, figures = command.run("flexibility", documented, *files, scenario="own_load = 0.1")
+    assert figures["import_no_market"] > figures["metered_import"] > figures["requested_limit"] + 1
+    assert figures["import_with_losses"] > figures["metered_import"]
+    _, figures = command.run("flexibility", documented, *files, scenario="own_load = 0\nerror = 0")
     assert figures["optimality_gap"] < 1e-3
     assert figures["metered_import"] == pytest.approx(figures["requested_limit"], abs=0.1)
     assert (figures["clearings"], figures["opted_out"], figures["delivered"]) == (2, 1, 1)

@@ -165,7 +165,7 @@ async def test_an_upgrade_deletes_nothing_that_1_0_0_kept(tmp_path, database_url
 @pytest.mark.parametrize(
     ("setting", "tables"),
     [
-        ("market_runs_days", {"market_runs"}),
+        ("market_runs_days", {"market_runs", "dated_prices"}),
         ("ledger_days", {"ledger"}),
         ("audit_days", {"audit_log"}),
         ("parked_facts_days", {"parked_facts"}),

@@ -168,7 +168,7 @@ def test_a_column_that_is_nearly_known_is_refused(tmp_path, title, value, proble
 
 def test_a_device_lfdi_is_enrolled_and_other_columns_are_passed_over(run, tmp_path):
     titles = "Name,Type,Device LFDI,NMI,Notes,Installer name,Shipping,Location,Model,Phone,Serial"
-    (tmp_path / "fleet.csv").write_text(f"{titles}\nroof,device,{LFDI}{',x' * 8}\n")
+    (tmp_path / "fleet.csv").write_text(f"{titles}\nroof,device,{LFDI},4102000001{',x' * 7}\n")
     assert [one["lfdi"] for one in run("enroll --from fleet.csv --json")] == [LFDI]
 
 
