@@ -183,7 +183,7 @@ async def use_the_network(site):
     tests = site.head_end.commissionings
     await tests.abort((await tests.start("pole")).id)
     await use_the_timeline(site, pole)
-    await site.fleet.books.show("withdrawn", "cancelled", Result(title="A run that is over"))
+    await site.fleet.books.show("earlier", "settled", Result(title="A run that is over"))
     inputs = site.head_end.market_inputs
     await inputs.set_terms("pole", StandingTerms(shed_watts=500))
     await inputs.load_prices([{"start": site.clock.now(), "duration_s": 300, "price": "-0.04"}])
