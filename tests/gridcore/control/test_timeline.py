@@ -221,7 +221,8 @@ async def test_a_release_is_spread_over_the_sites(site):
         await site.fleet.release_backstop(backstop.id, randomize)
     for n, (client, end) in enumerate(zip(clients, ends, strict=True)):
         assert (await periods(site, name=f"home-{n}"))[1][0] == min(end, 360)
-        assert [event[1] for event in await live(client)] == [min(end, 360)] * (end > 300)
+        to_come = [ends_at for _, ends_at, _ in await live(client) if ends_at > 300]
+        assert to_come == [min(end, 360)] * (end > 300)  # one that has just ended is still listed
 
 
 async def test_a_randomized_dispatch_is_delayed_by_the_device_unless_it_meets_another(site, home):
