@@ -1,16 +1,14 @@
 """The utility's prices and forecasts, and its terms for plain devices."""
 
-import tempfile
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
 from gridcore.fleet import DatedPrice, StandingTerms
-from gridcore.http.body import save_body
 from gridcore.settings import check_zone
-from gridcore.sheets.stream import TooLargeError
-from tieline.api.routing import Call, HttpError, Routes
+from tieline.api.routing import Call, Routes
+from tieline.api.uploads import uploaded
 from tieline.services.market_inputs import LoadedTable
 from tieline.services.readings import Moment
 
@@ -44,13 +42,8 @@ async def _upload(
     from tieline.services.market_tables import MOST_BYTES  # numpy
 
     zone = None if query.timezone is None else check_zone(query.timezone)
-    with tempfile.TemporaryFile(dir=call.services.folder.path) as file:
-        await save_body(call.request, file, MOST_BYTES, call.services.config.settings.limits)
-        file.seek(0)
-        try:
-            return await load(file, zone=zone, encoding=query.encoding, **more)
-        except TooLargeError as error:
-            raise HttpError(413, str(error)) from error
+    async with uploaded(call, MOST_BYTES) as file:
+        return await load(file, zone=zone, encoding=query.encoding, **more)
 
 
 @route("PUT /prices", uploads=_TABLES)

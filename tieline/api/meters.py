@@ -1,16 +1,14 @@
 """Revenue-meter data, and baselines."""
 
-import tempfile
 from datetime import timedelta
 from typing import Annotated
 
 from msgspec import Meta, Struct
 
 from gridcore.fleet import BackTest, GroupBaseline
-from gridcore.http.body import save_body
 from gridcore.settings import check_zone
-from gridcore.sheets.stream import TooLargeError
-from tieline.api.routing import Call, HttpError, Routes
+from tieline.api.routing import Call, Routes
+from tieline.api.uploads import uploaded
 from tieline.services.meters import MOST_BYTES, ImportedMeters
 from tieline.services.readings import Moment
 
@@ -53,13 +51,8 @@ async def import_meters(call: Call, query: ImportOptions) -> ImportedMeters:
     services = call.services
     zone = None if query.timezone is None else check_zone(query.timezone)
     terms = {name: getattr(query, name) for name in ("site", "skip_unknown", "encoding")}
-    with tempfile.TemporaryFile(dir=services.folder.path) as file:
-        await save_body(call.request, file, MOST_BYTES, services.config.settings.limits)
-        file.seek(0)
-        try:
-            return await services.meters.load_file(file, "the file", zone=zone, **terms)
-        except TooLargeError as error:
-            raise HttpError(413, str(error)) from error
+    async with uploaded(call, MOST_BYTES) as file:
+        return await services.meters.load_file(file, "the file", zone=zone, **terms)
 
 
 @route("GET /baselines")

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gridcore.settings import check_zone
 from tieline.cli import options, output, session
 from tieline.services.quantities import parse_time, show_duration, show_time, show_watts
 
@@ -38,11 +37,8 @@ def _counted(count: int, noun: str) -> str:
 @click.option("--run", metavar="ID", help="The run's id. Loading an id again changes nothing.")
 @click.option("--issued", type=options.TIME, help="When it was calculated; by default now.")
 @click.option("--skip-unknown", is_flag=True, help="Leave out unknown sites, and list them.")
-@click.option(
-    "--timezone",
-    "zone",
-    type=options.Parsed("zone", check_zone),
-    help="For times in the file that have no offset, which are otherwise refused.",
+@options.optional_timezone(
+    "For times in the file that have no offset, which are otherwise refused."
 )
 @options.encoding
 @options.data_dir

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gridcore.settings import check_zone
 from tieline.cli import options, output, session
 from tieline.services.quantities import show_time
 
@@ -29,11 +28,8 @@ def command() -> None:
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @click.option("--site", metavar="NAME", help="The site that a Green Button file is of.")
 @click.option("--skip-unknown", is_flag=True, help="Leave out unknown sites, and list them.")
-@click.option(
-    "--timezone",
-    "zone",
-    type=options.Parsed("zone", check_zone),
-    help="For a table's times that have no offset. NEM12 is at +10:00 unless this is given.",
+@options.optional_timezone(
+    "For a table's times that have no offset. NEM12 is at +10:00 unless this is given."
 )
 @options.encoding
 @options.data_dir

@@ -67,3 +67,8 @@ timezone = click.option(
     show_default=True,
     help="For times in the file that have no offset.",
 )
+
+
+def optional_timezone(help_text: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """As `timezone`, for a file whose times are not taken to be UTC."""
+    return click.option("--timezone", "zone", type=Parsed("zone", _zone), help=help_text)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import click
 import msgspec
 
-from gridcore.settings import check_zone
 from gridcore.vocabulary import Capability, InvalidValueError
 from tieline.cli import options, output, session
 from tieline.cli.markets import FILE
@@ -27,12 +26,7 @@ if TYPE_CHECKING:
     from tieline.services.market_inputs import LoadedTable, MarketInputs
     from tieline.services.operator import Operator
 
-_zone = click.option(
-    "--timezone",
-    "zone",
-    type=options.Parsed("zone", check_zone),
-    help="For times in the file that have no offset.",
-)
+_zone = options.optional_timezone("For times in the file that have no offset.")
 _POWER = options.Parsed("power", parse_watts)
 
 
